@@ -1,0 +1,124 @@
+"""Checks on users' input. An error gives the rule, then the offending value."""
+
+import difflib
+import math
+import numbers
+import re
+import reprlib
+from collections.abc import Iterable
+
+import numpy as np
+
+_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
+_MULTIPLE_OF_PI = re.compile(rf"([-+]?)\s*(?:({_NUMBER})\s*\*?\s*)?(?:pi|π)\s*(?:/\s*({_NUMBER}))?")
+
+
+class InputError(Exception):
+    """A mistake in what the user gave, as opposed to a fault of ours or of their objective."""
+
+
+class BadValue(InputError, ValueError):
+    """Input of the right type that breaks a rule."""
+
+
+class BadType(InputError, TypeError):
+    """Input of the wrong type."""
+
+
+def shown(value: object) -> str:
+    """A value as an error message quotes it: on one line, and short."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    short = reprlib.Repr()
+    short.maxlist = short.maxtuple = 12
+    short.maxstring = short.maxother = 80
+    return " ".join(short.repr(value).split())
+
+
+def whole(name: str, value: object, least: int, most: int | None = None) -> int:
+    """A whole number within its limits. `1e3` counts as one."""
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise BadType(f"{name} must be a whole number, got {shown(value)}")
+    number = int(value)
+    if number < least:
+        raise BadValue(f"{name} must be at least {least:,}, got {shown(number)}")
+    if most is not None and number > most:
+        raise BadValue(f"{name} must be at most {most:,} (the limit), got {shown(number)}")
+    return number
+
+
+def real(name: str, value: object, least: float = -math.inf, most: float = math.inf) -> float:
+    """A finite number within its limits."""
+    if isinstance(value, str | bytes | np.complexfloating) or not hasattr(value, "__float__"):
+        raise BadType(f"{name} must be a number, got {shown(value)}")
+    try:
+        number = float(value)
+    except OverflowError:
+        number = math.inf
+    except TypeError:
+        raise BadType(f"{name} must be one number, got {shown(value)}") from None
+    if not math.isfinite(number):
+        raise BadValue(f"{name} must be finite, got {shown(value)}")
+    if not least <= number <= most:
+        rule = f"at least {least:g}" if most == math.inf else f"between {least:g} and {most:g}"
+        raise BadValue(f"{name} must be {rule}, got {shown(value)}")
+    return number
+
+
+def angle(name: str, value: object, least: float = -math.inf, most: float = math.inf) -> float:
+    """A number, or text that spells a number or a multiple of π.
+
+    >>> angle("delta", "3*pi/8") == 3 * math.pi / 8
+    True
+    """
+    if isinstance(value, str):
+        try:
+            value = _parse_angle(value.strip().lower())
+        except (ValueError, ZeroDivisionError):
+            raise BadValue(
+                f"{name} must be a number or a multiple of pi, such as 0.196 or 3*pi/8, "
+                f"got {shown(value)}"
+            ) from None
+    return real(name, value, least, most)
+
+
+def _parse_angle(text: str) -> float:
+    match = _MULTIPLE_OF_PI.fullmatch(text)
+    if match is None:
+        return float(text)
+    sign, factor, divisor = match.groups()
+    return float(sign + (factor or "1")) * math.pi / float(divisor or "1")
+
+
+def flag(name: str, value: object) -> bool:
+    """True or false."""
+    if isinstance(value, np.bool_ | numbers.Real) and value in (0, 1):
+        return bool(value)
+    raise BadType(f"{name} must be true or false, got {shown(value)}")
+
+
+def choice(name: str, value: object, valid: Iterable[str]) -> str:
+    """The valid name that `value` spells, in any case."""
+    spellings = {option.lower(): option for option in valid}
+    listed = ", ".join(spellings.values())
+    if not isinstance(value, str):
+        raise BadType(f"{name} must be one of {listed}; got {shown(value)}")
+    typed = value.strip().lower()
+    if typed in spellings:
+        return spellings[typed]
+    nearest = difflib.get_close_matches(typed, spellings, n=1)
+    hint = f" Did you mean {spellings[nearest[0]]!r}?" if nearest else ""
+    raise BadValue(f"{name} must be one of {listed}; got {shown(value)}.{hint}")
+
+
+def keys(name: str, given: Iterable[object], valid: Iterable[str]) -> None:
+    """Refuse any key that is not spelt exactly as a valid one."""
+    valid = list(valid)
+    for key in given:
+        if key not in valid:
+            if not valid:
+                raise BadValue(f"there is no {name}; got {shown(key)}")
+            nearest = choice(name, key, valid)
+            raise BadValue(f"{name} {key!r} must be spelt {nearest!r}")

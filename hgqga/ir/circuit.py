@@ -1,0 +1,52 @@
+"""One circuit, as plain gates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from hgqga import checks
+
+ARITY = {"H": 1, "X": 1, "RY": 1, "CNOT": 2}
+
+
+@dataclass(frozen=True)
+class Gate:
+    """`H`, `X`, `RY` (which has an angle) or `CNOT` (whose qubits are control, target).
+
+    >>> Gate("CNOT", (0, 0))
+    Traceback (most recent call last):
+    hgqga.checks.BadValue: CNOT acts on 2 different qubit(s), got (0, 0)
+    """
+
+    name: str
+    qubits: tuple[int, ...]
+    angle: float | None = None
+
+    def __post_init__(self) -> None:
+        checks.keys("gate", [self.name], ARITY)
+        qubits = tuple(checks.whole(f"a qubit of {self.name}", q, 0) for q in self.qubits)
+        object.__setattr__(self, "qubits", qubits)
+        if not len(qubits) == len(set(qubits)) == ARITY[self.name]:
+            raise checks.BadValue(
+                f"{self.name} acts on {ARITY[self.name]} different qubit(s), got {qubits}"
+            )
+        if self.name == "RY":
+            object.__setattr__(self, "angle", checks.real("the angle of RY", self.angle))
+        elif self.angle is not None:
+            raise checks.BadValue(f"{self.name} takes no angle, got {self.angle}")
+
+
+@dataclass(frozen=True)
+class Circuit:
+    """`width` qubits that start in |0⟩, pass through `gates` in order, and are all measured."""
+
+    width: int
+    gates: Sequence[Gate] = ()
+
+    def __post_init__(self) -> None:
+        checks.whole("a circuit's width", self.width, 1)
+        object.__setattr__(self, "gates", tuple(self.gates))
+        for gate in self.gates:
+            if max(gate.qubits) >= self.width:
+                raise checks.BadValue(
+                    f"{gate.name} must act on qubits 0 to {self.width - 1}, got {gate.qubits}"
+                )

@@ -1,0 +1,38 @@
+"""Randomness as a function of a seed and a key, so that no generator's state is ever stored.
+
+A generator fills an array row by row. With the runs on the first axis, run i therefore draws the
+same numbers however many runs there are.
+"""
+
+import enum
+import secrets
+
+import numpy as np
+
+
+class Stream(enum.IntEnum):
+    """The first part of a key. Stored journals depend on these numbers."""
+
+    ALGORITHM = 0
+    BACKEND = 1
+    TIES = 2
+    STUDY = 3
+
+
+def fresh() -> int:
+    """A seed from the operating system, short enough to type again."""
+    return secrets.randbits(32)
+
+
+def generator(seed: int, *key: int) -> np.random.Generator:
+    """A generator independent of every other key's."""
+    return np.random.Generator(np.random.PCG64(np.random.SeedSequence(seed, spawn_key=key)))
+
+
+def derive(seed: int, *key: int) -> int:
+    """A seed independent of every other key's, from 1 to 2³¹ − 1.
+
+    That range suits every SDK: Aer ignores seed 0, and Cirq refuses 2³² and above.
+    """
+    state = np.random.SeedSequence(seed, spawn_key=key).generate_state(1)
+    return int(state[0]) % (2**31 - 1) + 1
