@@ -1,0 +1,104 @@
+"""What every backend is."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from hgqga import checks
+from hgqga.arrays import Bits
+from hgqga.ir import Batch, Workload
+
+
+class BackendError(RuntimeError):
+    """A backend could not deliver its samples."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The most that some work will send to one device. `shots` counts over all circuits."""
+
+    device: str
+    jobs: int
+    circuits: int
+    shots: int
+
+    def __str__(self) -> str:
+        return (
+            f"Plan: device {self.device}, {self.jobs:,} jobs, "
+            f"{self.circuits:,} circuits, {self.shots:,} shots"
+        )
+
+
+@dataclass(frozen=True)
+class Ledger:
+    """A backend's notes on one batch, such as job ids. With a journal they outlive a crash."""
+
+    notes: dict[str, Any] = field(default_factory=dict)
+    save: Callable[[str, Any], None] | None = None
+    prefix: str = ""
+
+    def get(self, key: str) -> Any:
+        """The note under `key`, or None."""
+        return self.notes.get(self.prefix + key)
+
+    def put(self, key: str, value: Any) -> None:
+        """Keep plain JSON data under `key`. It is on disk when this returns."""
+        if self.save is not None:
+            self.save(self.prefix + key, value)
+        self.notes[self.prefix + key] = value
+
+    def section(self, name: str) -> "Ledger":
+        """A part of this ledger with keys of its own."""
+        return Ledger(self.notes, self.save, f"{self.prefix}{name}/")
+
+
+class Backend(ABC):
+    """Runs circuits. A subclass implements `sample` and inherits the rest."""
+
+    name: str = ""
+    noisy: bool = False  # whether samples may stray from the exact probabilities
+    paid: bool = False  # whether jobs spend a quota
+
+    @abstractmethod
+    def sample(self, batch: Batch, shots: int, seed: int) -> Bits:
+        """Measure every circuit `shots` times, giving bits of shape (circuits, shots, width).
+
+        Column q is qubit q. Every shot of every circuit is an independent draw, and on a
+        simulator the same seed gives the same bits.
+        """
+
+    def sample_with_ledger(self, batch: Batch, shots: int, seed: int, ledger: Ledger) -> Bits:
+        """`sample`, for a backend that can pick up its jobs after a crash."""
+        return self.sample(batch, shots, seed)
+
+    def run(self, batch: Batch, shots: int, seed: int, ledger: Ledger | None = None) -> Bits:
+        """Sample the batch, and check what comes back."""
+        bits = np.asarray(self.sample_with_ledger(batch, shots, seed, ledger or Ledger()))
+        shape = (batch.size, shots, batch.width)
+        if bits.shape != shape:
+            raise BackendError(f"{self} must return bits of shape {shape}, got {bits.shape}")
+        if bits.dtype != bool and not np.isin(bits, (0, 1)).all():
+            raise BackendError(f"{self} must return 0s and 1s, got {checks.shown(bits)}")
+        return bits.astype(bool, copy=False)
+
+    def plan(self, workloads: Sequence[Workload]) -> list[Plan]:
+        """What the work would send, device by device. Sends nothing."""
+        jobs = sum(work.batches for work in workloads)
+        circuits = sum(work.batches * work.example.size for work in workloads)
+        shots = sum(work.batches * work.example.size * work.shots for work in workloads)
+        return [Plan(str(self), jobs, circuits, shots)]
+
+    def reserve(self, workloads: Callable[[], Sequence[Workload]]) -> None:  # noqa: B027
+        """Hear of work before its first job. A backend with a spending cap refuses it here."""
+
+    def settings(self) -> dict[str, Any]:
+        """The name and whatever else decides the samples, as plain data. Never a credential."""
+        return {"name": self.name or type(self).__name__}
+
+    def __str__(self) -> str:
+        name, *options = self.settings().values()
+        shown = ", ".join(str(option) for option in options if option is not None)
+        return f"{name} ({shown})" if shown else str(name)

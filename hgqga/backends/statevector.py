@@ -1,0 +1,79 @@
+"""Exact state-vector simulation of a batch. Every gate of the IR is real, so the states are too."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from hgqga import checks
+from hgqga.arrays import Floats
+from hgqga.ir import Batch, Layer
+
+MAX_WIDTH = 24  # 128 MiB for one state
+
+
+def refuse_wide(width: int, limit: int, simulator: str) -> None:
+    """Refuse a piece whose state would not fit in memory."""
+    if width > limit:
+        raise checks.BadValue(
+            f"{simulator} simulates connected pieces of at most {limit} qubits (the limit), "
+            f"got one of {width}"
+        )
+
+
+def lone_qubit_probabilities(size: int, width: int, layers: Sequence[Layer]) -> Floats:
+    """P(1) of each qubit after layers that entangle nothing.
+
+    A lone qubit's state is cos(φ/2)|0⟩ + sin(φ/2)|1⟩. RY adds its angle to φ; H and X are
+    reflections, which take φ to π/2 − φ and π − φ.
+    """
+    phi = np.zeros((size, width))
+    for layer in layers:
+        if layer.angles is not None:
+            phi += np.where(layer.where, layer.angles, 0.0)
+        else:
+            phi = np.where(layer.where, (math.pi / 2 if layer.gate == "H" else math.pi) - phi, phi)
+    np.cos(phi, out=phi)
+    phi *= -0.5
+    phi += 0.5
+    return phi
+
+
+def probabilities(batch: Batch) -> Floats:
+    """The chance of every outcome, shape (circuits, 2**width). Qubit 0 is the highest bit.
+
+    >>> from hgqga.ir import Circuit, Gate
+    >>> bell = Circuit(2, [Gate("H", (0,)), Gate("CNOT", (0, 1))])
+    >>> probabilities(Batch.of([bell])).round(12).tolist()
+    [[0.5, 0.0, 0.0, 0.5]]
+    """
+    refuse_wide(batch.width, MAX_WIDTH, "numpy")
+    state = np.zeros((batch.size, 2**batch.width))
+    state[:, 0] = 1
+    for layer in batch.layers:
+        for qubit in np.flatnonzero(layer.where.any(axis=0)).tolist():
+            rows = np.flatnonzero(layer.where[:, qubit])
+            if layer.controls is None:
+                halves = state[rows].reshape(len(rows), 2**qubit, 2, -1)
+                turned = np.einsum("cij,cajb->caib", _matrices(layer, qubit)[rows], halves)
+                state[rows] = turned.reshape(len(rows), -1)
+                continue
+            for control in np.unique(layer.controls[rows, qubit]).tolist():
+                same = rows[layer.controls[rows, qubit] == control]
+                state[same] = _cnot(state[same], batch.width, control, qubit)
+    return np.square(state, out=state)
+
+
+def _matrices(layer: Layer, qubit: int) -> Floats:
+    """The layer's 2×2 matrix on this qubit, for each circuit."""
+    if layer.angles is None:
+        matrix = np.array([[1, 1], [1, -1]]) / math.sqrt(2) if layer.gate == "H" else 1 - np.eye(2)
+        return np.broadcast_to(matrix, (len(layer.where), 2, 2))
+    cos, sin = np.cos(layer.angles[:, qubit] / 2), np.sin(layer.angles[:, qubit] / 2)
+    return np.array([[cos, -sin], [sin, cos]]).transpose(2, 0, 1)
+
+
+def _cnot(state: Floats, width: int, control: int, target: int) -> Floats:
+    pair = np.moveaxis(state.reshape(-1, *[2] * width), (control + 1, target + 1), (0, 1))
+    pair[1] = pair[1, ::-1].copy()
+    return state
