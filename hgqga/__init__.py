@@ -1,0 +1,25 @@
+"""Quantum genetic optimisation: HGQGA on any provider."""
+
+from hgqga.algorithms import HGQGA, HQGA
+from hgqga.backends import Backend, BackendError, get_backend
+from hgqga.problems import get_problem
+from hgqga.running.api import Optimizer, maximize, minimize, minimize_many
+from hgqga.running.result import Result
+from hgqga.running.scipy_method import scipy_method
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "HGQGA",
+    "HQGA",
+    "Backend",
+    "BackendError",
+    "Optimizer",
+    "Result",
+    "get_backend",
+    "get_problem",
+    "maximize",
+    "minimize",
+    "minimize_many",
+    "scipy_method",
+]

@@ -1,0 +1,82 @@
+"""What the loop asks of an algorithm.
+
+A search gives circuits, takes bits, gives points and takes values, for many runs in lockstep. It
+does no I/O, always minimises, and sees only the variables that are free to move.
+"""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from hgqga.arrays import Bits, Floats, Ints, Mask
+from hgqga.genetics.granule import Granule
+from hgqga.ir import Batch, Workload
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    """One generation of every run. The loop keeps it, so its arrays must not change later."""
+
+    points: Floats  # (runs, k, variables)
+    level: Ints  # (runs,), from 1
+    granule: Granule  # low and high are (runs, 1, variables)
+    chromosomes: Bits | None = None  # (runs, k, length), if the points were decoded from bits
+    wanted: Mask | None = None  # (runs, k), if some runs have fewer than k points
+    sampled: Mask | None = None  # (runs, k), if only some points came from circuits
+
+
+class Search(ABC):
+    """The state of a batch of runs. Each generation is `circuits`, `propose`, then `learn`."""
+
+    @property
+    @abstractmethod
+    def done(self) -> bool:
+        """Whether no run has anything more to propose. The loop also stops at the budget."""
+
+    @abstractmethod
+    def circuits(self) -> Batch | None:
+        """This generation's circuits, run after run, or None if it needs none."""
+
+    @abstractmethod
+    def propose(self, bits: Bits | None) -> Proposal:
+        """This generation's points, given one outcome (circuits, width) of each circuit."""
+
+    @abstractmethod
+    def learn(self, values: Floats, running: Mask) -> None:
+        """Take the points' values (runs, k). Runs outside `running` have stopped for good."""
+
+    def hint(self, point: Floats, values: Floats) -> None:  # noqa: B027
+        """Take the user's starting point and each run's value there, before any generation."""
+
+
+@dataclass(frozen=True)
+class Algorithm(ABC):
+    """An algorithm's settings. `domain` is the problem's own box, with shape (variables,)."""
+
+    name: ClassVar[str]
+
+    @abstractmethod
+    def budget(self, domain: Granule, maxfev: int | None, given: int) -> int:
+        """The most evaluations in a run, counting the `given` ones (x0) that come first."""
+
+    @abstractmethod
+    def qubits(self, domain: Granule, budget: int) -> int:
+        """The qubits that one run measures in its largest batch, over all shots."""
+
+    @abstractmethod
+    def workload(self, domain: Granule, runs: int, budget: int, cache: bool) -> Workload:
+        """The most that the runs can ask of a backend. With `cache`, repeats cost no budget."""
+
+    @abstractmethod
+    def start(self, domain: Granule, runs: int, seed: int, budget: int) -> Search:
+        """Begin the runs."""
+
+    @property
+    def shots_per_circuit(self) -> int:
+        """How often each circuit is measured. The most frequent outcome counts."""
+        return 1
+
+    def settings(self) -> dict[str, Any]:
+        """The name and settings, as plain data."""
+        return {"name": self.name, **dataclasses.asdict(self)}

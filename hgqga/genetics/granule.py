@@ -1,0 +1,41 @@
+"""The information granule: the box that one level searches (section 4.1)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hgqga.arrays import Floats, Mask
+
+
+@dataclass(frozen=True, eq=False)
+class Granule:
+    """A box. The last axis is the variables; `whole` marks those that take whole numbers."""
+
+    low: Floats
+    high: Floats
+    whole: Mask
+
+    def point(self, fraction: Floats) -> Floats:
+        """The point that lies `fraction` of the way from `low` to `high`, and never outside."""
+        # Not low + fraction * (high - low): the width of (-1e308, 1e308) overflows.
+        x = self.low * (1 - fraction) + self.high * fraction
+        x = np.minimum(np.maximum(x, self.low), self.high)
+        if np.count_nonzero(self.whole):
+            x = np.where(self.whole, np.rint(x) + 0.0, x)  # + 0.0 turns -0.0 into 0.0
+        return x
+
+    def narrowed(self, best: Floats, steps: Floats, domain: "Granule") -> "Granule":
+        """The next level's granule, [best, best + step], on a grid of `steps` steps.
+
+        At the domain's upper bound it is [upper − step, upper]. An integer variable's step is
+        rounded up, so that no whole number falls between two granules.
+        """
+        with np.errstate(over="ignore"):
+            width = self.high - self.low
+            step = np.where(np.isinf(width), self.high / steps - self.low / steps, width / steps)
+            step = np.where(self.whole, np.ceil(step), step)
+            # Half a step of slack absorbs rounding: the grid meets the upper bound exactly.
+            room = domain.high - best
+            low = np.where(room < step / 2, np.maximum(domain.high - step, domain.low), best)
+            high = np.where(room - step / 2 < step, domain.high, best + step)
+        return Granule(low, np.where(np.isinf(step), domain.high, high), self.whole)

@@ -1,0 +1,21 @@
+"""Which chromosome is the best."""
+
+import numpy as np
+
+from hgqga.arrays import Floats, Ints, Mask
+
+
+def best_of(fitness: Floats) -> tuple[Ints, Mask]:
+    """The place of each row's least value (the earliest of equals), and whether the row has one.
+
+    NaN is never the best, so a row of NaNs has none.
+
+    >>> best, found = best_of(np.array([[np.nan, np.inf, np.inf], [np.nan] * 3]))
+    >>> int(best[0]), found.tolist()
+    (1, [True, False])
+    """
+    missing = np.isnan(fitness)
+    if not np.count_nonzero(missing):
+        return fitness.argmin(axis=1), np.ones(len(fitness), bool)
+    least = np.fmin.reduce(fitness, axis=1, keepdims=True)
+    return (fitness == least).argmax(axis=1), ~missing.all(axis=1)

@@ -1,0 +1,27 @@
+"""A problem: a function, its variables, its direction, and its optimum if that is known."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from hgqga.problems.space import Space
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What the command line, the studies and the reports work on."""
+
+    name: str
+    function: Callable[..., Any]
+    space: Space
+    maximize: bool = False
+    vectorized: bool = False
+    args: tuple[Any, ...] = ()
+    optimum: float | None = None
+    optimisers: tuple[tuple[float, ...], ...] = ()  # points that reach the optimum
+    built_in: bool = False  # only our own functions are free to evaluate for a plot
+
+    @property
+    def bounds(self) -> list[tuple[float, float]]:
+        """A (low, high) pair for each variable."""
+        return self.space.bounds

@@ -1,0 +1,1 @@
+"""The one loop (circuits → backend → objective → algorithm), its results and its journal."""

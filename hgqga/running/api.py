@@ -1,0 +1,191 @@
+"""`minimize`, `maximize`, `minimize_many` and `Optimizer`."""
+
+import os
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Self, TypedDict, Unpack
+
+from numpy.typing import ArrayLike
+
+from hgqga import checks
+from hgqga.algorithms import Algorithm
+from hgqga.arrays import Floats, Ints
+from hgqga.backends import Backend
+from hgqga.backends.registry import as_backend
+from hgqga.problems.space import Space
+from hgqga.running.driver import driving
+from hgqga.running.loop import Loop
+from hgqga.running.objective import Objective
+from hgqga.running.result import Result, Results
+from hgqga.running.settings import Settings, as_algorithm
+from hgqga.running.values import many_values
+from hgqga.running.workers import MapLike
+
+
+class SearchOptions(TypedDict, total=False):
+    """The keywords that decide where a search goes. `minimize` describes them."""
+
+    algorithm: str | Algorithm
+    backend: str | Backend
+    seed: int | None
+    maxfev: int | None
+    callback: Callable[[Any], object] | None
+    journal: str | os.PathLike[str] | None
+    target: float | None
+    x0: ArrayLike | None
+    integrality: ArrayLike | None
+    cache: bool
+
+
+class Options(SearchOptions, total=False):
+    """Those, and the keywords that say how the function is called."""
+
+    args: Any
+    vectorized: bool
+    workers: int | MapLike
+    progress: bool
+
+
+def minimize(fun: Callable[..., Any], bounds: Any, **options: Unpack[Options]) -> Result:
+    """Find the least value of `fun(x, *args)` within `bounds`.
+
+    >>> result = minimize(lambda x: (x[0] - 0.3) ** 2, [(0, 1)], seed=1)
+    >>> result.nfev, result.history.x.shape
+    (72, (72, 1))
+
+    Args:
+        fun: takes a point of shape (d,) and returns a number.
+        bounds: a (low, high) pair for each variable, or `scipy.optimize.Bounds`.
+        algorithm: "hgqga" (the default), "hqga", "adaptive", or an instance.
+        backend: a name ("numpy" by default), or `get_backend(name, **options)`.
+        seed: fresh by default. The result records the one used.
+        maxfev: the most evaluations; never exceeded, even in mid-generation.
+        args: passed on to `fun`.
+        vectorized: `fun` takes shape (d, S) and returns (S,), as in SciPy.
+        callback: gets the result so far after each generation. Returning True or raising
+            StopIteration ends the run.
+        journal: a file that keeps every job and value. An existing one is resumed.
+        target: stop after the generation in which a value is this good.
+        x0: a point that is evaluated first, so the result is never worse.
+        integrality: which variables are whole numbers, as in SciPy.
+        cache: never evaluate one point twice. `nfev` and `history` count real calls only.
+        workers: a number of processes, -1 for every core, or a map-like callable.
+        progress: show a progress bar.
+    """
+    return _optimize(fun, bounds, options, runs=None, maximize=False)[0]
+
+
+def maximize(fun: Callable[..., Any], bounds: Any, **options: Unpack[Options]) -> Result:
+    """Find the greatest value. As `minimize`, with `target` and all values in `fun`'s own sign."""
+    return _optimize(fun, bounds, options, runs=None, maximize=True)[0]
+
+
+def minimize_many(
+    fun: Callable[..., Any], bounds: Any, runs: int, **options: Unpack[Options]
+) -> Sequence[Result]:
+    """Make `runs` independent runs of `minimize` in lockstep, one batch of circuits a generation.
+
+    `maxfev`, `target` and `cache` hold for each run. `callback` gets the sequence of results.
+    """
+    return _optimize(fun, bounds, options, runs=checks.whole("runs", runs, 1), maximize=False)
+
+
+class Optimizer:
+    """One run whose points the caller evaluates. The keywords are those of `minimize`.
+
+    >>> optimizer = Optimizer([(0, 1)], seed=1)
+    >>> while not optimizer.done:
+    ...     optimizer.tell([(x[0] - 0.3) ** 2 for x in optimizer.ask()])
+    >>> optimizer.result().nfev
+    72
+    """
+
+    def __init__(
+        self, bounds: Any, *, maximize: bool = False, **options: Unpack[SearchOptions]
+    ) -> None:
+        _refuse_unknown(options, SearchOptions)
+        settings = _settings(bounds, options, 1, maximize)
+        callback = _callback(options, single=True)
+        backend = as_backend(options.get("backend", "numpy"))
+        self._loop = Loop(settings, backend, journal=options.get("journal"), callback=callback)
+        self._asked: tuple[Ints, Floats] | None = None
+
+    @property
+    def done(self) -> bool:
+        """Whether the run has ended."""
+        return self._loop.done
+
+    def ask(self) -> Floats:
+        """The points to evaluate next, with shape (k, d). The same ones until `tell`."""
+        if self.done:
+            raise checks.BadValue("the run has ended, so there is nothing to ask: call result()")
+        self._asked = self._loop.ask()
+        return self._asked[1].copy()
+
+    def tell(self, values: Iterable[Any]) -> None:
+        """Give the values of the asked points, in their order. NaN marks a failed one."""
+        if self._asked is None:
+            raise checks.BadValue("tell() needs points to be about: call ask() first")
+        places, points = self._asked
+        if not hasattr(values, "__len__") and hasattr(values, "__iter__"):
+            values = list(values)
+        self._loop.tell(places, many_values(values, points))
+        self._asked = None
+        self._loop.advance()
+
+    def result(self) -> Result:
+        """The result so far."""
+        _ = self.done  # replays the journal
+        return self._loop.results()[0]
+
+    def close(self) -> None:
+        """Let go of the journal before the run's end. A `with` block does the same."""
+        self._loop.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def _optimize(
+    fun: Callable[..., Any], bounds: Any, options: Options, runs: int | None, maximize: bool
+) -> Results:
+    _refuse_unknown(options, Options)
+    args = options.get("args", ())
+    args = args if isinstance(args, tuple) else (args,)
+    objective = Objective(fun, args, options.get("vectorized", False))
+    settings = _settings(bounds, options, runs or 1, maximize)
+    callback = _callback(options, single=runs is None)
+    progress = checks.flag("progress", options.get("progress", False))
+    backend = as_backend(options.get("backend", "numpy"))
+    with driving(options.get("workers", 1), settings.runs * settings.budget, progress) as driver:
+        journal = options.get("journal")
+        return driver.run(objective, settings, backend, journal=journal, callback=callback)
+
+
+def _refuse_unknown(options: SearchOptions, valid: type[SearchOptions]) -> None:
+    try:
+        checks.keys("a keyword", options, valid.__annotations__)
+    except checks.BadValue as error:
+        raise checks.BadType(str(error)) from None
+
+
+def _settings(bounds: Any, options: SearchOptions, runs: int, maximize: bool) -> Settings:
+    given: dict[str, Any] = dict(options)
+    return Settings(
+        Space.of(bounds, options.get("integrality")),
+        as_algorithm(options.get("algorithm", "hgqga")),
+        runs=runs,
+        maximize=maximize,
+        **{key: given[key] for key in ("seed", "maxfev", "target", "x0", "cache") if key in given},
+    )
+
+
+def _callback(options: SearchOptions, single: bool) -> Callable[[Results], object] | None:
+    callback = options.get("callback")
+    if callback is None:
+        return None
+    if not callable(callback):
+        raise checks.BadType(f"callback must be callable, got {checks.shown(callback)}")
+    return (lambda results: callback(results[0])) if single else callback

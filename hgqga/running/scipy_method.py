@@ -1,0 +1,72 @@
+"""The bridge to `scipy.optimize.minimize(method=...)`."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hgqga import checks
+from hgqga.running.api import minimize
+from hgqga.running.result import Result
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
+
+_FIELDS = ("x", "fun", "nfev", "nit", "success", "message", "seed")
+
+
+def scipy_method(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., object] | None = None,
+    **options: Any,
+) -> "OptimizeResult":
+    """A `method` for `scipy.optimize.minimize`, whose `options` are the keywords of `minimize`.
+
+    >>> from scipy import optimize
+    >>> found = optimize.minimize(
+    ...     lambda x: x[0] ** 2, [0.5], bounds=[(-1, 1)], method=scipy_method, options={"seed": 1}
+    ... )
+    >>> found.fun <= 0.25
+    True
+    """
+    if bounds is None:
+        raise checks.BadValue("hgqga searches a box, so it needs bounds; got none")
+    if constraints:
+        raise checks.BadValue("hgqga takes bounds but no constraints: return inf as a penalty")
+    unused = [key for key in ("jac", "hess", "hessp", "tol") if options.pop(key, None) is not None]
+    if unused:
+        warnings.warn(f"hgqga does not use {', '.join(unused)}", RuntimeWarning, stacklevel=3)
+    if hasattr(bounds, "lb"):  # SciPy lets scalar bounds stand for every variable
+        bounds = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub, x0)[:2])
+    options.setdefault("progress", options.pop("disp", False))
+    result = minimize(fun, bounds, x0=x0, args=args, callback=_adapted(callback), **options)
+    found = _for_scipy(result)
+    found["history"] = result.history
+    return found
+
+
+def _for_scipy(result: Result) -> "OptimizeResult":
+    from scipy.optimize import OptimizeResult
+
+    fields = {name: getattr(result, name) for name in _FIELDS}
+    return OptimizeResult(**fields, status=int(not result.success))
+
+
+def _adapted(callback: Callable[..., object] | None) -> Callable[[Result], object] | None:
+    """SciPy passes the point, unless the callback's one parameter is `intermediate_result`."""
+    if callback is None:
+        return None
+    try:
+        wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    except ValueError:  # a built-in without a signature
+        wants_result = False
+    if wants_result:
+        return lambda result: callback(intermediate_result=_for_scipy(result))
+    return lambda result: callback(result.x)

@@ -1,0 +1,114 @@
+"""What decides the course of a call, checked before anything is allocated or evaluated."""
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from hgqga import checks
+from hgqga.algorithms import Algorithm, get_algorithm
+from hgqga.arrays import Floats
+from hgqga.genetics.granule import Granule
+from hgqga.ir import Workload
+from hgqga.problems.space import Space
+
+MAX_RUNS = 10**7
+MAX_EVALUATIONS = 10**7  # in one run
+MAX_HISTORY = 10**8  # runs × evaluations × variables
+MAX_QUBITS = 5 * 10**7  # runs × qubits × shots, in one generation
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """Everything but the function, the backend and the way that points are evaluated."""
+
+    space: Space
+    algorithm: Algorithm
+    runs: int = 1
+    seed: int | None = None
+    maxfev: int | None = None
+    target: float | None = None
+    x0: Floats | None = None
+    cache: bool = False
+    maximize: bool = False
+
+    def __post_init__(self) -> None:
+        checked: dict[str, Any] = {
+            "runs": checks.whole("runs", self.runs, 1, MAX_RUNS),
+            "cache": checks.flag("cache", self.cache),
+            "maximize": checks.flag("maximize", self.maximize),
+        }
+        if self.seed is not None:
+            checked["seed"] = checks.whole("seed", self.seed, 0)
+        if self.maxfev is not None:
+            checked["maxfev"] = checks.whole("maxfev", self.maxfev, 1)
+        if self.target is not None:
+            checked["target"] = checks.real("target", self.target)
+        if self.x0 is not None:
+            checked["x0"] = self.space.point("x0", self.x0)
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+        self._refuse_past_the_limits()
+
+    def _refuse_past_the_limits(self) -> None:
+        checks.whole("the number of evaluations in a run", self.budget, 1, MAX_EVALUATIONS)
+        history = self.runs * self.budget * len(self.space.low)
+        checks.whole("runs × evaluations × variables", history, 1, MAX_HISTORY)
+        if self.searches:
+            own_budget = self.algorithm.budget(self.domain, None, 0)
+            if self.cache:  # repeats are free, so maxfev no longer bounds the generations
+                checks.whole("the algorithm's own number of points", own_budget, 1, MAX_EVALUATIONS)
+            qubits = self.runs * self.algorithm.qubits(self.domain, self.budget)
+            checks.whole("runs × qubits × shots", qubits, 0, MAX_QUBITS)
+
+    @cached_property
+    def domain(self) -> Granule:
+        """The box of the free variables, which is all that the algorithm sees."""
+        space = self.space
+        return Granule(space.low[space.free], space.high[space.free], space.whole[space.free])
+
+    @property
+    def searches(self) -> bool:
+        """False if every variable is fixed, which leaves one point to evaluate."""
+        return len(self.domain.low) > 0
+
+    @cached_property
+    def budget(self) -> int:
+        """The most evaluations in one run."""
+        if not self.searches:
+            return 1
+        return self.algorithm.budget(self.domain, self.maxfev, given=int(self.x0 is not None))
+
+    def workloads(self, finished: int = 0) -> list[Workload]:
+        """What the runs may still ask of a backend, after `finished` batches."""
+        if not self.searches:
+            return []
+        work = self.algorithm.workload(self.domain, self.runs, self.budget, self.cache)
+        left = work.batches - finished
+        return [dataclasses.replace(work, batches=left)] if left > 0 else []
+
+    def describe(self) -> dict[str, Any]:
+        """The settings as plain data."""
+        return {
+            "bounds": [list(pair) for pair in self.space.bounds],
+            "integrality": self.space.whole.tolist(),
+            "maximize": self.maximize,
+            "algorithm": self.algorithm.settings(),
+            "runs": self.runs,
+            "seed": self.seed,
+            "maxfev": self.maxfev,
+            "target": self.target,
+            "x0": None if self.x0 is None else self.x0.tolist(),
+            "cache": self.cache,
+        }
+
+
+def as_algorithm(spec: object) -> Algorithm:
+    """An algorithm from itself or its name."""
+    if isinstance(spec, Algorithm):
+        return spec
+    if not isinstance(spec, str):
+        raise checks.BadType(
+            f"algorithm must be a name or an instance such as HGQGA(), got {checks.shown(spec)}"
+        )
+    return get_algorithm(spec)

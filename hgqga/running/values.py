@@ -1,0 +1,70 @@
+"""What an objective may return: one real number for each point."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from hgqga import checks
+from hgqga.arrays import Floats
+
+
+class BadReturn(checks.BadValue, checks.BadType):
+    """The objective returned something that is not a real number."""
+
+
+def one_value(returned: Any, x: Floats) -> float:
+    """The number that came back for the point `x`."""
+    if isinstance(returned, float):
+        return returned
+    number = _number(returned)
+    if number is None:
+        raise BadReturn(
+            f"the objective must return one real number, got {checks.shown(returned)} "
+            f"for x = {checks.shown(x)}"
+        )
+    return number
+
+
+def many_values(returned: Any, points: Floats) -> Floats:
+    """The numbers that came back for `points`, whose shape is (S, d)."""
+    count = len(points)
+    if type(returned) is np.ndarray and returned.dtype.kind in "fiub":
+        if returned.size == count and (count == 1 or count in returned.shape):
+            return returned.astype(float, copy=False).ravel()
+    elif count == 1:
+        return np.array([one_value(returned, points[0])])
+    elif (items := _items(returned)) is not None and len(items) == count:
+        return np.array([one_value(item, x) for item, x in zip(items, points, strict=True)])
+    shape = f" of shape {returned.shape}" if isinstance(returned, np.ndarray) else ""
+    raise BadReturn(
+        f"there must be one real number for each of the {count} point(s), "
+        f"got {checks.shown(returned)}{shape} for x = {checks.shown(points[:13])}"
+    )
+
+
+def _items(returned: Any) -> list[Any] | None:
+    if isinstance(returned, str | bytes | dict | set) or getattr(returned, "ndim", 1) == 0:
+        return None
+    if isinstance(returned, np.ndarray):
+        returned = returned.squeeze()
+    return list(returned) if hasattr(returned, "__iter__") else None
+
+
+def _number(value: Any) -> float | None:
+    while isinstance(value, list | tuple) and len(value) == 1:
+        value = value[0]
+    if np.ma.isMaskedArray(value) and value.size == 1 and np.ma.is_masked(value):
+        return math.nan
+    if not isinstance(value, list | tuple) and hasattr(value, "shape"):  # any library's array
+        if math.prod(value.shape) != 1:
+            return None
+        value = value.item() if hasattr(value, "item") else np.asarray(value).item()
+    if isinstance(value, str | bytes | complex | np.complexfloating):
+        return None
+    try:
+        return float(value) if hasattr(value, "__float__") else None
+    except OverflowError:  # an integer beyond float64
+        return math.inf if value > 0 else -math.inf
+    except (TypeError, ValueError):
+        return None

@@ -1,0 +1,157 @@
+"""Evaluation in other processes, or through the user's own map."""
+
+import copy
+import os
+import signal
+import traceback
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import as_completed
+from dataclasses import dataclass
+from typing import Any
+
+import cloudpickle
+
+from hgqga import checks
+
+MAX_WORKERS = 1024
+_IDLE_SECONDS = 60  # after which a worker exits, so that a killed run leaves none behind
+
+Task = Callable[[Any], Any]
+MapLike = Callable[[Task, Iterable[Any]], Iterable[Any]]
+Deliver = Callable[[int, Any], None]
+
+
+class Workers:
+    """`workers` as in SciPy: a number of processes, -1 for every core, or a map-like callable."""
+
+    def __init__(self, workers: int | MapLike) -> None:
+        self._map: MapLike | None = None
+        self._executor: Any = None
+        self.processes = 1
+        if callable(workers):
+            self._map = None if workers is map else workers
+        elif checks.whole("workers", workers, -1, MAX_WORKERS) == 0:
+            raise checks.BadValue("workers must be at least 1, or -1 for every core, got 0")
+        else:
+            self.processes = (os.cpu_count() or 1) if workers == -1 else int(workers)
+
+    @property
+    def parallel(self) -> bool:
+        """Whether tasks leave this thread."""
+        return self._map is not None or self.processes > 1
+
+    def check(self, task: Task) -> None:
+        """Refuse a task that cannot travel to our processes."""
+        if self.processes > 1:
+            try:
+                cloudpickle.dumps(task)
+            except Exception as error:
+                raise checks.BadType(
+                    f"with workers={self.processes} the objective and its args must be picklable, "
+                    f"got: {error}. Open such resources inside the objective, or pass a thread "
+                    "pool's map as workers"
+                ) from error
+
+    def run(self, task: Task, items: Sequence[Any], deliver: Deliver) -> None:
+        """Deliver each result as it arrives. After a failure, keep the rest and then raise it."""
+        failures: dict[int, BaseException] = {}
+
+        def arrive(index: int, outcome: Any) -> None:
+            try:
+                if isinstance(outcome, _Failure):
+                    failures[index] = outcome.error
+                else:
+                    deliver(index, outcome)
+            except checks.InputError as error:
+                failures[index] = error
+
+        if self._map is None:
+            futures = {self._pool().submit(_Guarded(task), x): i for i, x in enumerate(items)}
+            for future in as_completed(futures):
+                arrive(futures.pop(future), future.result())
+                if failures:
+                    break
+            for future in [future for future in futures if not future.cancel()]:
+                arrive(futures[future], future.result())
+        else:
+            arrived = 0
+            for arrived, outcome in enumerate(self._map(_Guarded(task), items), 1):
+                arrive(arrived - 1, outcome)
+            if arrived != len(items):
+                raise checks.BadValue(
+                    f"workers must give one result for each of {len(items)} points, got {arrived}"
+                )
+        if failures:
+            raise failures[min(failures)]
+
+    def _pool(self) -> Any:
+        if self._executor is None:
+            import loky  # late: it is slow to load. Its workers start afresh, and take lambdas
+
+            self._executor = loky.ProcessPoolExecutor(
+                self.processes,
+                timeout=_IDLE_SECONDS,
+                initializer=signal.signal,
+                initargs=(signal.SIGINT, signal.SIG_IGN),  # Ctrl-C is the parent's to handle
+            )
+        return self._executor
+
+    def close(self, kill: bool = False) -> None:
+        """End our processes."""
+        if self._executor is not None:
+            self._executor.shutdown(kill_workers=kill)
+            self._executor = None
+
+
+@dataclass(frozen=True)
+class _Guarded:
+    """A task that returns its exception, and that plain `pickle` can carry even as a lambda."""
+
+    task: Task
+
+    def __call__(self, item: Any) -> Any:
+        try:
+            return self.task(item)
+        except Exception as error:
+            return _Failure(error)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _load_task, (cloudpickle.dumps(self.task),)
+
+
+def _load_task(pickled: bytes) -> _Guarded:
+    def task(item: Any) -> Any:
+        return cloudpickle.loads(pickled)(item)
+
+    # Loaded inside the guard: multiprocessing's pool hangs on a task that fails to unpickle.
+    return _Guarded(task)
+
+
+@dataclass(frozen=True)
+class _Failure:
+    """An exception on its way back from a worker."""
+
+    error: BaseException
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        error, trace = self.error, "".join(traceback.format_exception(self.error))
+        try:
+            copy.copy(error)  # fails, as pickle would, if __init__ takes other arguments
+            pickled = cloudpickle.dumps(error)
+        except Exception:
+            try:
+                pickled = cloudpickle.dumps((type(error), error.args, vars(error)))
+            except Exception:
+                pickled = cloudpickle.dumps((type(error), (str(error),), {}))
+        return _load_failure, (pickled, trace)
+
+
+def _load_failure(pickled: bytes, trace: str) -> _Failure:
+    error = cloudpickle.loads(pickled)
+    if isinstance(error, tuple):
+        kind, args, attributes = error
+        error = kind.__new__(kind)
+        error.args = args
+        vars(error).update(attributes)
+    error.__cause__ = RuntimeError(f"in a worker:\n{trace}")
+    return _Failure(error)
