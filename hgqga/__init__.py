@@ -1,6 +1,6 @@
 """Quantum genetic optimisation: HGQGA on any provider."""
 
-from hgqga.algorithms import HGQGA, HQGA
+from hgqga.algorithms import HGQGA, HQGA, Adaptive
 from hgqga.backends import Backend, BackendError, get_backend
 from hgqga.problems import get_problem
 from hgqga.running.api import Optimizer, maximize, minimize, minimize_many
@@ -12,6 +12,7 @@ __version__ = "0.1.0"
 __all__ = [
     "HGQGA",
     "HQGA",
+    "Adaptive",
     "Backend",
     "BackendError",
     "Optimizer",

@@ -4,12 +4,13 @@ import dataclasses
 from typing import Any
 
 from hgqga import checks
+from hgqga.algorithms.adaptive import Adaptive
 from hgqga.algorithms.base import Algorithm
 from hgqga.algorithms.hgqga import HGQGA, HQGA
 
-__all__ = ["HGQGA", "HQGA", "Algorithm", "get_algorithm"]
+__all__ = ["HGQGA", "HQGA", "Adaptive", "Algorithm", "get_algorithm"]
 
-_ALGORITHMS: dict[str, type[Algorithm]] = {kind.name: kind for kind in (HGQGA, HQGA)}
+_ALGORITHMS: dict[str, type[Algorithm]] = {kind.name: kind for kind in (HGQGA, HQGA, Adaptive)}
 
 
 def get_algorithm(name: str, **settings: Any) -> Algorithm:
