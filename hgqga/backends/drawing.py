@@ -1,0 +1,32 @@
+"""A circuit as text, as a picture and as OpenQASM, all by PennyLane."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pennylane as qml
+
+from hgqga.backends.pennylane import to_tape
+from hgqga.ir import Circuit
+
+
+def as_qasm(circuit: Circuit) -> str:
+    """OpenQASM 2, in which bit q holds qubit q."""
+    tape = to_tape(circuit, 1)
+    return str(qml.to_openqasm(tape, wires=qml.wires.Wires(range(circuit.width)), rotations=False))
+
+
+def as_text(circuit: Circuit, labels: Sequence[str]) -> str:
+    """A diagram for a terminal."""
+    options = {"wire_order": list(labels), "show_all_wires": True, "decimals": 2}
+    return str(qml.drawer.tape_text(_labelled(circuit, labels), max_length=10_000, **options))
+
+
+def as_figure(circuit: Circuit, labels: Sequence[str], figure: Any) -> None:
+    """Draw on a matplotlib figure."""
+    options = {"wire_order": list(labels), "show_all_wires": True, "decimals": 2}
+    qml.drawer.tape_mpl(_labelled(circuit, labels), fig=figure, style="black_white", **options)
+
+
+def _labelled(circuit: Circuit, labels: Sequence[str]) -> Any:
+    (tape,), _ = qml.map_wires(to_tape(circuit, 1), dict(enumerate(labels)))
+    return tape
