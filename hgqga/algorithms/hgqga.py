@@ -120,8 +120,7 @@ class _Evolution(Search):
         self._code = GrayCode(_bits_per_variable(settings, domain))
         self._shape = (runs, settings.chromosomes, self._code.length)
         self._generation = 0
-        low, high = (np.tile(edge, (runs, 1, 1)) for edge in (domain.low, domain.high))
-        self._enter(Granule(low, high, domain.whole), level=1)
+        self._enter(domain.repeated(runs), level=1)
 
     def _enter(self, granule: Granule, level: int) -> None:
         runs, _, length = self._shape

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import pennylane as qml
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
 
 from hgqga.backends.pennylane import to_tape
 from hgqga.ir import Circuit
@@ -21,10 +23,13 @@ def as_text(circuit: Circuit, labels: Sequence[str]) -> str:
     return str(qml.drawer.tape_text(_labelled(circuit, labels), max_length=10_000, **options))
 
 
-def as_figure(circuit: Circuit, labels: Sequence[str], figure: Any) -> None:
-    """Draw on a matplotlib figure."""
+def as_figure(circuit: Circuit, labels: Sequence[str]) -> Figure:
+    """A picture."""
+    figure = Figure()
+    FigureCanvasAgg(figure)  # the drawer measures its text, which takes a renderer
     options = {"wire_order": list(labels), "show_all_wires": True, "decimals": 2}
     qml.drawer.tape_mpl(_labelled(circuit, labels), fig=figure, style="black_white", **options)
+    return figure
 
 
 def _labelled(circuit: Circuit, labels: Sequence[str]) -> Any:

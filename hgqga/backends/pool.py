@@ -101,7 +101,7 @@ class PoolBackend(Backend):
         return bits
 
     def _working(self, seed: int) -> list[int]:
-        """The members still in the pool. They take turns to come first, so one run uses them all."""
+        """The members still in the pool. Each in turn comes first, so one run uses all."""
         working = [index for index in range(len(self.members)) if index not in self._failures]
         first = seed % len(working)
         return working[first:] + working[:first]

@@ -15,6 +15,12 @@ class Granule:
     high: Floats
     whole: Mask
 
+    def repeated(self, runs: int) -> "Granule":
+        """This box for each run, with edges of shape (runs, 1, variables)."""
+        return Granule(
+            np.tile(self.low, (runs, 1, 1)), np.tile(self.high, (runs, 1, 1)), self.whole
+        )
+
     def point(self, fraction: Floats) -> Floats:
         """The point that lies `fraction` of the way from `low` to `high`, and never outside."""
         # Not low + fraction * (high - low): the width of (-1e308, 1e308) overflows.
@@ -30,7 +36,7 @@ class Granule:
         At the domain's upper bound it is [upper − step, upper]. An integer variable's step is
         rounded up, so that no whole number falls between two granules.
         """
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", invalid="ignore"):  # one step may span all of float64
             width = self.high - self.low
             step = np.where(np.isinf(width), self.high / steps - self.low / steps, width / steps)
             step = np.where(self.whole, np.ceil(step), step)

@@ -18,4 +18,4 @@ def best_of(fitness: Floats) -> tuple[Ints, Mask]:
     if not np.count_nonzero(missing):
         return fitness.argmin(axis=1), np.ones(len(fitness), bool)
     least = np.fmin.reduce(fitness, axis=1, keepdims=True)
-    return (fitness == least).argmax(axis=1), ~missing.all(axis=1)
+    return (fitness == least).argmax(axis=1), ~np.isnan(least[:, 0])

@@ -39,7 +39,7 @@ class Packed:
         return Circuit(offset, gates)
 
     def put(self, samples: Bits, into: Bits) -> None:
-        """Write this circuit's (shots, width) samples into the originals' (circuits, shots, width)."""
+        """Write its samples (shots, width) into the originals' (circuits, shots, width)."""
         offset = 0
         for pieces, place in self.members:
             own = samples[:, offset : offset + pieces.batch.width]

@@ -1,7 +1,7 @@
 """Drives calls to their end, with the workers and the progress bar that they share."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from typing import Any
 
@@ -21,25 +21,11 @@ class Driver:
         self.interrupted: Results | None = None
 
     def run(
-        self,
-        objective: Objective,
-        settings: Settings,
-        backend: Backend,
-        *,
-        journal: object = None,
-        callback: Callable[[Results], object] | None = None,
-        reserved: bool = False,
+        self, objective: Objective, settings: Settings, backend: Backend, **options: Any
     ) -> Results:
-        """The results of one call."""
+        """The results of one call. The options are those of `Loop`."""
         self._workers.check(objective)
-        loop = Loop(
-            settings,
-            backend,
-            journal=journal,
-            callback=callback,
-            args=objective.args,
-            reserved=reserved,
-        )
+        loop = Loop(settings, backend, args=objective.args, **options)
         bar = self._bar
         start = 0 if bar is None else bar.n
         tick = None if bar is None else lambda: bar.update(start + loop.evaluations - bar.n)

@@ -15,7 +15,7 @@ from hgqga.running import result
 from hgqga.running.journal import Journal, fingerprint
 from hgqga.running.record import Record, Step
 from hgqga.running.result import Results
-from hgqga.running.sampling import Sampler
+from hgqga.running.sampling import Sampler, Watch
 from hgqga.running.settings import Settings
 
 
@@ -34,6 +34,7 @@ class Loop:
         callback: Callable[[Results], object] | None = None,
         args: tuple[Any, ...] = (),
         reserved: bool = False,
+        watch: Watch | None = None,
     ) -> None:
         self._backend, self._callback = backend.settings(), callback
         self._journal = None
@@ -53,7 +54,7 @@ class Loop:
                 self.close()
                 raise
         runs, space = settings.runs, settings.space
-        self._sampler = Sampler(backend, seed, self._journal)
+        self._sampler = Sampler(backend, seed, self._journal, watch)
         self._record = Record(runs, settings.budget, len(space.low), settings.cache)
         self._search: Search | None = None
         if settings.searches:

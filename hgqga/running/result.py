@@ -1,12 +1,15 @@
 """What a call returns."""
 
-from collections.abc import Sequence
+import itertools
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, overload
 
 import numpy as np
 
+from hgqga.algorithms.base import Proposal
 from hgqga.arrays import Floats, Ints, Mask
 from hgqga.genetics.selection import best_of
 from hgqga.running.record import Record, Step
@@ -33,6 +36,7 @@ class Generation:
     """One generation of one run, with the points that came from the cache."""
 
     level: int  # from 1
+    number: int  # within its level, from 0
     granule: Floats  # (d, 2): low and high
     x: Floats  # (k, d)
     fun: Floats  # (k,)
@@ -64,8 +68,13 @@ class Result:
     @cached_property
     def generations(self) -> list[Generation]:
         """The granule, points and chromosomes of each generation."""
-        generations = (self._generation(step) for step in self._batch.steps)
-        return [generation for generation in generations if generation is not None]
+        generations = []
+        numbers: dict[int, Iterator[int]] = defaultdict(itertools.count)
+        for step in self._batch.steps:
+            if step.proposal is not None and step.used[self.run].any():
+                number = next(numbers[step.proposal.level[self.run]])
+                generations.append(self._generation(step, step.proposal, number))
+        return generations
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -74,10 +83,8 @@ class Result:
         names = list(batch.settings.space.names)
         return {"variables": names, **batch.settings.describe(), "backend": batch.backend}
 
-    def _generation(self, step: Step) -> Generation | None:
-        proposal, used = step.proposal, step.used[self.run]
-        if proposal is None or not used.any():
-            return None
+    def _generation(self, step: Step, proposal: Proposal, number: int) -> Generation:
+        used, level = step.used[self.run], int(proposal.level[self.run])
         slots, space = step.slots[self.run, used], self._batch.settings.space
         edges = np.vstack([proposal.granule.low[self.run], proposal.granule.high[self.run]])
         sampled = used[used] if proposal.sampled is None else proposal.sampled[self.run, used]
@@ -88,7 +95,8 @@ class Result:
                 "".join(row) if on else "" for row, on in zip(digits, sampled, strict=True)
             ]
         return Generation(
-            level=int(proposal.level[self.run]),
+            level=level,
+            number=number,
             granule=space.embed(edges).T,
             x=self._batch.record.x[self.run, slots],
             fun=self._batch.record.fun[self.run, slots],

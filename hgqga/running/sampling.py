@@ -1,28 +1,38 @@
 """Sends batches to a backend, each with its own seed, and never one that the journal holds."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from hgqga import seeds
-from hgqga.arrays import Bits
+from hgqga.arrays import Bits, Ints
 from hgqga.backends import Backend
 from hgqga.ir import Batch
 from hgqga.running.journal import Journal
+
+Watch = Callable[[Batch], None]  # sees each batch before it is sampled
 
 
 class Sampler:
     """The batches of one call, numbered in order."""
 
-    def __init__(self, backend: Backend, seed: int, journal: Journal | None) -> None:
+    def __init__(
+        self, backend: Backend, seed: int, journal: Journal | None, watch: Watch | None = None
+    ) -> None:
         self._backend, self._seed, self._journal = backend, seed, journal
-        self._number = 0
+        self._watch, self._number = watch, 0
 
     def samples(self, batch: Batch, shots: int) -> Bits:
         """The next batch's bits, with shape (circuits, shots, width)."""
+        if self._watch is not None:
+            self._watch(batch)
         number, journal = self._number, self._journal
-        bits = journal and journal.bits(number, (batch.size, shots, batch.width))
+        bits = journal.bits(number, (batch.size, shots, batch.width)) if journal else None
         if bits is None:
             seed = seeds.derive(self._seed, seeds.Stream.BACKEND, number)
-            bits = self._backend.run(batch, shots, seed, journal and journal.ledger(number))
+            bits = self._backend.run(
+                batch, shots, seed, journal.ledger(number) if journal else None
+            )
             if journal:
                 journal.add_bits(number, bits)
         self._number += 1
@@ -45,4 +55,5 @@ def most_frequent(bits: Bits, rng: np.random.Generator) -> Bits:
         keys.view(f"V{keys.shape[2]}").ravel(), return_inverse=True, return_counts=True
     )
     score = counts[kinds].reshape(circuits, shots) + rng.random((circuits, shots))
-    return bits[np.arange(circuits), score.argmax(axis=1)]
+    best: Ints = score.argmax(axis=1)
+    return bits[np.arange(circuits), best]

@@ -55,8 +55,9 @@ def scipy_method(
 def _for_scipy(result: Result) -> "OptimizeResult":
     from scipy.optimize import OptimizeResult
 
-    fields = {name: getattr(result, name) for name in _FIELDS}
-    return OptimizeResult(**fields, status=int(not result.success))
+    found = OptimizeResult()
+    found.update({name: getattr(result, name) for name in _FIELDS}, status=int(not result.success))
+    return found
 
 
 def _adapted(callback: Callable[..., object] | None) -> Callable[[Result], object] | None:

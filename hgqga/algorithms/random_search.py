@@ -1,0 +1,59 @@
+"""Uniform random search: the baseline that the comparison holds every algorithm against."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from hgqga import seeds
+from hgqga.algorithms.base import Algorithm, Proposal, Search
+from hgqga.arrays import Bits, Floats, Mask
+from hgqga.genetics.granule import Granule
+from hgqga.ir import Batch, Workload
+
+
+@dataclass(frozen=True)
+class RandomSearch(Algorithm):
+    """`evaluations` uniform points in one generation, with no circuit."""
+
+    name: ClassVar[str] = "random"
+
+    evaluations: int
+
+    def budget(self, domain: Granule, maxfev: int | None, given: int) -> int:
+        return self.evaluations
+
+    def qubits(self, domain: Granule, budget: int) -> int:
+        return 0
+
+    def workload(self, domain: Granule, runs: int, budget: int, cache: bool) -> Workload:
+        return Workload(Batch(0, 0, []), shots=1, batches=0)
+
+    def start(self, domain: Granule, runs: int, seed: int, budget: int) -> Search:
+        chance = seeds.generator(seed, seeds.Stream.ALGORITHM).random(
+            (runs, budget, len(domain.low))
+        )
+        # Rounding would give an integer variable's two ends half the weight of its other values.
+        span = np.where(domain.whole, domain.high, 1) - np.where(domain.whole, domain.low, 0)
+        fraction = np.where(domain.whole, np.floor(chance * (span + 1)) / span, chance)
+        return _OneDraw(
+            Proposal(domain.point(fraction), np.ones(runs, np.int64), domain.repeated(runs))
+        )
+
+
+class _OneDraw(Search):
+    def __init__(self, proposal: Proposal) -> None:
+        self._proposal, self._done = proposal, False
+
+    @property
+    def done(self) -> bool:
+        return self._done
+
+    def circuits(self) -> None:
+        return None
+
+    def propose(self, bits: Bits | None) -> Proposal:
+        return self._proposal
+
+    def learn(self, values: Floats, running: Mask) -> None:
+        self._done = True

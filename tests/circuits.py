@@ -1,0 +1,31 @@
+"""Random circuits, and their probabilities by Qiskit."""
+
+from hypothesis import strategies as st
+from qiskit import QuantumCircuit
+from qiskit.quantum_info import Statevector
+
+from hgqga.ir import Circuit, Gate
+
+
+def circuits(width):
+    qubit = st.tuples(st.integers(0, width - 1))
+    gates = [
+        st.builds(Gate, st.sampled_from(["H", "X"]), qubit),
+        st.builds(Gate, st.just("RY"), qubit, st.floats(-7, 7)),
+    ]
+    if width > 1:
+        pairs = st.permutations(range(width)).map(lambda order: order[:2])
+        gates.append(st.builds(Gate, st.just("CNOT"), pairs))
+    return st.builds(Circuit, st.just(width), st.lists(st.one_of(gates), max_size=14))
+
+
+circuit_lists = st.integers(1, 5).flatmap(lambda n: st.lists(circuits(n), min_size=1, max_size=3))
+
+
+def qiskit_probabilities(circuit):
+    """One axis for each qubit."""
+    compiled = QuantumCircuit(circuit.width)
+    for gate in circuit.gates:
+        angles = [] if gate.angle is None else [gate.angle]
+        getattr(compiled, gate.name.lower().replace("cnot", "cx"))(*angles, *gate.qubits)
+    return Statevector(compiled).probabilities().reshape([2] * circuit.width).T

@@ -1,0 +1,90 @@
+"""What holds for every mix of options."""
+
+import itertools
+import math
+
+import numpy as np
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import hgqga
+from tests.spies import Counted
+
+reals = st.floats(-1e308, 1e308) | st.floats(-10, 10)
+real_variables = st.tuples(reals, reals).map(lambda pair: (sorted(pair), False))
+whole_numbers = st.integers(-(10**12), 10**12) | st.integers(-3, 3)
+whole_variables = st.tuples(whole_numbers, whole_numbers).map(lambda pair: (sorted(pair), True))
+spaces = st.lists(real_variables | whole_variables, min_size=1, max_size=3)
+genetic = st.builds(
+    hgqga.HGQGA,
+    chromosomes=st.integers(3, 6),
+    bits=st.integers(1, 7),
+    levels=st.integers(1, 5),
+    iterations=st.integers(0, 3),
+    elitism=st.sampled_from("DPR"),
+    shots=st.integers(1, 3),
+)
+seeds = st.integers(0, 2**70)
+
+
+def scrambled(x):
+    """Any of several values, with no order in x."""
+    return [math.nan, math.inf, -1e300, 0.0, 1.0, 2.0, 3.5][hash(tuple(x)) % 7]
+
+
+@settings(max_examples=250)
+@given(
+    spaces,
+    genetic | st.sampled_from(["hqga", "adaptive"]),
+    st.sampled_from([scrambled, lambda x: -max(x), lambda x: abs(x[0] / 2 - 0.15)]),
+    st.none() | st.integers(1, 60),
+    st.tuples(st.booleans(), st.booleans(), st.booleans()),
+    seeds,
+)
+def test_bounds_budget_and_best(space, algorithm, objective, maxfev, switches, seed):
+    bounds, integrality = zip(*space, strict=True)
+    (low, high), (cache, start, upward) = np.array(bounds, float).T, switches
+    function = Counted(objective)
+    result = (hgqga.maximize if upward else hgqga.minimize)(
+        function,
+        bounds,
+        integrality=integrality,
+        algorithm=algorithm,
+        maxfev=maxfev,
+        cache=cache,
+        x0=high if start else None,
+        seed=seed,
+    )
+    x, values = result.history.x, result.history.fun
+    assert np.array_equal(x, function.points)
+    assert ((low <= x) & (x <= high)).all()
+    assert (x[:, integrality] % 1 == 0).all()
+    assert 1 <= result.nfev == len(x) <= (maxfev or math.inf)
+    if cache or algorithm == "adaptive":
+        assert len({tuple(point) for point in x}) == len(x)
+    assert result.success == (not np.isnan(values).all())
+    if result.success:
+        assert result.fun == (np.nanmax if upward else np.nanmin)(values)
+        assert np.array_equal(result.x, x[values == result.fun][0])
+
+
+@settings(max_examples=150)
+@given(spaces, genetic, seeds)
+def test_granules_nest(space, algorithm, seed):
+    """Each starts inside the one before, and is one step of it wide: the published rule."""
+    bounds, integrality = zip(*space, strict=True)
+    result = hgqga.minimize(
+        lambda x: -max(x), bounds, integrality=integrality, algorithm=algorithm, seed=seed
+    )
+    granules = [each.granule / 4 for each in result.generations if each.number == 0]
+    domain = np.array(bounds, float) / 4
+    rounding = 8 * np.spacing(np.abs(domain).max(axis=1))
+    for outer, inner in itertools.pairwise(granules):
+        steps = np.where(integrality, 1, 2**algorithm.bits - 1)
+        assert (domain[:, 0] <= inner[:, 0]).all()
+        assert (inner[:, 1] <= domain[:, 1]).all()
+        assert (outer[:, 0] - rounding <= inner[:, 0]).all()
+        assert (inner[:, 0] <= outer[:, 1]).all()
+        assert (np.ptp(inner, axis=1) <= np.ptp(outer, axis=1) / steps + rounding).all()
+    for each in result.generations:
+        assert ((each.granule[:, 0] <= each.x) & (each.x <= each.granule[:, 1])).all()
