@@ -1,8 +1,15 @@
+import csv
+import itertools
+import json
 import os
+from pathlib import Path
+from typing import NamedTuple
 
 import matplotlib
 import pytest
 from hypothesis import settings
+
+from hgqga.cli import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
@@ -36,3 +43,40 @@ def ibm(monkeypatch, accounts_file):
     yield server
     server.shutdown()
     server.server_close()
+
+
+class Outcome(NamedTuple):
+    """What one `hgqga` command did."""
+
+    status: int
+    out: str
+    err: str
+    folder: Path
+
+    def json(self, name="result"):
+        text = (self.folder / f"{name}.json").read_text(encoding="utf-8")
+        return json.loads(text, parse_constant=pytest.fail)
+
+    def rows(self, name="history"):
+        with (self.folder / f"{name}.csv").open(encoding="utf-8", newline="") as file:
+            return list(csv.DictReader(file))
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Runs the command in this process, in an empty folder. Reports are made only on request."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HYDRA_FULL_ERROR", "1")  # so that the command's own setting is undone
+    numbers = itertools.count()
+
+    def run(*arguments, status=0, folder=None):
+        folder = folder or tmp_path / f"out{next(numbers)}"
+        arguments = list(arguments)
+        if not any(argument.startswith("resume=") for argument in arguments):
+            place = f"hydra.{'sweep' if '-m' in arguments else 'run'}.dir={folder}"
+            arguments += [place, *["report=false"] * ("report=true" not in arguments)]
+        outcome = Outcome(main(arguments), *capsys.readouterr(), folder)
+        assert outcome.status == status, outcome.out + outcome.err
+        return outcome
+
+    return run

@@ -1,0 +1,2 @@
+# It needs no tuning. Set its budget with maxfev.
+name: adaptive

@@ -1,0 +1,2 @@
+name: cirq
+device: state_vector  # or density_matrix

@@ -1,0 +1,5 @@
+name: ibm_fake
+device: guadalupe  # or another of IBM's snapshots, such as sherbrooke or fez
+max_jobs: 250
+timeout: 86400
+retries: 8

@@ -1,0 +1,2 @@
+name: pennylane
+device: default.qubit  # or lightning.qubit, default.mixed, qiskit.aer

@@ -1,0 +1,3 @@
+name: ackley
+dimensions: 2
+bounds: null  # the textbook range

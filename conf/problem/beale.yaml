@@ -1,0 +1,2 @@
+name: beale
+bounds: null  # the textbook range

@@ -1,0 +1,2 @@
+name: bird
+bounds: null  # the textbook range

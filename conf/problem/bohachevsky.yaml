@@ -1,0 +1,2 @@
+name: bohachevsky
+bounds: null  # the textbook range

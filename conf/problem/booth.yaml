@@ -1,0 +1,2 @@
+name: booth
+bounds: null  # the textbook range

@@ -1,0 +1,2 @@
+name: f1
+bounds: null  # the textbook range

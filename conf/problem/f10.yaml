@@ -1,0 +1,2 @@
+name: f10
+bounds: null  # the textbook range

@@ -1,0 +1,2 @@
+name: f2
+bounds: null  # the textbook range

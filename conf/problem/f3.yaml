@@ -1,0 +1,2 @@
+name: f3
+bounds: null  # the textbook range

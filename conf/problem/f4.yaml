@@ -1,0 +1,2 @@
+name: f4
+bounds: null  # the textbook range

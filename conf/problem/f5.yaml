@@ -1,0 +1,2 @@
+name: f5
+bounds: null  # the textbook range

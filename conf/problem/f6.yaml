@@ -1,0 +1,2 @@
+name: f6
+bounds: null  # the textbook range

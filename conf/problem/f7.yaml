@@ -1,0 +1,2 @@
+name: f7
+bounds: null  # the textbook range

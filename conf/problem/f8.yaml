@@ -1,0 +1,2 @@
+name: f8
+bounds: null  # the textbook range

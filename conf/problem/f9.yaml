@@ -1,0 +1,2 @@
+name: f9
+bounds: null  # the textbook range

@@ -1,0 +1,2 @@
+name: forrester
+bounds: null  # the textbook range

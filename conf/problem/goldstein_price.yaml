@@ -1,0 +1,2 @@
+name: goldstein_price
+bounds: null  # the textbook range

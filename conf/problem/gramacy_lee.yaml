@@ -1,0 +1,2 @@
+name: gramacy_lee
+bounds: null  # the textbook range

@@ -1,0 +1,3 @@
+name: griewank
+dimensions: 2
+bounds: null  # the textbook range

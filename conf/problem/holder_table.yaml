@@ -1,0 +1,2 @@
+name: holder_table
+bounds: null  # the textbook range

@@ -1,0 +1,3 @@
+name: onemax
+dimensions: 5
+bounds: null  # the textbook range

@@ -1,0 +1,3 @@
+name: periodic
+dimensions: 2
+bounds: null  # the textbook range

@@ -1,0 +1,3 @@
+name: quartic
+dimensions: 2
+bounds: null  # the textbook range

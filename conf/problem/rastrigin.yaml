@@ -1,0 +1,3 @@
+name: rastrigin
+dimensions: 2
+bounds: null  # the textbook range

@@ -1,0 +1,3 @@
+name: rosenbrock
+dimensions: 2
+bounds: null  # the textbook range

@@ -1,0 +1,3 @@
+name: schwefel
+dimensions: 2
+bounds: null  # the textbook range

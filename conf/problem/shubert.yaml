@@ -1,0 +1,2 @@
+name: shubert
+bounds: null  # the textbook range

@@ -1,0 +1,2 @@
+name: shubert_cosine
+bounds: null  # the textbook range

@@ -1,0 +1,3 @@
+name: sphere
+dimensions: 2
+bounds: null  # the textbook range

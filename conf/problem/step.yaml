@@ -1,0 +1,3 @@
+name: step
+dimensions: 2
+bounds: null  # the textbook range

@@ -1,0 +1,10 @@
+# @package _global_
+defaults:
+  - /task/grid: paper
+  - override /problem: null
+
+runs: 25
+task:
+  name: compare
+  problems: null   # names or YAML files, beside `problem`; with neither, the 14 of the suite
+  tuning_runs: 15  # of each setting of the grid, on numpy; 0 takes `algorithm` as it is

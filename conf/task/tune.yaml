@@ -1,0 +1,9 @@
+# @package _global_
+defaults:
+  - /task/grid: paper
+  - override /problem: null
+
+runs: 15
+task:
+  name: tune
+  problems: null  # names or YAML files, beside `problem`; with neither, the 14 of the suite

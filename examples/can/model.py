@@ -1,0 +1,10 @@
+"""A toy model of a tin can's cost: ribs let its wall be thinner, but each has its price."""
+
+import math
+
+
+def cost(x, volume):
+    radius, ribs = x
+    height = volume / (math.pi * radius**2)
+    wall = 2 * math.pi * radius * height * (0.6 + 0.4 / (1 + ribs))
+    return wall + 2 * math.pi * radius**2 + 5 * ribs

@@ -1,0 +1,64 @@
+"""Where the packaged configuration is, and what it holds."""
+
+import string
+import textwrap
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from hgqga.backends.registry import backend_names
+from hgqga.problems.catalogue import problem_names
+
+GROUPS = ("problem", "algorithm", "backend", "task", "experiment")
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel carries conf/ inside the package; a checkout has it beside.
+FOLDER = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+
+
+def options(group: str) -> list[str]:
+    """The names that a group offers. A backend from a plugin needs no file."""
+    files = sorted(path.stem for path in (FOLDER / group).glob("*.yaml"))
+    known = {"problem": problem_names, "backend": backend_names}.get(group, list)()
+    return list(dict.fromkeys(known + files))
+
+
+def load(name: str) -> dict[str, Any]:
+    """One packaged file, as it stands."""
+    return dict(yaml.safe_load((FOLDER / f"{name}.yaml").read_text(encoding="utf-8")))
+
+
+def all_keys() -> list[str]:
+    """Every key that some choice of groups has."""
+    found = [*_keys(load("config"), ""), *_keys(load("task/grid/paper"), "task.grid.")]
+    for group in GROUPS:
+        for path in (FOLDER / group).glob("*.yaml"):
+            at_root = path.read_text(encoding="utf-8").startswith("# @package _global_")
+            found += _keys(load(f"{group}/{path.stem}"), "" if at_root else f"{group}.")
+    return sorted({*GROUPS, *found})
+
+
+def _keys(node: Mapping[str, Any], prefix: str) -> Iterator[str]:
+    for key, value in node.items():
+        if key not in ("defaults", "hydra"):
+            yield from (
+                _keys(value, f"{prefix}{key}.") if isinstance(value, dict) else [prefix + key]
+            )
+
+
+def help_text() -> str:
+    """What `--help` prints."""
+    groups = [
+        textwrap.fill(
+            ", ".join(options(group)),
+            96,
+            initial_indent=f"  {group:12}",
+            subsequent_indent=" " * 14,
+        )
+        for group in GROUPS
+    ]
+    keys = (FOLDER / "config.yaml").read_text(encoding="utf-8").split("\n\n")[1]
+    template = string.Template(Path(__file__).with_name("help.txt").read_text(encoding="utf-8"))
+    return template.substitute(groups="\n".join(groups), keys=textwrap.indent(keys, "  "))

@@ -1,0 +1,73 @@
+"""A user's mistake, in a line or two."""
+
+import difflib
+import re
+import sys
+from concurrent.futures import BrokenExecutor
+
+import yaml
+from hydra.errors import HydraException
+from omegaconf.errors import OmegaConfBaseException
+
+from hgqga import checks
+from hgqga.backends import BackendError
+from hgqga.cli import conf
+from hgqga.cli.functions import ObjectiveError
+
+
+class Unsuccessful(Exception):
+    """A task ran to its end and wrote its files, but what it found is a failure."""
+
+
+# Anything else is a fault of ours or of a plugin, and keeps its traceback.
+EXPECTED = (
+    checks.InputError,
+    Unsuccessful,
+    BackendError,
+    ObjectiveError,
+    OSError,
+    BrokenExecutor,
+    HydraException,
+    OmegaConfBaseException,
+    yaml.YAMLError,
+)
+
+
+class Reported(Exception):
+    """A job failed, and has said why."""
+
+
+def message(error: BaseException) -> str:
+    """What went wrong."""
+    text = str(error)
+    if isinstance(error, HydraException | OmegaConfBaseException):
+        text = _from_hydra(text)
+    elif not isinstance(error, EXPECTED):
+        text = f"{type(error).__name__}: {text}"
+    return " ".join(text.split())
+
+
+def say(text: str) -> None:
+    """Write to the error stream, after whatever has been printed."""
+    sys.stdout.flush()
+    print(text, file=sys.stderr, flush=True)
+
+
+def _from_hydra(text: str) -> str:
+    if unknown := re.match(r"Could not override '([\w.]+)'", text):
+        key, keys = unknown[1], conf.all_keys()
+        if key in keys:
+            group = key.partition(".")[0]
+            return f"{key} is not a key of the chosen {group}. --cfg job lists the keys that it has"
+        same_end = [known for known in keys if known.split(".")[-1] == key.split(".")[-1]]
+        misspelt = difflib.get_close_matches(key, keys, n=1, cutoff=0.8)
+        nearest = misspelt or same_end or difflib.get_close_matches(key, keys, n=1)
+        hint = f"Did you mean {nearest[0]}?" if nearest else "--cfg job lists the keys."
+        return f"there is no key {key}. {hint}"
+    if re.search(r"Could not (find|load) '?hydra/launcher/(joblib|submitit)", text):
+        return 'that launcher is not installed. Install it with: pip install "hgqga[all]"'
+    if stray := re.match(r"Error parsing override '(.*)'\nmissing EQUAL", text):
+        return f"arguments must have the form KEY=VALUE, got {stray[1]}. See hgqga --help"
+    if text.startswith("Ambiguous value for argument"):
+        return f"{text.splitlines()[0]}: add -m to sweep over the values, or write a list as [a,b]"
+    return re.split(r"\nConfig search path|\n\s+full_key:|\nSee https:", text)[0]

@@ -1,0 +1,137 @@
+"""A user's function, named as `model.py:loss` or `package.module:loss`."""
+
+import importlib
+import importlib.util
+import os
+import sys
+import traceback
+import zlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from hgqga import checks
+
+
+class ObjectiveError(Exception):
+    """The user's code raised an exception. The command line reports it in a line."""
+
+
+def anchored(spec: str, folders: Sequence[Path]) -> str:
+    """The spec with its file's absolute path, in the first of the folders that has the file."""
+    source, _, name = spec.rpartition(":")
+    if source.isidentifier() and (folders[0] / f"{source}.py").is_file():
+        source += ".py"
+    if not source.endswith(".py"):
+        return spec
+    paths = [folder / Path(source).expanduser() for folder in folders]
+    return f"{next((path for path in paths if path.is_file()), paths[0]).resolve()}:{name}"
+
+
+@dataclass(frozen=True)
+class UserFunction:
+    """Calls the function that `spec` names. Any process can load it, since it pickles as text."""
+
+    spec: str
+    cwd: Path
+
+    @property
+    def name(self) -> str:
+        """The function's own name."""
+        return self.spec.rpartition(":")[2]
+
+    def __call__(self, x: Any, *args: Any) -> Any:
+        function = self.load()
+        try:
+            return function(x, *args)
+        except (Exception, SystemExit) as error:
+            raise ObjectiveError(
+                f"{self.name} raised {_described(error)} for x = {checks.shown(x)}"
+            ) from error
+
+    def load(self) -> Callable[..., Any]:
+        """The function itself."""
+        if self not in _loaded:
+            _loaded[self] = self._import()
+        folder, function = _loaded[self]
+        _siblings.enter(folder)
+        return function
+
+    def _import(self) -> tuple[Path, Callable[..., Any]]:
+        source = anchored(self.spec, [self.cwd]).rpartition(":")[0]
+        if not source or not self.name:
+            raise checks.BadValue(
+                f"problem.function must look like model.py:loss, got {checks.shown(self.spec)}"
+            )
+        path = Path(source) if source.endswith(".py") else None
+        if path and not path.is_file():
+            raise checks.BadValue(f"problem.function names the file {path}, which does not exist")
+        folder = path.parent if path else self.cwd
+        _siblings.enter(folder)
+        try:
+            found: Any = _execute(path) if path else importlib.import_module(source)
+        except (Exception, SystemExit) as error:
+            raise ObjectiveError(f"importing {source} raised {_described(error)}") from error
+        for part in self.name.split("."):
+            if not hasattr(found, part):
+                offered = [k for k, v in vars(found).items() if callable(v) and k[0] != "_"]
+                checks.keys(f"function in {source}", [part], offered)
+            found = getattr(found, part)
+        if not callable(found):
+            raise checks.BadType(f"{self.spec} must be callable, got {checks.shown(found)}")
+        return folder, found
+
+
+def _execute(path: Path) -> ModuleType:
+    name = f"_hgqga_user_{zlib.crc32(os.fsencode(path)):08x}"  # two files may both be model.py
+    spec = importlib.util.spec_from_file_location(name, path)
+    assert spec is not None  # the suffix is .py
+    assert spec.loader is not None
+    sys.modules[name] = module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+def _described(error: BaseException) -> str:
+    """The exception, and the first place in the user's own code that it passed."""
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [frame for frame in frames if Path(frame.filename).parent == _siblings.folder]
+    place = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
+    return " ".join(f"{type(error).__name__}: {error}{place}".split())
+
+
+class _Siblings:
+    """Lets a user's file import its neighbours, even if another problem's have the same names."""
+
+    def __init__(self) -> None:
+        self.folder: Path | None = None
+        self._before: set[str] = set()
+        self._shelved: dict[Path, dict[str, ModuleType]] = {}
+
+    def enter(self, folder: Path) -> None:
+        """Put this folder on the path, and its modules in place of the last one's."""
+        if folder is self.folder or folder == self.folder:
+            return
+        if self.folder is not None:
+            if str(self.folder) in sys.path:
+                sys.path.remove(str(self.folder))
+            own = [name for name in set(sys.modules) - self._before if self._is_neighbour(name)]
+            self._shelved[self.folder] = {name: sys.modules.pop(name) for name in own}
+        self.folder, self._before = folder, set(sys.modules)
+        sys.path.insert(0, str(folder))
+        sys.modules.update(self._shelved.pop(folder, {}))
+
+    def _is_neighbour(self, name: str) -> bool:
+        top = name.partition(".")[0]
+        file = getattr(sys.modules[name], "__file__", None)
+        if self.folder is None or file is None or top == "hgqga":
+            return False
+        return Path(file) == self.folder / f"{top}.py" or Path(file).is_relative_to(
+            self.folder / top
+        )
+
+
+_loaded: dict[UserFunction, tuple[Path, Callable[..., Any]]] = {}
+_siblings = _Siblings()

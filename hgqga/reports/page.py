@@ -1,0 +1,80 @@
+"""One self-contained HTML page, with its figures also saved as files."""
+
+import base64
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import matplotlib
+from matplotlib.figure import Figure
+
+from hgqga.tables import Table
+
+# Publishers refuse Type 3 fonts; the salt makes the same figure give the same file.
+_FOR_PRINT: Any = {"pdf.fonttype": 42, "svg.hashsalt": "hgqga"}
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A figure, and the name of its files."""
+
+    name: str
+    figure: Figure
+
+
+@dataclass(frozen=True)
+class Section:
+    """A heading over some text, pictures and tables."""
+
+    heading: str = ""
+    text: str = ""
+    pictures: Iterable[Picture] = ()
+    tables: Sequence[Table] = ()
+
+
+def write_report(
+    folder: Path, title: str, lead: str, sections: Sequence[Section], facts: Mapping[str, str]
+) -> None:
+    """Write `report.html`, and each picture as PDF and SVG under `figures`."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("hgqga.reports", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+    )
+    page = environment.get_template("report.html").render(
+        title=title,
+        lead=lead,
+        facts=facts,
+        sections=[(section, [_saved(p, folder) for p in section.pictures]) for section in sections],
+    )
+    (folder / "report.html").write_text(page, encoding="utf-8")
+
+
+def settings_section(settings: Mapping[str, Any], versions: Mapping[str, str]) -> Section:
+    """The closing section of every report."""
+    note = ", ".join(f"{package} {version}" for package, version in versions.items())
+    return Section(tables=[Table("Settings", ["key", "value"], list(_flattened(settings)), note)])
+
+
+def _flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in settings.items():
+        if isinstance(value, Mapping):
+            yield from _flattened(value, f"{prefix}{key}.")
+        elif value is not None:
+            yield f"{prefix}{key}", value
+
+
+def _saved(picture: Picture, folder: Path) -> dict[str, Any]:
+    """Save the picture. Returns what the page needs to embed it."""
+    stem = "".join(c if c.isalnum() or c == "_" else "-" for c in picture.name)[:60]
+    path = folder / "figures" / f"{stem}.svg"
+    path.parent.mkdir(exist_ok=True)
+    with matplotlib.rc_context(_FOR_PRINT):
+        picture.figure.savefig(path, metadata={"Date": None})
+        picture.figure.set_layout_engine("none")  # the first save has laid it out
+        picture.figure.savefig(path.with_suffix(".pdf"), metadata={"CreationDate": None})
+    svg = base64.b64encode(path.read_bytes()).decode()
+    return {"name": picture.name, "svg": svg, "narrow": picture.figure.get_figwidth() < 6}

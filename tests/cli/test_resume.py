@@ -1,0 +1,106 @@
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+MODEL = """
+import os, pathlib
+def loss(x):
+    with open("calls", "a+") as calls:
+        calls.write(".")
+        number = calls.tell()
+    if number == 41 and "STOP_WITH" in os.environ:
+        os.kill(os.getpid(), int(os.environ["STOP_WITH"]))
+    if pathlib.Path("broken").exists() and number == 41:
+        raise RuntimeError("the solver diverged")
+    return (x[0] - 0.3) ** 2
+"""
+CUSTOM = ["problem.function=model.py:loss", "problem.bounds=[0,1]"]
+
+
+@pytest.fixture(autouse=True)
+def _model(tmp_path):
+    (tmp_path / "model.py").write_text(MODEL)
+
+
+def calls():
+    return len(Path("calls").read_text())
+
+
+@pytest.mark.parametrize(("signal", "status"), [(2, 130), (9, -9)])
+def test_ctrl_c_or_a_kill_then_resume_from_elsewhere(cli, tmp_path, monkeypatch, signal, status):
+    folder = tmp_path / "my run; #1"
+    command = [sys.executable, "-m", "hgqga", *CUSTOM, f"hydra.run.dir={folder}", "report=false"]
+    with monkeypatch.context() as patch:
+        patch.setenv("STOP_WITH", str(signal))
+        stopped = subprocess.run(command, capture_output=True, text=True)
+    assert stopped.returncode == status
+    with monkeypatch.context() as patch:
+        patch.chdir(tmp_path.parent)
+        resumed = cli(f"resume={folder}", folder=folder)
+    assert calls() == 73  # the 41st was started twice, and no other
+    assert cli(f"resume={folder}", folder=folder).rows() == resumed.rows()
+    assert calls() == 73
+    assert resumed.rows() == cli(*CUSTOM, f"seed={resumed.json()['seed']}").rows()
+    if signal == 2:
+        best = min(float(row["fun"]) for row in resumed.rows()[:40])
+        assert f"Best so far on loss: {best:.10g}" in stopped.stderr
+        assert shlex.split(stopped.stderr.partition("To go on:")[2]) == [
+            "hgqga",
+            f"resume={folder}",
+        ]
+
+
+def test_a_study_of_a_users_function_resumes(cli):
+    Path("broken").touch()
+    study = [*CUSTOM, "task=tune", "runs=1", "maxfev=6", "seed=1"]
+    failed = cli(*study, status=1)
+    assert f"hgqga resume={failed.folder}" in failed.err
+    resumed = cli(f"resume={failed.folder}", folder=failed.folder)
+    assert calls() == 32 * 6 + 1
+    assert resumed.rows("runs") == cli(*study).rows("runs")
+
+
+@pytest.mark.parametrize(
+    "task",
+    [
+        "task=robustness problem=f1 runs=2 algorithm.levels=1 algorithm.iterations=1",
+        "task=compare problem=f1 runs=2 task.tuning_runs=0 maxfev=6",
+        "task=validate task.shots=5 runs=1 algorithm.levels=1 algorithm.iterations=1",
+        "task=draw task.generation=3",
+    ],
+)
+def test_every_task_on_hardware_resumes_without_paying_again(cli, ibm, task):
+    ibm.states = [("Completed", None), *[("Queued", None)] * 1000]
+    stopped = cli(*task.split(), "backend=ibm", "backend.timeout=0", status=1)
+    assert len(ibm.jobs) == 2
+    ibm.states = []
+    cli(f"resume={stopped.folder}", "backend.timeout=60")
+    tags = [job["tags"] for job in ibm.jobs]
+    cli(f"resume={stopped.folder}")
+    assert [job["tags"] for job in ibm.jobs] == tags
+    cli(*task.split(), "backend=ibm")
+    assert len(ibm.jobs) == 2 * len(tags)
+
+
+def test_only_free_keys_may_change(cli):
+    folder = cli("problem=f1", "seed=1").folder
+    before = (folder / "journal.jsonl").read_bytes()
+    assert "another algorithm.mu" in cli(f"resume={folder}", "algorithm.mu=0.3", status=1).err
+    assert "another problem" in cli(f"resume={folder}", "problem=f5", status=1).err
+    # f5 has the bounds of f1, so only the job's own file can tell them apart.
+    assert "another problem.name" in cli("problem=f5", "seed=1", folder=folder, status=1).err
+    cli(f"resume={folder}", "report=true", "seed=1", "problem=f1")
+    assert (folder / "report.html").exists()
+    assert (folder / "journal.jsonl").read_bytes() == before
+
+
+def test_a_stored_job_of_format_1_resumes(cli, tmp_path):
+    """The folder was written by the first release, and its journal cut after 20 lines."""
+    folder = shutil.copytree(Path(__file__).parent / "job_v1", tmp_path / "job")
+    assert cli(f"resume={folder}", folder=folder).json()["fun"] == pytest.approx(-6.020733905)
+    (folder / "job.json").write_text('{"format": "hgqga-job", "version": 2}')
+    assert "format version 2" in cli(f"resume={folder}", status=1).err
