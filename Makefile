@@ -1,0 +1,42 @@
+# Each target sets up what it needs in $(VENV).
+VENV ?= .venv
+PYTHON ?= $(shell for python in python3 python3.13 python3.12 python3.11; do \
+	$$python -c 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 14))' 2>/dev/null \
+	&& echo $$python && break; done)
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+
+.PHONY: run test lint benchmark
+
+run: $(VENV)/.product
+	$(BIN)/hgqga $(ARGS)
+
+test: $(VENV)/.tools
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 $(ARGS)
+
+lint: $(VENV)/.tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# The authors' package needs Python 3.12 and a Qiskit of its own.
+AUTHORS_PYTHON ?= python3.12
+benchmark: $(VENV)/.product .venv-authors/.ready
+	$(BIN)/python benchmarks/speed.py --authors-python .venv-authors/bin/python $(ARGS)
+
+$(VENV)/.product: pyproject.toml constraints.txt
+	@test -n "$(PYTHON)" || { echo "hgqga needs Python 3.11 to 3.13: pass PYTHON=..."; exit 1; }
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(INSTALL) --editable ".[all]"
+	touch $@
+
+$(VENV)/.tools: $(VENV)/.product
+	$(INSTALL) "pip>=25.1"
+	$(INSTALL) --group dev --group benchmarks
+	touch $@
+
+.venv-authors/.ready:
+	$(AUTHORS_PYTHON) -m venv .venv-authors
+	.venv-authors/bin/python -m pip install --quiet hqga==0.4.0 qiskit-aer "ibm-platform-services>=0.66"
+	touch $@
