@@ -65,14 +65,14 @@ class Claims:
     """The points that one run has proposed, so that it proposes none twice."""
 
     def __init__(self, lattice: Lattice, rng: np.random.Generator) -> None:
-        self._lattice, self._rng = lattice, rng
+        self.lattice, self._rng = lattice, rng
         self._taken: set[bytes] = set()
         self._scanned = lattice.domain.low + 0.0  # every point before this one is taken
 
     @property
     def left(self) -> int:
         """How many points are still free."""
-        return self._lattice.size - len(self._taken)
+        return self.lattice.size - len(self._taken)
 
     def claim(self, point: Floats) -> bool:
         """Take the point. Returns whether it was free."""
@@ -83,7 +83,7 @@ class Claims:
 
     def claim_any(self) -> Floats:
         """Take some free point. There must be one left."""
-        lattice = self._lattice
+        lattice = self.lattice
         edges = np.zeros(lattice.variables), np.ones(lattice.variables)
         for _ in range(_RANDOM_TRIES):
             point = lattice.point(lattice.spread(self._rng.random(lattice.variables), *edges))

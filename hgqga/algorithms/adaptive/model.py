@@ -1,4 +1,8 @@
-"""A quadratic model of the objective around a point, and the step that it advises."""
+"""Quadratic models of points already paid for: a close one for steps, a wide one for trends.
+
+Both are Bayesian regressions, solved through their kernel. They therefore need no set number or
+arrangement of points, and a far point counts for less than a near one.
+"""
 
 from dataclasses import dataclass
 
@@ -6,39 +10,83 @@ import numpy as np
 
 from hgqga.arrays import Floats
 
-_LINEAR, _CUBIC, _QUARTIC, _JITTER = 100.0, 1e-2, 1e-4, 1e-12
+# Prior variances of the close model's terms, where a change of curvature has 1.
+_SLOPE = 50.0
+_REMAINDER = 2e-4  # what no quadratic explains; it grows as the cube of the distance
+_ROUNDING = 1e-13
+_MAX_INHERITED = 100.0  # a curvature beyond this many times the rises is left over from a cliff
+
+# Prior variances of the wide model's terms, where a round bowl has 1. The simpler a shape, the
+# fewer samples it takes to believe in it.
+_TREND_LEVEL = 100.0
+_TREND_SLOPE = 10.0
+_TREND_AXES = 0.2  # a curvature for each variable
+_TREND_COUPLING = 0.1
+_TREND_RIPPLE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
-    """gradient · z + z · hessian · z / 2."""
+    """The rise from the origin, scale · (gradient · z + z · hessian · z / 2).
+
+    The scale is kept apart so that values near 1e308 and near 1e-308 take the same arithmetic.
+    """
 
     gradient: Floats
     hessian: Floats
+    scale: float = 1.0
 
-    def __call__(self, z: Floats) -> float:
-        return float(z @ (self.gradient + self.hessian @ z / 2))
+    def gain(self, z: Floats) -> float:
+        """How far the model falls from the origin to `z`."""
+        return -self.scale * float(z @ (self.gradient + self.hessian @ z / 2))
+
+    def through(self, change: Floats) -> "Quadratic":
+        """The same function of new coordinates w, where z = change · w."""
+        return Quadratic(self.gradient @ change, change.T @ self.hessian @ change, self.scale)
 
 
-def fit(z: Floats, rise: Floats, prior: Floats) -> Quadratic:
-    """The likeliest quadratic through the origin, given the rises at the rows of `z`."""
+def close_model(z: Floats, rises: Floats, former: Quadratic) -> Quadratic:
+    """The model that nearly meets the `rises` at the rows of `z`, which are not all zero.
+
+    What the points leave open about the curvature stays as in the `former` model, so curvature is
+    learnt over many steps.
+
+    >>> z = np.array([[-1.0], [0.5], [1.0]])
+    >>> model = close_model(z, (z * z - z).ravel(), Quadratic(np.zeros(1), np.zeros((1, 1))))
+    >>> round(model.gain(np.array([0.5])), 2)
+    0.25
+    """
+    scale = float(np.abs(rises).max())
     dots = z @ z.T
     squares = dots.diagonal()
-    kernel = dots * (_LINEAR + dots * (1 + _CUBIC * dots))
-    kernel += np.diag(_QUARTIC * squares**4 + _JITTER * (kernel.diagonal() + 1e-12))
-    weights = np.linalg.solve(kernel, rise - ((z @ prior) * z).sum(axis=1) / 2)
-    return Quadratic(_LINEAR * weights @ z, prior + 2 * (z.T * weights) @ z)
+    prior = _inherited(former, scale, min(1.0, float(squares.max())))
+    kernel = dots * (_SLOPE + dots)
+    kernel += np.diag(_REMAINDER * squares**3 + _ROUNDING * kernel.diagonal())
+    weights = np.linalg.solve(kernel, rises / scale - ((z @ prior) * z).sum(axis=1) / 2)
+    return Quadratic(_SLOPE * weights @ z, prior + 2 * (z.T * weights) @ z, scale)
 
 
-def step_in_ball(model: Quadratic) -> tuple[Floats, float]:
-    """The model's least point in the unit ball, and the multiplier of that constraint."""
-    curvatures, axes = np.linalg.eigh(model.hessian)
-    slopes = model.gradient @ axes
-    damping = max(0.0, float((np.abs(slopes) - curvatures).max())) + 1e-12
-    for _ in range(20):
-        step = -slopes / (curvatures + damping)
-        length = float(np.sqrt(step @ step))
-        if length < 1.01:
-            break
-        damping += (length - 1) * length**2 / float(step @ (step / (curvatures + damping)))
-    return axes @ step, damping
+def _inherited(former: Quadratic, scale: float, square_reach: float) -> Floats:
+    """The former curvature on the new scale, cut down if the rises cannot bear it out."""
+    largest = float(np.abs(former.hessian).max())
+    if largest == 0:
+        return former.hessian
+    size = min(largest * (former.scale / scale), _MAX_INHERITED / square_reach)
+    return former.hessian / largest * size
+
+
+def wide_model(z: Floats, rises: Floats) -> Quadratic:
+    """The trend under the ripples of samples that lie about [−1, 1] in every variable.
+
+    The `rises` are counted from the lowest sample, and are not all zero.
+    """
+    dots, squares = z @ z.T, z * z
+    radial = squares.sum(axis=1)
+    kernel = _TREND_LEVEL + dots * (_TREND_SLOPE + _TREND_COUPLING * dots)
+    kernel += _TREND_AXES * squares @ squares.T + np.outer(radial, radial)
+    ripple = _TREND_RIPPLE * (1 + (radial / z.shape[1]) ** 2)
+    scale = float(rises.max())
+    weights = np.linalg.solve(kernel + np.diag(ripple), rises / scale)
+    diagonal = _TREND_AXES * weights @ squares + weights @ radial
+    hessian = 2 * (_TREND_COUPLING * (z.T * weights) @ z + np.diag(diagonal))
+    return Quadratic(_TREND_SLOPE * weights @ z, hessian, scale)

@@ -1,0 +1,107 @@
+"""The search of one basin: descents, and single steps in the integer variables that they hold."""
+
+import math
+from collections import deque
+from dataclasses import replace
+
+import numpy as np
+
+from hgqga.algorithms.adaptive.descent import Descent, End
+from hgqga.algorithms.adaptive.lattice import Claims
+from hgqga.algorithms.adaptive.memory import Known, Memory
+from hgqga.algorithms.adaptive.region import Region
+from hgqga.arrays import Floats, Mask
+
+_BROAD = 0.01  # the least radius at which a region's shape speaks of the landscape, not a ripple
+
+
+class Basin:
+    """Goes downhill from `start`. With only real variables that is one descent.
+
+    An integer variable is *held* once the granule is narrower than its step. Before and after each
+    descent of the other variables, the held ones are tried one step up and one step down.
+    `like` lends the first descent its shape.
+    """
+
+    def __init__(
+        self, memory: Memory, claims: Claims, start: Known, width: float, like: Region | None
+    ) -> None:
+        self.best = start
+        self.broad_region: Region | None = None  # the last broad one, over all variables
+        self._memory, self._claims, self._lattice = memory, claims, claims.lattice
+        self._first_radius = self._radius = width * math.sqrt(len(start.place))
+        self._like = like
+        self._held: Mask = self._lattice.step > self._radius
+        self._descent: Descent | None = None
+        self._descent_due = True
+        self._untried = self._single_steps()
+        self._tried: list[tuple[int, int]] = []  # since the last one that gained
+
+    def granule(self) -> tuple[Floats, Floats]:
+        """The box around the best point in which the proposed point lies."""
+        extent = self._lattice.step * self._held
+        if self._descent is not None:
+            extent[self._descent.free] = self._descent.region.extent
+        return np.maximum(self.best.place - extent, 0.0), np.minimum(self.best.place + extent, 1.0)
+
+    def propose(self) -> Floats | None:
+        """The next point, claimed, or None when the basin has no more to give."""
+        while True:
+            if self._descent is not None:
+                outcome = self._descent.propose()
+                if not isinstance(outcome, End):
+                    return outcome
+                if outcome is End.HOPELESS:
+                    return None
+                self._close(self._descent, outcome)
+            if (point := self._neighbour()) is not None:
+                return point
+            if not self._descent_due or self._held.all():
+                return None
+            self._descent, self._descent_due = self._open(), False
+
+    def learn(self, known: Known | None) -> None:
+        """Take the proposed point's height, or None if its value was not finite."""
+        if self._descent is not None:
+            self._descent.learn(known)
+            self.best = self._descent.best
+            if self._descent.region.radius > _BROAD and not self._held.any():
+                self.broad_region = self._descent.region
+        elif known is not None and known.height < self.best.height:
+            self.best, self._descent_due, self._radius = known, True, self._first_radius
+            # Go on in the same direction first. Every other step is new again from here.
+            self._untried.appendleft(self._tried.pop())
+            self._untried.extend(self._tried)
+            self._tried = []
+
+    def _open(self) -> Descent:
+        free = ~self._held
+        region = Region.ball(self.best.place[free], self._radius)
+        if self._like is not None and free.all():
+            region = replace(self._like, centre=region.centre, radius=region.radius)
+        return Descent(self._memory, self._claims, self.best, free, region)
+
+    def _close(self, descent: Descent, end: End) -> None:
+        """Hold the integer variables that the descent has finished with."""
+        held = self._lattice.whole.copy()
+        if end is End.TOO_FINE:
+            held[descent.free] = 2 * descent.region.extent < self._lattice.step[descent.free]
+        self._descent_due = bool((held != self._held).any())
+        self._descent, self._held, self._radius = None, held, descent.region.radius
+        self._untried, self._tried = self._single_steps(), []
+
+    def _single_steps(self) -> deque[tuple[int, int]]:
+        held = np.flatnonzero(self._held).tolist()
+        return deque((variable, sign) for variable in held for sign in (1, -1))
+
+    def _neighbour(self) -> Floats | None:
+        """The next free point that is one step from the best in a held variable."""
+        while self._untried:
+            self._tried.append(self._untried.popleft())
+            variable, sign = self._tried[-1]
+            place = self.best.place.copy()
+            place[variable] += sign * self._lattice.step[variable]
+            point = self._lattice.point(place.clip(0.0, 1.0))
+            if self._claims.claim(point):
+                return point
+        return None

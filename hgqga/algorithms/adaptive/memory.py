@@ -1,0 +1,89 @@
+"""What a run remembers. Every store is bounded, so a step costs no more late in a run."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hgqga.arrays import Floats
+
+_RECENT = 300
+_SAMPLES = 400
+_STARTS = 64
+
+
+class Known(NamedTuple):
+    """A place in the unit cube, and its height.
+
+    The height is half the objective's value, so that no difference of two overflows.
+    """
+
+    place: Floats
+    height: float
+
+
+class Ring:
+    """The latest places and their heights, in no particular order."""
+
+    def __init__(self, capacity: int, variables: int) -> None:
+        self._rows, self.count = np.empty((capacity, variables + 1)), 0
+
+    @property
+    def places(self) -> Floats:
+        return self._rows[: self.count, :-1]
+
+    @property
+    def heights(self) -> Floats:
+        return self._rows[: self.count, -1]
+
+    def add(self, known: Known) -> None:
+        """Keep it, in place of the oldest if the ring is full."""
+        row = self._rows[self.count % len(self._rows)]
+        row[:-1], row[-1] = known
+        self.count += 1
+
+
+class Memory:
+    """The finite values of a run. NaN and infinities never get here, so no model sees them."""
+
+    def __init__(self, variables: int, budget: int) -> None:
+        self.best: Known | None = None
+        self.recent = Ring(min(budget, _RECENT), variables)
+        # Apart from the descents' points, which crowd together and would bend a wide model.
+        self.samples = Ring(min(budget, _SAMPLES), variables)
+
+    def add(self, known: Known, *, sample: bool) -> None:
+        """Remember an evaluation."""
+        self.recent.add(known)
+        if sample:
+            self.samples.add(known)
+        if self.best is None or known.height < self.best.height:
+            self.best = known
+
+
+class Starts:
+    """The best samples of the whole box that no descent has started from: the other basins."""
+
+    def __init__(self) -> None:
+        self._waiting: list[tuple[Known, float]] = []  # each with its distance to a lower point
+
+    def add(self, known: Known) -> None:
+        """Offer a sample."""
+        self._waiting.append((known, np.inf))
+
+    def take(self, recent: Ring, clearance: float) -> Known | None:
+        """The lowest sample with no lower point within `clearance`, or else the lowest of all.
+
+        A lower point close by suggests a basin that is already known.
+        """
+        waiting = [
+            (known, min(distance, _distance_to_lower(known, recent)))
+            for known, distance in self._waiting
+        ]
+        waiting.sort(key=lambda entry: (entry[1] < clearance, entry[0].height))
+        self._waiting = waiting[1:_STARTS]
+        return waiting[0][0] if waiting else None
+
+
+def _distance_to_lower(known: Known, ring: Ring) -> float:
+    offsets = ring.places[ring.heights < known.height] - known.place
+    return float(np.sqrt(np.square(offsets).sum(axis=1).min(initial=np.inf)))
