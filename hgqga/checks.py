@@ -122,3 +122,11 @@ def keys(name: str, given: Iterable[object], valid: Iterable[str]) -> None:
                 raise BadValue(f"there is no {name}; got {shown(key)}")
             nearest = choice(name, key, valid)
             raise BadValue(f"{name} {key!r} must be spelt {nearest!r}")
+
+
+def keywords(name: str, given: Iterable[object], valid: Iterable[str]) -> None:
+    """As `keys`, with the TypeError that Python raises for an unknown keyword."""
+    try:
+        keys(name, given, valid)
+    except BadValue as error:
+        raise BadType(str(error)) from None

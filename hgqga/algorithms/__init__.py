@@ -1,6 +1,5 @@
 """The algorithms: state machines with no I/O and no backend."""
 
-import dataclasses
 from typing import Any
 
 from hgqga import checks
@@ -15,7 +14,4 @@ _ALGORITHMS: dict[str, type[Algorithm]] = {kind.name: kind for kind in (HGQGA, H
 
 def get_algorithm(name: str, **settings: Any) -> Algorithm:
     """The algorithm of that name, with these settings."""
-    kind = _ALGORITHMS[checks.choice("algorithm", name, _ALGORITHMS)]
-    valid = [field.name for field in dataclasses.fields(kind) if field.init]
-    checks.keys(f"setting of {kind.name}", settings, valid)
-    return kind(**settings)
+    return _ALGORITHMS[checks.choice("algorithm", name, _ALGORITHMS)](**settings)

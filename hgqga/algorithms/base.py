@@ -7,8 +7,9 @@ does no I/O, always minimises, and sees only the variables that are free to move
 import dataclasses
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
+from hgqga import checks
 from hgqga.arrays import Bits, Floats, Ints, Mask
 from hgqga.genetics.granule import Granule
 from hgqga.ir import Batch, Workload
@@ -55,6 +56,11 @@ class Algorithm(ABC):
     """An algorithm's settings. `domain` is the problem's own box, with shape (variables,)."""
 
     name: ClassVar[str]
+
+    def __new__(cls, *_: Any, **settings: Any) -> Self:
+        valid = [field.name for field in dataclasses.fields(cls) if field.init]
+        checks.keywords(f"setting of {cls.name}", settings, valid)
+        return super().__new__(cls)
 
     @abstractmethod
     def budget(self, domain: Granule, maxfev: int | None, given: int) -> int:

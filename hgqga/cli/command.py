@@ -53,7 +53,7 @@ def _succeeds(typed: list[str]) -> bool:
     arguments.refuse_credentials(typed)
     if folders := [argument for argument in typed if argument.startswith("resume=")]:
         typed.remove(folders[0])
-        return resume(Path(folders[0].removeprefix("resume=")), typed)
+        return resume(folders[0].removeprefix("resume="), typed)
     sweep.SweepFolder.folder, complete = None, True
     try:
         _launch(arguments.for_hydra(typed))

@@ -16,9 +16,13 @@ from hgqga.cli.job import FILE, FREE_KEYS, Job, changed_keys
 _MOVED = "problem.function"  # a user's file may have moved since
 
 
-def resume(folder: Path, overrides: Sequence[str]) -> bool:
+def resume(typed: str, overrides: Sequence[str]) -> bool:
     """Go on with the job in a folder, or with the unfinished jobs of a sweep."""
-    folder = folder.expanduser().absolute()
+    # Hydra's users are used to quoting a path once more, inside the shell's quotes.
+    folder = Path(typed if Path(typed).exists() else typed.strip("'\"")).expanduser().absolute()
+    if any(override.startswith("hydra.") for override in overrides):
+        errors.say("A resumed job writes into its own folder, so hydra.* has no effect.")
+        overrides = [override for override in overrides if not override.startswith("hydra.")]
     if (folder / FILE).is_file():
         _changed(Job.load(folder), overrides).run()
         return True

@@ -43,8 +43,13 @@ class Layer:
             return np.empty(0, np.int64), np.empty(0, np.int64)
         width = self.where.shape[1]
         targets = self.where.ravel().nonzero()[0]
-        controls = targets // width * width + self.controls.take(targets)
-        if self.where.take(controls).any():
+        qubits = self.controls.take(targets)
+        if np.count_nonzero((qubits < 0) | (qubits >= width)):
+            raise checks.BadValue(
+                f"a CNOT's control must be from 0 to {width - 1}, got {checks.shown(qubits)}"
+            )
+        controls = targets // width * width + qubits
+        if np.count_nonzero(self.where.take(controls)):
             raise checks.BadValue("a CNOT's control cannot be a target in the same layer")
         return controls, targets
 

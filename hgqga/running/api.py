@@ -102,7 +102,7 @@ class Optimizer:
     def __init__(
         self, bounds: Any, *, maximize: bool = False, **options: Unpack[SearchOptions]
     ) -> None:
-        _refuse_unknown(options, SearchOptions)
+        checks.keywords("a keyword", options, SearchOptions.__annotations__)
         settings = _settings(bounds, options, 1, maximize)
         callback = _callback(options, single=True)
         backend = as_backend(options.get("backend", "numpy"))
@@ -151,7 +151,7 @@ class Optimizer:
 def _optimize(
     fun: Callable[..., Any], bounds: Any, options: Options, runs: int | None, maximize: bool
 ) -> Results:
-    _refuse_unknown(options, Options)
+    checks.keywords("a keyword", options, Options.__annotations__)
     args = options.get("args", ())
     args = args if isinstance(args, tuple) else (args,)
     objective = Objective(fun, args, options.get("vectorized", False))
@@ -162,13 +162,6 @@ def _optimize(
     with driving(options.get("workers", 1), settings.runs * settings.budget, progress) as driver:
         journal = options.get("journal")
         return driver.run(objective, settings, backend, journal=journal, callback=callback)
-
-
-def _refuse_unknown(options: SearchOptions, valid: type[SearchOptions]) -> None:
-    try:
-        checks.keys("a keyword", options, valid.__annotations__)
-    except checks.BadValue as error:
-        raise checks.BadType(str(error)) from None
 
 
 def _settings(bounds: Any, options: SearchOptions, runs: int, maximize: bool) -> Settings:

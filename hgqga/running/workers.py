@@ -1,22 +1,21 @@
 """Evaluation in other processes, or through the user's own map."""
 
-import copy
 import os
 import signal
-import traceback
+import threading
+import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import as_completed
-from dataclasses import dataclass
 from typing import Any
 
 import cloudpickle
 
 from hgqga import checks
+from hgqga.running.transport import Failure, Guarded, Task
 
 MAX_WORKERS = 1024
-_IDLE_SECONDS = 60  # after which a worker exits, so that a killed run leaves none behind
+_WATCH_SECONDS = 0.5
 
-Task = Callable[[Any], Any]
 MapLike = Callable[[Task, Iterable[Any]], Iterable[Any]]
 Deliver = Callable[[int, Any], None]
 
@@ -58,7 +57,7 @@ class Workers:
 
         def arrive(index: int, outcome: Any) -> None:
             try:
-                if isinstance(outcome, _Failure):
+                if isinstance(outcome, Failure):
                     failures[index] = outcome.error
                 else:
                     deliver(index, outcome)
@@ -66,7 +65,7 @@ class Workers:
                 failures[index] = error
 
         if self._map is None:
-            futures = {self._pool().submit(_Guarded(task), x): i for i, x in enumerate(items)}
+            futures = {self._pool().submit(Guarded(task), x): i for i, x in enumerate(items)}
             for future in as_completed(futures):
                 arrive(futures.pop(future), future.result())
                 if failures:
@@ -75,7 +74,7 @@ class Workers:
                 arrive(futures[future], future.result())
         else:
             arrived = 0
-            for arrived, outcome in enumerate(self._map(_Guarded(task), items), 1):
+            for arrived, outcome in enumerate(self._map(Guarded(task), items), 1):
                 arrive(arrived - 1, outcome)
             if arrived != len(items):
                 raise checks.BadValue(
@@ -89,10 +88,7 @@ class Workers:
             import loky  # late: it is slow to load. Its workers start afresh, and take lambdas
 
             self._executor = loky.ProcessPoolExecutor(
-                self.processes,
-                timeout=_IDLE_SECONDS,
-                initializer=signal.signal,
-                initargs=(signal.SIGINT, signal.SIG_IGN),  # Ctrl-C is the parent's to handle
+                self.processes, initializer=_serve, initargs=(os.getpid(),)
             )
         return self._executor
 
@@ -103,55 +99,14 @@ class Workers:
             self._executor = None
 
 
-@dataclass(frozen=True)
-class _Guarded:
-    """A task that returns its exception, and that plain `pickle` can carry even as a lambda."""
+def _serve(parent: int) -> None:
+    """Set a worker up to leave Ctrl-C to its parent, and not to outlive a killed one."""
 
-    task: Task
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(_WATCH_SECONDS)
+        os._exit(1)
 
-    def __call__(self, item: Any) -> Any:
-        try:
-            return self.task(item)
-        except Exception as error:
-            return _Failure(error)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _load_task, (cloudpickle.dumps(self.task),)
-
-
-def _load_task(pickled: bytes) -> _Guarded:
-    def task(item: Any) -> Any:
-        return cloudpickle.loads(pickled)(item)
-
-    # Loaded inside the guard: multiprocessing's pool hangs on a task that fails to unpickle.
-    return _Guarded(task)
-
-
-@dataclass(frozen=True)
-class _Failure:
-    """An exception on its way back from a worker."""
-
-    error: BaseException
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        error, trace = self.error, "".join(traceback.format_exception(self.error))
-        try:
-            copy.copy(error)  # fails, as pickle would, if __init__ takes other arguments
-            pickled = cloudpickle.dumps(error)
-        except Exception:
-            try:
-                pickled = cloudpickle.dumps((type(error), error.args, vars(error)))
-            except Exception:
-                pickled = cloudpickle.dumps((type(error), (str(error),), {}))
-        return _load_failure, (pickled, trace)
-
-
-def _load_failure(pickled: bytes, trace: str) -> _Failure:
-    error = cloudpickle.loads(pickled)
-    if isinstance(error, tuple):
-        kind, args, attributes = error
-        error = kind.__new__(kind)
-        error.args = args
-        vars(error).update(attributes)
-    error.__cause__ = RuntimeError(f"in a worker:\n{trace}")
-    return _Failure(error)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if os.name == "posix":  # elsewhere a process is not told of a new parent
+        threading.Thread(target=watch, daemon=True).start()

@@ -34,7 +34,7 @@ def compare(
 ) -> Findings:
     """Tune HGQGA on each problem (unless `tuning_runs` is 0), then set it against its rivals."""
     given = bases[0].settings.algorithm
-    start = given if type(given) is HGQGA else HGQGA()
+    start = HGQGA(**{k: v for k, v in given.settings().items() if k != "name"})
     tuning_runs = checks.whole("task.tuning_runs", tuning_runs, 0)
     settings: dict[str, Any] = grid.expand(axes if tuning_runs else {}, start)
     # The winners are not known yet, so the plan is that of the longest setting.

@@ -7,7 +7,8 @@ from pathlib import Path
 import pytest
 
 MODEL = """
-import os, pathlib
+import os, pathlib, signal
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits SIG_IGN
 def loss(x):
     with open("calls", "a+") as calls:
         calls.write(".")
@@ -93,7 +94,7 @@ def test_only_free_keys_may_change(cli):
     assert "another problem" in cli(f"resume={folder}", "problem=f5", status=1).err
     # f5 has the bounds of f1, so only the job's own file can tell them apart.
     assert "another problem.name" in cli("problem=f5", "seed=1", folder=folder, status=1).err
-    cli(f"resume={folder}", "report=true", "seed=1", "problem=f1")
+    cli(f"resume='{folder}'", "report=true", "seed=1", "problem=f1", "hydra.run.dir=other")
     assert (folder / "report.html").exists()
     assert (folder / "journal.jsonl").read_bytes() == before
 

@@ -103,6 +103,7 @@ def test_a_wide_register_of_small_pieces_is_no_trouble():
         (lambda: Gate("H", (0,), 1.0), "H takes no angle"),
         (lambda: Circuit(2, [Gate("X", (2,))]), "X must act on qubits 0 to 1"),
         (lambda: Batch.of([Circuit(1), Circuit(2)]), "one width"),
+        (lambda: Layer("CNOT", np.eye(2) > 0, controls=np.full((2, 2), 2)).links, "from 0 to 1"),
         (lambda: Layer("RY", np.ones((1, 2), bool)), "angles of a RY layer"),
         (
             lambda: Layer("CNOT", np.ones((1, 2), bool), controls=np.array([[1, 0]])).links,

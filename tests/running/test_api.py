@@ -1,7 +1,10 @@
 import multiprocessing
 import os
 import pickle
+import subprocess
+import sys
 import threading
+import types
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -240,3 +243,21 @@ def test_as_a_method_of_scipy(algorithm):
 def test_scipy_features_that_would_be_ignored_are_refused(given, said):
     with pytest.raises(ValueError, match=said):
         optimize.minimize(bowl, [0.5], method=hgqga.scipy_method, **given)
+
+
+def test_a_killed_run_leaves_no_worker_behind():
+    script = (
+        "import os, hgqga; run = os.getpid();"
+        "hgqga.minimize(lambda x: os.kill(run, 9), (0, 1), workers=2, maxfev=1)"
+    )
+    # The pipes close only when every process that inherited them has gone.
+    killed = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=60)
+    assert killed.returncode == -9
+
+
+def test_a_module_that_workers_cannot_import_is_named(monkeypatch):
+    module = types.ModuleType("made_in_memory")
+    exec("def loss(x): return 0", vars(module))
+    monkeypatch.setitem(sys.modules, module.__name__, module)
+    with pytest.raises(TypeError, match=r"made_in_memory.*sys\.path"):
+        minimize(module.loss, BOX, workers=2)

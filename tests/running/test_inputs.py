@@ -229,6 +229,7 @@ def test_numpy_integers_and_seed_zero(algorithm):
         ({"bits": 0}, "bits must be at least 1, got 0"),
         ({"bits": 500}, "bits must be at most 52"),
         ({"levels": 2.5}, "levels must be a whole number"),
+        ({"levls": 4}, "Did you mean 'levels'"),
         ({"levels": True}, "levels must be a whole number"),
         ({"elitism": "reinforcment"}, "Did you mean 'reinforcement'"),
         ({"delta": "__import__('os')"}, "delta must be a number or a multiple of pi"),
