@@ -22,6 +22,7 @@ from hgqga.ir import Batch, Circuit, Gate
 __all__ = ["BackendConformance"]
 
 _STANDARD_ERRORS = 4.5
+_TOSSES = 24
 
 
 def _h(qubit: int) -> Gate:
@@ -122,6 +123,10 @@ class BackendConformance(ABC):
         backend = self.make_backend()
         bits = np.array([backend.run(Batch.of([_COINS] * 4), 1, seed) for seed in range(8)])
         self._expect_unrelated(bits[1:], bits[:-1], "successive calls")
+        # With one draw a call, no shuffling can hide a seed that never changes.
+        coin = Batch.of([Circuit(1, [_h(0)])])
+        tosses = [backend.run(coin, 1, seed) for seed in range(_TOSSES)]
+        _require(0 < np.mean(tosses) < 1, f"{_TOSSES} calls tossed a coin to the same side")
 
     def test_a_seed_repeats_its_draw(self) -> None:
         """In one backend and in a new one; 0 is a seed like any other, and so is a huge one."""

@@ -5,6 +5,7 @@ import secrets
 
 import numpy as np
 
+from hgqga.backends.cirq import CirqBackend
 from hgqga.backends.numpy import NumpyBackend
 
 
@@ -35,6 +36,11 @@ class HalvedAngle(NumpyBackend):
 class FrozenSeed(NumpyBackend):
     def sample(self, batch, shots, seed):
         return super().sample(batch, shots, 42)
+
+
+class FrozenPieceSeed(CirqBackend):
+    def sample_circuit(self, circuit, shots, seed):
+        return super().sample_circuit(circuit, shots, 42)
 
 
 class IgnoredZeroSeed(NumpyBackend):

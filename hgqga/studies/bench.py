@@ -44,11 +44,15 @@ class Trial:
         return Trial(self.key, self.problem, changed, backend or self.backend)
 
     def varied(self, label: str, *, seed_key: str | None = None, **changes: Any) -> "Trial":
-        """A changed trial with its own journal, seeded by the problem's name and the label."""
+        """A changed trial with a journal and a seed of its own."""
+        changed = self.changed(seed=self.seed_for(seed_key or label), **changes)
+        return dataclasses.replace(changed, key=f"{self.key}-{label}")
+
+    def seed_for(self, label: str) -> int:
+        """A seed that depends on the problem and the label, and not on what else a study runs."""
         assert self.settings.seed is not None  # a job settles its seed before it starts
-        keys = (zlib.crc32(text.encode()) for text in (self.problem.name, seed_key or label))
-        seed = seeds.derive(self.settings.seed, seeds.Stream.STUDY, *keys)
-        return dataclasses.replace(self.changed(seed=seed, **changes), key=f"{self.key}-{label}")
+        keys = (zlib.crc32(text.encode()) for text in (self.problem.name, label))
+        return seeds.derive(self.settings.seed, seeds.Stream.STUDY, *keys)
 
 
 class Bench:

@@ -20,8 +20,8 @@ from hgqga.running.result import Results
 from hgqga.running.sampling import Sampler
 from hgqga.running.settings import MAX_QUBITS
 from hgqga.studies.bench import Bench, Trial
-from hgqga.studies.exact import Exact
 from hgqga.studies.findings import Findings, run_rows
+from hgqga.studies.probes import Probes
 from hgqga.studies.statistics import rankable
 from hgqga.tables import Table
 
@@ -67,26 +67,13 @@ def validate(
         if not backend.noisy
     }
     sources = [trial.varied("circuits", runs=1) for trial in references.values()]
-    expected = [_all_circuits(work) for trial in sources for work in trial.settings.workloads()]
-    checks.whole(
-        "circuits × qubits × task.shots",
-        max(b.size * b.width for b in expected) * shots,
-        1,
-        MAX_QUBITS,
-    )
-    bench.announce(
-        list(whole_runs.values()),
-        [
-            (backend, Workload(*request, batches=1))
-            for label, backend in labels.items()
-            for request in _requests(expected, shots, backend)[bench.finished(f"samples-{label}") :]
-        ],
-    )
+    bench.announce(list(whole_runs.values()), _planned_probes(bench, sources, labels, shots))
     batches = [Batch.of([c for batch in bench.circuits(trial) for c in batch]) for trial in sources]
     p_values, flip_rates = {}, {}
     for label, backend in labels.items():
-        samples = _samples(bench, base, label, backend, _requests(batches, shots, backend))
-        p_values[label], flip_rates[label] = _test_samples(batches, samples, backend.noisy)
+        probes = Probes(batches, shots, backend.noisy)
+        samples = _samples(bench, base, label, backend, probes)
+        p_values[label], flip_rates[label] = probes.p_values(samples), probes.flip_rate(samples)
     rows = _test_whole_runs(bench, references, whole_runs, p_values)
     tests = sum(len(values) for found in p_values.values() for values in found.values())
     verdicts = {
@@ -127,53 +114,32 @@ def _algorithms(given: Algorithm) -> dict[str, Algorithm]:
     return found if genetic is given else {**found, given.name: given}
 
 
-def _all_circuits(work: Workload) -> Batch:
-    """A batch as big as all of a workload's together."""
-    return work.example.take(np.tile(np.arange(work.example.size), work.batches))
+def _planned_probes(
+    bench: Bench, sources: Sequence[Trial], backends: Mapping[str, Backend], shots: int
+) -> list[tuple[Backend, Workload]]:
+    """The probes still to be sent, at their largest: the real circuits are not made yet."""
+    works = [work for trial in sources for work in trial.settings.workloads()]
+    largest = max(work.batches * work.example.size * work.example.width for work in works)
+    checks.whole("circuits × qubits × task.shots", largest * shots, 1, MAX_QUBITS)
+    batches = [w.example.take(np.tile(np.arange(w.example.size), w.batches)) for w in works]
+    planned = []
+    for label, backend in backends.items():
+        requests = Probes(batches, shots, backend.noisy).requests()
+        left = requests[bench.finished(f"samples-{label}") :]
+        planned += [(backend, Workload(*request, batches=1)) for request in left]
+    return planned
 
 
-def _requests(batches: Sequence[Batch], shots: int, backend: Backend) -> list[tuple[Batch, int]]:
-    """Many shots of each batch; then one shot of it doubled, twice, to see a draw repeat."""
-    requests = [(batch, shots) for batch in batches]
-    if not backend.noisy:
-        doubled = [batch.take(np.tile(np.arange(batch.size), 2)) for batch in batches]
-        requests += [(batch, 1) for batch in doubled for _ in range(2)]
-    return requests
-
-
-def _samples(
-    bench: Bench, base: Trial, label: str, backend: Backend, requests: Sequence[tuple[Batch, int]]
-) -> list[Bits]:
+def _samples(bench: Bench, base: Trial, label: str, backend: Backend, probes: Probes) -> list[Bits]:
     key = f"samples-{label}"
-    seed = base.varied(key).settings.seed or 0
+    seed = base.seed_for(key)
     with ExitStack() as stack:
         journal = None
         if path := bench.journal(key):
             settings = {"seed": seed, "backend": backend.settings()}
             journal = stack.enter_context(closing(Journal(path, settings)))
         sampler = Sampler(backend, seed, journal)
-        return [sampler.samples(batch, shots) for batch, shots in requests]
-
-
-def _test_samples(
-    batches: Sequence[Batch], samples: Sequence[Bits], noisy: bool
-) -> tuple[dict[str, list[float]], float | None]:
-    """The p-values of each check, and the share of certain bits that came out wrong."""
-    p_values: dict[str, list[float]] = {} if noisy else {check: [] for check in _CHECKS}
-    wrong = certain = 0
-    for index, batch in enumerate(batches):
-        exact, bits = Exact(batch), samples[index]
-        wrong, certain = np.add((wrong, certain), exact.flips(bits)).tolist()
-        if noisy:
-            continue
-        first, second = (np.split(s, 2) for s in samples[len(batches) + 2 * index :][:2])
-        p_values["outcomes"] += exact.outcome_p_values(bits).tolist()
-        p_values["independence"] += exact.independence_p_values(bits).tolist()
-        p_values["fresh draws"] += [
-            exact.repeat_p_value(first[0], first[1]),  # equal circuits in one batch
-            exact.repeat_p_value(first[0], second[0]),  # successive calls
-        ]
-    return p_values, wrong / certain if certain else None
+        return [sampler.samples(batch, shots) for batch, shots in probes.requests()]
 
 
 def _test_whole_runs(
@@ -192,7 +158,8 @@ def _test_whole_runs(
         measures[label, name] = _measures(results)
         if label != "reference":
             test = stats.mannwhitneyu(measures[label, name], measures["reference", name])
-            p_values[label]["whole runs"] += np.nan_to_num(np.ravel(test.pvalue), nan=1).tolist()
+            found = np.nan_to_num(np.ravel(test.pvalue), nan=1)  # NaN if all runs are alike
+            p_values[label].setdefault("whole runs", []).extend(found.tolist())
     return rows
 
 
@@ -217,7 +184,14 @@ def _verdict(
     max_flip_rate: float,
 ) -> dict[str, Any]:
     corrected = {check: min(1.0, min(ps, default=1) * tests) for check, ps in p_values.items()}
-    agrees = min(corrected.values()) > alpha if corrected else (flip_rate or 0) <= max_flip_rate
+    if corrected:
+        agrees = min(corrected.values()) > alpha
+    elif flip_rate is not None:
+        agrees = flip_rate <= max_flip_rate
+    else:
+        raise checks.BadValue(
+            "a flip rate needs bits that are certain, so runs of 2 generations or more"
+        )
     return {"agrees": agrees, "noisy": not corrected, "p_values": corrected, "flip_rate": flip_rate}
 
 

@@ -51,6 +51,7 @@ class TestPool(BackendConformance):
         (faulty.DroppedCnot, "test_entanglement"),
         (faulty.HalvedAngle, "test_ry"),
         (faulty.FrozenSeed, "test_successive_calls_are_independent"),
+        (faulty.FrozenPieceSeed, "test_successive_calls_are_independent"),
         (faulty.IgnoredZeroSeed, "test_a_seed_repeats_its_draw"),
         (faulty.CachedCircuits, "test_equal_circuits_are_independent"),
         (faulty.SortedShots, "test_shots_are_independent"),

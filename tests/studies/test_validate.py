@@ -41,6 +41,7 @@ def test_adaptives_circuits_too(cli):
         ("DroppedCnot", "whole runs"),
         ("HalvedAngle", "outcomes"),
         ("FrozenSeed", "fresh draws"),
+        ("FrozenPieceSeed", "fresh draws"),
         ("CachedCircuits", "fresh draws"),
         ("SortedShots", "independence"),
     ],
