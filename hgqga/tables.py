@@ -51,7 +51,7 @@ def point(x: Sequence[float], names: Sequence[str] = ()) -> str:
     parts = [f"{value:.9g}" if value % 1 else f"{value:.15g}" for value in x]
     if names:
         return ", ".join(f"{name} = {part}" for name, part in zip(names, parts, strict=True))
-    return _shortened(parts, ", ")
+    return shortened(parts, ", ")
 
 
 def box(edges: Sequence[Sequence[float]]) -> str:
@@ -65,8 +65,9 @@ def box(edges: Sequence[Sequence[float]]) -> str:
         share = (high / 2 - low / 2) / max(abs(low), abs(high), math.ulp(0))
         digits = min(17, max(6, 3 - math.floor(math.log10(share)))) if share > 0 else 9
         parts.append(f"[{low:.{digits}g}, {high:.{digits}g}]")
-    return _shortened(parts, " x ")
+    return shortened(parts, " x ")
 
 
-def _shortened(parts: list[str], separator: str) -> str:
+def shortened(parts: list[str], separator: str) -> str:
+    """A part for each variable, joined, as far as a table has room."""
     return separator.join(parts[:_MOST_VARIABLES] + ["..."] * (len(parts) > _MOST_VARIABLES))

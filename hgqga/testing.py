@@ -126,7 +126,7 @@ class BackendConformance(ABC):
         # With one draw a call, no shuffling can hide a seed that never changes.
         coin = Batch.of([Circuit(1, [_h(0)])])
         tosses = [backend.run(coin, 1, seed) for seed in range(_TOSSES)]
-        _require(0 < np.mean(tosses) < 1, f"{_TOSSES} calls tossed a coin to the same side")
+        _require(0 < float(np.mean(tosses)) < 1, f"{_TOSSES} calls tossed a coin to the same side")
 
     def test_a_seed_repeats_its_draw(self) -> None:
         """In one backend and in a new one; 0 is a seed like any other, and so is a huge one."""

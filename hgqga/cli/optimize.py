@@ -15,7 +15,7 @@ from hgqga.running.levels import levels_of
 from hgqga.running.result import Result, Results
 from hgqga.studies.bench import Bench, Trial
 from hgqga.studies.findings import Contest, run_rows
-from hgqga.tables import Table, box, point
+from hgqga.tables import Table, box, point, shortened
 
 _MOST_ROWS = 500  # of a table in the report; the CSV files hold them all
 _HISTORY = ("run", "evaluation", "level", "generation", "chromosome")
@@ -99,6 +99,10 @@ def _facts(problem: Problem, results: Results) -> dict[str, str]:
     return facts
 
 
+def _point_heading(result: Result) -> str:
+    return f"point ({shortened(result.settings['variables'], ', ')})"
+
+
 def _levels(result: Result) -> Table:
     rows = [
         [
@@ -109,7 +113,7 @@ def _levels(result: Result) -> Table:
         ]
         for level in levels_of(result)
     ]
-    return Table("Levels", ["level", "granule", "best point", "value"], rows)
+    return Table("Levels", ["level", "granule", f"best {_point_heading(result)}", "value"], rows)
 
 
 def _generations(result: Result) -> Table:
@@ -120,4 +124,6 @@ def _generations(result: Result) -> Table:
             generation.chromosomes, generation.x.tolist(), generation.fun, strict=True
         )
     ]
-    return Table("Generations", ["level", "generation", "chromosome", "point", "value"], rows)
+    return Table(
+        "Generations", ["level", "generation", "chromosome", _point_heading(result), "value"], rows
+    )

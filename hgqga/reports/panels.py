@@ -62,7 +62,8 @@ def contours(levels: list[Level], variables: list[Variable], surface: Surface | 
     across, up = variables
     columns = len(levels) if len(levels) <= 3 else math.ceil(len(levels) / 2)
     rows = math.ceil(len(levels) / columns)
-    figure = Figure(figsize=(max(6, 3.9 * columns), 0.5 + 3.2 * rows), layout="constrained")
+    figure = Figure(figsize=(max(6, 3.9 * columns), 0.5 + 3.2 * rows))
+    figure.set_layout_engine("constrained", wspace=0.08)
     panels = {level: figure.add_subplot(rows, columns, i) for i, level in enumerate(levels, 1)}
     for level, axes in panels.items():
         x, y = across.of(level.x), up.of(level.x)

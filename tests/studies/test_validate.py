@@ -49,11 +49,11 @@ def test_adaptives_circuits_too(cli):
 def test_a_faulty_plugin_is_caught(cli, plugin, kind, check):
     plugin(kind)
     outcome = cli("task=validate", "task.backends=[numpy,plugin]", "seed=1", status=1)
-    backends = outcome.json("summary")["backends"]
-    assert backends["numpy"]["agrees"]
-    assert backends["plugin"]["p_values"][check] < 1e-3
+    sound, faulty = outcome.json("summary")["backends"].values()
+    assert sound["agrees"]
+    assert faulty["p_values"][check] < 1e-3
     assert "DISAGREES" in outcome.out
-    assert outcome.err.endswith("disagree with the exact results: plugin\n")
+    assert "disagree with the exact results: plugin" in outcome.err
 
 
 def test_a_known_flip_rate_is_measured(cli, plugin):
