@@ -68,8 +68,9 @@ class StratifiedSampling:
     def fractions(self, chromosomes: Bits) -> Floats:
         """The middle of each chromosome's cell in the unit cube: (..., variables)."""
         starts = np.flatnonzero(self._depth == 0)
-        corners: Floats = np.add.reduceat(chromosomes * 0.5 ** (self._depth + 1), starts, axis=-1)
-        return corners + self._cell / 2
+        corners = np.add.reduceat(chromosomes * 0.5 ** (self._depth + 1), starts, axis=-1)
+        middles: Floats = corners + self._cell / 2
+        return middles
 
     def _patterns(self) -> Mask:
         """The X gates (BROOD, length), which send each chromosome to a stratum of its own."""

@@ -15,7 +15,7 @@ from hgqga.genetics.granule import Granule
 from hgqga.genetics.stratified import BROOD, WIDTH, StratifiedSampling
 from hgqga.ir import Batch, Workload
 
-MAX_VARIABLES = 100  # a step costs the cube of the variables, and its model starves long before
+MAX_VARIABLES = 50  # a model rests on fewer than 100 points, and needs some beyond its slopes
 EVALUATIONS_PER_VARIABLE = 72
 
 _BITS = 8  # of a sample's variable; the descent supplies the finer digits
@@ -121,7 +121,7 @@ class _Lockstep(Search):
         points = np.tile(domain.low, (*shape, 1))
         wanted, sampled = np.zeros(shape, bool), np.zeros(shape, bool)
         level = np.ones(self._count, np.int64)
-        low, high = np.zeros((2, self._count, 1, len(domain.low)))
+        low, high = (np.tile(edge, (self._count, 1, 1)) for edge in (domain.low, domain.high))
         chromosomes = None
         for index, move in moves.items():
             own = index, slice(len(move.points))
@@ -131,5 +131,5 @@ class _Lockstep(Search):
                 if chromosomes is None:
                     chromosomes = np.zeros((*shape, self._sampling.length), bool)
                 chromosomes[own], sampled[own] = move.chromosomes, move.sampled
-        granule = Granule(domain.point(low), domain.point(high), domain.whole)
+        granule = Granule(low, high, domain.whole)
         return Proposal(points, level, granule, chromosomes, wanted, sampled)

@@ -6,9 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from hgqga.algorithms.adaptive.descent import Descent, End
+from hgqga.algorithms.adaptive.descent import Descent
 from hgqga.algorithms.adaptive.lattice import Claims
 from hgqga.algorithms.adaptive.memory import Known, Memory
+from hgqga.algorithms.adaptive.progress import End
 from hgqga.algorithms.adaptive.region import Region
 from hgqga.arrays import Floats, Mask
 
@@ -42,7 +43,7 @@ class Basin:
         extent = self._lattice.step * self._held
         if self._descent is not None:
             extent[self._descent.free] = self._descent.region.extent
-        return np.maximum(self.best.place - extent, 0.0), np.minimum(self.best.place + extent, 1.0)
+        return self._lattice.box(self.best.place, extent)
 
     def propose(self) -> Floats | None:
         """The next point, claimed, or None when the basin has no more to give."""
@@ -60,14 +61,14 @@ class Basin:
                 return None
             self._descent, self._descent_due = self._open(), False
 
-    def learn(self, known: Known | None) -> None:
-        """Take the proposed point's height, or None if its value was not finite."""
+    def learn(self, known: Known) -> None:
+        """Take the proposed point's height."""
         if self._descent is not None:
             self._descent.learn(known)
             self.best = self._descent.best
             if self._descent.region.radius > _BROAD and not self._held.any():
                 self.broad_region = self._descent.region
-        elif known is not None and known.height < self.best.height:
+        elif known.height < self.best.height:
             self.best, self._descent_due, self._radius = known, True, self._first_radius
             # Go on in the same direction first. Every other step is new again from here.
             self._untried.appendleft(self._tried.pop())
@@ -85,7 +86,7 @@ class Basin:
         """Hold the integer variables that the descent has finished with."""
         held = self._lattice.whole.copy()
         if end is End.TOO_FINE:
-            held[descent.free] = 2 * descent.region.extent < self._lattice.step[descent.free]
+            held[descent.free] = descent.too_fine
         self._descent_due = bool((held != self._held).any())
         self._descent, self._held, self._radius = None, held, descent.region.radius
         self._untried, self._tried = self._single_steps(), []
@@ -99,9 +100,9 @@ class Basin:
         while self._untried:
             self._tried.append(self._untried.popleft())
             variable, sign = self._tried[-1]
-            place = self.best.place.copy()
-            place[variable] += sign * self._lattice.step[variable]
-            point = self._lattice.point(place.clip(0.0, 1.0))
-            if self._claims.claim(point):
+            point, domain = self._lattice.point(self.best.place), self._lattice.domain
+            point[variable] += sign
+            inside = domain.low[variable] <= point[variable] <= domain.high[variable]
+            if inside and self._claims.claim(point):
                 return point
         return None

@@ -1,8 +1,6 @@
 """A descent: a granule that follows its best point downhill, one evaluation a step."""
 
-import enum
 import math
-from collections import deque
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,40 +8,32 @@ import numpy as np
 
 from hgqga.algorithms.adaptive.lattice import Claims
 from hgqga.algorithms.adaptive.memory import Known, Memory
-from hgqga.algorithms.adaptive.model import Quadratic, close_model
+from hgqga.algorithms.adaptive.model import Quadratic, close_model, close_points
+from hgqga.algorithms.adaptive.progress import End, Progress
 from hgqga.algorithms.adaptive.region import Region, length
 from hgqga.arrays import Floats, Mask
 
-_POINTS_PER_TERM = 1.1  # in the close model
-_MAX_POINTS = 150  # unless two for each variable are more
-
 _GOOD, _POOR = 0.3, 0.07  # a step's gain, as a share of the model's promise
-_GROW, _SHRINK, _COLLAPSE = 2.5, 0.78, 0.25  # factors of the radius
+_GROW = 2.5  # after a good step, the radius is this many times its length
+_SETTLE = 0.5  # the least factor of the radius after a step that gained
+_SHRINK, _COLLAPSE = 0.7, 0.25  # the greatest and the least after one that did not
+
 _NEAR = 1.4  # radii, within which a point vouches for the model
-_COVERED = 0.64  # the least weight of near points along a direction that needs no probe
-
-_LEAST_RADIUS = 1e-13
-_ROUNDING = 1e-14  # of a height: a smaller difference means nothing
-_IDLE_STEPS = 2  # in a row, that promise nothing, before the descent has converged
-
-# A descent is hopeless if it would still lose after many times the gain that is in sight.
-_JUDGED_RADIUS = 0.03  # of the cube's diagonal; a wider model is too rough to judge by
-_PROMISE_MARGIN = 6.0
-_SPREAD_AS_PROMISE = 0.3
-_PACE_STEPS = 3  # for each variable, and for one more
-_PACE_MARGIN = 5.0
+_COVERED = 0.3  # the weight of near points along a direction that needs no probe
+_SHORTEST_PROBE = 0.5  # radii; a bound or rounding may cut a probe short
+_ROUNDING = 1e-14  # a smaller relative difference means nothing
 
 
-class End(enum.Enum):
-    """Why a descent stops."""
+class _Neighbours(NamedTuple):
+    """Known points, nearest first: their coordinates in the region, and rises from its centre."""
 
-    CONVERGED = enum.auto()
-    HOPELESS = enum.auto()  # it cannot beat the run's best point
-    TOO_FINE = enum.auto()  # its granule has become narrower than an integer variable's step
+    z: Floats
+    rises: Floats
+    spread: float  # the median size of the nearest rises
 
 
 class _Step(NamedTuple):
-    """A step of the model whose value is awaited."""
+    """A step of the model, whose value is awaited."""
 
     model: Quadratic
     promise: float
@@ -60,70 +50,61 @@ class Descent:
         self.best, self.free, self.region = best, free, region
         self._memory, self._claims = memory, claims
         self._size = size = len(region.centre)
-        terms = size * (size + 3) / 2
-        self._points = min(int(_POINTS_PER_TERM * terms) + 3, max(_MAX_POINTS, 2 * size + 1))
+        self._progress = Progress(memory, size, best.height, region.radius)
         self._model = Quadratic(np.zeros(size), np.zeros((size, size)))  # of offsets in the cube
-        self._heights = deque([best.height], maxlen=_PACE_STEPS * (size + 1) + 1)
         self._step: _Step | None = None
-        self._doubts = False  # whether the model has just failed
-        self._idle = 0
+        self._in_doubt = False  # whether the model has just failed
+
+    @property
+    def too_fine(self) -> Mask:
+        """Marks the free integer variables whose next value is out of the region's reach."""
+        return 2 * self.region.extent < self._claims.lattice.step[self.free]
 
     def propose(self) -> Floats | End:
         """The next point, claimed, or why there is none."""
-        while (end := self._end()) is None:
-            z, rises = self._neighbours()
-            doubts, self._doubts = self._doubts or len(z) < 2, False
-            outcome = self._probe(z) if doubts else None
+        while not self.too_fine.any():
+            near = self._neighbours()
+            outcome: Floats | End | None = self._progress.end(self.region.radius, near.spread)
+            if outcome is None and (self._in_doubt or len(near.z) < 2):
+                self._in_doubt, outcome = False, self._probe(near.z)
             if outcome is None:
-                outcome = self._follow_model(z, rises)
+                outcome = self._follow_model(near)
             if outcome is not None:
                 return outcome
-            self._idle, self._doubts = self._idle + 1, True
+            self._progress.idle_steps += 1
+            self._in_doubt = True
             self._resize(_COLLAPSE)
-        return end
+        return End.TOO_FINE
 
-    def learn(self, known: Known | None) -> None:
-        """Take the proposed point's height, or None if its value was not finite."""
+    def learn(self, known: Known) -> None:
+        """Take the proposed point's height."""
         step, self._step = self._step, None
-        gain = -math.inf if known is None else self.best.height - known.height
-        if known is not None and gain > 0:
+        gain = self.best.height - known.height
+        if gain > 0:
             self.best = known
             self.region = replace(self.region, centre=known.place[self.free])
-        self._heights.append(self.best.height)
+        self._progress.record(self.best.height)
         if step is not None:
             self._adapt(step, gain)
-        elif known is None:
+        elif known.failed:
             self._resize(_SHRINK)
 
-    def _end(self) -> End | None:
-        if self._idle >= _IDLE_STEPS or self.region.radius < _LEAST_RADIUS:
-            return End.CONVERGED
-        heights = self._heights
-        if len(heights) == heights.maxlen and self._loses(
-            _PACE_MARGIN * (heights[0] - heights[-1])
-        ):
-            return End.HOPELESS
-        steps = self._claims.lattice.step[self.free]
-        if steps.any() and (2 * self.region.extent < steps).any():
-            return End.TOO_FINE
-        return None
-
-    def _loses(self, gain: float) -> bool:
-        """Whether the run's best point would still be lower after this gain."""
-        assert self._memory.best is not None  # the descent's own start is in the memory
-        return self.best.height - gain > self._memory.best.height
-
-    def _neighbours(self) -> tuple[Floats, Floats]:
-        """The nearest known points that differ only in free variables: their z and their rises."""
+    def _neighbours(self) -> _Neighbours:
+        """The nearest known points that differ from the best in free variables only."""
         places, heights = self._memory.recent.places, self._memory.recent.heights
         if not self.free.all():
             alike = (places == self.best.place)[:, ~self.free].all(axis=1)
             places, heights = places[alike][:, self.free], heights[alike]
         z = self.region.coordinates(places)
         squares = np.square(z).sum(axis=1)
-        nearest = squares.argsort(kind="stable")[: self._points]
-        nearest = nearest[squares[nearest] > _ROUNDING**2]
-        return z[nearest], heights[nearest] - self.best.height
+        nearest = squares.argsort(kind="stable")[: close_points(self._size)]
+        nearest = nearest[squares[nearest] > _ROUNDING**2]  # not the centre itself
+        rises = heights[nearest] - self.best.height
+        # A failed point counts as the worst of the rest. A higher wall would drown their slope.
+        failed = np.isinf(rises)
+        rises[failed] = np.abs(rises[~failed]).max(initial=0.0)
+        sizes = sorted(np.abs(rises[: self._size + 1]).tolist()) or [math.inf]
+        return _Neighbours(z[nearest], rises, sizes[(len(sizes) - 1) // 2])
 
     def _probe(self, z: Floats) -> Floats | None:
         """A point in the direction that the near points say least about, if they say too little."""
@@ -135,32 +116,30 @@ class Descent:
             return None
         uphill = self._model.gradient @ self.region.shape @ axes[:, 0] > 0
         for sign in (-1, 1) if uphill else (1, -1):
-            point, reached = self._settle(self.region.place(sign * axes[:, 0]))
-            if length(reached) >= 0.5 and self._claims.claim(point):  # a bound may cut it short
+            point, reached = self._snap(self.region.place(sign * axes[:, 0]))
+            if length(reached) >= _SHORTEST_PROBE and self._claims.claim(point):
                 return point
         return None
 
-    def _follow_model(self, z: Floats, rises: Floats) -> Floats | End | None:
+    def _follow_model(self, near: _Neighbours) -> Floats | End | None:
         """The model's least point, or None if it promises nothing new."""
-        region, size = self.region, self._size
-        rounding = _ROUNDING * abs(self.best.height)
-        if np.abs(rises[: 2 * size]).max(initial=0.0) <= rounding:
+        region, rounding = self.region, _ROUNDING * abs(self.best.height)
+        if np.abs(near.rises[: 2 * self._size]).max(initial=0.0) <= rounding:
             return None
-        model = close_model(z, rises, self._model.through(region.shape * region.radius))
+        model = close_model(near.z, near.rises, self._model.through(region.shape * region.radius))
         self._model = model.through(region.inverse / region.radius)
-        point, reached = self._settle(region.least(model))
+        point, reached = self._snap(region.least(model))
         promise = model.gain(reached)
-        if region.radius < _JUDGED_RADIUS * math.sqrt(size):
-            spread = sorted(np.abs(rises[: size + 1]).tolist())[min(len(z) - 1, size) // 2]
-            if self._loses(_PROMISE_MARGIN * max(promise, _SPREAD_AS_PROMISE * spread)):
-                return End.HOPELESS
+        if self._progress.too_little(promise, region.radius, near.spread):
+            return End.HOPELESS
         if promise <= rounding or not self._claims.claim(point):
             return None
-        vouched = length(z[min(len(z) - 1, size)]) < _NEAR
-        self._step, self._idle = _Step(model, promise, length(reached), vouched), 0
+        vouched = length(near.z[: self._size + 1][-1]) < _NEAR
+        self._step = _Step(model, promise, length(reached), vouched)
+        self._progress.idle_steps = 0
         return point
 
-    def _settle(self, free_place: Floats) -> tuple[Floats, Floats]:
+    def _snap(self, free_place: Floats) -> tuple[Floats, Floats]:
         """The problem's point nearest to a place of the free variables, and that point's z."""
         lattice, place = self._claims.lattice, self.best.place.copy()
         place[self.free] = free_place
@@ -170,17 +149,17 @@ class Descent:
     def _adapt(self, step: _Step, gain: float) -> None:
         """Grow after a step that kept its promise, and shrink after one that did not."""
         if gain > _GOOD * step.promise:
-            self._resize(max(0.5, _GROW * step.reach))
+            self._resize(max(_SETTLE, _GROW * step.reach))
         elif gain > _POOR * step.promise:
-            self._resize(max(0.5, step.reach))
+            self._resize(max(_SETTLE, step.reach))
         else:
             # A model that rests on far points may be at fault itself, rather than the radius.
-            self._doubts = True
+            self._in_doubt = True
             shrink = max(_COLLAPSE, min(_SHRINK, step.reach))
             self._resize(shrink if step.vouched else math.sqrt(_SHRINK))
         if self._size > 1:
             self.region = self.region.reshaped(step.model)
 
     def _resize(self, factor: float) -> None:
-        radius = min(self.region.radius * factor, math.sqrt(self._size) / 2)
-        self.region = replace(self.region, radius=radius)
+        half_diagonal = math.sqrt(self._size) / 2
+        self.region = replace(self.region, radius=min(self.region.radius * factor, half_diagonal))

@@ -31,16 +31,22 @@ class Lattice:
 
     def point(self, place: Floats) -> Floats:
         """The problem's point that is nearest to a place."""
-        with np.errstate(over="ignore", under="ignore"):
+        with np.errstate(over="ignore"):  # a sum next to the largest float; it is clipped
             return self.domain.point(place) + 0.0
 
     def place(self, point: Floats) -> Floats:
         """Where a point lies in the cube."""
         return (point * self._factor - self.domain.low * self._factor) / self._width
 
+    def box(self, centre: Floats, reach: Floats) -> tuple[Floats, Floats]:
+        """The low and high corners of what the cube holds of a box."""
+        return np.maximum(centre - reach, 0.0), np.minimum(centre + reach, 1.0)
+
     def spread(self, fraction: Floats, low: Floats, high: Floats) -> Floats:
-        """The place `fraction` of the way across a box, with whole numbers at its edges given
-        the same share as those inside."""
+        """The place `fraction` of the way across a box.
+
+        The whole numbers at its edges get the same share as those inside.
+        """
         low, high = low - self.step / 2, high + self.step / 2
         return np.clip(low + fraction * (high - low), 0.0, 1.0)
 

@@ -1,6 +1,7 @@
 """What a run remembers. Every store is bounded, so a step costs no more late in a run."""
 
-from typing import NamedTuple
+import math
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -14,11 +15,21 @@ _STARTS = 64
 class Known(NamedTuple):
     """A place in the unit cube, and its height.
 
-    The height is half the objective's value, so that no difference of two overflows.
+    The height is half the objective's value, so that no difference of two overflows. It is
+    infinite where the evaluation *failed*: where the value was NaN or infinite.
     """
 
     place: Floats
     height: float
+
+    @classmethod
+    def of(cls, place: Floats, value: float) -> Self:
+        """From the objective's value. Nothing beats −inf, so it is of no use to a search either."""
+        return cls(place, value / 2 if math.isfinite(value) else math.inf)
+
+    @property
+    def failed(self) -> bool:
+        return self.height == math.inf
 
 
 class Ring:
@@ -43,7 +54,7 @@ class Ring:
 
 
 class Memory:
-    """The finite values of a run. NaN and infinities never get here, so no model sees them."""
+    """The evaluations of a run. Only `recent` holds failed ones."""
 
     def __init__(self, variables: int, budget: int) -> None:
         self.best: Known | None = None
@@ -54,6 +65,8 @@ class Memory:
     def add(self, known: Known, *, sample: bool) -> None:
         """Remember an evaluation."""
         self.recent.add(known)
+        if known.failed:
+            return
         if sample:
             self.samples.add(known)
         if self.best is None or known.height < self.best.height:
@@ -68,7 +81,8 @@ class Starts:
 
     def add(self, known: Known) -> None:
         """Offer a sample."""
-        self._waiting.append((known, np.inf))
+        if not known.failed:
+            self._waiting.append((known, np.inf))
 
     def take(self, recent: Ring, clearance: float) -> Known | None:
         """The lowest sample with no lower point within `clearance`, or else the lowest of all.

@@ -10,8 +10,9 @@ import numpy as np
 
 from hgqga.arrays import Floats
 
-# Prior variances of the close model's terms, where a change of curvature has 1.
+# Prior variances of the close model's terms, where a change in one curvature has 1.
 _SLOPE = 50.0
+_BOWL = 0.2  # an equal change in every curvature, which lets few points speak for many variables
 _REMAINDER = 2e-4  # what no quadratic explains; it grows as the cube of the distance
 _ROUNDING = 1e-13
 _MAX_INHERITED = 100.0  # a curvature beyond this many times the rises is left over from a cliff
@@ -23,6 +24,12 @@ _TREND_SLOPE = 10.0
 _TREND_AXES = 0.2  # a curvature for each variable
 _TREND_COUPLING = 0.1
 _TREND_RIPPLE = 0.2
+
+# How many points a model rests on, for each of a quadratic's terms.
+_CLOSE_POINTS = 1.1
+_WIDE_POINTS = 4.5
+# From 100 rows on, OpenBLAS solves in threads, and its rounding depends on how many there are.
+_MAX_POINTS = 96
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +52,21 @@ class Quadratic:
         return Quadratic(self.gradient @ change, change.T @ self.hessian @ change, self.scale)
 
 
+def close_points(variables: int) -> int:
+    """How many points the close model takes, counting the origin."""
+    return _points(_CLOSE_POINTS, variables, spare=3)
+
+
+def wide_points(variables: int) -> int:
+    """How many samples the wide model takes."""
+    return _points(_WIDE_POINTS, variables, spare=8)
+
+
+def _points(per_term: float, variables: int, spare: int) -> int:
+    terms = variables * (variables + 3) / 2
+    return min(int(per_term * terms) + spare, _MAX_POINTS)
+
+
 def close_model(z: Floats, rises: Floats, former: Quadratic) -> Quadratic:
     """The model that nearly meets the `rises` at the rows of `z`, which are not all zero.
 
@@ -60,10 +82,11 @@ def close_model(z: Floats, rises: Floats, former: Quadratic) -> Quadratic:
     dots = z @ z.T
     squares = dots.diagonal()
     prior = _inherited(former, scale, min(1.0, float(squares.max())))
-    kernel = dots * (_SLOPE + dots)
+    kernel = dots * (_SLOPE + dots) + _BOWL * np.outer(squares, squares)
     kernel += np.diag(_REMAINDER * squares**3 + _ROUNDING * kernel.diagonal())
     weights = np.linalg.solve(kernel, rises / scale - ((z @ prior) * z).sum(axis=1) / 2)
-    return Quadratic(_SLOPE * weights @ z, prior + 2 * (z.T * weights) @ z, scale)
+    change = (z.T * weights) @ z + _BOWL * (weights @ squares) * np.eye(len(prior))
+    return Quadratic(_SLOPE * weights @ z, prior + 2 * change, scale)
 
 
 def _inherited(former: Quadratic, scale: float, square_reach: float) -> Floats:

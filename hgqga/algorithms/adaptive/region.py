@@ -10,6 +10,7 @@ from hgqga.algorithms.adaptive.model import Quadratic
 from hgqga.arrays import Floats
 
 _RESHAPING = 0.15  # the power of the curvature that one step takes on; 0.5 would be all of it
+_RESHAPING_IN_ALL = 0.6  # over all variables: with many, one step says little about each
 _SLOPE_AS_CURVATURE = 0.25  # on a steep slope the curvature matters little, and reshapes little
 _LEAST_CURVATURE = 1e-3  # of the greatest, in one reshaping
 _MAX_ELONGATION = 3e4
@@ -42,7 +43,8 @@ class Region:
 
     def coordinates(self, places: Floats) -> Floats:
         """The z of each place."""
-        return (places - self.centre) @ self.inverse.T / self.radius
+        z: Floats = (places - self.centre) @ self.inverse.T / self.radius
+        return z
 
     def place(self, z: Floats) -> Floats:
         """The place at `z`, or the nearest in the cube."""
@@ -55,7 +57,8 @@ class Region:
         floor = _LEAST_CURVATURE * curvatures.max() + _SLOPE_AS_CURVATURE * length(model.gradient)
         if floor == 0:
             return self
-        stretched = self.shape @ axes * (1 + curvatures / floor) ** -_RESHAPING
+        power = min(_RESHAPING, _RESHAPING_IN_ALL / len(curvatures))
+        stretched = self.shape @ axes * (1 + curvatures / floor) ** -power
         squares, axes = np.linalg.eigh(stretched @ stretched.T)
         lengths = np.sqrt(np.maximum(squares, squares[-1] / _MAX_ELONGATION**2))
         lengths /= math.exp(np.log(lengths).mean())
@@ -72,7 +75,7 @@ class Region:
         curvatures = curvatures - min(0.0, curvatures[0]) + _LEAST_DAMPING
         damping = _damping(slopes, curvatures)
         z = axes @ (-slopes / (curvatures + damping))
-        place = self.centre + self.radius * (self.shape @ z)
+        place: Floats = self.centre + self.radius * (self.shape @ z)
         if place.min() < 0 or place.max() > 1:
             return self._least_on_bounds(axes, slopes, curvatures, damping)
         return place

@@ -1,0 +1,64 @@
+"""When a descent should stop: it has converged, it is lost in noise, or it cannot win."""
+
+import enum
+import math
+from collections import deque
+
+from hgqga.algorithms.adaptive.memory import Memory
+
+_LEAST_RADIUS = 1e-13
+_IDLE_STEPS = 2  # in a row, for which the model promises nothing
+_NOISE_SHRINKAGE = 100.0  # of the radius, over which the rises should at least halve
+
+# A descent cannot win if it would still lose after many times the gain that is in sight.
+_PACE_STEPS = 3  # that make its pace, for each variable and for one more
+_PACE_MARGIN = 5.0
+_PROMISE_MARGIN = 6.0
+_SPREAD_AS_PROMISE = 0.3  # a model may promise too little: the rises around it count as well
+_JUDGED_RADIUS = 0.03  # of the cube's diagonal; a wider model is too rough to judge by
+
+
+class End(enum.Enum):
+    """Why a descent stops."""
+
+    CONVERGED = enum.auto()
+    HOPELESS = enum.auto()  # it cannot beat the run's best point
+    TOO_FINE = enum.auto()  # its granule has become narrower than an integer variable's step
+
+
+class Progress:
+    """Watches one descent. A *spread* is the typical size of the rises next to its best point."""
+
+    def __init__(self, memory: Memory, variables: int, height: float, radius: float) -> None:
+        self._memory, self._judged_radius = memory, _JUDGED_RADIUS * math.sqrt(variables)
+        self._heights = deque([height], maxlen=_PACE_STEPS * (variables + 1) + 1)
+        self._marked_spread, self._marked_radius = math.inf, radius
+        self.idle_steps = 0
+
+    def record(self, height: float) -> None:
+        """Take the descent's best height after one more evaluation."""
+        self._heights.append(height)
+
+    def end(self, radius: float, spread: float) -> End | None:
+        """Why to stop before the next step, if at all."""
+        if spread < self._marked_spread / 2 or radius > self._marked_radius:
+            self._marked_spread, self._marked_radius = spread, radius
+        lost_in_noise = radius < self._marked_radius / _NOISE_SHRINKAGE
+        if lost_in_noise or self.idle_steps >= _IDLE_STEPS or radius < _LEAST_RADIUS:
+            return End.CONVERGED
+        heights = self._heights
+        if len(heights) == heights.maxlen and self._loses(
+            _PACE_MARGIN * (heights[0] - heights[-1])
+        ):
+            return End.HOPELESS
+        return None
+
+    def too_little(self, promise: float, radius: float, spread: float) -> bool:
+        """Whether the gain that the model promises leaves the descent hopeless."""
+        in_sight = max(promise, _SPREAD_AS_PROMISE * spread)
+        return radius < self._judged_radius and self._loses(_PROMISE_MARGIN * in_sight)
+
+    def _loses(self, gain: float) -> bool:
+        """Whether the run's best point would still be lower after this gain."""
+        assert self._memory.best is not None  # the descent's own start is in the memory
+        return self._heights[-1] - gain > self._memory.best.height
