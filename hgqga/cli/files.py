@@ -3,6 +3,7 @@
 import csv
 import json
 import math
+import os
 import platform
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -92,4 +93,6 @@ def _replacing(path: Path) -> Iterator[TextIO]:
     draft = path.with_name(f"{path.name}.tmp")
     with draft.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
         yield file
+        file.flush()
+        os.fsync(file.fileno())
     draft.replace(path)

@@ -74,6 +74,8 @@ class Job:
                     self._flag(key)
                 self.outcome = {"status": "done", **tasks.run(self.config, self.folder, bench)}
             except DryRun:
+                if self._has_journal():
+                    return math.nan  # a look at what is left must not turn the job into a dry run
                 self.outcome = {"status": "dry run"}
             except KeyboardInterrupt:
                 self._report_interruption(bench)
