@@ -15,7 +15,7 @@ from hgqga.genetics.granule import Granule
 from hgqga.genetics.stratified import BROOD, WIDTH, StratifiedSampling
 from hgqga.ir import Batch, Workload
 
-MAX_VARIABLES = 50  # a model rests on fewer than 100 points, and needs some beyond its slopes
+MAX_VARIABLES = 40  # a model rests on fewer than 100 points, and needs two for each variable
 EVALUATIONS_PER_VARIABLE = 72
 
 _BITS = 8  # of a sample's variable; the descent supplies the finer digits

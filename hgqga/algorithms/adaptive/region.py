@@ -39,7 +39,8 @@ class Region:
     @property
     def extent(self) -> Floats:
         """How far the region reaches from its centre in each variable."""
-        return self.radius * np.sqrt(np.square(self.shape).sum(axis=1))
+        extent: Floats = self.radius * np.sqrt(np.square(self.shape).sum(axis=1))
+        return extent
 
     def coordinates(self, places: Floats) -> Floats:
         """The z of each place."""
