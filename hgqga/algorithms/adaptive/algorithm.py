@@ -22,6 +22,9 @@ _BITS = 8  # of a sample's variable; the descent supplies the finer digits
 _BATCHES = 5  # the most in a run, unless that would pass the next limit
 _MAX_BROODS = 8  # of one run in one batch
 
+# Underflow is harmless here, whatever the caller has asked NumPy to do about it.
+_ignoring_underflow = np.errstate(under="ignore")
+
 
 @dataclass(frozen=True)
 class Adaptive(Algorithm):
@@ -83,10 +86,12 @@ class _Lockstep(Search):
     def done(self) -> bool:
         return not self._active
 
+    @_ignoring_underflow
     def hint(self, point: Floats, values: Floats) -> None:
         for index, run in self._active.items():
             run.start_from(point, float(values[index]))
 
+    @_ignoring_underflow
     def circuits(self) -> Batch | None:
         for run in self._active.values():
             run.plan()
@@ -94,11 +99,13 @@ class _Lockstep(Search):
             return self._sampling.circuits(self._count * self._broods)
         return None
 
+    @_ignoring_underflow
     def propose(self, bits: Bits | None) -> Proposal:
         if bits is not None:
             self._deal(bits)
         return self._together({index: run.propose() for index, run in self._active.items()})
 
+    @_ignoring_underflow
     def learn(self, values: Floats, running: Mask) -> None:
         self._active = {
             index: run
