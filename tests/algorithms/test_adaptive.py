@@ -6,6 +6,7 @@ import pickle
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_limits
 
 import hgqga
 from hgqga.backends.numpy import NumpyBackend
@@ -50,10 +51,10 @@ def test_a_name_and_an_instance_are_the_same():
 
 def test_too_many_variables_are_refused_with_the_limit():
     counted = Counted()
-    with pytest.raises(ValueError, match=r"at most 40 \(the limit\), got 41"):
-        minimize(counted, [(0, 1)] * 41)
+    with pytest.raises(ValueError, match=r"at most 100 \(the limit\), got 101"):
+        minimize(counted, [(0, 1)] * 101)
     assert not counted.points
-    assert minimize(bowl, [(0, 1)] * 40 + [(1, 1)] * 9, maxfev=30).nfev == 30
+    assert minimize(bowl, [(0, 1)] * 100 + [(1, 1)] * 9, maxfev=30).nfev == 30
 
 
 @pytest.mark.parametrize("target", [None, -1.99])
@@ -151,3 +152,12 @@ def test_nan_is_only_a_place_to_avoid():
         return minimize(lambda x: value if x[0] > 0.25 else rugged(x)).history.x
 
     assert np.array_equal(failing_with(np.nan), failing_with(np.inf))
+
+
+@pytest.mark.parametrize("variables", [40, 100])
+def test_the_number_of_blas_threads_changes_no_run(variables):
+    courses = []
+    for threads in (1, 2):
+        with threadpool_limits(threads):
+            courses.append(minimize(bowl, [(-5, 5)] * variables, maxfev=300).history.x)
+    assert np.array_equal(*courses)

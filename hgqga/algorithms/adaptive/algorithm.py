@@ -1,10 +1,12 @@
 """`Adaptive` as the loop sees it: many runs in lockstep, fed with broods of samples."""
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from hgqga import checks, seeds
 from hgqga.algorithms.adaptive.lattice import Lattice
@@ -15,12 +17,13 @@ from hgqga.genetics.granule import Granule
 from hgqga.genetics.stratified import BROOD, WIDTH, StratifiedSampling
 from hgqga.ir import Batch, Workload
 
-MAX_VARIABLES = 40  # a model rests on fewer than 100 points, and needs two for each variable
+MAX_VARIABLES = 100  # a model rests on about as many points
 EVALUATIONS_PER_VARIABLE = 72
 
 _BITS = 8  # of a sample's variable; the descent supplies the finer digits
 _BATCHES = 5  # the most in a run, unless that would pass the next limit
 _MAX_BROODS = 8  # of one run in one batch
+_THREADED_FROM = 41  # variables; from here BLAS uses threads, and rounds by how many there are
 
 # Underflow is harmless here, whatever the caller has asked NumPy to do about it.
 _ignoring_underflow = np.errstate(under="ignore")
@@ -77,6 +80,7 @@ class _Lockstep(Search):
         self._domain, self._lattice = domain, Lattice(domain)
         self._sampling, self._broods = _sampling(domain), _broods_per_batch(budget)
         self._count = runs
+        self._blas = ThreadpoolController() if len(domain.low) >= _THREADED_FROM else None
         self._active = {
             index: Run(self._lattice, seeds.generator(seed, seeds.Stream.ALGORITHM, index), budget)
             for index in range(runs)
@@ -93,8 +97,9 @@ class _Lockstep(Search):
 
     @_ignoring_underflow
     def circuits(self) -> Batch | None:
-        for run in self._active.values():
-            run.plan()
+        with self._one_thread():
+            for run in self._active.values():
+                run.plan()
         if any(run.needs_samples for run in self._active.values()):
             return self._sampling.circuits(self._count * self._broods)
         return None
@@ -112,8 +117,13 @@ class _Lockstep(Search):
             for index, run in self._active.items()
             if running[index] and not run.exhausted
         }
-        for index, run in self._active.items():
-            run.learn(values[index])
+        with self._one_thread():
+            for index, run in self._active.items():
+                run.learn(values[index])
+
+    def _one_thread(self) -> AbstractContextManager[object]:
+        """Keeps a seed's run the same under a launcher that limits the threads."""
+        return nullcontext() if self._blas is None else self._blas.limit(limits=1)
 
     def _deal(self, bits: Bits) -> None:
         chromosomes = self._sampling.chromosomes(bits)
