@@ -18,6 +18,7 @@ from hgqga import __version__
 from hgqga.cli import arguments, conf, errors, sweep
 from hgqga.cli.job import Job
 from hgqga.cli.resume import resume
+from hgqga.cli.terminal import warn
 
 _INTERRUPTED = 130  # 128 + SIGINT, as shells report it
 
@@ -39,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except errors.Reported:
         return 1
     except errors.EXPECTED as error:
-        errors.say(f"Error: {errors.message(error)}")
+        warn(f"Error: {errors.message(error)}")
         return 1
 
 

@@ -8,6 +8,7 @@ from hgqga.algorithms import HGQGA
 from hgqga.backends.registry import needing_extra
 from hgqga.cli.building import Config
 from hgqga.cli.files import versions
+from hgqga.cli.terminal import show
 from hgqga.studies.bench import Bench, Trial
 
 MAX_WIDTH = 200  # qubits; a picture of more is of no use
@@ -26,24 +27,24 @@ def draw(bench: Bench, trial: Trial, config: Config, folder: Path) -> dict[str, 
     if len(batches) < count:
         raise checks.BadValue(f"the run ended after {len(batches)} circuit(s), before {title}")
     circuit, algorithm = batches[-1][0], trial.settings.algorithm
-    length = (
-        circuit.width // algorithm.chromosomes if isinstance(algorithm, HGQGA) else circuit.width
-    )
-    labels = [f"q{qubit // length}_{qubit % length}" for qubit in range(circuit.width)]
+    labels, note = [f"q{qubit}" for qubit in range(circuit.width)], ""
+    if isinstance(algorithm, HGQGA):
+        length = circuit.width // algorithm.chromosomes
+        labels = [f"q{qubit // length}_{qubit % length}" for qubit in range(circuit.width)]
+        note = "Wire qi_j is qubit j of chromosome i. In circuit.qasm the wires keep this order."
     lead = f"{algorithm.name} on {trial.problem.name}, seed {config['seed']}: {title}"
     text = drawing.as_text(circuit, labels)
     (folder / "circuit.txt").write_text(text + "\n", encoding="utf-8")
     (folder / "circuit.qasm").write_text(drawing.as_qasm(circuit), encoding="utf-8")
-    print(lead, text, sep="\n\n")
+    show(lead, text)
     if config["report"]:
         from hgqga.reports.page import Picture, Section, settings_section, write_report
 
         figure = drawing.as_figure(circuit, labels)
         figure.savefig(folder / "circuit.png", dpi=80)
-        note = "Wire qi_j is qubit j of chromosome i. In circuit.qasm the wires keep this order."
         sections = [Section(text=note, pictures=[Picture("circuit", figure)])]
         write_report(folder, "Circuit", lead, [*sections, settings_section(config, versions())], {})
-    print(f"\nOutput: {folder}")
+    show(f"\nOutput: {folder}")
     return {"seed": config["seed"]}
 
 

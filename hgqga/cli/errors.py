@@ -2,7 +2,6 @@
 
 import difflib
 import re
-import sys
 from concurrent.futures import BrokenExecutor
 
 import yaml
@@ -45,12 +44,6 @@ def message(error: BaseException) -> str:
     elif not isinstance(error, EXPECTED):
         text = f"{type(error).__name__}: {text}"
     return " ".join(text.split())
-
-
-def say(text: str) -> None:
-    """Write to the error stream, after whatever has been printed."""
-    sys.stdout.flush()
-    print(text, file=sys.stderr, flush=True)
 
 
 def _from_hydra(text: str) -> str:

@@ -12,6 +12,7 @@ from typing import Any
 
 from hgqga import checks, seeds
 from hgqga.cli import errors, files, tasks
+from hgqga.cli.terminal import warn
 from hgqga.running.journal_file import JournalError
 from hgqga.studies.bench import Bench, DryRun
 from hgqga.tables import point
@@ -55,7 +56,7 @@ class Job:
                     f"{self.folder} holds a job with another {', '.join(changed)}. Choose another "
                     f"folder, or go on with that job: {self.resume_command()}"
                 )
-            errors.say("This job has run in this folder before, so it resumes from its journal.")
+            warn("This job has run in this folder before, so it resumes from its journal.")
         if self.config["seed"] is None:
             self.config["seed"] = seeds.fresh()
         self._save()
@@ -101,22 +102,22 @@ class Job:
         files.write_json(self.folder / FILE, {**content, "outcome": self.outcome}, strict=False)
 
     def _report_interruption(self, bench: Bench | None) -> None:
-        errors.say("\nInterrupted.")
+        warn("\nInterrupted.")
         if bench and (found := bench.interrupted()) and found[1].best.nfev:
             problem, best = found[0], found[1].best
             where = point(best.x.tolist(), problem.space.names)
-            errors.say(f"Best so far on {problem.name}: {best.fun:.10g} at {where}")
-        errors.say(f"To go on: {self.resume_command()}")
+            warn(f"Best so far on {problem.name}: {best.fun:.10g} at {where}")
+        warn(f"To go on: {self.resume_command()}")
 
     def _report_failure(self, error: Exception) -> None:
         log.debug("The job failed.", exc_info=error)
         if not isinstance(error, errors.EXPECTED):
             sys.excepthook(type(error), error, error.__traceback__)
-        errors.say(f"Error: {errors.message(error)}")
+        warn(f"Error: {errors.message(error)}")
         if isinstance(error, JournalError):
             return  # the folder may be another live job's
         if self._has_journal() and not isinstance(error, errors.Unsuccessful):
-            errors.say(f"Finished work is kept. To go on: {self.resume_command()}")
+            warn(f"Finished work is kept. To go on: {self.resume_command()}")
         self.outcome = {"status": "failed", "error": errors.message(error)}
         self._save()
 

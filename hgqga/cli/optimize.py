@@ -10,6 +10,7 @@ import numpy as np
 from hgqga.cli import files
 from hgqga.cli.building import Config
 from hgqga.cli.errors import Unsuccessful
+from hgqga.cli.terminal import show
 from hgqga.problems.problem import Problem
 from hgqga.running.levels import levels_of
 from hgqga.running.result import Result, Results
@@ -32,11 +33,9 @@ def optimize(bench: Bench, trial: Trial, config: Config, folder: Path) -> dict[s
     if len(results) > 1:
         lead += f", the best of {len(results):,} runs"
     facts, levels, generations = _facts(problem, results), _levels(best), _generations(best)
-    print(f"{problem.name}: {lead}", *[generations] * config["verbose"], levels, sep="\n\n")
+    show(f"{problem.name}: {lead}", *[generations] * config["verbose"], levels)
     width = max(map(len, facts)) + 2
-    print(
-        "", *(f"{name + ':':{width}}{fact}" for name, fact in facts.items()), sep="\n", flush=True
-    )
+    show("\n" + "\n".join(f"{name + ':':{width}}{fact}" for name, fact in facts.items()))
     if config["report"]:
         from hgqga.reports.run import write_run_report  # late: it loads matplotlib
 
@@ -44,7 +43,7 @@ def optimize(bench: Bench, trial: Trial, config: Config, folder: Path) -> dict[s
         write_run_report(
             folder, problem, best, f"{lead}. {best.message}", facts, tables, provenance
         )
-    print(f"\nOutput: {folder}")
+    show(f"\nOutput: {folder}")
     if not best.success:
         raise Unsuccessful(best.message)
     spread = {"mean": _mean(problem, results)} if len(results) > 1 else {}

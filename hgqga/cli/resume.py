@@ -12,6 +12,7 @@ from hgqga import checks
 from hgqga.cli import arguments, errors, sweep
 from hgqga.cli.functions import anchored
 from hgqga.cli.job import FILE, FREE_KEYS, Job, changed_keys
+from hgqga.cli.terminal import warn
 
 _MOVED = "problem.function"  # a user's file may have moved since
 
@@ -21,7 +22,7 @@ def resume(typed: str, overrides: Sequence[str]) -> bool:
     # Hydra's users are used to quoting a path once more, inside the shell's quotes.
     folder = Path(typed if Path(typed).exists() else typed.strip("'\"")).expanduser().absolute()
     if any(override.startswith("hydra.") for override in overrides):
-        errors.say("A resumed job writes into its own folder, so hydra.* has no effect.")
+        warn("A resumed job writes into its own folder, so hydra.* has no effect.")
         overrides = [override for override in overrides if not override.startswith("hydra.")]
     if (folder / FILE).is_file():
         _changed(Job.load(folder), overrides).run()

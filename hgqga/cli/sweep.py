@@ -8,6 +8,7 @@ from omegaconf import DictConfig
 
 from hgqga.cli import files
 from hgqga.cli.job import FILE, Job
+from hgqga.cli.terminal import show
 from hgqga.tables import Table
 
 _FILE_ONLY = ("x", "error", "folder")  # too wide for a terminal
@@ -52,8 +53,8 @@ def conclude(folder: Path) -> bool:
         f"Job {record['job']}: {record['error']}" for record in records if "error" in record
     ]
     rows = [[record.get(key) for key in header] for record in records]
-    print("", Table("Sweep", header, rows, "\n".join(failures)), "", sep="\n")
-    print(f"Output: {folder / 'sweep.csv'}")
+    table = Table("Sweep", header, rows, "\n".join(failures))
+    show(f"\n{table}", f"Output: {folder / 'sweep.csv'}")
     return all(job.outcome["status"] in ("done", "dry run") for job in jobs)
 
 

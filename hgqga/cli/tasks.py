@@ -12,6 +12,7 @@ from hgqga.cli.building import Config
 from hgqga.cli.draw import draw
 from hgqga.cli.errors import Unsuccessful
 from hgqga.cli.optimize import optimize
+from hgqga.cli.terminal import show
 from hgqga.studies.bench import Bench, Trial
 from hgqga.studies.compare import compare
 from hgqga.studies.findings import Findings
@@ -94,14 +95,14 @@ def _publish(findings: Findings, config: Config, folder: Path) -> dict[str, Any]
     about = {"task": config["task"]["name"], "seed": config["seed"], "method": findings.method}
     provenance = {"settings": config, "versions": files.versions()}
     files.write_json(folder / "summary.json", {**about, **findings.summary, **provenance})
-    print(f"{findings.title}, seed {config['seed']}", *findings.tables, sep="\n\n", flush=True)
+    show(f"{findings.title}, seed {config['seed']}", *findings.tables)
     if config["report"]:
         from hgqga.reports.study import write_study_report  # late: it loads matplotlib
 
         boxes = [(c.problem.name, c.values, c.winner) for c in findings.contests]
         tables = findings.tables, findings.details
         write_study_report(folder, findings.title, findings.method, boxes, *tables, provenance)
-    print(f"\nOutput: {folder}")
+    show(f"\nOutput: {folder}")
     if findings.failure:
         raise Unsuccessful(findings.failure)
     return {"seed": config["seed"], "runs": len(findings.rows)}

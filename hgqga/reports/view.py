@@ -49,11 +49,18 @@ def grid(level: Level, variables: Sequence[Variable], count: int) -> Floats:
 
 
 def parents(levels: Sequence[Level], variables: Sequence[Variable]) -> dict[Level, Level]:
-    """Where to mark each later level: in the one before if it nests, or else in the first."""
+    """Where to mark a level's granule: in the level before if it nests there, or in the first."""
 
     def nests(inner: Level, outer: Level) -> bool:
-        edges = [(*variable.edges(inner), *variable.edges(outer)) for variable in variables]
-        return all(a <= low <= b and high - low <= b - a for low, high, a, b in edges)
+        low, high = np.transpose([variable.edges(inner) for variable in variables])
+        start, end = np.transpose([variable.edges(outer) for variable in variables])
+        narrower = (high - low <= end - start).all() and (high - low < end - start).any()
+        return bool(narrower and ((start <= low) & (low <= end)).all())
 
-    pairs = itertools.pairwise(levels)
-    return {inner: outer if nests(inner, outer) else levels[0] for outer, inner in pairs}
+    # Of two places the later one stays, so the level before comes last.
+    return {
+        inner: outer
+        for before, inner in itertools.pairwise(levels)
+        for outer in (levels[0], before)
+        if nests(inner, outer)
+    }

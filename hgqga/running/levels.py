@@ -1,7 +1,6 @@
 """A run, level by level."""
 
 import itertools
-import operator
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,11 +22,10 @@ class Level:
 
 
 def levels_of(result: Result) -> list[Level]:
-    """The run's levels, in order. One that the run comes back to counts once."""
+    """The run's levels, in order."""
     sign = -1.0 if result.settings["maximize"] else 1.0
     levels = []
-    by_level = operator.attrgetter("level")
-    for number, group in itertools.groupby(sorted(result.generations, key=by_level), by_level):
+    for number, group in itertools.groupby(result.generations, lambda each: each.level):
         generations = list(group)
         x = np.vstack([each.x for each in generations])
         fun = np.concatenate([each.fun for each in generations])

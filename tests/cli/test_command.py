@@ -223,3 +223,11 @@ def test_help_is_ours(capsys):
     out = capsys.readouterr().out
     assert "hgqga problem=f1 backend=cirq" in out
     assert "maxfev: null" in out
+
+
+def test_a_reader_that_leaves_early_fails_no_job(tmp_path):
+    command = [sys.executable, "-m", "hgqga", "hydra.run.dir=out"]
+    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE) as job:
+        job.stdout.close()
+    assert job.returncode == 0
+    assert (tmp_path / "out" / "report.html").exists()
