@@ -1,0 +1,113 @@
+"""Every command and snippet in the manual runs, the long ones at a smaller size."""
+
+import re
+import runpy
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from hgqga.cli import conf, main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SMALLER = {
+    r"(task|experiment)=(tune|tuning)": "runs=2 task.problems=[f1,sphere]",
+    r"(task|experiment)=compar": "runs=2 task.problems=[f1,sphere] task.tuning_runs=1",
+    r"(task|experiment)=robustness": "runs=2 maxfev=3",
+    r"task=validate": "runs=5 task.shots=20 algorithm.levels=1 seed=1",
+    r"backend=ibm": "runs=2 maxfev=6",
+    r"runs=\d{4}": "runs=10",
+}
+
+
+def blocks(page, language):
+    return re.findall(
+        rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE
+    )
+
+
+def commands(page):
+    lines = "".join(blocks(page, "sh")).splitlines()
+    return lines + re.findall(r"`(hgqga [^`]+)`", page.read_text("utf-8"))
+
+
+def run(command):
+    program, *arguments = shlex.split(command, comments=True)
+    if program == "make":  # it installs packages, so the CI script itself runs these
+        assert shlex.join([program, *arguments]) in map(tidy, ci_lines())
+        return
+    assert program == "hgqga"
+    if "hydra/launcher=slurm" in arguments:
+        arguments = [a for a in arguments if not a.startswith("hydra")]
+        arguments.append("hydra/launcher=submitit_local")
+    for pattern, smaller in SMALLER.items():
+        if re.search(pattern, command):
+            arguments += smaller.split()
+    assert main(arguments) == 0, command
+
+
+def ci_lines():
+    return (ROOT / ".ci" / "run").read_text().splitlines()
+
+
+def tidy(line):
+    return shlex.join(shlex.split(line, comments=True))
+
+
+@pytest.fixture
+def checkout(cli, ibm, tmp_path):
+    """An empty folder but for the examples, with IBM's server stood in for."""
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if commands(p)], ids=lambda page: page.stem)
+def test_commands(page, checkout):
+    for command in commands(page):
+        run(command)
+
+
+def test_the_examples_in_help(checkout):
+    Path("model.py").write_text("def loss(x):\n    return sum(x)")
+    Path("my_problem.yaml").write_text("function: model.py:loss\nbounds: [0, 1]")
+    run("hgqga hydra.run.dir=FOLDER")
+    examples = re.findall(r"^  (hgqga.*)", conf.help_text(), re.MULTILINE)
+    assert len(examples) > 5
+    for command in examples:
+        run(command)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.stem)
+def test_snippets(page, checkout):
+    Path("snippets.py").write_text("".join(blocks(page, "python")), encoding="utf-8")
+    assert runpy.run_path("snippets.py", run_name="__main__")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_and_quoted_files(page):
+    for link in re.findall(r"\]\((?!https:)([^)]+)\)", page.read_text("utf-8")):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        assert target.exists(), link
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w ]", "", h).lower().replace(" ", "-") for h in headings]
+    examples = [p.read_text() for p in (ROOT / "examples").glob("*/*") if p.is_file()]
+    for quoted in blocks(page, "yaml") + blocks(page, "toml"):
+        assert any(quoted in example for example in examples)
+
+
+def test_the_quality_benchmark_at_a_small_size():
+    command = [sys.executable, ROOT / "benchmarks" / "quality.py", "--quick"]
+    out = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    assert all(name in out for name in ("Adaptive", "lq-CMA-ES", "random bits"))
+
+
+def test_the_speed_benchmarks_work_is_whole_runs():
+    benchmark = runpy.run_path(str(ROOT / "benchmarks" / "speed.py"))
+    values = benchmark["many"](20, vectorized=True)()
+    assert len(values) == 20
+    assert min(values) == pytest.approx(-1.8996, abs=1e-3)
