@@ -1,13 +1,16 @@
 """PennyLane's devices."""
 
+import inspect
 from importlib import metadata
 from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.exceptions import DeviceError
 
 from hgqga import checks
 from hgqga.arrays import Bits
+from hgqga.backends.base import BackendError
 from hgqga.backends.piecewise import PiecewiseBackend
 from hgqga.backends.registry import needing_extra
 from hgqga.ir import Circuit
@@ -34,21 +37,36 @@ class PennyLaneBackend(PiecewiseBackend):
         if str(device).lower().startswith("qiskit."):
             with needing_extra("ibm", f"device {device}"):
                 import pennylane_qiskit  # noqa: F401
-        installed = sorted(metadata.entry_points(group="pennylane.plugins").names)
-        self.device = checks.choice("the device of backend pennylane", device, installed)
+        installed = metadata.entry_points(group="pennylane.plugins")
+        self.device = checks.choice(
+            "the device of backend pennylane", device, sorted(installed.names)
+        )
         if self.device == "qiskit.remote":
             raise checks.BadValue(
                 "qiskit.remote would send one job for every piece: use backend ibm or ibm_fake"
             )
         if self.device == "default.mixed":
             self.max_width //= 2
+        with needing_extra(None, f"device {self.device}"):
+            options = inspect.signature(installed[self.device].load()).parameters
+        # A device that takes no seed still runs, but cannot repeat a run.
+        self._seed_keywords = ["seed"] if "seed" in options else []
+        if self.device.startswith("qiskit."):
+            self._seed_keywords = ["seed_simulator", "seed_transpiler"]
 
     def sample_circuit(self, circuit: Circuit, shots: int, seed: int) -> Bits:
-        # A new device for each circuit: with one seed, Aer would repeat its draw on every call.
-        qiskit = self.device.startswith("qiskit.")
-        seeding = {"seed_simulator": seed, "seed_transpiler": seed} if qiskit else {"seed": seed}
-        device = qml.device(self.device, wires=circuit.width, **seeding)
-        (samples,) = qml.execute([to_tape(circuit, shots)], device, diff_method=None, cache=False)
+        try:
+            # A new device for each circuit: with one seed, Aer would repeat its draw on every call.
+            device = qml.device(
+                self.device, wires=circuit.width, **dict.fromkeys(self._seed_keywords, seed)
+            )
+            (samples,) = qml.execute(
+                [to_tape(circuit, shots)], device, diff_method=None, cache=False
+            )
+        except (DeviceError, ImportError) as error:
+            raise BackendError(
+                f"PennyLane's {self.device} cannot run the circuit: {error}"
+            ) from error
         return np.asarray(samples, bool).reshape(shots, circuit.width)
 
     def settings(self) -> dict[str, Any]:

@@ -57,3 +57,14 @@ def test_the_example_plugin_installs_conforms_and_runs(tmp_path):
     assert "hgqga on statevector" in python(
         "-m", "hgqga", "backend=statevector", "report=false", **there
     )
+
+
+def test_a_pennylane_device_that_takes_no_seed():
+    result = hgqga.minimize(sum, (0, 1), backend="pennylane:null.qubit", maxfev=3)
+    assert result.history.x.tolist() == [[0]] * 3  # it measures only zeros
+
+
+@pytest.mark.filterwarnings("ignore:Operator R")
+def test_a_pennylane_device_that_has_no_qubits():
+    with pytest.raises(hgqga.BackendError, match=r"default\.qutrit cannot run"):
+        hgqga.minimize(sum, (0, 1), backend="pennylane:default.qutrit")

@@ -97,7 +97,7 @@ def _choose(service: Any, name: str | None) -> Any:
 def _take_over_retries(service: Any) -> None:
     """The client posts a job again after any 5xx, which can pay twice, and waits for ever.
 
-    It has no setting for either, so this reaches into its session; the tests would catch a change.
+    It has no setting for either, so this reaches into the client, whose version is pinned.
     """
     for client in (service._active_api_client, *service._api_clients.values()):
         client._session._timeout = _REQUEST_TIMEOUT
