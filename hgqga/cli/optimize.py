@@ -15,7 +15,8 @@ from hgqga.problems.problem import Problem
 from hgqga.running.levels import levels_of
 from hgqga.running.result import Result, Results
 from hgqga.studies.bench import Bench, Trial
-from hgqga.studies.findings import Contest, run_rows
+from hgqga.studies.findings import run_rows
+from hgqga.studies.statistics import mean
 from hgqga.tables import Table, box, point, shortened
 
 _MOST_ROWS = 500  # of a table in the report; the CSV files hold them all
@@ -46,7 +47,7 @@ def optimize(bench: Bench, trial: Trial, config: Config, folder: Path) -> dict[s
     show(f"\nOutput: {folder}")
     if not best.success:
         raise Unsuccessful(best.message)
-    spread = {"mean": _mean(problem, results)} if len(results) > 1 else {}
+    spread = {"mean": mean(results.fun)} if len(results) > 1 else {}
     return {"seed": best.seed, "fun": best.fun, **spread, "nfev": best.nfev, "x": best.x.tolist()}
 
 
@@ -76,10 +77,6 @@ def _history(results: Results) -> Iterator[list[Any]]:
             yield [result.run, slot + 1, *origins.get(slot, [None] * 3), *x, fun]
 
 
-def _mean(problem: Problem, results: Results) -> float:
-    return Contest(problem, {"": results.fun}).mean("")
-
-
 def _facts(problem: Problem, results: Results) -> dict[str, str]:
     best = results.best
     facts = {
@@ -94,7 +91,7 @@ def _facts(problem: Problem, results: Results) -> dict[str, str]:
         facts["Distance from the known optimum"] = gap
     if len(results) > 1:
         median = np.quantile(results.fun, 0.5, method="nearest")
-        facts["Over all runs"] = f"mean {_mean(problem, results):.7g}, median {median:.7g}"
+        facts["Over all runs"] = f"mean {mean(results.fun):.7g}, median {median:.7g}"
     return facts
 
 

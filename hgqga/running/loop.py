@@ -111,13 +111,12 @@ class Loop:
         if step is None or np.count_nonzero(self._known) < len(self._known):
             return
         self._step = None
-        sign = -1.0 if settings.maximize else 1.0
-        values = sign * self._record.add(step, self._points, self._values)
+        values = settings.sign * self._record.add(step, self._points, self._values)
         if step.proposal is not None:
             self._nit = self._nit + np.logical_or.reduce(step.used, axis=1)
         self._running = self._running & (self._record.nfev < settings.budget)
         if settings.target is not None:
-            self._running &= ~(values <= sign * settings.target).any(axis=1)
+            self._running &= ~(values <= settings.sign * settings.target).any(axis=1)
         if not self._teach(step, values):
             self._status = result.FINISHED
         if step.proposal is not None and self._callback_stops() and self._idle:

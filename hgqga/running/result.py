@@ -1,6 +1,7 @@
 """What a call returns."""
 
 import itertools
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -115,10 +116,9 @@ class Results(Sequence[Result]):
         self.settings, self.backend, self.record = settings, backend, record
         self._nfev, self._nit, self._status = record.nfev, nit, status
         self._step_count = len(record.steps)
-        self._sign = -1.0 if settings.maximize else 1.0
         filled = np.arange(max(1, self._nfev.max())) < self._nfev[:, None]
         values = np.where(filled, record.fun[:, : filled.shape[1]], np.nan)
-        best, _ = best_of(self._sign * values)
+        best, _ = best_of(settings.sign * values)
         runs = np.arange(len(best))
         self.fun: Floats = values[runs, best]
         self.x: Floats = np.where(filled[:, :1], record.x[runs, best], np.nan)
@@ -131,7 +131,7 @@ class Results(Sequence[Result]):
     @property
     def best(self) -> Result:
         """The run with the best value."""
-        return self[int(best_of(self._sign * self.fun[None])[0][0])]
+        return self[int(best_of(self.settings.sign * self.fun[None])[0][0])]
 
     def __len__(self) -> int:
         return len(self.fun)
@@ -155,9 +155,9 @@ class Results(Sequence[Result]):
         return Result(self.x[run].copy(), fun, nfev, nit, success, message, seed, run, self)
 
     def _message(self, fun: float, nfev: int) -> str:
-        target = self.settings.target
-        if fun != fun and nfev:
+        target, sign = self.settings.target, self.settings.sign
+        if math.isnan(fun) and nfev:
             return _ONLY_NAN
-        if target is not None and self._sign * fun <= self._sign * target:
+        if target is not None and sign * fun <= sign * target:
             return _TARGET
         return _MAXFEV if nfev == self.settings.maxfev else self._status

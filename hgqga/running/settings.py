@@ -68,6 +68,11 @@ class Settings:
         return Granule(space.low[space.free], space.high[space.free], space.whole[space.free])
 
     @property
+    def sign(self) -> float:
+        """What makes a lower value the better one."""
+        return -1.0 if self.maximize else 1.0
+
+    @property
     def searches(self) -> bool:
         """False if every variable is fixed, which leaves one point to evaluate."""
         return len(self.domain.low) > 0

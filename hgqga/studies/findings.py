@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from hgqga import checks
 from hgqga.arrays import Floats
 from hgqga.genetics.selection import best_of
 from hgqga.problems.problem import Problem
 from hgqga.running.result import Results
+from hgqga.running.settings import MAX_RUNS
 from hgqga.studies.bench import Bench, Trial
+from hgqga.studies.statistics import mean
 from hgqga.tables import Table
 
 TOLERANCES = (1e-4, 1e-6)
@@ -30,8 +33,7 @@ class Contest:
 
     def mean(self, label: str) -> float:
         """A contender's mean value."""
-        with np.errstate(invalid="ignore"):
-            return float(np.sum(self.values[label] / len(self.values[label])))
+        return mean(self.values[label])
 
     @property
     def winner(self) -> str:
@@ -85,6 +87,8 @@ def hold_contests(
 ) -> tuple[list[Contest], list[dict[str, Any]]]:
     """Run each problem's labelled trials. Returns the contests, and a row for each run."""
     entries = [(i, *entry) for i, field in enumerate(fields) for entry in field.items()]
+    runs = sum(trial.settings.runs for _, _, trial in entries)
+    checks.whole("the number of runs in a study", runs, 1, MAX_RUNS)
     values: list[dict[str, Floats]] = [{} for _ in fields]
     rows = []
     for results, (i, label, trial) in zip(bench.run([e[2] for e in entries]), entries, strict=True):

@@ -8,6 +8,12 @@ from numpy.typing import ArrayLike
 from hgqga.arrays import Floats
 
 
+def mean(values: Floats) -> float:
+    """The mean, even of penalties such as 1e308 whose sum would overflow."""
+    with np.errstate(invalid="ignore"):
+        return float(np.sum(values / len(values)))
+
+
 def signed_rank(first: ArrayLike, second: ArrayLike) -> float:
     """The two-sided p-value of Wilcoxon's test on paired costs. Identical samples give 1.
 

@@ -136,6 +136,7 @@ def test_other_spellings(cli, typed, meant):
         ("algorithm.delta=exit(1)", "delta must be"),
         ("algorithm.bits=500", "at most 52"),
         ("runs=10000000000", "at most 10,000,000"),
+        ("task=tune runs=100000", "runs in a study must be at most 10,000,000"),
         ("seed=abc", "seed must be a whole number"),
         ("verbose=maybe", "must be true or false"),
         ("seed=${nothing}", "nothing"),
