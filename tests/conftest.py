@@ -24,6 +24,12 @@ def _no_real_ibm_account(monkeypatch, tmp_path_factory):
     monkeypatch.setenv("HOME", str(tmp_path_factory.getbasetemp()))
 
 
+@pytest.fixture(autouse=True)
+def _repeatable_fresh_seeds(monkeypatch):
+    """A test that names no seed still takes the same course every time."""
+    monkeypatch.setattr("hgqga.seeds.fresh", itertools.count(1000).__next__)
+
+
 @pytest.fixture
 def accounts_file(monkeypatch, tmp_path):
     """Qiskit reads the home folder once, at import, so its path is set apart."""

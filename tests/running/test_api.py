@@ -45,7 +45,8 @@ def test_many_shots_give_the_likeliest_chromosomes():
     assert agreement == pytest.approx(0.74, abs=0.08)
 
 
-def test_a_fresh_seed_is_recorded(algorithm):
+def test_a_fresh_seed_is_recorded(algorithm, monkeypatch):
+    monkeypatch.undo()  # back to seeds from the operating system
     first, other = (minimize(bowl, BOX, algorithm=algorithm) for _ in range(2))
     assert first.seed != other.seed
     assert same_history(first, minimize(bowl, BOX, algorithm=algorithm, seed=first.seed))
