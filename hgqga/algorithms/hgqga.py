@@ -81,8 +81,7 @@ class HGQGA(Algorithm):
             search.propose(np.zeros((1, example.width), bool))
             search.learn(np.zeros((1, self.chromosomes)), np.ones(1, bool))
             example = search.circuits()
-        example = example.take(np.zeros(runs, np.int64))
-        return Workload(example, self.shots, min(self.generations, affordable))
+        return Workload(example.repeated(runs), self.shots, min(self.generations, affordable))
 
     def start(self, domain: Granule, runs: int, seed: int, budget: int) -> "_Evolution":
         return _Evolution(self, domain, runs, seed)

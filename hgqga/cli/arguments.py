@@ -36,7 +36,7 @@ def refuse_credentials(arguments: Sequence[str]) -> None:
 
 
 def for_hydra(arguments: Sequence[str]) -> list[str]:
-    """The flags, then the overrides with names in their own case and awkward values quoted."""
+    """The overrides, with names in their own case and awkward values quoted, then the flags."""
     flags = [argument for argument in arguments if not _OVERRIDE.fullmatch(argument)]
     pairs = [match.groups() for match in map(_OVERRIDE.fullmatch, arguments) if match]
     keys = {key.lstrip("+") for key, _ in pairs}

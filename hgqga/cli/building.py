@@ -36,9 +36,8 @@ def trial(config: Config, problem: Problem, backend: Backend, key: str = "") -> 
 def problems(config: Config, suite: Sequence[str]) -> list[Problem]:
     """A study's problems: `task.problems` and `problem` together, or else the suite."""
     given = [problem(config["problem"])] if config.get("problem") else []
-    named = [] if given and config["task"]["problems"] is None else suite
-    if config["task"]["problems"] is not None:
-        named = [str(name) for name in as_list(config["task"]["problems"])]
+    listed = config["task"]["problems"]
+    named = suite if listed is None and not given else [str(name) for name in as_list(listed)]
     found = [_named(name) for name in named if not (given and name.lower() == "custom")] + given
     names = [each.name for each in found]
     if not names or len(set(names)) < len(names):

@@ -33,14 +33,15 @@ def optimize(bench: Bench, trial: Trial, config: Config, folder: Path) -> dict[s
     lead = f"{trial.settings.algorithm.name} on {trial.backend}, seed {best.seed}"
     if len(results) > 1:
         lead += f", the best of {len(results):,} runs"
-    facts, levels, generations = _facts(problem, results), _levels(best), _generations(best)
-    show(f"{problem.name}: {lead}", *[generations] * config["verbose"], levels)
+    facts, levels = _facts(problem, results), _levels(best)
+    generations = [_generations(best)] if config["verbose"] or config["report"] else []
+    show(f"{problem.name}: {lead}", *(generations if config["verbose"] else []), levels)
     width = max(map(len, facts)) + 2
     show("\n" + "\n".join(f"{name + ':':{width}}{fact}" for name, fact in facts.items()))
     if config["report"]:
         from hgqga.reports.run import write_run_report  # late: it loads matplotlib
 
-        tables = [table.head(_MOST_ROWS) for table in (levels, generations)]
+        tables = [table.head(_MOST_ROWS) for table in (levels, *generations)]
         write_run_report(
             folder, problem, best, f"{lead}. {best.message}", facts, tables, provenance
         )

@@ -19,3 +19,8 @@ def best_of(fitness: Floats) -> tuple[Ints, Mask]:
         return fitness.argmin(axis=1), np.ones(len(fitness), bool)
     least = np.fmin.reduce(fitness, axis=1, keepdims=True)
     return (fitness == least).argmax(axis=1), ~np.isnan(least[:, 0])
+
+
+def best_place(values: Floats, maximize: bool) -> int:
+    """`best_of` for one row of values in the user's own sign."""
+    return int(best_of((-values if maximize else values)[None])[0][0])

@@ -57,8 +57,7 @@ class StratifiedSampling:
             controls: Ints = np.tile(np.append(line, line + BROOD), (len(targets), 1))
             layers.append(Layer("CNOT", targets, controls=controls))
         layers.append(Layer("X", self._laid_out(self._patterns())))
-        one = Batch(self.circuits_per_brood, WIDTH, layers)
-        return one.take(np.tile(np.arange(one.size), broods))
+        return Batch(self.circuits_per_brood, WIDTH, layers).repeated(broods)
 
     def chromosomes(self, bits: Bits) -> Bits:
         """The circuits' outcomes (circuits, WIDTH) as chromosomes (broods, BROOD, length)."""

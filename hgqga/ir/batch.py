@@ -128,6 +128,10 @@ class Batch:
         ]
         return Batch(len(rows), self.width, layers)
 
+    def repeated(self, times: int) -> "Batch":
+        """All the circuits, then all of them again, and so on."""
+        return self.take(np.tile(np.arange(self.size), times))
+
     def distinct(self) -> tuple["Batch", Ints]:
         """The batch without repeats, and the place in it of each of this batch's circuits."""
         columns = [np.zeros((self.size, 1))]

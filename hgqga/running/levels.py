@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hgqga.arrays import Floats
-from hgqga.genetics.selection import best_of
+from hgqga.genetics.selection import best_place
 from hgqga.running.result import Result
 
 
@@ -23,7 +23,7 @@ class Level:
 
 def levels_of(result: Result) -> list[Level]:
     """The run's levels, in order."""
-    sign = -1.0 if result.settings["maximize"] else 1.0
+    maximize = result.settings["maximize"]
     levels = []
     for number, group in itertools.groupby(result.generations, lambda each: each.level):
         generations = list(group)
@@ -31,6 +31,5 @@ def levels_of(result: Result) -> list[Level]:
         fun = np.concatenate([each.fun for each in generations])
         corners = np.vstack([x, *(each.granule.T for each in generations)])
         granule = np.column_stack([corners.min(axis=0), corners.max(axis=0)])
-        best = int(best_of(sign * fun[None])[0][0])
-        levels.append(Level(number, granule, x, fun, best))
+        levels.append(Level(number, granule, x, fun, best_place(fun, maximize)))
     return levels

@@ -12,7 +12,7 @@ import numpy as np
 
 from hgqga.algorithms.base import Proposal
 from hgqga.arrays import Floats, Ints, Mask
-from hgqga.genetics.selection import best_of
+from hgqga.genetics.selection import best_of, best_place
 from hgqga.running.record import Record, Step
 from hgqga.running.settings import Settings
 
@@ -34,7 +34,7 @@ class History:
 
 @dataclass(frozen=True, eq=False)
 class Generation:
-    """One generation of one run, with the points that came from the cache."""
+    """One generation of one run, including any points that came from the cache."""
 
     level: int  # from 1
     number: int  # within its level, from 0
@@ -131,7 +131,7 @@ class Results(Sequence[Result]):
     @property
     def best(self) -> Result:
         """The run with the best value."""
-        return self[int(best_of(self.settings.sign * self.fun[None])[0][0])]
+        return self[best_place(self.fun, self.settings.maximize)]
 
     def __len__(self) -> int:
         return len(self.fun)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hgqga import checks
-from hgqga.algorithms import HGQGA, HQGA, get_algorithm
+from hgqga.algorithms import HGQGA, HQGA, Adaptive
 from hgqga.algorithms.random_search import RandomSearch
 from hgqga.backends import get_backend
 from hgqga.studies import grid
@@ -81,7 +81,7 @@ def _contenders(base: Trial, hgqga: HGQGA) -> dict[str, Trial]:
         "hqga": base.varied("hqga", algorithm=hqga),
         "hqga_equal": base.varied("hqga_equal", algorithm=longer),
         "random": base.varied("random", algorithm=RandomSearch(budget)),
-        "adaptive": base.varied("adaptive", algorithm=get_algorithm("adaptive"), maxfev=budget),
+        "adaptive": base.varied("adaptive", algorithm=Adaptive(), maxfev=budget),
     }
 
 

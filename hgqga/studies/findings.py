@@ -8,7 +8,7 @@ import numpy as np
 
 from hgqga import checks
 from hgqga.arrays import Floats
-from hgqga.genetics.selection import best_of
+from hgqga.genetics.selection import best_place
 from hgqga.problems.problem import Problem
 from hgqga.running.result import Results
 from hgqga.running.settings import MAX_RUNS
@@ -38,8 +38,8 @@ class Contest:
     @property
     def winner(self) -> str:
         """The contender with the best mean, the first of equals."""
-        means = np.array([[self.sign * self.mean(label) for label in self.values]])
-        return list(self.values)[int(best_of(means)[0][0])]
+        means = np.array([self.mean(label) for label in self.values])
+        return list(self.values)[best_place(means, self.problem.maximize)]
 
     def describe(self, label: str) -> dict[str, Any]:
         """A contender's mean and, where the optimum is known, how near its runs came."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -21,17 +22,21 @@ class Probes:
     shots: int
     noisy: bool
 
+    @cached_property
+    def _exact(self) -> list[Exact]:
+        return [Exact(batch) for batch in self.batches]
+
     def requests(self) -> list[tuple[Batch, int]]:
         """Many shots of each batch; one shot of it doubled, twice; and a coin, again and again."""
         many = [(batch, self.shots) for batch in self.batches]
         if self.noisy:
             return many
-        doubled = [batch.take(np.tile(np.arange(batch.size), 2)) for batch in self.batches]
+        doubled = [batch.repeated(2) for batch in self.batches]
         return many + [(batch, 1) for batch in doubled * 2] + [(_COIN, 1)] * _TOSSES
 
     def flip_rate(self, samples: Sequence[Bits]) -> float | None:
         """The share of bits with a certain value that came out wrong, if there are such bits."""
-        counts = [Exact(b).flips(bits) for b, bits in zip(self.batches, samples, strict=False)]
+        counts = [exact.flips(bits) for exact, bits in zip(self._exact, samples, strict=False)]
         wrong, certain = np.sum(counts, axis=0)
         return float(wrong / certain) if certain else None
 
@@ -41,8 +46,7 @@ class Probes:
             return {}
         outcomes, independence, fresh = [], [], []
         count = len(self.batches)
-        for index, batch in enumerate(self.batches):
-            exact = Exact(batch)
+        for index, exact in enumerate(self._exact):
             many, first, second = samples[index : 3 * count : count]
             outcomes += exact.outcome_p_values(many).tolist()
             independence += exact.independence_p_values(many).tolist()

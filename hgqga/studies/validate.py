@@ -121,7 +121,7 @@ def _planned_probes(
     works = [work for trial in sources for work in trial.settings.workloads()]
     largest = max(work.batches * work.example.size * work.example.width for work in works)
     checks.whole("circuits × qubits × task.shots", largest * shots, 1, MAX_QUBITS)
-    batches = [w.example.take(np.tile(np.arange(w.example.size), w.batches)) for w in works]
+    batches = [work.example.repeated(work.batches) for work in works]
     planned = []
     for label, backend in backends.items():
         requests = Probes(batches, shots, backend.noisy).requests()

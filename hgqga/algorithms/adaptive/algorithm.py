@@ -138,15 +138,14 @@ class _Lockstep(Search):
         points = np.tile(domain.low, (*shape, 1))
         wanted, sampled = np.zeros(shape, bool), np.zeros(shape, bool)
         level = np.ones(self._count, np.int64)
-        low, high = (np.tile(edge, (self._count, 1, 1)) for edge in (domain.low, domain.high))
+        granule = domain.repeated(self._count)
         chromosomes = None
         for index, move in moves.items():
             own = index, slice(len(move.points))
             points[own], wanted[own] = move.points, True
-            level[index], low[index], high[index] = move.level, move.low, move.high
+            level[index], granule.low[index], granule.high[index] = move.level, move.low, move.high
             if move.chromosomes is not None:
                 if chromosomes is None:
                     chromosomes = np.zeros((*shape, self._sampling.length), bool)
                 chromosomes[own], sampled[own] = move.chromosomes, move.sampled
-        granule = Granule(low, high, domain.whole)
         return Proposal(points, level, granule, chromosomes, wanted, sampled)
