@@ -7,7 +7,7 @@ does no I/O, always minimises, and sees only the variables that are free to move
 import dataclasses
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 from hgqga import checks
 from hgqga.arrays import Bits, Floats, Ints, Mask
@@ -47,8 +47,19 @@ class Search(ABC):
     def learn(self, values: Floats, running: Mask) -> None:
         """Take the points' values (runs, k). Runs outside `running` have stopped for good."""
 
-    def hint(self, point: Floats, values: Floats) -> None:  # noqa: B027
-        """Take the user's starting point and each run's value there, before any generation."""
+    def observe(self, run: int, points: Floats, values: Floats) -> None:  # noqa: B027
+        """Take evaluations (k, variables) and (k,) that this search did not propose.
+
+        They come before any generation: `prior`, then `x0` or the run's earlier course, in order.
+        """
+
+
+class Estimate(NamedTuple):
+    """The answer under noise: a recommended point, its expected value, and that value's error."""
+
+    x: Floats
+    fun: float
+    error: float
 
 
 @dataclass(frozen=True)
@@ -56,6 +67,8 @@ class Algorithm(ABC):
     """An algorithm's settings. `domain` is the problem's own box, with shape (variables,)."""
 
     name: ClassVar[str]
+    # Whether its search learns from `observe`. It then takes `prior`, and goes on from any journal.
+    observes: ClassVar[bool] = False
 
     def __new__(cls, *_: Any, **settings: Any) -> Self:
         valid = [field.name for field in dataclasses.fields(cls) if field.init]
@@ -82,6 +95,20 @@ class Algorithm(ABC):
     def shots_per_circuit(self) -> int:
         """How often each circuit is measured. The most frequent outcome counts."""
         return 1
+
+    @property
+    def expects_noise(self) -> bool:
+        """Whether the answer is `estimate`'s, and not the best value that was seen."""
+        return False
+
+    @property
+    def width(self) -> int | None:
+        """The points in most generations, if a `batch` setting decides that."""
+        return None
+
+    def estimate(self, domain: Granule, points: Floats, values: Floats) -> Estimate:
+        """The answer that one run's evaluations support, of which at least one is finite."""
+        raise NotImplementedError(f"{self.name} expects noise, so it must define estimate")
 
     def settings(self) -> dict[str, Any]:
         """The name and settings, as plain data."""

@@ -129,7 +129,8 @@ class Loop:
         if self._search is None or not np.count_nonzero(self._running):
             return False
         if step.proposal is None:
-            self._search.hint(self._points[0, self.settings.space.free], values[:, 0])
+            for run, value in enumerate(values):
+                self._search.observe(run, self._points[:1, self.settings.space.free], value)
         else:
             self._search.learn(values, self._running)
         return not self._search.done

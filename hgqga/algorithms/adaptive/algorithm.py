@@ -11,10 +11,10 @@ from threadpoolctl import ThreadpoolController
 from hgqga import checks, seeds
 from hgqga.algorithms.adaptive.lattice import Lattice
 from hgqga.algorithms.adaptive.run import Brood, Move, Run
+from hgqga.algorithms.adaptive.stratified import BROOD, WIDTH, StratifiedSampling
 from hgqga.algorithms.base import Algorithm, Proposal, Search
 from hgqga.arrays import Bits, Floats, Mask
 from hgqga.genetics.granule import Granule
-from hgqga.genetics.stratified import BROOD, WIDTH, StratifiedSampling
 from hgqga.ir import Batch, Workload
 
 MAX_VARIABLES = 100  # a model rests on about as many points
@@ -37,6 +37,7 @@ class Adaptive(Algorithm):
     """
 
     name: ClassVar[str] = "adaptive"
+    observes: ClassVar[bool] = True
 
     def budget(self, domain: Granule, maxfev: int | None, given: int) -> int:
         return EVALUATIONS_PER_VARIABLE * len(domain.low) if maxfev is None else maxfev
@@ -91,9 +92,9 @@ class _Lockstep(Search):
         return not self._active
 
     @_ignoring_underflow
-    def hint(self, point: Floats, values: Floats) -> None:
-        for index, run in self._active.items():
-            run.start_from(point, float(values[index]))
+    def observe(self, run: int, points: Floats, values: Floats) -> None:
+        for point, value in zip(points, values.tolist(), strict=True):
+            self._active[run].start_from(point, value)
 
     @_ignoring_underflow
     def circuits(self) -> Batch | None:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import hgqga
-from hgqga.genetics.stratified import BROOD, StratifiedSampling
+from hgqga.algorithms.adaptive.stratified import BROOD, StratifiedSampling
 from hgqga.ir import split
 from tests.circuits import qiskit_probabilities
 
