@@ -24,6 +24,7 @@ class Plan:
     jobs: int
     circuits: int
     shots: int
+    seconds: float | None = None  # the estimated QPU time, where the provider has a formula
 
     def __str__(self) -> str:
         return (

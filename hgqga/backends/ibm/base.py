@@ -17,11 +17,11 @@ from hgqga.arrays import Bits
 from hgqga.backends.base import Backend, BackendError, Ledger, Plan
 from hgqga.backends.ibm.device import Device
 from hgqga.backends.ibm.faults import Faults
+from hgqga.backends.spending import Spending
 from hgqga.ir import Batch, Workload
 from hgqga.ir.packing import Capacity, Packed, pack
 
 MAX_EXECUTIONS = 10_000_000  # IBM's limit on circuits × shots in one Sampler job
-DEFAULT_MAX_JOBS = 250  # admits ten default calls of 24 jobs; a tuning study needs 10,752
 DEFAULT_TIMEOUT = 24 * 3600.0
 DEFAULT_RETRIES = 8
 _LONGEST_POLL = 15.0  # seconds
@@ -36,9 +36,8 @@ class SamplerBackend(Backend):
 
     def __init__(self, device: str | None, max_jobs: int, timeout: float, retries: int) -> None:
         self.device = device
-        self.max_jobs = checks.whole("max_jobs", max_jobs, 0)
         self.timeout = checks.real("timeout", timeout, 0)
-        self.jobs_sent = 0
+        self._spending = Spending(max_jobs)
         self._faults = Faults(checks.whole("retries", retries, 0))
         self._devices: dict[str | None, Device] = {}
 
@@ -71,13 +70,7 @@ class SamplerBackend(Backend):
         if not (work := workloads()):
             return
         (plan,) = self.plan(work)
-        print(plan, flush=True)
-        if self.jobs_sent + plan.jobs > self.max_jobs:
-            sent = f", on top of the {self.jobs_sent:,} already sent" if self.jobs_sent else ""
-            raise checks.BadValue(
-                f"the plan needs {plan.jobs:,} jobs{sent}, but max_jobs is {self.max_jobs:,}. "
-                f"To spend that much, set backend.max_jobs={self.jobs_sent + plan.jobs}"
-            )
+        self._spending.approve(plan)
 
     def sample(self, batch: Batch, shots: int, seed: int) -> Bits:
         return self.sample_with_ledger(batch, shots, seed, Ledger())
@@ -119,12 +112,10 @@ class SamplerBackend(Backend):
         else:
             job, tag = self._find_job(note["tag"], note.get("id")), note["tag"]
         if job is None:
-            if self.jobs_sent >= self.max_jobs:
-                raise BackendError(f"max_jobs is {self.max_jobs:,}, and that many have been sent")
+            self._spending.spend()
             circuits = [device.compile(packed.circuit()) for packed in share]
             ledger.put(key, {"tag": tag})  # first, so that no job can exist without a trace
             job = self._submit(device, circuits, shots, tag, seed)
-            self.jobs_sent += 1
         if (known := {"tag": tag, "id": job.job_id()}) != note:
             ledger.put(key, known)
         log.log(

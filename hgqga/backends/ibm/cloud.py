@@ -10,6 +10,7 @@ from hgqga import checks
 from hgqga.backends.ibm import base
 from hgqga.backends.ibm.device import Device
 from hgqga.backends.ibm.faults import Faults
+from hgqga.backends.spending import DEFAULT_MAX_JOBS
 
 _REQUEST_TIMEOUT = (10.0, 120.0)  # seconds to connect, and to wait for a reply
 _LOOKS = 2  # for a tagged job, which may take a moment to be listed
@@ -30,7 +31,7 @@ class IBMBackend(base.SamplerBackend):
         device: str | None = None,
         instance: str | None = None,
         account: str | None = None,
-        max_jobs: int = base.DEFAULT_MAX_JOBS,
+        max_jobs: int = DEFAULT_MAX_JOBS,
         timeout: float = base.DEFAULT_TIMEOUT,
         retries: int = base.DEFAULT_RETRIES,
     ) -> None:

@@ -9,6 +9,7 @@ from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 from hgqga import checks
 from hgqga.backends.ibm import base
 from hgqga.backends.ibm.device import Device
+from hgqga.backends.spending import DEFAULT_MAX_JOBS
 
 _SNAPSHOTS = {
     kind.backend_name.removeprefix("fake_"): kind
@@ -31,7 +32,7 @@ class IBMFakeBackend(base.SamplerBackend):
     def __init__(
         self,
         device: str = "guadalupe",
-        max_jobs: int = base.DEFAULT_MAX_JOBS,
+        max_jobs: int = DEFAULT_MAX_JOBS,
         timeout: float = base.DEFAULT_TIMEOUT,
         retries: int = base.DEFAULT_RETRIES,
     ) -> None:
