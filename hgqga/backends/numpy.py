@@ -1,65 +1,136 @@
 """Our own simulator, vectorised over circuits and pieces."""
 
+import functools
+import math
+from collections.abc import Sequence
+
 import numpy as np
 
 from hgqga import seeds
-from hgqga.arrays import Bits, Floats
-from hgqga.backends import statevector
-from hgqga.backends.base import Backend
-from hgqga.ir import Batch, split
+from hgqga.arrays import Bits, Floats, Ints, Mask
+from hgqga.backends import density, lone_qubits, statevector
+from hgqga.backends.noise import NOISELESS, Noise, Simulator, moments
+from hgqga.ir import Batch, Layer, Pieces, split
 
 _AMPLITUDES_AT_ONCE = 2**22
 
 
-class NumpyBackend(Backend):
+class NumpyBackend(Simulator):
     """Simulates any circuit exactly, and never builds more than one piece's state.
 
-    Circuit i's bits depend on the seed and i, not on how many circuits follow it.
+    Circuit i's bits depend on the seed and i, not on how many circuits follow it. So each source
+    of noise has a generator of its own, keyed by its layer.
     """
 
     name = "numpy"
 
     def sample(self, batch: Batch, shots: int, seed: int) -> Bits:
+        depolarizing, readout = self._noise.depolarizing, self._noise.readout
         # X and CNOT only permute outcomes, so the last ones may act on the measured bits instead.
         cut = len(batch.layers)
         while cut and batch.layers[cut - 1].gate in ("X", "CNOT"):
             cut -= 1
-        chance = seeds.generator(seed).random((batch.size, shots, batch.width))
-        bits = _measure(Batch(batch.size, batch.width, batch.layers[:cut]), chance)
-        by_shot = np.ascontiguousarray(bits.transpose(0, 2, 1)).reshape(-1, shots)
-        for layer in batch.layers[cut:]:
-            if layer.gate == "X":
-                by_shot ^= layer.where.reshape(-1, 1)
-            else:
-                controls, targets = layer.links
-                by_shot[targets] = by_shot.take(targets, axis=0) ^ by_shot.take(controls, axis=0)
-        return by_shot.reshape(batch.size, batch.width, shots).transpose(0, 2, 1)
+        bits = _measure(
+            Batch(batch.size, batch.width, batch.layers[:cut]), shots, depolarizing, seed
+        )
+        by_shot = np.ascontiguousarray(bits.transpose(0, 2, 1))
+        for index, layer in enumerate(batch.layers[cut:], cut):
+            if not depolarizing:
+                _permute(by_shot, layer)
+                continue
+            for moment, (part, touched) in enumerate(moments(layer)):
+                _permute(by_shot, part)
+                # X and Y flip the bit. From here on, Z changes no outcome.
+                flips = _tosses(2 * depolarizing / 3, by_shot.shape, seed, index, moment)
+                by_shot ^= flips & touched[..., None]
+        if readout:
+            by_shot ^= _tosses(readout, by_shot.shape, seed, len(batch.layers), 0)
+        return by_shot.transpose(0, 2, 1)
 
 
-def _measure(batch: Batch, chance: Floats) -> Bits:
-    """Turn uniform noise of shape (circuits, shots, width) into outcomes."""
+def _permute(by_shot: Bits, layer: Layer) -> None:
+    """Apply X or CNOT to bits of shape (circuits, width, shots)."""
+    if layer.gate == "X":
+        by_shot ^= layer.where[..., None]
+        return
+    controls, targets = layer.links
+    shots = by_shot.shape[2]
+    flat = by_shot.reshape(-1) if shots == 1 else by_shot.reshape(-1, shots)  # 1-D is quicker
+    flat[targets] = flat.take(targets, axis=0) ^ flat.take(controls, axis=0)
+
+
+def _tosses(chance: float, shape: Sequence[int], seed: int, *key: int) -> Mask:
+    """True with this chance. One random byte settles 255 tosses in 256, and a float the rest."""
+    count = math.prod(shape)
+    words = seeds.generator(seed, *key).bit_generator.random_raw(-(-count // 8))
+    drawn = words.astype("<u8", copy=False).view(np.uint8)[:count]
+    edge = min(int(256 * chance), 255)
+    heads, ties = drawn < edge, np.flatnonzero(drawn == edge)
+    if len(ties):
+        heads[ties] = seeds.generator(seed, *key, 0).random(len(ties)) < 256 * chance - edge
+    return heads.reshape(shape)
+
+
+def _measure(batch: Batch, shots: int, depolarizing: float, seed: int) -> Bits:
+    """Outcomes of shape (circuits, shots, width), with no readout error yet."""
+    rng = seeds.generator(seed)
     if all(layer.gate != "CNOT" for layer in batch.layers):
-        ones = statevector.lone_qubit_probabilities(batch.size, batch.width, batch.layers)
-        return chance < ones[:, None]
+        return lone_qubits.measure(batch, shots, depolarizing, rng)
     groups = split(batch)
     statevector.refuse_wide(groups[-1].batch.width, statevector.MAX_WIDTH, "numpy")
+    chance = rng.random((batch.size, shots, batch.width))
     bits = np.empty(chance.shape, bool)
-    for pieces in groups:
-        own = chance[pieces.circuits, :, pieces.qubits[:, 0]]
-        at_once = max(1, _AMPLITUDES_AT_ONCE >> pieces.batch.width)
-        chunks = np.split(np.arange(len(own)), range(at_once, len(own), at_once))
-        pieces.put(np.vstack([_draw(pieces.batch.take(rows), own[rows]) for rows in chunks]), bits)
+    histories = functools.cache(lambda: split(_with_errors(batch, shots, depolarizing, seed)))
+    for index, pieces in enumerate(groups):
+        # A density matrix costs as much as 2**width state vectors, and serves every shot.
+        if not depolarizing or 2**pieces.batch.width <= min(shots, 2**density.MAX_WIDTH):
+            _draw(pieces, Noise(depolarizing), chance, bits)
+        else:
+            singly = (-1, 1, batch.width)
+            _draw(histories()[index], NOISELESS, chance.reshape(singly), bits.reshape(singly))
     return bits
 
 
-def _draw(batch: Batch, chance: Floats) -> Bits:
-    """Find each of (circuits, shots) numbers in its circuit's cumulative distribution."""
-    cumulative = statevector.probabilities(batch).cumsum(axis=1)
-    chance = chance * cumulative[:, -1:]
-    outcome = np.zeros(chance.shape, np.int64)
-    bits = np.empty((*chance.shape, batch.width), bool)
-    for qubit in range(batch.width):  # a binary search, whose steps are the qubits
-        half = 1 << (batch.width - 1 - qubit)
-        bits[..., qubit] = np.take_along_axis(cumulative, outcome + half - 1, axis=1) <= chance
+def _with_errors(batch: Batch, shots: int, depolarizing: float, seed: int) -> Batch:
+    """A circuit for each shot, with the errors that it suffers as gates.
+
+    But for a phase, Y is RY(π), and Z is X then RY(π).
+    """
+    batch = batch.take(np.arange(batch.size).repeat(shots))
+    half_turns = np.broadcast_to(math.pi, (batch.size, batch.width))
+    layers = []
+    for index, layer in enumerate(batch.layers):
+        for moment, (part, touched) in enumerate(moments(layer)):
+            third = seeds.generator(seed, index, moment).random(touched.shape) * 3
+            x = touched & (third < 2 * depolarizing)
+            y = touched & (third >= depolarizing) & (third < 3 * depolarizing)
+            layers += [part, Layer("X", x), Layer("RY", y, half_turns)]
+    return Batch(batch.size, batch.width, layers)
+
+
+def _draw(pieces: Pieces, noise: Noise, chance: Floats, bits: Bits) -> None:
+    """Turn the pieces' uniform numbers in `chance` into their outcomes in `bits`."""
+    own, width = chance[pieces.circuits, :, pieces.qubits[:, 0]], pieces.batch.width
+    at_once = max(1, _AMPLITUDES_AT_ONCE >> (2 * width if noise else width))
+    batch, places = pieces.batch, np.arange(len(own))
+    if batch.size > at_once:  # states this large are worth computing only once
+        batch, places = batch.distinct()
+    samples = np.empty((*own.shape, width), bool)
+    for start in range(0, batch.size, at_once):
+        some = batch.take(np.arange(start, min(start + at_once, batch.size)))
+        cumulative = density.probabilities(some, noise).cumsum(axis=1)
+        rows = np.flatnonzero(places // at_once == start // at_once)
+        samples[rows] = _search(cumulative, places[rows, None] - start, own[rows], width)
+    pieces.put(samples, bits)
+
+
+def _search(cumulative: Floats, rows: Ints, chance: Floats, width: int) -> Bits:
+    """Find each of (pieces, shots) numbers in its piece's row of cumulative distributions."""
+    chance = chance * cumulative[rows, -1]
+    outcome = np.broadcast_to(rows << width, chance.shape).copy()
+    bits = np.empty((*chance.shape, width), bool)
+    for qubit in range(width):  # a binary search, whose steps are the qubits
+        half = 1 << (width - 1 - qubit)
+        bits[..., qubit] = cumulative.take(outcome + half - 1) <= chance
         outcome += half * bits[..., qubit]
     return bits

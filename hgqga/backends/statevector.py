@@ -1,7 +1,6 @@
 """Exact state-vector simulation of a batch. Every gate of the IR is real, so the states are too."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -21,24 +20,6 @@ def refuse_wide(width: int, limit: int, simulator: str) -> None:
         )
 
 
-def lone_qubit_probabilities(size: int, width: int, layers: Sequence[Layer]) -> Floats:
-    """P(1) of each qubit after layers that entangle nothing.
-
-    A lone qubit's state is cos(φ/2)|0⟩ + sin(φ/2)|1⟩. RY adds its angle to φ; H and X are
-    reflections, which take φ to π/2 − φ and π − φ.
-    """
-    phi = np.zeros((size, width))
-    for layer in layers:
-        if layer.angles is not None:
-            phi += np.where(layer.where, layer.angles, 0.0)
-        else:
-            phi = np.where(layer.where, (math.pi / 2 if layer.gate == "H" else math.pi) - phi, phi)
-    np.cos(phi, out=phi)
-    phi *= -0.5
-    phi += 0.5
-    return phi
-
-
 def probabilities(batch: Batch) -> Floats:
     """The chance of every outcome, shape (circuits, 2**width). Qubit 0 is the highest bit.
 
@@ -51,17 +32,22 @@ def probabilities(batch: Batch) -> Floats:
     state = np.zeros((batch.size, 2**batch.width))
     state[:, 0] = 1
     for layer in batch.layers:
-        for qubit in np.flatnonzero(layer.where.any(axis=0)).tolist():
-            rows = np.flatnonzero(layer.where[:, qubit])
-            if layer.controls is None:
-                halves = state[rows].reshape(len(rows), 2**qubit, 2, -1)
-                turned = np.einsum("cij,cajb->caib", _matrices(layer, qubit)[rows], halves)
-                state[rows] = turned.reshape(len(rows), -1)
-                continue
-            for control in np.unique(layer.controls[rows, qubit]).tolist():
-                same = rows[layer.controls[rows, qubit] == control]
-                state[same] = _cnot(state[same], batch.width, control, qubit)
+        apply(layer, state, batch.width)
     return np.square(state, out=state)
+
+
+def apply(layer: Layer, state: Floats, width: int, offset: int = 0) -> None:
+    """Apply a layer in place to states of `width` qubits, from their qubit `offset` on."""
+    for qubit in np.flatnonzero(layer.where.any(axis=0)).tolist():
+        rows = np.flatnonzero(layer.where[:, qubit])
+        if layer.controls is None:
+            halves = state[rows].reshape(len(rows), 2 ** (offset + qubit), 2, -1)
+            turned = np.einsum("cij,cajb->caib", _matrices(layer, qubit)[rows], halves)
+            state[rows] = turned.reshape(len(rows), -1)
+            continue
+        for control in np.unique(layer.controls[rows, qubit]).tolist():
+            same = rows[layer.controls[rows, qubit] == control]
+            state[same] = _cnot(state[same], width, offset + control, offset + qubit)
 
 
 def _matrices(layer: Layer, qubit: int) -> Floats:

@@ -1,0 +1,81 @@
+"""Measures qubits that nothing has entangled, which is most of the NumPy simulator's work.
+
+A lone qubit's state is cos(φ/2)|0⟩ + sin(φ/2)|1⟩. RY adds its angle to φ; H and X are
+reflections, which take φ to π/2 − φ and π − φ. Depolarizing shrinks the Bloch vector.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from hgqga.arrays import Bits, Floats
+from hgqga.ir import Batch, Layer
+
+_MIRRORS = {"H": math.pi / 2, "X": math.pi}
+_BLOCK = 2**15  # qubits whose arrays stay in the processor's cache
+_FEW = 2**11  # qubits, below which NumPy's cost for each call outweighs its arithmetic
+
+
+def measure(batch: Batch, shots: int, depolarizing: float, rng: np.random.Generator) -> Bits:
+    """Bits of shape (circuits, shots, width): 1 where a uniform number falls below P(1)."""
+    shape = (batch.size, batch.width)
+    if shots > 1 or batch.size * batch.width < _FEW:
+        ones = _ones(batch.layers, depolarizing, shape, lambda array: array)
+        return rng.random((batch.size, shots, batch.width)) < ones[:, None]
+    bits, step = np.empty(shape, bool), math.ceil(_BLOCK / batch.width)
+    for start in range(0, batch.size, step):
+        rows = slice(start, start + step)
+        bits[rows] = _screened(batch.layers, rows, depolarizing, rng.random(bits[rows].shape))
+    return bits[:, None]
+
+
+def _ones(
+    layers: Sequence[Layer], depolarizing: float, shape: tuple[int, ...], pick: Callable[[Any], Any]
+) -> Floats:
+    """P(1) of the qubits that `pick` takes from a layer's arrays."""
+    phi = np.zeros(shape)
+    for layer in layers:
+        if layer.angles is not None:
+            phi += np.where(pick(layer.where), pick(layer.angles), 0.0)
+        else:
+            phi = np.where(pick(layer.where), _MIRRORS[layer.gate] - phi, phi)
+    np.cos(phi, out=phi)
+    for layer in layers if depolarizing else ():
+        phi *= 1 - 4 * depolarizing / 3 * pick(layer.where)
+    phi *= -0.5
+    phi += 0.5
+    return phi
+
+
+def _screened(layers: Sequence[Layer], rows: slice, depolarizing: float, chance: Floats) -> Bits:
+    """`chance < _ones(...)` for these circuits, bit for bit, but several times faster.
+
+    Single precision, whose cosine is vectorised, settles all but the closest calls.
+    """
+    phi, length = np.zeros(chance.shape, np.float32), np.float32(0.5)
+    reach = 1.0  # a bound on |φ|, with which the rounding errors grow
+    with np.errstate(all="ignore"):  # an angle outside `where` may be anything
+        for layer in layers:
+            where = layer.where[rows].view(np.uint8).astype(np.float32)
+            if layer.angles is None:
+                turn = _MIRRORS[layer.gate] - 2 * phi
+                reach += math.pi
+            else:
+                turn = layer.angles[rows].astype(np.float32)
+                reach += max(turn.max(), -turn.min())
+            turn *= where
+            phi += turn
+            if depolarizing:
+                length = length * (1 - 4 * depolarizing / 3 * where)
+        lead = np.cos(phi, out=phi)  # becomes chance − P(1)
+        lead *= length
+        lead += chance.astype(np.float32)
+        lead -= 0.5
+        bits = lead < 0
+        close = np.flatnonzero(~(np.abs(lead, out=lead) > 1e-6 * reach * (len(layers) + 1)))
+    if len(close):
+        ones = _ones(layers, depolarizing, close.shape, lambda array: array[rows].take(close))
+        bits.put(close, chance.take(close) < ones)
+    return bits
