@@ -25,7 +25,7 @@ CALLS = {  # name: bounds, runs, the evaluation at which to stop, options
     "adaptive": (BOX, 1, 37, {"algorithm": "adaptive", "maxfev": 60}),
     "hgqga_many": (BOX, 3, 50, {"algorithm": "hgqga", "cache": True, "x0": [1, 1], "maxfev": 30}),
     "adaptive_many": (BOX, 4, 215, {"algorithm": "adaptive", "maxfev": 70, "x0": [1, 1]}),
-    "adaptive_target": (BOX, 4, 100, {"algorithm": "adaptive", "maxfev": 70, "target": -1.13}),
+    "adaptive_target": (BOX, 4, 100, {"algorithm": "adaptive", "maxfev": 70, "target": -0.72}),
     "adaptive_integers": (
         [(-9, 9), (0, 3)],
         3,
