@@ -13,7 +13,11 @@ maxfev: null     # the most evaluations in a run; null is the algorithm's own nu
 target: null     # stop once a value is this good
 x0: null         # a point to evaluate first
 cache: false     # never evaluate one point twice
+bank: false      # measure the circuits' pieces in advance, in one job
 workers: 1       # processes that evaluate the function; -1 for every core
+timeout: null    # seconds after which one evaluation is ended
+on_error: raise  # or skip: an evaluation that fails counts as a failed point
+history: true    # history.csv, with a row for each evaluation
 dry_run: false   # print the plan and send nothing
 report: true     # report.html and its figures
 progress: true   # a progress bar, on a terminal only
@@ -29,4 +33,4 @@ hydra:
     dir: multirun/${now:%Y-%m-%d}/${now:%H-%M-%S}-${hgqga_suffix:}
   callbacks:
     sweep_folder:
-      _target_: hgqga.cli.sweep.SweepFolder
+      _target_: hgqga.cli.jobs.sweep.SweepFolder

@@ -3,9 +3,11 @@
 import difflib
 import math
 import numbers
+import os
 import re
 import reprlib
 from collections.abc import Iterable
+from pathlib import Path
 
 import numpy as np
 
@@ -97,6 +99,13 @@ def flag(name: str, value: object) -> bool:
     if isinstance(value, np.bool_ | numbers.Real) and value in (0, 1):
         return bool(value)
     raise BadType(f"{name} must be true or false, got {shown(value)}")
+
+
+def path(name: str, value: object) -> Path:
+    """A file's path."""
+    if not isinstance(value, str | os.PathLike):
+        raise BadType(f"{name} must be a file's path, got {shown(value)}")
+    return Path(value).expanduser()
 
 
 def choice(name: str, value: object, valid: Iterable[str]) -> str:

@@ -2,18 +2,15 @@
 
 import os
 import re
-import zlib
 from collections.abc import Sequence
 from pathlib import Path
 
-from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
 from hgqga import checks
-from hgqga.cli import conf
-from hgqga.cli.problem_file import find_problem_file, read_problem_file
+from hgqga.cli import conf, groups
 
 _OVERRIDE = re.compile(r"([+~]{0,2}[\w./@]+)=(.*)", re.DOTALL)
 _SECRET = r"(token|api_?key|password|secret)"
@@ -53,7 +50,9 @@ def for_hydra(arguments: Sequence[str]) -> list[str]:
         group = key.lstrip("+")
         if group in conf.GROUPS and not value.startswith(("glob(", "choice(")):
             names = [value] if Path(value).is_file() else value.split(",")
-            chosen = [_option(group, name.strip("'\" "), folders, own_configs) for name in names]
+            chosen = [
+                groups.option(group, name.strip("'\" "), folders, own_configs) for name in names
+            ]
             overrides.append(f"{group}={','.join(chosen)}")
         else:
             overrides.append(parseable(key, value, sweep))
@@ -78,21 +77,3 @@ def parseable(key: str, value: str, sweep: bool = False) -> str:
         )
     parts = value.split(",") if sweep else [value]
     return f"{key}=" + ",".join(QuotedString(part, Quote.single).with_quotes() for part in parts)
-
-
-def _option(group: str, typed: str, folders: Sequence[Path], own_configs: bool) -> str:
-    """The name under which Hydra finds what the user means."""
-    offered = conf.options(group)
-    packaged = typed.lower() in map(str.lower, offered)
-    if group == "problem" and not packaged and (path := find_problem_file(typed, folders)):
-        stem = re.sub(r"\W", "_", path.stem, flags=re.ASCII)
-        name = f"{stem}_{zlib.crc32(os.fsencode(path)):08x}"
-        node = {**conf.load("problem/custom"), **read_problem_file(path)}
-        ConfigStore.instance().store(name, node, group)
-        return name
-    if (own_configs and not packaged) or (group, typed) == ("experiment", "null"):
-        return typed  # Hydra may find it in the user's own folder
-    name = checks.choice(group, typed, offered)
-    if not (conf.FOLDER / group / f"{name}.yaml").exists():
-        ConfigStore.instance().store(name, {"name": name}, group)
-    return name

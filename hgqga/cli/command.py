@@ -15,9 +15,10 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from hgqga import __version__
-from hgqga.cli import arguments, conf, errors, sweep
-from hgqga.cli.job import Job
-from hgqga.cli.resume import resume
+from hgqga.cli import arguments, conf, errors
+from hgqga.cli.jobs import sweep
+from hgqga.cli.jobs.job import Job
+from hgqga.cli.jobs.resume import resume
 from hgqga.cli.terminal import warn
 
 _INTERRUPTED = 130  # 128 + SIGINT, as shells report it

@@ -12,6 +12,7 @@ from hgqga.backends.registry import backend_names
 from hgqga.problems.catalogue import problem_names
 
 GROUPS = ("problem", "algorithm", "backend", "task", "experiment")
+Config = Mapping[str, Any]  # a job's composed configuration, or a part of it
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries conf/ inside the package; a checkout has it beside.
@@ -28,6 +29,26 @@ def options(group: str) -> list[str]:
 def load(name: str) -> dict[str, Any]:
     """One packaged file, as it stands."""
     return dict(yaml.safe_load((FOLDER / f"{name}.yaml").read_text(encoding="utf-8")))
+
+
+def completed(config: Config) -> dict[str, Any]:
+    """A stored configuration, with the defaults of the keys that have been added since."""
+    top = {key: value for key, value in load("config").items() if key not in ("defaults", "hydra")}
+    found = {**top, **config}
+    for group in ("problem", "algorithm", "backend", "task"):
+        if node := found.get(group):
+            name = (
+                f"{group}/{'custom' if group == 'problem' and 'function' in node else node['name']}"
+            )
+            if (FOLDER / f"{name}.yaml").is_file():
+                defaults = load(name)
+                found[group] = {**defaults.get(group, defaults), **node}
+    return found
+
+
+def as_list(value: Any) -> list[Any]:
+    """A list, for a key that also takes one bare value or none."""
+    return value if isinstance(value, list) else [] if value is None else [value]
 
 
 def all_keys() -> list[str]:

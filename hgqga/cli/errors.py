@@ -11,7 +11,7 @@ from omegaconf.errors import OmegaConfBaseException
 from hgqga import checks
 from hgqga.backends import BackendError
 from hgqga.cli import conf
-from hgqga.cli.functions import ObjectiveError
+from hgqga.cli.user_code import UserCodeError
 
 
 class Unsuccessful(Exception):
@@ -23,7 +23,7 @@ EXPECTED = (
     checks.InputError,
     Unsuccessful,
     BackendError,
-    ObjectiveError,
+    UserCodeError,
     OSError,
     BrokenExecutor,
     HydraException,

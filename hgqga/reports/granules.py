@@ -10,9 +10,9 @@ from hgqga.arrays import Floats
 from hgqga.reports.panels import contours, courses, curves
 from hgqga.reports.style import drawable
 from hgqga.reports.view import Variable
+from hgqga.running.evaluation.returns import many_values, one_value
 from hgqga.running.levels import Level, levels_of
 from hgqga.running.result import Result
-from hgqga.running.values import many_values, one_value
 
 _MOST_LEVELS = 6
 _RESOLVABLE = 1e-12  # a granule narrower than this share of its position is a point to matplotlib

@@ -1,7 +1,8 @@
 """`minimize`, `maximize`, `minimize_many` and `Optimizer`."""
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any, Self, TypedDict, Unpack
 
 from numpy.typing import ArrayLike
@@ -11,14 +12,16 @@ from hgqga.algorithms import Algorithm
 from hgqga.arrays import Floats, Ints
 from hgqga.backends import Backend
 from hgqga.backends.registry import as_backend
+from hgqga.problems.problem import Problem
 from hgqga.problems.space import Space
-from hgqga.running.driver import driving
+from hgqga.running.call import Call
+from hgqga.running.evaluation import EvaluationOptions
+from hgqga.running.evaluation.returns import many_values
 from hgqga.running.loop import Loop
-from hgqga.running.objective import Objective
 from hgqga.running.result import Result, Results
-from hgqga.running.settings import Settings, as_algorithm
-from hgqga.running.values import many_values
-from hgqga.running.workers import MapLike
+from hgqga.running.runner import Runner
+from hgqga.running.sampling import Supply
+from hgqga.running.settings import CHOSEN, Settings, as_algorithm
 
 
 class SearchOptions(TypedDict, total=False):
@@ -34,14 +37,14 @@ class SearchOptions(TypedDict, total=False):
     x0: ArrayLike | None
     integrality: ArrayLike | None
     cache: bool
+    bank: bool
 
 
-class Options(SearchOptions, total=False):
+class Options(SearchOptions, EvaluationOptions, total=False):
     """Those, and the keywords that say how the function is called."""
 
     args: Any
     vectorized: bool
-    workers: int | MapLike
     progress: bool
 
 
@@ -106,7 +109,7 @@ class Optimizer:
         settings = _settings(bounds, options, 1, maximize)
         callback = _callback(options, single=True)
         backend = as_backend(options.get("backend", "numpy"))
-        self._loop = Loop(settings, backend, journal=options.get("journal"), callback=callback)
+        self._loop = Loop(settings, backend, Supply(), journal=_journal(options), callback=callback)
         self._asked: tuple[Ints, Floats] | None = None
 
     @property
@@ -154,24 +157,32 @@ def _optimize(
     checks.keywords("a keyword", options, Options.__annotations__)
     args = options.get("args", ())
     args = args if isinstance(args, tuple) else (args,)
-    objective = Objective(fun, args, options.get("vectorized", False))
     settings = _settings(bounds, options, runs or 1, maximize)
     callback = _callback(options, single=runs is None)
     progress = checks.flag("progress", options.get("progress", False))
     backend = as_backend(options.get("backend", "numpy"))
-    with driving(options.get("workers", 1), settings.runs * settings.budget, progress) as driver:
-        journal = options.get("journal")
-        return driver.run(objective, settings, backend, journal=journal, callback=callback)
+    problem = Problem("", fun, settings.space, maximize, options.get("vectorized", False), args)
+    with Runner(progress=progress, **_picked(options, EvaluationOptions.__annotations__)) as runner:
+        (results,) = runner.run([Call(problem, settings, backend, _journal(options), callback)])
+    return results
+
+
+def _picked(options: Mapping[str, Any], keys: Iterable[str]) -> dict[str, Any]:
+    return {key: options[key] for key in keys if key in options}
+
+
+def _journal(options: SearchOptions) -> Path | None:
+    path = options.get("journal")
+    return None if path is None else checks.path("journal", path)
 
 
 def _settings(bounds: Any, options: SearchOptions, runs: int, maximize: bool) -> Settings:
-    given: dict[str, Any] = dict(options)
     return Settings(
         Space.of(bounds, options.get("integrality")),
         as_algorithm(options.get("algorithm", "hgqga")),
         runs=runs,
         maximize=maximize,
-        **{key: given[key] for key in ("seed", "maxfev", "target", "x0", "cache") if key in given},
+        **_picked(options, CHOSEN),
     )
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,28 +13,26 @@ from hgqga.arrays import Floats, Ints
 from hgqga.backends import Backend
 from hgqga.ir import Batch
 from hgqga.running import result
-from hgqga.running.journal import Journal, fingerprint
-from hgqga.running.record import Record, Step
+from hgqga.running.history import Record, Step
+from hgqga.running.journal import Journal
+from hgqga.running.journal.fingerprint import fingerprint
 from hgqga.running.result import Results
-from hgqga.running.sampling import Sampler, Watch
+from hgqga.running.sampling import Supply, Watch
 from hgqga.running.settings import Settings
 
 
 class Loop:
-    """Hands out points and takes their values, in any order, until every run has ended.
-
-    `reserved` says that the backend has already heard of this work, as part of a larger one.
-    """
+    """Hands out points and takes their values, in any order, until every run has ended."""
 
     def __init__(
         self,
         settings: Settings,
         backend: Backend,
+        supply: Supply,
         *,
-        journal: object = None,
+        journal: Path | None = None,
         callback: Callable[[Results], object] | None = None,
         args: tuple[Any, ...] = (),
-        reserved: bool = False,
         watch: Watch | None = None,
     ) -> None:
         self._backend, self._callback = backend.settings(), callback
@@ -46,15 +45,12 @@ class Loop:
         if settings.seed is None:
             settings = dataclasses.replace(settings, seed=seed)
         self.settings = settings
-        if not reserved:
-            try:
-                finished = self._journal.finished_batches if self._journal else 0
-                backend.reserve(lambda: settings.workloads(finished))
-            except BaseException:
-                self.close()
-                raise
+        try:
+            self._sampler = supply.sampler(settings, backend, self._journal, watch)
+        except BaseException:
+            self.close()
+            raise
         runs, space = settings.runs, settings.space
-        self._sampler = Sampler(backend, seed, self._journal, watch)
         self._record = Record(runs, settings.budget, len(space.low), settings.cache)
         self._search: Search | None = None
         if settings.searches:
@@ -95,6 +91,12 @@ class Loop:
             return np.empty(0, np.int64), np.empty((0, len(self.settings.space.low)))
         places = (~self._known).nonzero()[0]
         return places, self._points.take(places, axis=0)
+
+    def label(self, place: int) -> tuple[int, int]:
+        """The run of an asked point, from 0, and the number of its evaluation there, from 1."""
+        assert self._step is not None  # it has been asked for
+        run, column = divmod(int(np.flatnonzero(self._step.paid)[place]), self._step.paid.shape[1])
+        return run, int(self._step.slots[run, column]) + 1
 
     def tell(self, places: Ints | int, values: Floats | float) -> None:
         """Take values of the current step, as they arrive."""

@@ -13,7 +13,7 @@ import numpy as np
 from hgqga.algorithms.base import Proposal
 from hgqga.arrays import Floats, Ints, Mask
 from hgqga.genetics.selection import best_of, best_place
-from hgqga.running.record import Record, Step
+from hgqga.running.history import Record, Step
 from hgqga.running.settings import Settings
 
 FINISHED = "The search ran to its end."

@@ -17,6 +17,9 @@ MAX_EVALUATIONS = 10**7  # in one run
 MAX_HISTORY = 10**8  # runs × evaluations × variables
 MAX_QUBITS = 5 * 10**7  # runs × qubits × shots, in one generation
 
+# The settings that are keywords of `minimize` and keys of the command under the same name.
+CHOSEN = ("seed", "maxfev", "target", "x0", "cache", "bank")
+
 
 @dataclass(frozen=True, eq=False)
 class Settings:
@@ -31,11 +34,13 @@ class Settings:
     x0: Floats | None = None
     cache: bool = False
     maximize: bool = False
+    bank: bool = False
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {
             "runs": checks.whole("runs", self.runs, 1, MAX_RUNS),
             "cache": checks.flag("cache", self.cache),
+            "bank": checks.flag("bank", self.bank),
             "maximize": checks.flag("maximize", self.maximize),
         }
         if self.seed is not None:
@@ -105,6 +110,7 @@ class Settings:
             "target": self.target,
             "x0": None if self.x0 is None else self.x0.tolist(),
             "cache": self.cache,
+            **({"bank": True} if self.bank else {}),
         }
 
 

@@ -10,10 +10,11 @@ from hgqga import checks
 from hgqga.algorithms import HGQGA, HQGA, Adaptive
 from hgqga.algorithms.random_search import RandomSearch
 from hgqga.backends import get_backend
+from hgqga.running.runner import Runner
 from hgqga.studies import grid
-from hgqga.studies.bench import Bench, Trial
 from hgqga.studies.findings import TOLERANCES, Contest, Findings, hold_contests
 from hgqga.studies.statistics import improvement, signed_rank
+from hgqga.studies.trial import Trial
 from hgqga.studies.tune import tuning_trials
 from hgqga.tables import Table
 
@@ -30,7 +31,7 @@ _FORMULA = (
 
 
 def compare(
-    bench: Bench, bases: Sequence[Trial], axes: Mapping[str, Any], tuning_runs: int
+    runner: Runner, bases: Sequence[Trial], axes: Mapping[str, Any], tuning_runs: int
 ) -> Findings:
     """Tune HGQGA on each problem (unless `tuning_runs` is 0), then set it against its rivals."""
     given = bases[0].settings.algorithm
@@ -39,16 +40,16 @@ def compare(
     settings: dict[str, Any] = grid.expand(axes if tuning_runs else {}, start)
     # The winners are not known yet, so the plan is that of the longest setting.
     longest = max(settings.values(), key=lambda setting: (setting.generations, setting.iterations))
-    bench.announce([trial for base in bases for trial in _contenders(base, longest).values()])
+    runner.announce([trial for base in bases for trial in _contenders(base, longest).values()])
     winners = [next(iter(settings))] * len(bases)
     if tuning_runs:  # on the simulator, as in the paper
         simulated = [b.changed(runs=tuning_runs, backend=get_backend("numpy")) for b in bases]
         tunings, _ = hold_contests(
-            bench, [tuning_trials(b, settings) for b in simulated], "setting"
+            runner, [tuning_trials(b, settings) for b in simulated], "setting"
         )
         winners = [contest.winner for contest in tunings]
     fields = [_contenders(b, settings[winner]) for b, winner in zip(bases, winners, strict=True)]
-    contests, rows = hold_contests(bench, fields, "algorithm")
+    contests, rows = hold_contests(runner, fields, "algorithm")
     problems = {
         contest.problem.name: {"setting": winner, **_against_each(contest, field)}
         for contest, winner, field in zip(contests, winners, fields, strict=True)

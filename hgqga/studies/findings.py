@@ -11,9 +11,10 @@ from hgqga.arrays import Floats
 from hgqga.genetics.selection import best_place
 from hgqga.problems.problem import Problem
 from hgqga.running.result import Results
+from hgqga.running.runner import Runner
 from hgqga.running.settings import MAX_RUNS
-from hgqga.studies.bench import Bench, Trial
 from hgqga.studies.statistics import mean
+from hgqga.studies.trial import Trial
 from hgqga.tables import Table
 
 TOLERANCES = (1e-4, 1e-6)
@@ -83,7 +84,7 @@ def run_rows(problem: Problem, results: Results, **labels: Any) -> list[dict[str
 
 
 def hold_contests(
-    bench: Bench, fields: Sequence[Mapping[str, Trial]], column: str
+    runner: Runner, fields: Sequence[Mapping[str, Trial]], column: str
 ) -> tuple[list[Contest], list[dict[str, Any]]]:
     """Run each problem's labelled trials. Returns the contests, and a row for each run."""
     entries = [(i, *entry) for i, field in enumerate(fields) for entry in field.items()]
@@ -91,7 +92,9 @@ def hold_contests(
     checks.whole("the number of runs in a study", runs, 1, MAX_RUNS)
     values: list[dict[str, Floats]] = [{} for _ in fields]
     rows = []
-    for results, (i, label, trial) in zip(bench.run([e[2] for e in entries]), entries, strict=True):
+    for results, (i, label, trial) in zip(
+        runner.run([e[2] for e in entries]), entries, strict=True
+    ):
         values[i][label] = results.fun
         rows += run_rows(trial.problem, results, **{column: label})
     problems = [next(iter(field.values())).problem for field in fields]

@@ -4,13 +4,16 @@ from collections.abc import Sequence
 
 from hgqga import checks
 from hgqga.backends import Backend
-from hgqga.studies.bench import Bench, Trial
+from hgqga.running.runner import Runner
 from hgqga.studies.findings import Findings, hold_contests
 from hgqga.studies.statistics import signed_rank
+from hgqga.studies.trial import Trial
 from hgqga.tables import Table
 
 
-def robustness(bench: Bench, bases: Sequence[Trial], noiseless: Backend, alpha: float) -> Findings:
+def robustness(
+    runner: Runner, bases: Sequence[Trial], noiseless: Backend, alpha: float
+) -> Findings:
     """Test, problem by problem, whether the trials' backend changes the results."""
     alpha = checks.real("task.alpha", alpha, 0, 1)
     other = str(bases[0].backend)
@@ -22,8 +25,8 @@ def robustness(bench: Bench, bases: Sequence[Trial], noiseless: Backend, alpha: 
         }
         for base in bases
     ]
-    bench.announce([trial for field in fields for trial in field.values()])
-    contests, rows = hold_contests(bench, fields, "backend")
+    runner.announce([trial for field in fields for trial in field.values()])
+    contests, rows = hold_contests(runner, fields, "backend")
     problems, lines = {}, []
     for contest in contests:
         p_value = signed_rank(*(contest.sign * values for values in contest.values.values()))

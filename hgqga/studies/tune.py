@@ -4,9 +4,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from hgqga.algorithms import Algorithm
+from hgqga.running.runner import Runner
 from hgqga.studies import grid
-from hgqga.studies.bench import Bench, Trial
 from hgqga.studies.findings import Contest, Findings, hold_contests
+from hgqga.studies.trial import Trial
 from hgqga.tables import Table
 
 
@@ -15,12 +16,12 @@ def tuning_trials(base: Trial, settings: Mapping[str, Algorithm]) -> dict[str, T
     return {label: base.varied(label, algorithm=setting) for label, setting in settings.items()}
 
 
-def tune(bench: Bench, bases: Sequence[Trial], axes: Mapping[str, Any]) -> Findings:
+def tune(runner: Runner, bases: Sequence[Trial], axes: Mapping[str, Any]) -> Findings:
     """Find each problem's setting with the best mean."""
     settings = grid.expand(axes, bases[0].settings.algorithm)
     fields = [tuning_trials(base, settings) for base in bases]
-    bench.announce([trial for field in fields for trial in field.values()])
-    contests, rows = hold_contests(bench, fields, "setting")
+    runner.announce([trial for field in fields for trial in field.values()])
+    contests, rows = hold_contests(runner, fields, "setting")
     summary = {
         contest.problem.name: {
             "winner": contest.winner,

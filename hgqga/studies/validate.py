@@ -15,14 +15,15 @@ from hgqga.arrays import Bits, Floats
 from hgqga.backends import Backend, get_backend
 from hgqga.backends.registry import MissingExtra, backend_class, backend_names
 from hgqga.ir import Batch, Workload
-from hgqga.running.journal import Journal
+from hgqga.running.journal import Journal, finished_batches
 from hgqga.running.result import Results
+from hgqga.running.runner import Runner
 from hgqga.running.sampling import Sampler
 from hgqga.running.settings import MAX_QUBITS
-from hgqga.studies.bench import Bench, Trial
 from hgqga.studies.findings import Findings, run_rows
 from hgqga.studies.probes import Probes
 from hgqga.studies.statistics import rankable
+from hgqga.studies.trial import Trial
 from hgqga.tables import Table
 
 _CHECKS = ("outcomes", "independence", "fresh draws", "whole runs")
@@ -42,7 +43,7 @@ def noiseless_backends() -> list[Backend]:
 
 
 def validate(
-    bench: Bench,
+    runner: Runner,
     base: Trial,
     backends: Sequence[Backend],
     shots: int,
@@ -67,14 +68,16 @@ def validate(
         if not backend.noisy
     }
     sources = [trial.varied("circuits", runs=1) for trial in references.values()]
-    bench.announce(list(whole_runs.values()), _planned_probes(bench, sources, labels, shots))
-    batches = [Batch.of([c for batch in bench.circuits(trial) for c in batch]) for trial in sources]
+    runner.announce(list(whole_runs.values()), _planned_probes(sources, labels, shots))
+    batches = [
+        Batch.of([c for batch in runner.circuits(trial) for c in batch]) for trial in sources
+    ]
     p_values, flip_rates = {}, {}
     for label, backend in labels.items():
         probes = Probes(batches, shots, backend.noisy)
-        samples = _samples(bench, base, label, backend, probes)
+        samples = _samples(base, label, backend, probes)
         p_values[label], flip_rates[label] = probes.p_values(samples), probes.flip_rate(samples)
-    rows = _test_whole_runs(bench, references, whole_runs, p_values)
+    rows = _test_whole_runs(runner, references, whole_runs, p_values)
     tests = sum(len(values) for found in p_values.values() for values in found.values())
     verdicts = {
         label: _verdict(p_values[label], tests, alpha, flip_rates[label], max_flip_rate)
@@ -115,7 +118,7 @@ def _algorithms(given: Algorithm) -> dict[str, Algorithm]:
 
 
 def _planned_probes(
-    bench: Bench, sources: Sequence[Trial], backends: Mapping[str, Backend], shots: int
+    sources: Sequence[Trial], backends: Mapping[str, Backend], shots: int
 ) -> list[tuple[Backend, Workload]]:
     """The probes still to be sent, at their largest: the real circuits are not made yet."""
     works = [work for trial in sources for work in trial.settings.workloads()]
@@ -125,17 +128,17 @@ def _planned_probes(
     planned = []
     for label, backend in backends.items():
         requests = Probes(batches, shots, backend.noisy).requests()
-        left = requests[bench.finished(f"samples-{label}") :]
+        left = requests[finished_batches(sources[0].journal_for(f"samples-{label}")) :]
         planned += [(backend, Workload(*request, batches=1)) for request in left]
     return planned
 
 
-def _samples(bench: Bench, base: Trial, label: str, backend: Backend, probes: Probes) -> list[Bits]:
+def _samples(base: Trial, label: str, backend: Backend, probes: Probes) -> list[Bits]:
     key = f"samples-{label}"
     seed = base.seed_for(key)
     with ExitStack() as stack:
         journal = None
-        if path := bench.journal(key):
+        if path := base.journal_for(key):
             settings = {"seed": seed, "backend": backend.settings()}
             journal = stack.enter_context(closing(Journal(path, settings)))
         sampler = Sampler(backend, seed, journal)
@@ -143,7 +146,7 @@ def _samples(bench: Bench, base: Trial, label: str, backend: Backend, probes: Pr
 
 
 def _test_whole_runs(
-    bench: Bench,
+    runner: Runner,
     references: Mapping[str, Trial],
     trials: Mapping[tuple[str, str], Trial],
     p_values: Mapping[str, dict[str, list[float]]],
@@ -152,7 +155,7 @@ def _test_whole_runs(
     every = {("reference", name): trial for name, trial in references.items()} | dict(trials)
     rows, measures = [], {}
     for results, ((label, name), trial) in zip(
-        bench.run(list(every.values())), every.items(), strict=True
+        runner.run(list(every.values())), every.items(), strict=True
     ):
         rows += run_rows(trial.problem, results, backend=label, variant=name)
         measures[label, name] = _measures(results)

@@ -1,4 +1,4 @@
-"""Builds the library's objects from a job's configuration."""
+"""Builds problems from a job's configuration."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -8,29 +8,13 @@ from typing import Any
 import numpy as np
 
 from hgqga import checks
-from hgqga.algorithms import get_algorithm
-from hgqga.backends import Backend
 from hgqga.cli import conf
-from hgqga.cli.functions import UserFunction
-from hgqga.cli.problem_file import find_problem_file, read_problem_file
+from hgqga.cli.conf import Config, as_list
+from hgqga.cli.problem.file import find_problem_file, read_problem_file
+from hgqga.cli.problem.function import UserFunction
 from hgqga.problems.catalogue import get_problem, problem_names
 from hgqga.problems.problem import Problem
 from hgqga.problems.space import Space
-from hgqga.running.settings import Settings
-from hgqga.studies.bench import Trial
-
-Config = Mapping[str, Any]
-
-
-def trial(config: Config, problem: Problem, backend: Backend, key: str = "") -> Trial:
-    """The configured runs of this problem."""
-    settings = Settings(
-        problem.space,
-        get_algorithm(**config["algorithm"]),
-        maximize=problem.maximize,
-        **{name: config[name] for name in ("runs", "seed", "maxfev", "target", "x0", "cache")},
-    )
-    return Trial(key, problem, settings, backend)
 
 
 def problems(config: Config, suite: Sequence[str]) -> list[Problem]:
@@ -43,11 +27,6 @@ def problems(config: Config, suite: Sequence[str]) -> list[Problem]:
     if not names or len(set(names)) < len(names):
         raise checks.BadValue(f"a study needs problems with different names, got {names}")
     return found
-
-
-def as_list(value: Any) -> list[Any]:
-    """A list, for a key that also takes one bare value or none."""
-    return value if isinstance(value, list) else [] if value is None else [value]
 
 
 def problem(node: Config) -> Problem:

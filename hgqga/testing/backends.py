@@ -19,8 +19,6 @@ from hgqga.arrays import Bits
 from hgqga.backends import Backend
 from hgqga.ir import Batch, Circuit, Gate
 
-__all__ = ["BackendConformance"]
-
 _STANDARD_ERRORS = 4.5
 _TOSSES = 24
 

@@ -1,6 +1,7 @@
 """Sends batches to a backend, each with its own seed, and never one that the journal holds."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,11 @@ class Sampler:
     ) -> None:
         self._backend, self._seed, self._journal = backend, seed, journal
         self._watch, self._number = watch, 0
+
+    @property
+    def jobs(self) -> list[dict[str, Any]]:
+        """What a provider reports of each job behind these samples, as plain data."""
+        return []
 
     def samples(self, batch: Batch, shots: int) -> Bits:
         """The next batch's bits, with shape (circuits, shots, width)."""

@@ -11,17 +11,24 @@ from pathlib import Path
 from typing import Any
 
 from hgqga import checks, seeds
-from hgqga.cli import errors, files, tasks
+from hgqga.cli import conf, errors, tasks
+from hgqga.cli.jobs import files
 from hgqga.cli.terminal import warn
-from hgqga.running.journal_file import JournalError
-from hgqga.studies.bench import Bench, DryRun
+from hgqga.running.evaluation import EvaluationOptions
+from hgqga.running.journal import JournalError
+from hgqga.running.runner import Runner
+from hgqga.running.sampling import DryRun
 from hgqga.tables import point
 
 FILE = "job.json"
 # Keys that change no result, and so may differ when a job is resumed.
 FREE_KEYS = (
-    *("workers", "report", "progress", "verbose", "dry_run"),
-    *(f"backend.{key}" for key in ("max_jobs", "timeout", "retries", "instance", "account")),
+    *("workers", "report", "progress", "verbose", "dry_run", "history"),
+    *("timeout", "on_error"),
+    *(
+        f"backend.{key}"
+        for key in ("max_jobs", "max_seconds", "timeout", "retries", "instance", "account")
+    ),
 )
 
 log = logging.getLogger("hgqga")
@@ -42,7 +49,11 @@ class Job:
         """The job that a folder holds."""
         saved = files.read_json(folder / FILE)
         return cls(
-            folder, saved["config"], Path(saved["cwd"]), saved["overrides"], saved["outcome"]
+            folder,
+            conf.completed(saved["config"]),
+            Path(saved["cwd"]),
+            saved["overrides"],
+            saved["outcome"],
         )
 
     def claim_folder(self) -> None:
@@ -64,22 +75,24 @@ class Job:
     def run(self) -> float:
         """Do the task. Returns the best value of an optimisation, or else NaN."""
         with _logging_to(self.folder / "hgqga.log"), chdir(self.cwd if self.cwd.is_dir() else "."):
-            bench = None
+            runner = None
             try:
-                bench = Bench(
-                    workers=self.config["workers"],
+                runner = Runner(
                     progress=self._flag("progress") and sys.stderr.isatty(),
                     dry_run=self._flag("dry_run"),
+                    folder=self.folder,
+                    **{key: self.config[key] for key in EvaluationOptions.__annotations__},
                 )
-                for key in ("report", "verbose"):
+                for key in ("report", "verbose", "history"):
                     self._flag(key)
-                self.outcome = {"status": "done", **tasks.run(self.config, self.folder, bench)}
+                with runner:
+                    self.outcome = {"status": "done", **tasks.run(self.config, self.folder, runner)}
             except DryRun:
                 if self._has_journal():
                     return math.nan  # a look at what is left must not turn the job into a dry run
                 self.outcome = {"status": "dry run"}
             except KeyboardInterrupt:
-                self._report_interruption(bench)
+                self._report_interruption(runner)
                 raise
             except Exception as error:
                 self._report_failure(error)
@@ -101,10 +114,10 @@ class Job:
         content = {"cwd": str(self.cwd), "overrides": self.overrides, "config": self.config}
         files.write_json(self.folder / FILE, {**content, "outcome": self.outcome}, strict=False)
 
-    def _report_interruption(self, bench: Bench | None) -> None:
+    def _report_interruption(self, runner: Runner | None) -> None:
         warn("\nInterrupted.")
-        if bench and (found := bench.interrupted()) and found[1].best.nfev:
-            problem, best = found[0], found[1].best
+        if runner and (found := runner.interrupted) and found[1].best.nfev:
+            problem, best = found[0].problem, found[1].best
             where = point(best.x.tolist(), problem.space.names)
             warn(f"Best so far on {problem.name}: {best.fun:.10g} at {where}")
         warn(f"To go on: {self.resume_command()}")

@@ -11,7 +11,7 @@ from typing import Any
 import cloudpickle
 
 from hgqga import checks
-from hgqga.running.transport import Failure, Guarded, Task
+from hgqga.running.evaluation.pickling import Failure, Guarded, Task
 
 MAX_WORKERS = 1024
 _WATCH_SECONDS = 0.5

@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from hgqga.cli import files
-from hgqga.cli.building import Config
+from hgqga.cli.conf import Config
 from hgqga.cli.errors import Unsuccessful
+from hgqga.cli.jobs import files
+from hgqga.cli.tasks import building
 from hgqga.cli.terminal import show
 from hgqga.problems.problem import Problem
 from hgqga.running.levels import levels_of
 from hgqga.running.result import Result, Results
-from hgqga.studies.bench import Bench, Trial
+from hgqga.running.runner import Runner
 from hgqga.studies.findings import run_rows
 from hgqga.studies.statistics import mean
 from hgqga.tables import Table, box, point, shortened
@@ -23,14 +24,15 @@ _MOST_ROWS = 500  # of a table in the report; the CSV files hold them all
 _HISTORY = ("run", "evaluation", "level", "generation", "chromosome")
 
 
-def optimize(bench: Bench, trial: Trial, config: Config, folder: Path) -> dict[str, Any]:
+def optimize(config: Config, folder: Path, runner: Runner) -> dict[str, Any]:
     """Make the runs, and show the best of them."""
-    bench.announce([trial])
-    (results,) = bench.run([trial])
-    problem, best = trial.problem, results.best
+    call = building.call(config, folder, always_journal=config["history"])
+    runner.announce([call])
+    (results,) = runner.run([call])
+    problem, best = call.problem, results.best
     provenance = {"settings": config, "versions": files.versions()}
     _write_files(folder, problem, results, provenance)
-    lead = f"{trial.settings.algorithm.name} on {trial.backend}, seed {best.seed}"
+    lead = f"{call.settings.algorithm.name} on {call.backend}, seed {best.seed}"
     if len(results) > 1:
         lead += f", the best of {len(results):,} runs"
     facts, levels = _facts(problem, results), _levels(best)

@@ -5,13 +5,10 @@ from the journal whatever it finds there.
 """
 
 import base64
-import hashlib
 import json
 import math
-import numbers
-import os
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -20,16 +17,14 @@ import numpy as np
 from hgqga import checks, seeds
 from hgqga.arrays import Bits, Floats, Ints
 from hgqga.backends import Ledger
-from hgqga.running.journal_file import Entry, JournalError, JournalFile, read_entries
+from hgqga.running.journal.file import Entry, JournalError, JournalFile, read_entries
 
 
 class Journal:
     """An open journal, whose settings have been checked against the call's."""
 
-    def __init__(self, path: object, settings: dict[str, Any]) -> None:
-        if not isinstance(path, str | os.PathLike):
-            raise checks.BadType(f"journal must be a file's path, got {checks.shown(path)}")
-        self._file = JournalFile(Path(path).expanduser())
+    def __init__(self, path: Path, settings: dict[str, Any]) -> None:
+        self._file = JournalFile(path)
         self._samples: dict[int, Entry] = {}
         self._notes: dict[int, dict[str, Any]] = defaultdict(dict)
         self._values: dict[int, list[Entry]] = defaultdict(list)
@@ -119,26 +114,9 @@ class Journal:
         self._file.close()
 
 
-def finished_batches(path: Path) -> int:
+def finished_batches(path: Path | None) -> int:
     """How many batches a journal holds the bits of."""
-    return sum(entry["kind"] == "bits" for entry in read_entries(path))
-
-
-def fingerprint(value: object) -> Any:
-    """Plain data that tells two values of `args` apart, without storing users' text or arrays."""
-    if value is None or isinstance(value, bool):
-        return value
-    if isinstance(value, numbers.Real):
-        return str(value).removesuffix(".0")
-    if isinstance(value, tuple | list):
-        return [fingerprint(item) for item in value]
-    if isinstance(value, Mapping):
-        return {str(key): fingerprint(item) for key, item in value.items()}
-    if isinstance(value, str):
-        return "text " + hashlib.sha256(value.encode(errors="replace")).hexdigest()[:12]
-    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
-        return f"array {value.shape} " + hashlib.sha256(value.tobytes()).hexdigest()[:12]
-    return "object"
+    return sum(entry["kind"] == "bits" for entry in read_entries(path)) if path else 0
 
 
 def _differences(stored: Any, given: Any, name: str = "") -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""A user's function, named as `model.py:loss` or `package.module:loss`."""
+"""Loads a user's function or class, named as `model.py:loss` or `package.module:loss`."""
 
 import importlib
 import importlib.util
@@ -7,7 +7,6 @@ import sys
 import traceback
 import zlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -15,7 +14,7 @@ from typing import Any
 from hgqga import checks
 
 
-class ObjectiveError(Exception):
+class UserCodeError(Exception):
     """The user's code raised an exception. The command line reports it in a line."""
 
 
@@ -30,58 +29,36 @@ def anchored(spec: str, folders: Sequence[Path]) -> str:
     return f"{next((path for path in paths if path.is_file()), paths[0]).resolve()}:{name}"
 
 
-@dataclass(frozen=True)
-class UserFunction:
-    """Calls the function that `spec` names. Any process can load it, since it pickles as text."""
+def load(spec: str, cwd: Path, key: str) -> Callable[..., Any]:
+    """The function or class that `spec` names. `key` is the setting that gave the spec."""
+    if (spec, cwd) not in _loaded:
+        _loaded[spec, cwd] = _import(spec, cwd, key)
+    folder, found = _loaded[spec, cwd]
+    _siblings.enter(folder)
+    return found
 
-    spec: str
-    cwd: Path
 
-    @property
-    def name(self) -> str:
-        """The function's own name."""
-        return self.spec.rpartition(":")[2]
-
-    def __call__(self, x: Any, *args: Any) -> Any:
-        function = self.load()
-        try:
-            return function(x, *args)
-        except (Exception, SystemExit) as error:
-            raise ObjectiveError(
-                f"{self.name} raised {_described(error)} for x = {checks.shown(x)}"
-            ) from error
-
-    def load(self) -> Callable[..., Any]:
-        """The function itself."""
-        if self not in _loaded:
-            _loaded[self] = self._import()
-        folder, function = _loaded[self]
-        _siblings.enter(folder)
-        return function
-
-    def _import(self) -> tuple[Path, Callable[..., Any]]:
-        source = anchored(self.spec, [self.cwd]).rpartition(":")[0]
-        if not source or not self.name:
-            raise checks.BadValue(
-                f"problem.function must look like model.py:loss, got {checks.shown(self.spec)}"
-            )
-        path = Path(source) if source.endswith(".py") else None
-        if path and not path.is_file():
-            raise checks.BadValue(f"problem.function names the file {path}, which does not exist")
-        folder = path.parent if path else self.cwd
-        _siblings.enter(folder)
-        try:
-            found: Any = _execute(path) if path else importlib.import_module(source)
-        except (Exception, SystemExit) as error:
-            raise ObjectiveError(f"importing {source} raised {_described(error)}") from error
-        for part in self.name.split("."):
-            if not hasattr(found, part):
-                offered = [k for k, v in vars(found).items() if callable(v) and k[0] != "_"]
-                checks.keys(f"function in {source}", [part], offered)
-            found = getattr(found, part)
-        if not callable(found):
-            raise checks.BadType(f"{self.spec} must be callable, got {checks.shown(found)}")
-        return folder, found
+def _import(spec: str, cwd: Path, key: str) -> tuple[Path, Callable[..., Any]]:
+    source, _, name = anchored(spec, [cwd]).rpartition(":")
+    if not source or not name:
+        raise checks.BadValue(f"{key} must look like model.py:loss, got {checks.shown(spec)}")
+    path = Path(source) if source.endswith(".py") else None
+    if path and not path.is_file():
+        raise checks.BadValue(f"{key} names the file {path}, which does not exist")
+    folder = path.parent if path else cwd
+    _siblings.enter(folder)
+    try:
+        found: Any = _execute(path) if path else importlib.import_module(source)
+    except (Exception, SystemExit) as error:
+        raise UserCodeError(f"importing {source} raised {described(error)}") from error
+    for part in name.split("."):
+        if not hasattr(found, part):
+            offered = [k for k, v in vars(found).items() if callable(v) and k[0] != "_"]
+            checks.keys(f"function in {source}", [part], offered)
+        found = getattr(found, part)
+    if not callable(found):
+        raise checks.BadType(f"{spec} must be callable, got {checks.shown(found)}")
+    return folder, found
 
 
 def _execute(path: Path) -> ModuleType:
@@ -94,7 +71,7 @@ def _execute(path: Path) -> ModuleType:
     return module
 
 
-def _described(error: BaseException) -> str:
+def described(error: BaseException) -> str:
     """The exception, and the first place in the user's own code that it passed."""
     frames = traceback.extract_tb(error.__traceback__)
     own = [frame for frame in frames if Path(frame.filename).parent == _siblings.folder]
@@ -133,5 +110,5 @@ class _Siblings:
         )
 
 
-_loaded: dict[UserFunction, tuple[Path, Callable[..., Any]]] = {}
+_loaded: dict[tuple[str, Path], tuple[Path, Callable[..., Any]]] = {}
 _siblings = _Siblings()

@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
-from hgqga.cli import files
-from hgqga.cli.job import FILE, Job
+from hgqga.cli.jobs import files
+from hgqga.cli.jobs.job import FILE, Job
 from hgqga.cli.terminal import show
 from hgqga.tables import Table
 

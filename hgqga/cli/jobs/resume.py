@@ -9,10 +9,11 @@ from typing import Any
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from hgqga import checks
-from hgqga.cli import arguments, errors, sweep
-from hgqga.cli.functions import anchored
-from hgqga.cli.job import FILE, FREE_KEYS, Job, changed_keys
+from hgqga.cli import arguments, errors
+from hgqga.cli.jobs import sweep
+from hgqga.cli.jobs.job import FILE, FREE_KEYS, Job, changed_keys
 from hgqga.cli.terminal import warn
+from hgqga.cli.user_code import anchored
 
 _MOVED = "problem.function"  # a user's file may have moved since
 

@@ -6,33 +6,35 @@ from typing import Any
 from hgqga import checks
 from hgqga.algorithms import HGQGA
 from hgqga.backends.registry import needing_extra
-from hgqga.cli.building import Config
-from hgqga.cli.files import versions
+from hgqga.cli.conf import Config
+from hgqga.cli.jobs.files import versions
+from hgqga.cli.tasks import building
 from hgqga.cli.terminal import show
-from hgqga.studies.bench import Bench, Trial
+from hgqga.running.call import Call
+from hgqga.running.runner import Runner
 
 MAX_WIDTH = 200  # qubits; a picture of more is of no use
 
 
-def draw(bench: Bench, trial: Trial, config: Config, folder: Path) -> dict[str, Any]:
+def draw(config: Config, folder: Path, runner: Runner) -> dict[str, Any]:
     """Run as far as the chosen generation, and write its circuit as text, QASM and pictures."""
     with needing_extra("pennylane", "task=draw"):
-        from hgqga.backends import drawing
-    trial = trial.changed(runs=1)
-    title, count = _chosen(trial, config["task"])
-    for work in trial.settings.workloads():
+        from hgqga.reports import circuit as drawing
+    call = building.call({**config, "runs": 1}, folder, always_journal=False)
+    title, count = _chosen(call, config["task"])
+    for work in call.settings.workloads():
         checks.whole("the number of qubits to draw", work.example.width, 1, MAX_WIDTH)
-    bench.announce([trial])
-    batches = bench.circuits(trial, count)
+    runner.announce([call])
+    batches = runner.circuits(call, count)
     if len(batches) < count:
         raise checks.BadValue(f"the run ended after {len(batches)} circuit(s), before {title}")
-    circuit, algorithm = batches[-1][0], trial.settings.algorithm
+    circuit, algorithm = batches[-1][0], call.settings.algorithm
     labels, note = [f"q{qubit}" for qubit in range(circuit.width)], ""
     if isinstance(algorithm, HGQGA):
         length = circuit.width // algorithm.chromosomes
         labels = [f"q{qubit // length}_{qubit % length}" for qubit in range(circuit.width)]
         note = "Wire qi_j is qubit j of chromosome i. In circuit.qasm the wires keep this order."
-    lead = f"{algorithm.name} on {trial.problem.name}, seed {config['seed']}: {title}"
+    lead = f"{algorithm.name} on {call.problem.name}, seed {config['seed']}: {title}"
     text = drawing.as_text(circuit, labels)
     (folder / "circuit.txt").write_text(text + "\n", encoding="utf-8")
     (folder / "circuit.qasm").write_text(drawing.as_qasm(circuit), encoding="utf-8")
@@ -48,9 +50,9 @@ def draw(bench: Bench, trial: Trial, config: Config, folder: Path) -> dict[str, 
     return {"seed": config["seed"]}
 
 
-def _chosen(trial: Trial, task: Config) -> tuple[str, int]:
+def _chosen(call: Call, task: Config) -> tuple[str, int]:
     """The generation in words, and how many batches a run has made once it has made that one."""
-    algorithm, generation = trial.settings.algorithm, task["generation"]
+    algorithm, generation = call.settings.algorithm, task["generation"]
     if not isinstance(algorithm, HGQGA):  # its circuits belong to no level
         checks.whole(f"task.level of {algorithm.name}", task["level"], 1, 1)
         number = checks.whole("task.generation", generation or 0, 0)

@@ -11,7 +11,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from hgqga import checks
 from hgqga.cli import conf
-from hgqga.cli.functions import anchored
+from hgqga.cli.user_code import anchored
 
 _SUFFIXES = (".yaml", ".yml")
 

@@ -1,0 +1,1 @@
+"""Jobs: their folders and files, resuming them, and sweeps of them."""

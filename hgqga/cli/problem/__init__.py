@@ -1,0 +1,1 @@
+"""A user's problem: its file, its keys and its objective."""

@@ -1,0 +1,45 @@
+"""Builds a task's calls from its configuration, and decides which keep a journal."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from hgqga.backends import Backend
+from hgqga.backends.registry import as_backend
+from hgqga.cli import groups
+from hgqga.cli.conf import Config
+from hgqga.cli.problem.config import problem as build_problem
+from hgqga.problems.problem import Problem
+from hgqga.running.call import Call
+from hgqga.running.settings import CHOSEN, Settings
+from hgqga.studies.trial import Trial
+
+
+def call(config: Config, folder: Path, *, always_journal: bool) -> Call:
+    """The one call of a task that is no study."""
+    problem, backend = build_problem(config["problem"]), as_backend(config["backend"])
+    kept = always_journal or _costly([problem], [backend])
+    journal = folder / "journal.jsonl" if kept else None
+    return Call(problem, _settings(config, problem), backend, journal)
+
+
+def trials(
+    config: Config, folder: Path, problems: Sequence[Problem], backend: Backend, *others: Backend
+) -> list[Trial]:
+    """For each problem, the trial that a study varies. `others` are its other backends."""
+    kept = folder if _costly(problems, [backend, *others]) else None
+    return [Trial(p, _settings(config, p), backend, key=p.name, folder=kept) for p in problems]
+
+
+def _settings(config: Config, problem: Problem) -> Settings:
+    return Settings(
+        problem.space,
+        groups.algorithm(config["algorithm"]),
+        runs=config["runs"],
+        maximize=problem.maximize,
+        **{name: config[name] for name in CHOSEN},
+    )
+
+
+def _costly(problems: Sequence[Problem], backends: Sequence[Backend]) -> bool:
+    """Our own functions on a noiseless simulator are quicker to run again than to journal."""
+    return any(b.paid or b.noisy for b in backends) or not all(p.built_in for p in problems)
