@@ -1,11 +1,13 @@
 """Checks on users' input. An error gives the rule, then the offending value."""
 
 import difflib
+import inspect
 import math
 import numbers
 import os
 import re
 import reprlib
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -25,6 +27,18 @@ class BadValue(InputError, ValueError):
 
 class BadType(InputError, TypeError):
     """Input of the wrong type."""
+
+
+class InputWarning(UserWarning):
+    """Input that is taken, but may not be what the user meant."""
+
+
+def warn(message: str) -> None:
+    """Warn of input, at the first line on the way here that is not ours."""
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("hgqga."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, InputWarning, stacklevel=level)
 
 
 def shown(value: object) -> str:

@@ -17,6 +17,8 @@ class Stream(enum.IntEnum):
     BACKEND = 1
     TIES = 2
     STUDY = 3
+    LEG = 4
+    BANK = 5
 
 
 def fresh() -> int:

@@ -9,41 +9,54 @@ from typing import Any
 import numpy as np
 
 from hgqga import checks
-from hgqga.arrays import Floats, Mask
+from hgqga.arrays import Floats, Ints, Mask
 
 MAX_VARIABLES = 10_000
 MAX_INTEGER = 1e15  # float64 still holds every whole number between any two such bounds
 
+_ROUNDING, _SINGLE_ROUNDING = 1e-14, 2.0**-22  # relative errors
+_LOW_LABELS = ("low", "lo", "lower", "lb", "min", "minimum")
+_HIGH_LABELS = ("high", "hi", "upper", "ub", "max", "maximum")
+
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """A box of real and integer variables. One whose bounds are equal is fixed."""
+    """A box of real and integer variables. One whose bounds are equal is fixed.
+
+    An algorithm searches the *domain*: the free variables, or for `log` ones their logarithms.
+    """
 
     low: Floats
     high: Floats
     whole: Mask
     names: tuple[str, ...]
+    log: Mask
 
     @classmethod
     def of(
-        cls, bounds: Any, integrality: Any = None, names: Sequence[str] | None = None
+        cls,
+        bounds: Any,
+        integrality: Any = None,
+        names: Sequence[str] | None = None,
+        log: Any = None,
     ) -> "Space":
-        """Check the bounds as users give them: pairs, one bare pair, or SciPy's `Bounds`.
+        """Check the bounds as users give them: pairs, one bare pair, a table or SciPy's `Bounds`.
 
         >>> Space.of([(0, 1), (5, -5)])
         Traceback (most recent call last):
         hgqga.checks.BadValue: the low bound of variable x[1] must not be above the high one, got (5, -5)
         """  # noqa: E501
         pairs = _pairs(bounds)
-        if names is None:
-            names = ["x"] if len(pairs) == 1 else [f"x[{i}]" for i in range(len(pairs))]
-            labels = [f"x[{i}]" for i in range(len(pairs))]
-        else:
-            labels = list(names)
-        whole = _kinds(integrality, len(pairs))
+        labels = [f"x[{i}]" for i in range(len(pairs))] if names is None else list(names)
+        whole, log = _marks("integrality", integrality, len(pairs)), _marks("log", log, len(pairs))
         edges = [_interval(*variable) for variable in zip(labels, pairs, whole, strict=True)]
         low, high = np.array(edges).T + 0.0
-        return cls(low, high, whole, tuple(names))
+        for i in np.flatnonzero(log & (low <= 0)):
+            raise checks.BadValue(
+                f"the bounds of log variable {labels[i]} must be above 0, "
+                f"got ({low[i]:g}, {high[i]:g})"
+            )
+        return cls(low, high, whole, ("x",) if labels == ["x[0]"] else tuple(labels), log)
 
     @property
     def bounds(self) -> list[tuple[float, float]]:
@@ -55,28 +68,80 @@ class Space:
         """Marks the variables that can move."""
         return self.low < self.high
 
+    @cached_property
+    def _scaled(self) -> Ints:
+        """The log variables, but for any whose range is too narrow for a logarithm to tell."""
+        (log,) = self.log.nonzero()
+        return log[np.log10(self.low[log]) < np.log10(self.high[log])]
+
+    @cached_property
+    def _edges(self) -> tuple[Floats, Floats]:
+        low, high, scaled = self.low.copy(), self.high.copy(), self._scaled
+        margin = self.whole[scaled] / 2  # gives the outermost whole numbers their full share
+        low[scaled], high[scaled] = np.log10(low[scaled] - margin), np.log10(high[scaled] + margin)
+        return low, high
+
+    @property
+    def domain(self) -> tuple[Floats, Floats, Mask]:
+        """The domain's low and high corners, and which of its variables take whole numbers."""
+        whole = self.whole.copy()
+        whole[self._scaled] = False
+        return self._edges[0][self.free], self._edges[1][self.free], whole[self.free]
+
     def embed(self, points: Floats) -> Floats:
-        """Points over all variables, from points over the free ones."""
-        if points.shape[-1] == len(self.low):
+        """The problem's points, from points of the domain."""
+        scaled = self._scaled
+        if points.shape[-1] == len(self.low) and not len(scaled):
             return points
         full = np.tile(self.low, (*points.shape[:-1], 1))
         full[..., self.free] = points
+        exponents, low, high = full[..., scaled], self.low[scaled], self.high[scaled]
+        with np.errstate(over="ignore", under="ignore"):
+            x = np.clip(10**exponents, low, high)
+        x = np.where(exponents <= self._edges[0][scaled], low, x)  # exactly, whatever the rounding
+        x = np.where(exponents >= self._edges[1][scaled], high, x)
+        full[..., scaled] = np.where(self.whole[scaled], np.rint(x), x)
         return full
+
+    def project(self, points: Floats) -> Floats:
+        """Points of the domain, from the problem's."""
+        points, scaled = points.copy(), self._scaled
+        points[..., scaled] = np.log10(points[..., scaled])
+        return np.clip(points, *self._edges)[..., self.free]
+
+    def same(self, first: Floats, second: Floats) -> bool:
+        """Whether these are the same points. Processors differ in the last digit of a power."""
+        return bool((np.abs(first - second) <= self.log * _ROUNDING * np.abs(first)).all())
+
+    def snapped(self, points: Floats) -> Floats:
+        """The points, with any that only rounding has put beyond a bound moved onto it."""
+        inside = np.clip(points, self.low, self.high)
+        with np.errstate(over="ignore", invalid="ignore"):
+            slack = _ROUNDING * np.where(self.log, inside, np.maximum(-self.low, self.high))
+            single = points.astype(np.float32) == points  # as if it had been in single precision
+            slack = np.where(single, np.maximum(slack, _SINGLE_ROUNDING * np.abs(inside)), slack)
+            return np.where(~self.whole & (np.abs(points - inside) <= slack), inside, points) + 0.0
+
+    def holds(self, points: Floats) -> Mask:
+        """Marks the rows that are points of this space."""
+        inside = (self.low <= points) & (points <= self.high)
+        return np.asarray((inside & (~self.whole | (points == np.rint(points)))).all(axis=-1))
 
     def point(self, label: str, given: Any) -> Floats:
         """Check that `given` is a point of this space."""
-        values = list(given) if _is_sequence(given) else [given]
+        values = _entries(given)
         if len(values) != len(self.low):
             raise checks.BadValue(
                 f"{label} must have one value for each of the {len(self.low)} variable(s), "
                 f"got {checks.shown(given)}"
             )
-        point = np.empty(len(values))
-        for i, name in enumerate(self.names):
-            point[i] = checks.real(f"{name} in {label}", values[i], self.low[i], self.high[i])
+        names = [f"{name} in {label}" for name in self.names]
+        point = self.snapped(np.array(list(map(checks.real, names, values))))
+        for i, name in enumerate(names):
+            checks.real(name, point[i], self.low[i], self.high[i])
             if self.whole[i] and not point[i].is_integer():
-                raise checks.BadValue(f"{name} in {label} must be a whole number, got {point[i]}")
-        return point + 0.0
+                raise checks.BadValue(f"{name} must be a whole number, got {point[i]}")
+        return point
 
 
 def _is_sequence(value: object) -> bool:
@@ -85,8 +150,30 @@ def _is_sequence(value: object) -> bool:
     return hasattr(value, "__iter__") and getattr(value, "ndim", 1) > 0
 
 
+def _entries(value: Any) -> list[Any]:
+    """One value for each variable. To iterate over a table would give its labels."""
+    if hasattr(value, "columns"):
+        return list(np.asarray(value).ravel())
+    return list(value) if _is_sequence(value) else [value]
+
+
+def _table_rows(table: Any) -> Any:
+    """A table's pairs. Labels such as min and max say where they are, in columns or in rows."""
+    cells = np.asarray(table)
+    for labels, lines in (table.columns, cells.T), (getattr(table, "index", ()), cells):
+        lows, highs = (
+            [line for label, line in zip(labels, lines, strict=False) if str(label).lower() in side]
+            for side in (_LOW_LABELS, _HIGH_LABELS)
+        )
+        if len(lows) == len(highs) == 1:
+            return np.column_stack(lows + highs)
+    return cells
+
+
 def _pairs(bounds: Any) -> list[Any]:
-    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+    if hasattr(bounds, "columns"):
+        bounds = _table_rows(bounds)
+    elif hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         bounds = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub))
     if not _is_sequence(bounds):
         raise checks.BadType(
@@ -99,16 +186,16 @@ def _pairs(bounds: Any) -> list[Any]:
     return [pairs] if not any(_is_sequence(pair) for pair in pairs) else list(pairs)
 
 
-def _kinds(integrality: Any, count: int) -> Mask:
-    if integrality is None:
+def _marks(name: str, given: Any, count: int) -> Mask:
+    if given is None:
         return np.zeros(count, bool)
-    flags = list(integrality) if _is_sequence(integrality) else [integrality]
+    flags = _entries(given)
     if len(flags) not in (1, count):
         raise checks.BadValue(
-            f"integrality must have one entry for each of the {count} variable(s), "
-            f"got {checks.shown(integrality)}"
+            f"{name} must have one entry for each of the {count} variable(s), "
+            f"got {checks.shown(given)}"
         )
-    return np.resize([checks.flag("an entry of integrality", flag) for flag in flags], count)
+    return np.resize([checks.flag(f"an entry of {name}", flag) for flag in flags], count)
 
 
 def _interval(name: str, pair: Any, whole: bool) -> tuple[float, float]:
@@ -116,6 +203,10 @@ def _interval(name: str, pair: Any, whole: bool) -> tuple[float, float]:
     if len(edges) != 2:
         raise checks.BadValue(
             f"the bounds of variable {name} must be a (low, high) pair, got {checks.shown(pair)}"
+        )
+    if any(edge is None for edge in edges):  # SciPy's way to say that there is no bound
+        raise checks.BadValue(
+            f"hgqga searches a box, so variable {name} needs finite bounds, got {checks.shown(pair)}"
         )
     limit = MAX_INTEGER if whole else math.inf
     low = checks.real(f"the low bound of variable {name}", edges[0], -limit, limit)

@@ -36,6 +36,7 @@ class SearchOptions(TypedDict, total=False):
     target: float | None
     x0: ArrayLike | None
     integrality: ArrayLike | None
+    log: ArrayLike | None
     cache: bool
     bank: bool
 
@@ -178,7 +179,7 @@ def _journal(options: SearchOptions) -> Path | None:
 
 def _settings(bounds: Any, options: SearchOptions, runs: int, maximize: bool) -> Settings:
     return Settings(
-        Space.of(bounds, options.get("integrality")),
+        Space.of(bounds, options.get("integrality"), log=options.get("log")),
         as_algorithm(options.get("algorithm", "hgqga")),
         runs=runs,
         maximize=maximize,

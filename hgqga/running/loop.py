@@ -132,7 +132,7 @@ class Loop:
             return False
         if step.proposal is None:
             for run, value in enumerate(values):
-                self._search.observe(run, self._points[:1, self.settings.space.free], value)
+                self._search.observe(run, self.settings.space.project(self._points[:1]), value)
         else:
             self._search.learn(values, self._running)
         return not self._search.done

@@ -69,8 +69,7 @@ class Settings:
     @cached_property
     def domain(self) -> Granule:
         """The box of the free variables, which is all that the algorithm sees."""
-        space = self.space
-        return Granule(space.low[space.free], space.high[space.free], space.whole[space.free])
+        return Granule(*self.space.domain)
 
     @property
     def sign(self) -> float:
@@ -110,6 +109,7 @@ class Settings:
             "target": self.target,
             "x0": None if self.x0 is None else self.x0.tolist(),
             "cache": self.cache,
+            **({"log": self.space.log.tolist()} if self.space.log.any() else {}),
             **({"bank": True} if self.bank else {}),
         }
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from hgqga.backends import Backend
+from hgqga.backends.noise import known_noise
 from hgqga.backends.registry import as_backend
 from hgqga.cli import groups
 from hgqga.cli.conf import Config
@@ -41,5 +42,7 @@ def _settings(config: Config, problem: Problem) -> Settings:
 
 
 def _costly(problems: Sequence[Problem], backends: Sequence[Backend]) -> bool:
-    """Our own functions on a noiseless simulator are quicker to run again than to journal."""
-    return any(b.paid or b.noisy for b in backends) or not all(p.built_in for p in problems)
+    """Our own functions on a plain simulator are quicker to run again than to journal."""
+    return any(b.paid or known_noise(b) is None for b in backends) or not all(
+        p.built_in for p in problems
+    )
