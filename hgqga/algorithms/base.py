@@ -113,3 +113,11 @@ class Algorithm(ABC):
     def settings(self) -> dict[str, Any]:
         """The name and settings, as plain data."""
         return {"name": self.name, **dataclasses.asdict(self)}
+
+    @classmethod
+    def defaults(cls) -> dict[str, Any]:
+        """Each setting's default, as plain data. A setting that has none is left out."""
+        fields = dataclasses.fields(cls)
+        return {
+            f.name: f.default for f in fields if f.init and f.default is not dataclasses.MISSING
+        }

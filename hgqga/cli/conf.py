@@ -26,6 +26,11 @@ def options(group: str) -> list[str]:
     return list(dict.fromkeys(known + files))
 
 
+def plugins(group: str) -> set[str]:
+    """The group's names that have no packaged file, in lower case."""
+    return {n.lower() for n in options(group) if not (FOLDER / group / f"{n}.yaml").is_file()}
+
+
 def load(name: str) -> dict[str, Any]:
     """One packaged file, as it stands."""
     return dict(yaml.safe_load((FOLDER / f"{name}.yaml").read_text(encoding="utf-8")))

@@ -3,7 +3,7 @@
 import os
 import re
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from hydra.core.config_store import ConfigStore
@@ -12,6 +12,9 @@ from hgqga import checks
 from hgqga.algorithms import Algorithm, get_algorithm
 from hgqga.cli import conf
 from hgqga.cli.problem.file import find_problem_file, read_problem_file
+
+_TYPED = "hgqga, as "  # a stored node's provider; Hydra takes the store to a launcher's workers
+_GRID_TASKS = {"tune", "compare", "tuning", "comparison"}
 
 
 def option(group: str, typed: str, folders: Sequence[Path], own_configs: bool) -> str:
@@ -22,7 +25,7 @@ def option(group: str, typed: str, folders: Sequence[Path], own_configs: bool) -
         stem = re.sub(r"\W", "_", path.stem, flags=re.ASCII)
         name = f"{stem}_{zlib.crc32(os.fsencode(path)):08x}"
         node = {**conf.load("problem/custom"), **read_problem_file(path)}
-        ConfigStore.instance().store(name, node, group)
+        ConfigStore.instance().store(name, node, group, provider=_TYPED + typed)
         return name
     if (own_configs and not packaged) or (group, typed) == ("experiment", "null"):
         return typed  # Hydra may find it in the user's own folder
@@ -30,6 +33,32 @@ def option(group: str, typed: str, folders: Sequence[Path], own_configs: bool) -
     if not (conf.FOLDER / group / f"{name}.yaml").exists():
         ConfigStore.instance().store(name, {"name": name}, group)
     return name
+
+
+def typed_name(group: str, option: str) -> str:
+    """What the user typed for one of `option`'s names, in any process of their command."""
+    stored = ConfigStore.instance().repo.get(group, {}).get(f"{option}.yaml")
+    provider = getattr(stored, "provider", None) or ""
+    return provider.removeprefix(_TYPED) if provider.startswith(_TYPED) else option
+
+
+def hydra_key(key: str, typed: Mapping[str, str]) -> str:
+    """The key, with `++` if no file need list it. `typed` holds all the command's overrides.
+
+    Whatever takes such a key checks it: the grid, the algorithm or the backend.
+    """
+
+    def chosen(group: str) -> set[str]:
+        return set(re.findall(r"[^\s,()'\"]+", typed.get(group, "").lower()))
+
+    bare = key.lstrip("+")
+    if bare.startswith("task.grid."):
+        is_open = key != bare or bool((chosen("task") | chosen("experiment")) & _GRID_TASKS)
+    elif bare.startswith("backend."):
+        is_open = key != bare or bool(chosen("backend") & conf.plugins("backend"))
+    else:
+        is_open = key != bare and bare.startswith(("algorithm.", "task.rivals"))
+    return f"++{bare}" if is_open else key
 
 
 def algorithm(node: conf.Config) -> Algorithm:

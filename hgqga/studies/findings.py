@@ -1,7 +1,7 @@
 """What a study hands to the files, the terminal and the report."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -64,6 +64,7 @@ class Findings:
     details: Sequence[Table] = ()
     contests: Sequence[Contest] = ()
     failure: str = ""
+    headline: Mapping[str, float | str | None] = field(default_factory=dict)  # for a sweep's table
 
 
 def run_rows(problem: Problem, results: Results, **labels: Any) -> list[dict[str, Any]]:
@@ -87,7 +88,7 @@ def hold_contests(
     runner: Runner, fields: Sequence[Mapping[str, Trial]], column: str
 ) -> tuple[list[Contest], list[dict[str, Any]]]:
     """Run each problem's labelled trials. Returns the contests, and a row for each run."""
-    entries = [(i, *entry) for i, field in enumerate(fields) for entry in field.items()]
+    entries = [(i, *entry) for i, trials in enumerate(fields) for entry in trials.items()]
     runs = sum(trial.settings.runs for _, _, trial in entries)
     checks.whole("the number of runs in a study", runs, 1, MAX_RUNS)
     values: list[dict[str, Floats]] = [{} for _ in fields]
@@ -97,5 +98,5 @@ def hold_contests(
     ):
         values[i][label] = results.fun
         rows += run_rows(trial.problem, results, **{column: label})
-    problems = [next(iter(field.values())).problem for field in fields]
+    problems = [next(iter(trials.values())).problem for trials in fields]
     return list(map(Contest, problems, values)), rows

@@ -65,4 +65,4 @@ def publish(findings: Findings, config: Config, folder: Path) -> dict[str, Any]:
     show(f"\nOutput: {folder}")
     if findings.failure:
         raise Unsuccessful(findings.failure)
-    return {"seed": config["seed"], "runs": len(findings.rows)}
+    return {"seed": config["seed"], "runs": len(findings.rows), **findings.headline}
