@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hgqga.arrays import Bits, Floats
 from hgqga.ir import Batch, Layer
@@ -24,10 +25,20 @@ def measure(batch: Batch, shots: int, depolarizing: float, rng: np.random.Genera
     if shots > 1 or batch.size * batch.width < _FEW:
         ones = _ones(batch.layers, depolarizing, shape, lambda array: array)
         return rng.random((batch.size, shots, batch.width)) < ones[:, None]
+    # Single precision, whose cosine is vectorised, settles all but the closest calls.
     bits, step = np.empty(shape, bool), math.ceil(_BLOCK / batch.width)
+    places, numbers = [], []
     for start in range(0, batch.size, step):
         rows = slice(start, start + step)
-        bits[rows] = _screened(batch.layers, rows, depolarizing, rng.random(bits[rows].shape))
+        chance = rng.random(bits[rows].shape)
+        lead, error = _roughly(batch.layers, rows, depolarizing, chance)
+        np.less(lead, 0, out=bits[rows])
+        unsettled = np.flatnonzero(~(np.abs(lead, out=lead) > error))  # NaN too
+        places.append(unsettled + start * batch.width)
+        numbers.append(chance.take(unsettled))
+    close = np.concatenate(places)
+    ones = _ones(batch.layers, depolarizing, close.shape, lambda array: array.take(close))
+    bits.put(close, np.concatenate(numbers) < ones)
     return bits[:, None]
 
 
@@ -49,33 +60,31 @@ def _ones(
     return phi
 
 
-def _screened(layers: Sequence[Layer], rows: slice, depolarizing: float, chance: Floats) -> Bits:
-    """`chance < _ones(...)` for these circuits, bit for bit, but several times faster.
-
-    Single precision, whose cosine is vectorised, settles all but the closest calls.
-    """
-    phi, length = np.zeros(chance.shape, np.float32), np.float32(0.5)
+@np.errstate(all="ignore")  # an angle outside `where` may be anything
+def _roughly(
+    layers: Sequence[Layer], rows: slice, depolarizing: float, chance: Floats
+) -> tuple[NDArray[np.float32], float]:
+    """`chance` − P(1) for these circuits in single precision, and a bound on its error."""
+    phi, turn = np.zeros(chance.shape, np.float32), np.empty(chance.shape, np.float32)
+    length: Any = np.float32(0.5)
     reach = 1.0  # a bound on |φ|, with which the rounding errors grow
-    with np.errstate(all="ignore"):  # an angle outside `where` may be anything
-        for layer in layers:
-            where = layer.where[rows].view(np.uint8).astype(np.float32)
-            if layer.angles is None:
-                turn = _MIRRORS[layer.gate] - 2 * phi
-                reach += math.pi
-            else:
-                turn = layer.angles[rows].astype(np.float32)
-                reach += max(turn.max(), -turn.min())
-            turn *= where
-            phi += turn
-            if depolarizing:
-                length = length * (1 - 4 * depolarizing / 3 * where)
-        lead = np.cos(phi, out=phi)  # becomes chance − P(1)
-        lead *= length
-        lead += chance.astype(np.float32)
-        lead -= 0.5
-        bits = lead < 0
-        close = np.flatnonzero(~(np.abs(lead, out=lead) > 1e-6 * reach * (len(layers) + 1)))
-    if len(close):
-        ones = _ones(layers, depolarizing, close.shape, lambda array: array[rows].take(close))
-        bits.put(close, chance.take(close) < ones)
-    return bits
+    for index, layer in enumerate(layers):
+        where = layer.where[rows].astype(bool, copy=False).view(np.uint8)
+        if layer.angles is not None:
+            turn[...] = layer.angles[rows]
+            reach += max(float(turn.max()), -float(turn.min()))
+            phi += np.multiply(turn, where, out=turn)
+        elif index:
+            reach += math.pi
+            phi += (_MIRRORS[layer.gate] - 2 * phi) * where
+        else:
+            reach += math.pi
+            np.multiply(where, np.float32(_MIRRORS[layer.gate]), out=phi)
+        if depolarizing:
+            length = length * (1 - np.float32(4 * depolarizing / 3) * where)
+    lead = np.cos(phi, out=phi)
+    lead *= length
+    turn[...] = chance
+    lead += turn
+    lead -= 0.5
+    return lead, 1e-6 * reach * (len(layers) + 1)

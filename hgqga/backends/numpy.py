@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -13,39 +14,78 @@ from hgqga.backends.noise import NOISELESS, Noise, Simulator, moments
 from hgqga.ir import Batch, Layer, Pieces, split
 
 _AMPLITUDES_AT_ONCE = 2**22
+_JUMP = 0x9E3779B97F4A7C15F39CC0605CEDC835  # the step of PCG64.jumped
+
+
+class _Errors:
+    """Random numbers for each moment of each layer, which do not depend on the batch's size.
+
+    They are distant stretches of one generator: a jump is ten times cheaper than a new one.
+    """
+
+    def __init__(self, seed: int) -> None:
+        self._rng = seeds.generator(seed, 0)
+        self._start = self._rng.bit_generator.state
+
+    def generator(self, layer: int, moment: int, spare: bool = False) -> np.random.Generator:
+        """The generator at the start of a stretch. It is good until the next call."""
+        source: Any = self._rng.bit_generator
+        source.state = self._start
+        source.advance(((layer << 32 | moment) << 1 | spare) * _JUMP % 2**128)
+        return self._rng
+
+    def tosses(self, chance: float, shape: Sequence[int], layer: int, moment: int = 0) -> Mask:
+        """True with this chance. A random byte settles 255 tosses in 256, and a float the rest."""
+        count = math.prod(shape)
+        words = self.generator(layer, moment).bit_generator.random_raw(-(-count // 8))
+        drawn = words.astype("<u8", copy=False).view(np.uint8)[:count]
+        edge = min(int(256 * chance), 255)
+        heads, (ties,) = drawn < edge, (drawn == edge).nonzero()
+        if len(ties):
+            numbers = self.generator(layer, moment, spare=True).random(len(ties))
+            heads[ties] = numbers < 256 * chance - edge
+        return heads.reshape(shape)
 
 
 class NumpyBackend(Simulator):
     """Simulates any circuit exactly, and never builds more than one piece's state.
 
-    Circuit i's bits depend on the seed and i, not on how many circuits follow it. So each source
-    of noise has a generator of its own, keyed by its layer.
+    Circuit i's bits depend on the seed and i, not on how many circuits follow it.
     """
 
     name = "numpy"
 
     def sample(self, batch: Batch, shots: int, seed: int) -> Bits:
-        depolarizing, readout = self._noise.depolarizing, self._noise.readout
         # X and CNOT only permute outcomes, so the last ones may act on the measured bits instead.
         cut = len(batch.layers)
         while cut and batch.layers[cut - 1].gate in ("X", "CNOT"):
             cut -= 1
-        bits = _measure(
-            Batch(batch.size, batch.width, batch.layers[:cut]), shots, depolarizing, seed
-        )
+        head = Batch(batch.size, batch.width, batch.layers[:cut])
+        bits = _measure(head, shots, self._noise.depolarizing, seed)
         by_shot = np.ascontiguousarray(bits.transpose(0, 2, 1))
-        for index, layer in enumerate(batch.layers[cut:], cut):
-            if not depolarizing:
+        if self._noise:
+            _finish_noisily(by_shot, batch.layers, cut, self._noise, _Errors(seed))
+        else:
+            for layer in batch.layers[cut:]:
                 _permute(by_shot, layer)
-                continue
-            for moment, (part, touched) in enumerate(moments(layer)):
-                _permute(by_shot, part)
-                # X and Y flip the bit. From here on, Z changes no outcome.
-                flips = _tosses(2 * depolarizing / 3, by_shot.shape, seed, index, moment)
-                by_shot ^= flips & touched[..., None]
-        if readout:
-            by_shot ^= _tosses(readout, by_shot.shape, seed, len(batch.layers), 0)
         return by_shot.transpose(0, 2, 1)
+
+
+def _finish_noisily(
+    by_shot: Bits, layers: Sequence[Layer], cut: int, noise: Noise, errors: _Errors
+) -> None:
+    """Apply the layers from `cut` on, with their errors, and then those of the readout."""
+    for index, layer in enumerate(layers[cut:], cut):
+        if not noise.depolarizing:
+            _permute(by_shot, layer)
+            continue
+        for moment, (part, touched) in enumerate(moments(layer)):
+            _permute(by_shot, part)
+            # X and Y flip the bit. From here on, Z changes no outcome.
+            flips = errors.tosses(2 * noise.depolarizing / 3, by_shot.shape, index, moment)
+            by_shot ^= flips & touched[..., None]
+    if noise.readout:
+        by_shot ^= errors.tosses(noise.readout, by_shot.shape, len(layers))
 
 
 def _permute(by_shot: Bits, layer: Layer) -> None:
@@ -57,18 +97,6 @@ def _permute(by_shot: Bits, layer: Layer) -> None:
     shots = by_shot.shape[2]
     flat = by_shot.reshape(-1) if shots == 1 else by_shot.reshape(-1, shots)  # 1-D is quicker
     flat[targets] = flat.take(targets, axis=0) ^ flat.take(controls, axis=0)
-
-
-def _tosses(chance: float, shape: Sequence[int], seed: int, *key: int) -> Mask:
-    """True with this chance. One random byte settles 255 tosses in 256, and a float the rest."""
-    count = math.prod(shape)
-    words = seeds.generator(seed, *key).bit_generator.random_raw(-(-count // 8))
-    drawn = words.astype("<u8", copy=False).view(np.uint8)[:count]
-    edge = min(int(256 * chance), 255)
-    heads, ties = drawn < edge, np.flatnonzero(drawn == edge)
-    if len(ties):
-        heads[ties] = seeds.generator(seed, *key, 0).random(len(ties)) < 256 * chance - edge
-    return heads.reshape(shape)
 
 
 def _measure(batch: Batch, shots: int, depolarizing: float, seed: int) -> Bits:
@@ -98,10 +126,10 @@ def _with_errors(batch: Batch, shots: int, depolarizing: float, seed: int) -> Ba
     """
     batch = batch.take(np.arange(batch.size).repeat(shots))
     half_turns = np.broadcast_to(math.pi, (batch.size, batch.width))
-    layers = []
+    layers, errors = [], _Errors(seed)
     for index, layer in enumerate(batch.layers):
         for moment, (part, touched) in enumerate(moments(layer)):
-            third = seeds.generator(seed, index, moment).random(touched.shape) * 3
+            third = errors.generator(index, moment).random(touched.shape) * 3
             x = touched & (third < 2 * depolarizing)
             y = touched & (third >= depolarizing) & (third < 3 * depolarizing)
             layers += [part, Layer("X", x), Layer("RY", y, half_turns)]

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from hgqga import checks
-from hgqga.arrays import Floats
+from hgqga.arrays import Floats, Ints
 from hgqga.ir import Batch, Layer
 
 MAX_WIDTH = 24  # 128 MiB for one state
@@ -42,7 +42,7 @@ def apply(layer: Layer, state: Floats, width: int, offset: int = 0) -> None:
         rows = np.flatnonzero(layer.where[:, qubit])
         if layer.controls is None:
             halves = state[rows].reshape(len(rows), 2 ** (offset + qubit), 2, -1)
-            turned = np.einsum("cij,cajb->caib", _matrices(layer, qubit)[rows], halves)
+            turned = np.einsum("cij,cajb->caib", _matrices(layer, rows, qubit), halves)
             state[rows] = turned.reshape(len(rows), -1)
             continue
         for control in np.unique(layer.controls[rows, qubit]).tolist():
@@ -50,12 +50,12 @@ def apply(layer: Layer, state: Floats, width: int, offset: int = 0) -> None:
             state[same] = _cnot(state[same], width, offset + control, offset + qubit)
 
 
-def _matrices(layer: Layer, qubit: int) -> Floats:
-    """The layer's 2×2 matrix on this qubit, for each circuit."""
+def _matrices(layer: Layer, rows: Ints, qubit: int) -> Floats:
+    """The layer's 2×2 matrix on this qubit, for each of these circuits."""
     if layer.angles is None:
         matrix = np.array([[1, 1], [1, -1]]) / math.sqrt(2) if layer.gate == "H" else 1 - np.eye(2)
-        return np.broadcast_to(matrix, (len(layer.where), 2, 2))
-    cos, sin = np.cos(layer.angles[:, qubit] / 2), np.sin(layer.angles[:, qubit] / 2)
+        return np.broadcast_to(matrix, (len(rows), 2, 2))
+    cos, sin = np.cos(layer.angles[rows, qubit] / 2), np.sin(layer.angles[rows, qubit] / 2)
     return np.array([[cos, -sin], [sin, cos]]).transpose(2, 0, 1)
 
 

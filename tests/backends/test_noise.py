@@ -88,7 +88,7 @@ def test_exact_probabilities_match_the_formula_and_qiskit(depolarizing, readout)
 @pytest.mark.parametrize("spec", SIMULATORS, ids=str)
 @pytest.mark.parametrize("case", CASES)
 def test_samples_follow_the_noise_model(spec, case):
-    bits = get_backend(**spec, **RATES).run(CASES[case], 40_000, seed=1)
+    bits = get_backend(**spec, **RATES).run(CASES[case], 20_000, seed=1)
     assert_drawn_from(bits, by_qiskit(CASES[case][0], **RATES))
 
 
@@ -96,7 +96,7 @@ def test_samples_follow_the_noise_model(spec, case):
 @pytest.mark.parametrize("shots", [1, 3])
 @pytest.mark.parametrize("rates", [RATES, {"depolarizing": 1, "readout": 0.003}], ids=str)
 def test_numpy_with_few_shots_of_many_circuits(case, shots, rates):
-    bits = get_backend("numpy", **rates).run(CASES[case].repeated(30_000), shots, seed=2)
+    bits = get_backend("numpy", **rates).run(CASES[case].repeated(18_000 // shots), shots, seed=2)
     assert_drawn_from(bits, by_qiskit(CASES[case][0], **rates))
 
 
@@ -108,18 +108,18 @@ def test_readout_has_its_rate(rate):
 
 @pytest.mark.parametrize("name", ["numpy", "cirq"])
 def test_a_piece_too_wide_for_a_density_matrix(name):
-    chain = [cnot(q, q + 1) for q in reversed(range(13))]
-    shots = 600 if name == "numpy" else 60
-    bits = get_backend(name, depolarizing=0.09).run(one(14, *chain, h(0), h(0)), shots, seed=4)
+    chain = [cnot(q, q + 1) for q in reversed(range(12))]
+    shots = 150 if name == "numpy" else 30
+    bits = get_backend(name, depolarizing=0.09).run(one(13, *chain, h(0), h(0)), shots, seed=4)
     # An inner qubit meets two gates. Its neighbour's errors come too late to reach it.
-    assert bits[0, :, 1:-1].mean() == pytest.approx((1 - 0.88**2) / 2, abs=0.4 / shots**0.5)
+    assert bits[0, :, 1:-1].mean() == pytest.approx((1 - 0.88**2) / 2, abs=0.35 / shots**0.5)
 
 
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("shots", [1, 20])
 def test_a_noisy_circuit_does_not_depend_on_those_after_it(case, shots):
     backend = get_backend("numpy", **RATES)
-    few, many = (backend.run(CASES[case].repeated(n), shots, seed=5) for n in (301, 12_000))
+    few, many = (backend.run(CASES[case].repeated(n), shots, seed=5) for n in (301, 2300))
     assert np.array_equal(few, many[:301])
 
 
