@@ -9,6 +9,17 @@ _MOST_VARIABLES = 6  # shown of one point; the files hold them all
 
 
 @dataclass(frozen=True)
+class Link:
+    """A cell that is its text in a terminal and a link in a report. `href` is URL-quoted."""
+
+    text: str
+    href: str
+
+    def __str__(self) -> str:
+        return self.text
+
+
+@dataclass(frozen=True)
 class Table:
     """A title, a header, and rows of plain values."""
 

@@ -1,7 +1,7 @@
 """One self-contained HTML page, with its figures also saved as files."""
 
 import base64
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ import jinja2
 import matplotlib
 from matplotlib.figure import Figure
 
-from hgqga.tables import Table
+from hgqga.tables import Link, Table, cell
 
 # Publishers refuse Type 3 fonts; the salt makes the same figure give the same file.
 _FOR_PRINT: Any = {"pdf.fonttype": 42, "svg.hashsalt": "hgqga"}
@@ -18,10 +18,10 @@ _FOR_PRINT: Any = {"pdf.fonttype": 42, "svg.hashsalt": "hgqga"}
 
 @dataclass(frozen=True)
 class Picture:
-    """A figure, and the name of its files."""
+    """The name of a figure's files, and the figure or a function that makes it."""
 
     name: str
-    figure: Figure
+    figure: Figure | Callable[[], Figure]
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,8 @@ def write_report(
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
     )
+    environment.filters["cell"] = cell
+    environment.tests["link"] = lambda value: isinstance(value, Link)
     page = environment.get_template("report.html").render(
         title=title,
         lead=lead,
@@ -72,9 +74,10 @@ def _saved(picture: Picture, folder: Path) -> dict[str, Any]:
     stem = "".join(c if c.isalnum() or c == "_" else "-" for c in picture.name)[:60]
     path = folder / "figures" / f"{stem}.svg"
     path.parent.mkdir(exist_ok=True)
+    figure = picture.figure() if callable(picture.figure) else picture.figure
     with matplotlib.rc_context(_FOR_PRINT):
-        picture.figure.savefig(path, metadata={"Date": None})
-        picture.figure.set_layout_engine("none")  # the first save has laid it out
-        picture.figure.savefig(path.with_suffix(".pdf"), metadata={"CreationDate": None})
+        figure.savefig(path, metadata={"Date": None})
+        figure.set_layout_engine("none")  # the first save has laid it out
+        figure.savefig(path.with_suffix(".pdf"), metadata={"CreationDate": None})
     svg = base64.b64encode(path.read_bytes()).decode()
-    return {"name": picture.name, "svg": svg, "narrow": picture.figure.get_figwidth() < 6}
+    return {"name": picture.name, "svg": svg, "narrow": figure.get_figwidth() < 6}
