@@ -36,6 +36,13 @@ def point_client_at(url, patch):
     patch.setattr(CloudAuth, "get_headers", lambda auth: {"Service-CRN": auth.crn})
     patch.setattr(CloudAccount, "list_instances", lambda _: instances)
     patch.setattr(faults, "FIRST_PAUSE", 0.001)
+    patch.setenv("USAGE_DATA_OPT_OUT", "True")  # or the client inspects the stack for each request
+
+
+def _snapshot(device, file):
+    kind = SNAPSHOTS[device]
+    text = (Path(kind.dirname) / getattr(kind, file)).read_text()
+    return {**json.loads(text), "backend_name": device}
 
 
 class IBMServer(ThreadingHTTPServer):
@@ -43,6 +50,8 @@ class IBMServer(ThreadingHTTPServer):
 
     A fault is a status or "drop". With "late " before it, the request takes effect first.
     `states` lists the (status, reason) of the next polls; after them, jobs are complete.
+    `paused` holds devices' names, and `deleted` jobs' ids. `used` is the free plan's seconds, which
+    grow by IBM's formula. `calibration[device]` may be edited.
     """
 
     def __init__(self):
@@ -50,34 +59,65 @@ class IBMServer(ThreadingHTTPServer):
         self.url = f"http://127.0.0.1:{self.server_port}"
         self.jobs, self.states, self.faults = [], [], defaultdict(list)
         self.queues = {"ibm_small": 1, "ibm_wide": 9}
-        self.requests = defaultdict(int)
+        self.paused, self.deleted, self.used = set(), set(), 0.0
+        self.calibration = {name: _snapshot(name, "props_filename") for name in SNAPSHOTS}
+        self.requests, self.versions = defaultdict(int), set()
         self.polled = threading.Event()
         threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()
 
     def handle_error(self, request, client_address):
         """A killed client leaves a broken pipe behind."""
 
-    def answer(self, route, parts, query, body, instance):
-        if route == "devices":
-            online = {"status": {"name": "online"}}
-            queues = self.queues.items()
-            return {"devices": [{"name": n, "queue_length": q, **online} for n, q in queues]}
-        if route in ("configuration", "properties"):
-            kind = SNAPSHOTS[parts[1]]
-            name = kind.conf_filename if route == "configuration" else kind.props_filename
-            return {**json.loads((Path(kind.dirname) / name).read_text()), "backend_name": parts[1]}
-        if route == "status":
-            return {"state": True, "status": "active", "length_queue": self.queues[parts[1]]}
-        if route == "submit":
-            job = {"id": f"job{len(self.jobs)}", "instance": instance, **body}
-            self.jobs.append(job)
-            return self.describe(job)
-        if route == "search":
-            found = [job for job in self.jobs if set(query["tags"]) <= set(job["tags"])]
-            return {"jobs": [self.describe(job) for job in found], "count": len(found)}
+    def set_qubit(self, device, qubit, **values):
+        """Change a qubit's calibration: `readout_error`, `operational`, or `sx` for that error."""
+        calibration = self.calibration[device]
+        for name, value in values.items():
+            entries = calibration["qubits"][qubit]
+            if name == "sx":
+                gates = calibration["gates"]
+                (gate,) = (g for g in gates if (g["gate"], g["qubits"]) == (name, [qubit]))
+                entries, name = gate["parameters"], "gate_error"
+            changed = {**entries[0], "name": name, "unit": "", "value": value}
+            entries[:] = [*(entry for entry in entries if entry["name"] != name), changed]
+
+    def answer(self, route, parts, query, body, headers):
+        """The reply, or None for a 404."""
+        instance = headers["Service-CRN"]
+        if parts[0] == "backends":
+            return self.about_devices(route, *parts[1:2])
         if route == "usage":
-            return {}
-        job = next(job for job in self.jobs if job["id"] == parts[1])
+            free = {"usage_limit_seconds": 600, "usage_limit_reached": self.used >= 600}
+            return {"usage_consumed_seconds": self.used, **(free if instance == FREE else {})}
+        if route == "submit":
+            seconds = 2 + 0.00035 * sum(shots for *_, shots in body["params"]["pubs"])
+            job = {"id": f"job{len(self.jobs)}", "instance": instance, "seconds": seconds, **body}
+            self.jobs.append(job)
+            self.used += seconds * (instance == FREE)
+            return self.describe(job)
+        own = [j for j in self.jobs if j["instance"] == instance and j["id"] not in self.deleted]
+        if route == "search":
+            found = [job for job in own if set(query["tags"]) <= set(job["tags"])]
+            return {"jobs": [self.describe(job) for job in found], "count": len(found)}
+        job = next((job for job in own if job["id"] == parts[1]), None)
+        return job and self.about_job(route, job, headers["IBM-API-Version"])
+
+    def about_devices(self, route, name=None):
+        if route == "devices":
+            devices = [{"name": name, "queue_length": queue} for name, queue in self.queues.items()]
+            for device in devices:
+                device["status"] = {"name": "paused" if device["name"] in self.paused else "online"}
+            return {"devices": devices}
+        if name not in self.queues:
+            return None
+        if route == "status":
+            status = "internal" if name in self.paused else "active"
+            return {"state": True, "status": status, "length_queue": self.queues[name]}
+        return self.calibration[name] if route == "properties" else _snapshot(name, "conf_filename")
+
+    def about_job(self, route, job, version):
+        if route == "metrics":
+            key = "qpu_charge_time_seconds" if version >= "2026-03-15" else "quantum_seconds"
+            return {"usage": {key: job["seconds"], "status": "complete"}}
         if route == "results":
             pubs = [(pub[0], None, pub[2]) for pub in job["params"]["pubs"]]
             options = {"backend_options": {"method": "matrix_product_state"}}
@@ -100,14 +140,19 @@ class Handler(BaseHTTPRequestHandler):
         else:
             route = "devices" if parts == ["backends"] else parts[-1]
         self.server.requests[route] += 1
+        self.server.versions.add(self.headers["IBM-API-Version"])
         waiting = self.server.faults[route]
         fault = str(waiting.pop(0)) if waiting else None
         if fault is None or fault.startswith("late "):
             body = json.loads(body, cls=RuntimeDecoder) if body else None
-            instance = self.headers["Service-CRN"]
-            answer = self.server.answer(route, parts, parse_qs(url.query), body, instance)
+            answer = self.server.answer(route, parts, parse_qs(url.query), body, self.headers)
+            if answer is None:
+                fault = "404"
         if fault is None:
             self.reply(200, answer)
+        elif fault == "204":
+            self.send_response(204)
+            self.end_headers()
         elif not fault.endswith("drop"):
             self.reply(int(fault[-3:]), {"errors": [{"message": f"trouble with key {TOKEN}"}]})
 

@@ -1,5 +1,6 @@
 name: ibm_fake
 device: guadalupe  # or another of IBM's snapshots, such as sherbrooke or fez
 max_jobs: 250
+max_seconds: null
 timeout: 86400
 retries: 8

@@ -25,12 +25,20 @@ class Plan:
     circuits: int
     shots: int
     seconds: float | None = None  # the estimated QPU time, where the provider has a formula
+    instance: str | None = None  # who is billed, and under which plan
+    allowance: float | None = None  # the seconds that the instance has left, if it has a limit
 
     def __str__(self) -> str:
-        return (
+        text = (
             f"Plan: device {self.device}, {self.jobs:,} jobs, "
             f"{self.circuits:,} circuits, {self.shots:,} shots"
         )
+        if self.seconds is not None:
+            text += f", about {self.seconds:,.1f} s of QPU time"
+        if self.instance is not None:
+            left = "no limit" if self.allowance is None else f"{self.allowance:,.0f} s left"
+            text += f"\nInstance: {self.instance}, with {left}"
+        return text
 
 
 @dataclass(frozen=True)
@@ -54,6 +62,21 @@ class Ledger:
     def section(self, name: str) -> "Ledger":
         """A part of this ledger with keys of its own."""
         return Ledger(self.notes, self.save, f"{self.prefix}{name}/")
+
+    def jobs(self) -> list[dict[str, Any]]:
+        """The notes on jobs: mappings with an `id`, or a `tag` until there is one."""
+        return [
+            note
+            for key, note in list(self.notes.items())
+            if key.startswith(self.prefix)
+            and isinstance(note, dict)
+            and ("id" in note or "tag" in note)
+        ]
+
+    @property
+    def sent(self) -> bool:
+        """Whether a job is out that has not failed, so that going on fetches and does not pay."""
+        return any("failed" not in note for note in self.jobs())
 
 
 class Backend(ABC):

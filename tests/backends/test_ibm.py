@@ -37,7 +37,10 @@ def test_many_runs_cost_one_job_a_generation_on_the_free_plan(ibm, capsys):
         F1.function, F1.bounds, 5, algorithm=TWO_GENERATIONS, backend="ibm"
     )
     assert [(job["backend"], job["instance"]) for job in ibm.jobs] == [("ibm_small", FREE)] * 2
-    assert capsys.readouterr().out == "Plan: device ibm_small, 2 jobs, 10 circuits, 10 shots\n"
+    assert capsys.readouterr().out == (
+        "Plan: device ibm_small, 2 jobs, 10 circuits, 10 shots, about 4.0 s of QPU time\n"
+        "Instance: open (open plan), with 600 s left\n"
+    )
     for result in results:  # the stand-in has no noise, so crossover copies exactly
         first, second = result.generations
         best = int(first.fun.argmin())

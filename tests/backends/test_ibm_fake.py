@@ -46,9 +46,9 @@ def test_a_large_device_takes_several_runs_on_its_working_couplers(jobs):
     from qiskit_ibm_runtime.fake_provider import FakeSherbrooke
 
     solve(
-        "f1", runs=8, iterations=1, backend=hgqga.get_backend("ibm_fake", device="FakeSherbrooke")
+        "f1", runs=7, iterations=1, backend=hgqga.get_backend("ibm_fake", device="FakeSherbrooke")
     )
     (circuit,), target = jobs[1], FakeSherbrooke().target
     errors = [target[name][qubits].error for name, qubits in couplers(circuit)]
-    assert len(errors) == 40
+    assert len(errors) == 35
     assert max(errors) < 0.1

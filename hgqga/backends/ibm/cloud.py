@@ -1,26 +1,32 @@
 """IBM's hardware."""
 
+import contextlib
+import functools
+import math
 from typing import Any
 
-from qiskit_ibm_runtime import QiskitRuntimeService
-from qiskit_ibm_runtime.accounts import AccountManager, AccountNotFoundError
-from requests.adapters import HTTPAdapter
+from qiskit_ibm_runtime import SamplerV2
+from qiskit_ibm_runtime.utils.sampler_result_decoder import SamplerResultDecoder
 
 from hgqga import checks
+from hgqga.backends.base import BackendError
 from hgqga.backends.ibm import base
+from hgqga.backends.ibm.account import Account, Instance
+from hgqga.backends.ibm.base import Note
 from hgqga.backends.ibm.device import Device
-from hgqga.backends.ibm.faults import Faults
-from hgqga.backends.spending import DEFAULT_MAX_JOBS
+from hgqga.backends.ibm.faults import Faults, Gone, NotYet
+from hgqga.backends.spending import DEFAULT_MAX_JOBS, Spending
 
-_REQUEST_TIMEOUT = (10.0, 120.0)  # seconds to connect, and to wait for a reply
-_LOOKS = 2  # for a tagged job, which may take a moment to be listed
+_LOOKS = 2  # for a tagged job, a result or a charge, each of which may take a moment to appear
+_LONGEST_JOB = 3 * 3600  # seconds; IBM's own limit
 
 
 class IBMBackend(base.SamplerBackend):
     """`device` is a name such as `ibm_fez`, or None for the least busy one.
 
-    Jobs go to the free plan, unless `instance` or the account names an instance. `account` is the
-    name of a saved account. There is no option for a token, so none can reach a file of ours.
+    Jobs go to the free plan, unless `instance`, QISKIT_IBM_INSTANCE or the account names an
+    instance. `account` is the name of a saved account. There is no option for a token, so none can
+    reach a file of ours.
     """
 
     name = "ibm"
@@ -34,73 +40,153 @@ class IBMBackend(base.SamplerBackend):
         max_jobs: int = DEFAULT_MAX_JOBS,
         timeout: float = base.DEFAULT_TIMEOUT,
         retries: int = base.DEFAULT_RETRIES,
+        max_seconds: float | None = None,
     ) -> None:
-        super().__init__(
-            None if device is None else str(device).lower(), max_jobs, timeout, retries
-        )
-        try:
-            token = AccountManager.get(name=account).token
-        except AccountNotFoundError:
-            missing = "IBM Quantum credentials" if account is None else f"saved account {account!r}"
-            raise checks.BadValue(
-                f"found no {missing}. Set the environment variable QISKIT_IBM_TOKEN to your API "
-                "key, or save it once with qiskit_ibm_runtime.QiskitRuntimeService.save_account()"
-            ) from None
-        self._faults = Faults(self._faults.retries, token)
-        self._instance, self._account = instance, account
-        self._service: Any = None
+        device = None if device is None else str(device).lower()
+        super().__init__(device, Spending(max_jobs, max_seconds), timeout, retries)
+        self._account = Account(account, self._faults.retries)
+        self._faults = self._account.faults
+        self._named = None if instance is None else str(instance)
+        self._chosen: tuple[Instance, str] | None = None
 
-    def _connect(self, name: str | None) -> Device:
-        return self._faults.retrying(f"reach {name or 'an IBM device'}", lambda: self._open(name))
+    def _connect(self, sending: bool) -> Device:
+        # The plan has named the instance, so its jobs stay there.
+        instances = [self._chosen[0]] if self._chosen else self._account.billable(self._named)
 
-    def _open(self, name: str | None) -> Device:
-        if self._service is None:
-            chooser = QiskitRuntimeService(
-                name=self._account, instance=self._instance, plans_preference=["open"]
+        def connect() -> Device:
+            self._chosen = instance, name = self._choose(instances, sending)
+            return instance.device(name)
+
+        return self._faults.retrying(f"reach {self.device or 'an IBM device'}", connect)
+
+    def _choose(self, instances: list[Instance], sending: bool) -> tuple[Instance, str]:
+        """The named device, or else the one in use while it takes jobs, or else the least busy."""
+        offers = [(i, listed) for i in instances for listed in i.client.list_backends()]
+        if not offers:
+            raise BackendError(f"instance {instances[0]} offers no device")
+        if self.device is not None:
+            names = [listed["name"] for _, listed in offers]
+            checks.choice("the device of backend ibm", self.device, names)
+            offers = [offer for offer in offers if offer[1]["name"].lower() == self.device]
+        offers.sort(key=lambda o: ((o[0], o[1]["name"]) != self._chosen, o[1]["queue_length"]))
+        resting = {}
+        for instance, listed in offers:
+            # A plan for a named device holds even while that device rests.
+            if (self.device and not sending) or not (state := _resting(instance, listed)):
+                return instance, listed["name"]
+            resting[listed["name"]] = state
+        states = ", ".join(f"{name} is {state}" for name, state in resting.items())
+        raise NotYet(f"{states}. Nothing was sent there; resume once it takes jobs again")
+
+    @property
+    def _instance(self) -> Instance:
+        assert self._chosen is not None  # a device is chosen before anything is billed
+        return self._chosen[0]
+
+    def _billing(self) -> dict[str, Any]:
+        allowance = self._faults.retrying("read the allowance", self._instance.allowance)
+        return {"instance": str(self._instance), "allowance": allowance}
+
+    def _address(self) -> Note:
+        return {"instance": self._instance.name, "crn": self._instance.crn}
+
+    def _submit(
+        self, device: Device, circuits: list[Any], shots: int, seed: int, note: Note
+    ) -> str:
+        # IBM cancels a job at this limit and charges it all the same, so it is far from tight.
+        limit = min(math.ceil(60 + 5 * note["estimate"]), _LONGEST_JOB)
+        options = {"max_execution_time": limit, "environment": {"job_tags": ["hgqga", note["tag"]]}}
+        sampler, tried = SamplerV2(device.mode, options=options), False
+
+        def send() -> str:
+            nonlocal tried
+            # A failed request may have made the job all the same, and lost only the reply.
+            if tried and (found := self._find(note)) is not None:
+                return str(found["id"])
+            tried = True
+            return str(sampler.run(circuits, shots=shots).job_id())
+
+        return self._faults.retrying(f"submit the job tagged {note['tag']}", send)
+
+    def _holders(self, note: Note) -> list[Instance]:
+        """Jobs are listed per instance. The first release's notes name none, so it may be any."""
+        instances = [i for i in self._account.instances if i.crn == note.get("crn", i.crn)]
+        if not instances:
+            raise Gone(
+                f"job {note.get('id', note['tag'])} went to instance {note.get('instance')}, which "
+                "this account cannot reach. To fetch it, resume with the account that sent it"
             )
-            name = _choose(chooser, name).name
-            # A service that knows several instances bills whichever it used last, so pin it.
-            self._service = QiskitRuntimeService(
-                name=self._account, instance=chooser.active_instance()
-            )
-        device = _choose(self._service, name)
-        target = device.target
-        _take_over_retries(self._service)
-        return Device(device.name, target, device)
+        return instances
 
-    def _job_options(self, tag: str, seed: int) -> dict[str, Any]:
-        return {"environment": {"job_tags": ["hgqga", tag]}}
-
-    def _find_job(self, tag: str, job_id: str | None) -> Any:
-        if job_id is not None:
-            return self._faults.retrying(f"find job {job_id}", lambda: self._service.job(job_id))
+    def _find(self, note: Note) -> Note | None:
+        holders = self._holders(note)
+        if "id" in note and "crn" in note:
+            return note
         for look in range(_LOOKS):
             if look:
                 self._faults.pause(look)
-            jobs = self._faults.retrying(
-                f"look for the job tagged {tag}", lambda: self._service.jobs(1, job_tags=[tag])
-            )
-            if jobs:
-                return jobs[0]
+            for instance in holders:
+                jobs = self._faults.retrying(
+                    f"look for the job tagged {note['tag']}",
+                    functools.partial(_tagged, instance, note["tag"]),
+                )
+                if jobs:
+                    address = {"instance": instance.name, "crn": instance.crn}
+                    return {**note, **address, "device": jobs[0]["backend"], "id": jobs[0]["id"]}
+        return None
+
+    def _ask(self, note: Note, what: str, request: str, faults: Faults | None = None) -> Any:
+        """The reply to the client's `request` about a job."""
+        instance = self._holders(note)[0]
+        return (faults or self._faults).retrying(
+            f"{what} job {note['id']}", lambda: getattr(instance.client, request)(note["id"])
+        )
+
+    def _state(self, note: Note) -> tuple[str, str | None]:
+        state = self._ask(note, "ask after", "job_get")["state"]
+        status, reason = state["status"].lower(), state.get("reason")
+        if status.startswith("cancelled"):  # "Cancelled - Ran too long" is a status of its own
+            status, reason = "cancelled", reason or status.partition(" - ")[2]
+        if status == "failed" and not reason:
+            with contextlib.suppress(BackendError):  # a failed job may have no results at all
+                text = self._ask(note, "fetch the error of", "job_results")
+                reason = text[max(text.rfind("Traceback"), 0) :]
+        code = state.get("reason_code") or state.get("reasonCode")
+        return status, f"{reason} (error code {code})" if reason and code else reason
+
+    def _result(self, note: Note) -> Any:
+        for look in range(_LOOKS):
+            if look:
+                self._faults.pause(look)
+            if text := self._ask(note, "fetch the result of", "job_results"):
+                return SamplerResultDecoder.decode(text)
+        raise Gone(f"job {note['id']} is complete, but IBM holds no result for it")
+
+    def _usage(self, note: Note) -> float | None:
+        for look in range(_LOOKS):
+            if look:
+                self._faults.pause(0)
+            # The bits are paid for, and must not wait on a figure for the record.
+            with contextlib.suppress(BackendError):
+                once = Faults(0, self._faults.token)
+                usage = (
+                    self._ask(note, "read the usage of", "job_metadata", once).get("usage") or {}
+                )
+                if usage.get("status") != "pending":
+                    seconds = usage.get("qpu_charge_time_seconds", usage.get("quantum_seconds"))
+                    return None if seconds is None else float(seconds)
         return None
 
 
-def _choose(service: Any, name: str | None) -> Any:
-    if name is None:
-        return service.least_busy(operational=True, simulator=False)
-    if named := service.backends(name):
-        return named[0]
-    if not (offered := [device.name for device in service.backends()]):
-        return service.backend(name)  # raises the client's own error
-    return service.backend(checks.choice("the device of backend ibm", name, offered))
+def _resting(instance: Instance, listed: dict[str, Any]) -> str | None:
+    """The state of a device that takes no jobs now, such as `paused`."""
+    if (state := listed["status"]["name"]) != "online":
+        return str(state)
+    status = instance.client.backend_status(listed["name"])
+    if not status["operational"]:
+        return "offline"
+    return None if status["status_msg"] in ("active", "") else f"paused ({status['status_msg']})"
 
 
-def _take_over_retries(service: Any) -> None:
-    """The client posts a job again after any 5xx, which can pay twice, and waits for ever.
-
-    It has no setting for either, so this reaches into the client, whose version is pinned.
-    """
-    for client in (service._active_api_client, *service._api_clients.values()):
-        client._session._timeout = _REQUEST_TIMEOUT
-        for scheme in ("http://", "https://"):
-            client._session.mount(scheme, HTTPAdapter(max_retries=0))
+def _tagged(instance: Instance, tag: str) -> Any:
+    return instance.client.jobs_get(limit=1, job_tags=[tag])["jobs"]

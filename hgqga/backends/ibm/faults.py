@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TypeVar
 
+from ibm_cloud_sdk_core import ApiException
 from qiskit.exceptions import QiskitError
 from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 from requests import RequestException
@@ -13,9 +14,18 @@ from requests import RequestException
 from hgqga.backends.base import BackendError
 
 FIRST_PAUSE, LONGEST_PAUSE = 2.0, 60.0  # seconds
+_NO_REPLY = -1  # the client's status for a dropped connection
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
+
+
+class NotYet(QiskitError):  # type: ignore[misc]
+    """A reply that is in order, but that a later one may better: the device is paused, say."""
+
+
+class Gone(BackendError):
+    """IBM does not have what was asked for, such as a deleted job or an expired result."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +45,8 @@ class Faults:
                 reason = self.scrub(str(getattr(error, "message", error)))
                 if not _is_passing(error) or attempt == self.retries:
                     tries = f" in {attempt + 1} tries" if attempt else ""
-                    raise BackendError(f"could not {what}{tries}: {reason}") from None
+                    kind = Gone if _status(error) in (404, 410) else BackendError
+                    raise kind(f"could not {what}{tries}: {reason}") from None
             log.warning("Could not %s; trying again: %s", what, reason)
             self.pause(attempt)
             attempt += 1
@@ -49,12 +60,17 @@ class Faults:
         return " ".join((text.replace(self.token, "[token]") if self.token else text).split())
 
 
-def _is_passing(error: BaseException | None) -> bool:
-    # The client hides the HTTP error behind its own, so look down the chain.
+def _is_passing(error: BaseException) -> bool:
+    status = _status(error)
+    return isinstance(error, NotYet) or status in (_NO_REPLY, 408, 429) or (status or 0) >= 500
+
+
+def _status(error: BaseException | None) -> int | None:
+    """The HTTP status, which the client hides somewhere down the chain of its own errors."""
     while error is not None:
-        if isinstance(error, RequestsApiError):  # the status is -1 if no reply came
-            return bool(error.status_code in (-1, 408, 429) or error.status_code >= 500)
+        if isinstance(error, RequestsApiError | ApiException):
+            return int(error.status_code)
         if isinstance(error, RequestException):
-            return error.response is None
+            return _NO_REPLY if error.response is None else int(error.response.status_code)
         error = error.__context__
-    return False
+    return None

@@ -21,7 +21,8 @@ class Sampler:
         self, backend: Backend, seed: int, journal: Journal | None, watch: Watch | None = None
     ) -> None:
         self._backend, self._seed, self._journal = backend, seed, journal
-        self._watch, self._number = watch, 0
+        self._watch = watch
+        self.number = 0  # of the next batch
 
     @property
     def jobs(self) -> list[dict[str, Any]]:
@@ -32,7 +33,7 @@ class Sampler:
         """The next batch's bits, with shape (circuits, shots, width)."""
         if self._watch is not None:
             self._watch(batch)
-        number, journal = self._number, self._journal
+        number, journal = self.number, self._journal
         bits = journal.bits(number, (batch.size, shots, batch.width)) if journal else None
         if bits is None:
             seed = seeds.derive(self._seed, seeds.Stream.BACKEND, number)
@@ -41,7 +42,7 @@ class Sampler:
             )
             if journal:
                 journal.add_bits(number, bits)
-        self._number += 1
+        self.number += 1
         return bits
 
     def outcomes(self, batch: Batch, shots: int) -> Bits:
@@ -49,7 +50,7 @@ class Sampler:
         bits = self.samples(batch, shots)
         if shots == 1:
             return bits[:, 0]
-        return most_frequent(bits, seeds.generator(self._seed, seeds.Stream.TIES, self._number))
+        return most_frequent(bits, seeds.generator(self._seed, seeds.Stream.TIES, self.number))
 
 
 def most_frequent(bits: Bits, rng: np.random.Generator) -> Bits:
