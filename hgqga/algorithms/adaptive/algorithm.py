@@ -1,7 +1,9 @@
 """`Adaptive` as the loop sees it: many runs in lockstep, fed with broods of samples."""
 
+import functools
 import math
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -10,54 +12,79 @@ from threadpoolctl import ThreadpoolController
 
 from hgqga import checks, seeds
 from hgqga.algorithms.adaptive.lattice import Lattice
-from hgqga.algorithms.adaptive.run import Brood, Move, Run
+from hgqga.algorithms.adaptive.moves import Brood, Course, Move
+from hgqga.algorithms.adaptive.noisy import NoisyRun, estimate
+from hgqga.algorithms.adaptive.run import Run
 from hgqga.algorithms.adaptive.stratified import BROOD, WIDTH, StratifiedSampling
-from hgqga.algorithms.base import Algorithm, Proposal, Search
+from hgqga.algorithms.base import Algorithm, Estimate, Proposal, Search
 from hgqga.arrays import Bits, Floats, Mask
 from hgqga.genetics.granule import Granule
 from hgqga.ir import Batch, Workload
 
 MAX_VARIABLES = 100  # a model rests on about as many points
+MAX_BATCH = 1024
 EVALUATIONS_PER_VARIABLE = 72
 
 _BITS = 8  # of a sample's variable; the descent supplies the finer digits
-_BATCHES = 5  # the most in a run, unless that would pass the next limit
-_MAX_BROODS = 8  # of one run in one batch
-_THREADED_FROM = 41  # variables; from here BLAS uses threads, and rounds by how many there are
-
-# Underflow is harmless here, whatever the caller has asked NumPy to do about it.
-_ignoring_underflow = np.errstate(under="ignore")
+_BATCHES = 5  # of circuits: the most in a run, unless that would pass the next limit
+_MAX_BROODS = 8  # of one run in one batch of circuits, unless one generation takes more
 
 
 @dataclass(frozen=True)
 class Adaptive(Algorithm):
-    """An optimiser for costly functions of 1 to about 10 variables. It has no settings.
+    """An optimiser for costly functions of 1 to about 20 variables.
 
-    A run spends `maxfev` evaluations, or 72 for each variable, and never two on one point.
+    A run spends `maxfev` evaluations, or 72 for each variable. With `batch`, every generation has
+    up to that many points, to be evaluated side by side. With `noisy`, the answer is a model's
+    estimate and points may be repeated; without it, none is.
     """
 
     name: ClassVar[str] = "adaptive"
     observes: ClassVar[bool] = True
+
+    batch: int | None = None
+    noisy: bool = False
+
+    def __post_init__(self) -> None:
+        if self.batch is not None:
+            object.__setattr__(self, "batch", checks.whole("batch", self.batch, 1, MAX_BATCH))
+        object.__setattr__(self, "noisy", checks.flag("noisy", self.noisy))
+
+    @property
+    def width(self) -> int:
+        return self.batch or 1
+
+    @property
+    def expects_noise(self) -> bool:
+        return self.noisy
 
     def budget(self, domain: Granule, maxfev: int | None, given: int) -> int:
         return EVALUATIONS_PER_VARIABLE * len(domain.low) if maxfev is None else maxfev
 
     def qubits(self, domain: Granule, budget: int) -> int:
         checks.whole("the number of free variables for adaptive", len(domain.low), 1, MAX_VARIABLES)
-        return _broods_per_batch(budget) * _sampling(domain).circuits_per_brood * WIDTH
+        return self._broods(budget) * _sampling(domain).circuits_per_brood * WIDTH
 
     def workload(self, domain: Granule, runs: int, budget: int, cache: bool) -> Workload:
-        # A run pays for a whole brood before it takes the next.
-        broods = _broods_per_batch(budget)
-        batches = math.ceil(budget / (broods * BROOD))
+        # A run evaluates every sample that it takes, until the budget cuts a generation short.
+        broods = self._broods(budget)
+        batches = math.ceil((budget + self.width - 1) / (broods * BROOD))
         return Workload(_sampling(domain).circuits(runs * broods), 1, batches)
 
     def start(self, domain: Granule, runs: int, seed: int, budget: int) -> Search:
-        return _Lockstep(domain, runs, seed, budget)
+        lattice, course = Lattice(domain), NoisyRun if self.noisy else Run
+        streams = (seeds.generator(seed, seeds.Stream.ALGORITHM, index) for index in range(runs))
+        courses: list[Course] = [course(lattice, rng, budget, self.batch) for rng in streams]
+        return _Lockstep(domain, courses, self._broods(budget))
 
+    def estimate(self, domain: Granule, points: Floats, values: Floats) -> Estimate:
+        with _steady_arithmetic():
+            return estimate(domain, points, values)
 
-def _broods_per_batch(budget: int) -> int:
-    return min(math.ceil(budget / (_BATCHES * BROOD)), _MAX_BROODS)
+    def _broods(self, budget: int) -> int:
+        """One run's broods in a batch of circuits. They suffice for any one generation."""
+        usual = min(math.ceil(budget / (_BATCHES * BROOD)), _MAX_BROODS)
+        return max(usual, math.ceil(self.width / BROOD))
 
 
 def _sampling(domain: Granule) -> StratifiedSampling:
@@ -70,6 +97,20 @@ def _sampling(domain: Granule) -> StratifiedSampling:
     return StratifiedSampling(bits)
 
 
+@functools.cache
+def _blas() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  # it brings a BLAS of its own, which must be loaded to be found
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def _steady_arithmetic() -> Iterator[None]:
+    """One BLAS thread, since more round otherwise, and no complaint of harmless underflow."""
+    with _blas().limit(limits=1), np.errstate(under="ignore"):
+        yield
+
+
 class _Lockstep(Search):
     """Independent runs that share their batches of circuits.
 
@@ -77,61 +118,52 @@ class _Lockstep(Search):
     broods in order, so what it gets does not depend on which run asked for them.
     """
 
-    def __init__(self, domain: Granule, runs: int, seed: int, budget: int) -> None:
-        self._domain, self._lattice = domain, Lattice(domain)
-        self._sampling, self._broods = _sampling(domain), _broods_per_batch(budget)
-        self._count = runs
-        self._blas = ThreadpoolController() if len(domain.low) >= _THREADED_FROM else None
-        self._active = {
-            index: Run(self._lattice, seeds.generator(seed, seeds.Stream.ALGORITHM, index), budget)
-            for index in range(runs)
-        }
+    def __init__(self, domain: Granule, courses: list[Course], broods: int) -> None:
+        self._domain, self._sampling, self._broods = domain, _sampling(domain), broods
+        self._count, self._active = len(courses), dict(enumerate(courses))
 
     @property
     def done(self) -> bool:
         return not self._active
 
-    @_ignoring_underflow
     def observe(self, run: int, points: Floats, values: Floats) -> None:
-        for point, value in zip(points, values.tolist(), strict=True):
-            self._active[run].start_from(point, value)
+        if run in self._active and len(points):
+            with _steady_arithmetic():
+                self._active[run].observe(points, values)
+            if self._active[run].exhausted:
+                del self._active[run]
 
-    @_ignoring_underflow
     def circuits(self) -> Batch | None:
-        with self._one_thread():
+        with _steady_arithmetic():
             for run in self._active.values():
                 run.plan()
         if any(run.needs_samples for run in self._active.values()):
             return self._sampling.circuits(self._count * self._broods)
         return None
 
-    @_ignoring_underflow
     def propose(self, bits: Bits | None) -> Proposal:
         if bits is not None:
             self._deal(bits)
-        return self._together({index: run.propose() for index, run in self._active.items()})
+        with _steady_arithmetic():
+            return self._together({index: run.propose() for index, run in self._active.items()})
 
-    @_ignoring_underflow
     def learn(self, values: Floats, running: Mask) -> None:
         self._active = {
             index: run
             for index, run in self._active.items()
             if running[index] and not run.exhausted
         }
-        with self._one_thread():
+        with _steady_arithmetic():
             for index, run in self._active.items():
                 run.learn(values[index])
-
-    def _one_thread(self) -> AbstractContextManager[object]:
-        """Keeps a seed's run the same under a launcher that limits the threads."""
-        return nullcontext() if self._blas is None else self._blas.limit(limits=1)
 
     def _deal(self, bits: Bits) -> None:
         chromosomes = self._sampling.chromosomes(bits)
         fractions = self._sampling.fractions(chromosomes)
         for index, run in self._active.items():
             own = slice(index * self._broods, (index + 1) * self._broods)
-            run.broods.extend(map(Brood, chromosomes[own], fractions[own]))
+            for brood in map(Brood, chromosomes[own], fractions[own]):
+                run.stock.add(brood)
 
     def _together(self, moves: dict[int, Move]) -> Proposal:
         """The runs' moves as one proposal, padded to the longest."""

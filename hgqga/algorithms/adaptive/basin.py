@@ -1,6 +1,5 @@
 """The search of one basin: descents, and single steps in the integer variables that they hold."""
 
-import math
 from collections import deque
 from dataclasses import replace
 
@@ -21,64 +20,64 @@ class Basin:
 
     An integer variable is *held* once the granule is narrower than its step. Before and after each
     descent of the other variables, the held ones are tried one step up and one step down.
-    `like` lends the first descent its shape.
+    `region` is that of the first descent.
     """
 
-    def __init__(
-        self, memory: Memory, claims: Claims, start: Known, width: float, like: Region | None
-    ) -> None:
+    def __init__(self, memory: Memory, claims: Claims, start: Known, region: Region) -> None:
         self.best = start
         self.broad_region: Region | None = None  # the last broad one, over all variables
         self._memory, self._claims, self._lattice = memory, claims, claims.lattice
-        self._first_radius = self._radius = width * math.sqrt(len(start.place))
-        self._like = like
+        self._first_radius = self._radius = region.radius
+        self._like = region
         self._held: Mask = self._lattice.step > self._radius
         self._descent: Descent | None = None
         self._descent_due = True
         self._untried = self._single_steps()
         self._tried: list[tuple[int, int]] = []  # since the last one that gained
+        self._asked: list[tuple[int, int]] = []
 
     def granule(self) -> tuple[Floats, Floats]:
-        """The box around the best point in which the proposed point lies."""
+        """The box around the best point in which the proposed points lie."""
         extent = self._lattice.step * self._held
         if self._descent is not None:
             extent[self._descent.free] = self._descent.region.extent
         return self._lattice.box(self.best.place, extent)
 
-    def propose(self) -> Floats | None:
-        """The next point, claimed, or None when the basin has no more to give."""
+    def ask(self, room: int) -> list[Floats]:
+        """The next points, claimed, or none when the basin has no more to give."""
         while True:
             if self._descent is not None:
-                outcome = self._descent.propose()
+                outcome = self._descent.ask(room)
                 if not isinstance(outcome, End):
                     return outcome
                 if outcome is End.HOPELESS:
-                    return None
+                    return []
                 self._close(self._descent, outcome)
-            if (point := self._neighbour()) is not None:
-                return point
+            if points := self._neighbours(room):
+                return points
             if not self._descent_due or self._held.all():
-                return None
+                return []
             self._descent, self._descent_due = self._open(), False
 
-    def learn(self, known: Known) -> None:
-        """Take the proposed point's height."""
+    def learn(self, evaluations: list[Known]) -> None:
+        """Take the heights of the points that were asked."""
         if self._descent is not None:
-            self._descent.learn(known)
+            self._descent.learn(evaluations)
             self.best = self._descent.best
             if self._descent.region.radius > _BROAD and not self._held.any():
                 self.broad_region = self._descent.region
-        elif known.height < self.best.height:
-            self.best, self._descent_due, self._radius = known, True, self._first_radius
-            # Go on in the same direction first. Every other step is new again from here.
-            self._untried.appendleft(self._tried.pop())
-            self._untried.extend(self._tried)
-            self._tried = []
+            return
+        ranked = sorted(zip(evaluations, self._asked, strict=True), key=lambda e: e[0].height)
+        if gains := [step for known, step in ranked if known.height < self.best.height]:
+            self.best, self._descent_due, self._radius = ranked[0][0], True, self._first_radius
+            # Go on in the directions that gained first. Every other step is new again from here.
+            rest = [step for step in self._tried if step not in gains]
+            self._untried, self._tried = deque([*gains, *self._untried, *rest]), []
 
     def _open(self) -> Descent:
         free = ~self._held
         region = Region.ball(self.best.place[free], self._radius)
-        if self._like is not None and free.all():
+        if free.all():
             region = replace(self._like, centre=region.centre, radius=region.radius)
         return Descent(self._memory, self._claims, self.best, free, region)
 
@@ -95,14 +94,17 @@ class Basin:
         held = np.flatnonzero(self._held).tolist()
         return deque((variable, sign) for variable in held for sign in (1, -1))
 
-    def _neighbour(self) -> Floats | None:
-        """The next free point that is one step from the best in a held variable."""
-        while self._untried:
+    def _neighbours(self, room: int) -> list[Floats]:
+        """The next free points that are one step from the best in a held variable."""
+        points: list[Floats] = []
+        self._asked = []
+        while self._untried and len(points) < room:
             self._tried.append(self._untried.popleft())
             variable, sign = self._tried[-1]
             point, domain = self._lattice.point(self.best.place), self._lattice.domain
             point[variable] += sign
             inside = domain.low[variable] <= point[variable] <= domain.high[variable]
             if inside and self._claims.claim(point):
-                return point
-        return None
+                points.append(point)
+                self._asked.append((variable, sign))
+        return points

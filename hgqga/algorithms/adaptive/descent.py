@@ -1,4 +1,4 @@
-"""A descent: a granule that follows its best point downhill, one evaluation a step."""
+"""A descent: a granule that follows its best point downhill, one generation a step."""
 
 import math
 from dataclasses import replace
@@ -21,6 +21,11 @@ _SHRINK, _COLLAPSE = 0.7, 0.25  # the greatest and the least after one that did 
 _NEAR = 1.4  # radii, within which a point vouches for the model
 _COVERED = 0.3  # the weight of near points along a direction that needs no probe
 _SHORTEST_PROBE = 0.5  # radii; a bound or rounding may cut a probe short
+_OTHER_RADII = (2.5, 0.4)  # of further steps, in a generation that has room for them
+_DISTINCT = 0.2  # of its length: how far such a step must lie from the first
+_ESCORT = 0.3  # of a step's length: how far the points around its end lie from it
+_LEAST_ESCORT = 0.1
+_PERP = True
 _ROUNDING = 1e-14  # a smaller relative difference means nothing
 
 
@@ -52,7 +57,7 @@ class Descent:
         self._size = size = len(region.centre)
         self._progress = Progress(memory, size, best.height, region.radius)
         self._model = Quadratic(np.zeros(size), np.zeros((size, size)))  # of offsets in the cube
-        self._step: _Step | None = None
+        self._steps: list[_Step] = []  # of the first points that were asked
         self._in_doubt = False  # whether the model has just failed
 
     @property
@@ -60,33 +65,41 @@ class Descent:
         """Marks the free integer variables whose next value is out of the region's reach."""
         return 2 * self.region.extent < self._claims.lattice.step[self.free]
 
-    def propose(self) -> Floats | End:
-        """The next point, claimed, or why there is none."""
+    def ask(self, room: int) -> list[Floats] | End:
+        """The next points, claimed, or why there are none."""
+        room = min(room, close_points(self._size) - 1, self._size * (self._size + 3) // 2 + 2)
         while not self.too_fine.any():
             near = self._neighbours()
-            outcome: Floats | End | None = self._progress.end(self.region.radius, near.spread)
-            if outcome is None and (self._in_doubt or len(near.z) < 2):
-                self._in_doubt, outcome = False, self._probe(near.z)
-            if outcome is None:
-                outcome = self._follow_model(near)
-            if outcome is not None:
-                return outcome
+            if end := self._progress.end(self.region.radius, near.spread):
+                return end
+            doubt, self._in_doubt = self._in_doubt or len(near.z) < 2, False
+            points = self._probes(near.z, room) if doubt else []
+            if len(points) < room:
+                steps = self._follow_model(near, room - len(points))
+                if isinstance(steps, End) and not points:
+                    return steps
+                if not isinstance(steps, End):
+                    points = steps + points
+            if points:
+                return points
             self._progress.idle_steps += 1
             self._in_doubt = True
             self._resize(_COLLAPSE)
         return End.TOO_FINE
 
-    def learn(self, known: Known) -> None:
-        """Take the proposed point's height."""
-        step, self._step = self._step, None
-        gain = self.best.height - known.height
-        if gain > 0:
-            self.best = known
-            self.region = replace(self.region, centre=known.place[self.free])
-        self._progress.record(self.best.height)
-        if step is not None:
-            self._adapt(step, gain)
-        elif known.failed:
+    def learn(self, evaluations: list[Known]) -> None:
+        """Take the heights of the points that were asked."""
+        steps, self._steps = self._steps, []
+        gains = [self.best.height - known.height for known in evaluations]
+        if max(gains) > 0:
+            self.best = evaluations[gains.index(max(gains))]
+            self.region = replace(self.region, centre=self.best.place[self.free])
+        self._progress.record(self.best.height, len(evaluations))
+        if steps:
+            gain = max(gains[: len(steps)])
+            shortest = min(range(len(steps)), key=lambda index: steps[index].reach)
+            self._adapt(steps[gains.index(gain) if gain > 0 else shortest], gain, len(gains))
+        elif all(known.failed for known in evaluations):
             self._resize(_SHRINK)
 
     def _neighbours(self) -> _Neighbours:
@@ -106,26 +119,27 @@ class Descent:
         sizes = sorted(np.abs(rises[: self._size + 1]).tolist()) or [math.inf]
         return _Neighbours(z[nearest], rises, sizes[(len(sizes) - 1) // 2])
 
-    def _probe(self, z: Floats) -> Floats | None:
-        """A point in the direction that the near points say least about, if they say too little."""
+    def _probes(self, z: Floats, room: int) -> list[Floats]:
+        """Points in the directions that the near points say too little about, least first."""
         distances = np.sqrt(np.square(z).sum(axis=1))
         weights = np.minimum(1, distances * _NEAR) / np.maximum(1, (distances / _NEAR) ** 2)
         directions = z * (weights / distances)[:, None]
         cover, axes = np.linalg.eigh(directions.T @ directions)
-        if cover[0] >= _COVERED:
-            return None
-        uphill = self._model.gradient @ self.region.shape @ axes[:, 0] > 0
-        for sign in (-1, 1) if uphill else (1, -1):
-            point, reached = self._snap(self.region.place(sign * axes[:, 0]))
-            if length(reached) >= _SHORTEST_PROBE and self._claims.claim(point):
-                return point
-        return None
+        points = []
+        for axis in axes.T[cover < _COVERED][:room]:
+            uphill = self._model.gradient @ self.region.shape @ axis > 0
+            for sign in (-1, 1) if uphill else (1, -1):
+                point, reached = self._snap(self.region.place(sign * axis))
+                if length(reached) >= _SHORTEST_PROBE and self._claims.claim(point):
+                    points.append(point)
+                    break
+        return points
 
-    def _follow_model(self, near: _Neighbours) -> Floats | End | None:
-        """The model's least point, or None if it promises nothing new."""
+    def _follow_model(self, near: _Neighbours, room: int) -> list[Floats] | End:
+        """The model's least point and its company, or nothing if it promises nothing new."""
         region, rounding = self.region, _ROUNDING * abs(self.best.height)
         if np.abs(near.rises[: 2 * self._size]).max(initial=0.0) <= rounding:
-            return None
+            return []
         model = close_model(near.z, near.rises, self._model.through(region.shape * region.radius))
         self._model = model.through(region.inverse / region.radius)
         point, reached = self._snap(region.least(model))
@@ -133,11 +147,35 @@ class Descent:
         if self._progress.too_little(promise, region.radius, near.spread):
             return End.HOPELESS
         if promise <= rounding or not self._claims.claim(point):
-            return None
+            return []
         vouched = length(near.z[: self._size + 1][-1]) < _NEAR
-        self._step = _Step(model, promise, length(reached), vouched)
+        self._steps, points = [_Step(model, promise, length(reached), vouched)], [point]
         self._progress.idle_steps = 0
-        return point
+        for factor in _OTHER_RADII[: room // 2]:
+            if factor > 1 and length(reached) < 0.9:
+                continue
+            factor *= min(1.0, length(reached))
+            wider = replace(region, radius=region.radius * factor)
+            point, other = self._snap(wider.least(model.through(factor * np.eye(self._size))))
+            if length(other - reached) > _DISTINCT * length(reached) and self._claims.claim(point):
+                self._steps.append(_Step(model, model.gain(other), length(other), vouched))
+                points.append(point)
+        return points + self._escort(reached, near.z, room - len(points))
+
+    def _escort(self, end: Floats, z: Floats, count: int) -> list[Floats]:
+        """Points around a step's end, from which the next model learns the slope there."""
+        points, distance = [], _ESCORT * max(length(end), _LEAST_ESCORT)
+        while count > 0:
+            axes = np.linalg.qr(self._claims.rng.normal(size=(self._size, self._size)))[0]
+            if _PERP:
+                axes = np.linalg.qr(np.column_stack([end, axes]))[0][:, ::-1]
+            axes = axes * self._claims.rng.choice([-1, 1], self._size)
+            for axis in axes.T[:count]:
+                point, _ = self._snap(self.region.place(end + distance * axis))
+                if self._claims.claim(point):
+                    points.append(point)
+            count, distance = count - self._size, distance * 1.5
+        return points
 
     def _snap(self, free_place: Floats) -> tuple[Floats, Floats]:
         """The problem's point nearest to a place of the free variables, and that point's z."""
@@ -146,7 +184,7 @@ class Descent:
         point = lattice.point(place)
         return point, self.region.coordinates(lattice.place(point)[self.free])
 
-    def _adapt(self, step: _Step, gain: float) -> None:
+    def _adapt(self, step: _Step, gain: float, points: int) -> None:
         """Grow after a step that kept its promise, and shrink after one that did not."""
         if gain > _GOOD * step.promise:
             self._resize(max(_SETTLE, _GROW * step.reach))
@@ -158,7 +196,7 @@ class Descent:
             shrink = max(_COLLAPSE, min(_SHRINK, step.reach))
             self._resize(shrink if step.vouched else math.sqrt(_SHRINK))
         if self._size > 1:
-            self.region = self.region.reshaped(step.model)
+            self.region = self.region.reshaped(step.model, points)
 
     def _resize(self, factor: float) -> None:
         half_diagonal = math.sqrt(self._size) / 2

@@ -5,6 +5,7 @@ in the cube one point of the problem.
 """
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -71,7 +72,7 @@ class Claims:
     """The points that one run has proposed, so that it proposes none twice."""
 
     def __init__(self, lattice: Lattice, rng: np.random.Generator) -> None:
-        self.lattice, self._rng = lattice, rng
+        self.lattice, self.rng = lattice, rng
         self._taken: set[bytes] = set()
         self._scanned = lattice.domain.low + 0.0  # every point before this one is taken
 
@@ -87,12 +88,23 @@ class Claims:
         self._taken.add(key)
         return free
 
+    def claim_all(self, points: Floats) -> None:
+        """Take the points, free or not. Any that the problem does not have are passed over."""
+        domain = self.lattice.domain
+        fits = (domain.low <= points) & (points <= domain.high)
+        fits &= ~domain.whole | (points == np.rint(points))
+        self._taken.update(point.tobytes() for point in points[fits.all(axis=1)] + 0.0)
+
+    def claim_at(self, places: Iterable[Floats]) -> list[Floats]:
+        """Take the points that are nearest to the places. Returns those that were free."""
+        return [point for point in map(self.lattice.point, places) if self.claim(point)]
+
     def claim_any(self) -> Floats:
         """Take some free point. There must be one left."""
         lattice = self.lattice
         edges = np.zeros(lattice.variables), np.ones(lattice.variables)
         for _ in range(_RANDOM_TRIES):
-            point = lattice.point(lattice.spread(self._rng.random(lattice.variables), *edges))
+            point = lattice.point(lattice.spread(self.rng.random(lattice.variables), *edges))
             if self.claim(point):
                 return point
         while not self.claim(self._scanned):

@@ -10,6 +10,8 @@ from hgqga.arrays import Floats
 _RECENT = 300
 _SAMPLES = 400
 _STARTS = 64
+_GENERATIONS = 8  # that the recent points span at least
+_FIRST_ROWS = 64  # of a ring; many short runs should not each hold a full one
 
 
 class Known(NamedTuple):
@@ -36,7 +38,8 @@ class Ring:
     """The latest places and their heights, in no particular order."""
 
     def __init__(self, capacity: int, variables: int) -> None:
-        self._rows, self.count = np.empty((capacity, variables + 1)), 0
+        self.capacity, self.count = capacity, 0
+        self._rows = np.empty((min(capacity, _FIRST_ROWS), variables + 1))
 
     @property
     def places(self) -> Floats:
@@ -48,7 +51,10 @@ class Ring:
 
     def add(self, known: Known) -> None:
         """Keep it, in place of the oldest if the ring is full."""
-        row = self._rows[self.count % len(self._rows)]
+        if len(self._rows) == self.count < self.capacity:
+            rows = min(2 * self.count, self.capacity)
+            self._rows = np.resize(self._rows, (rows, self._rows.shape[1]))
+        row = self._rows[self.count % self.capacity]
         row[:-1], row[-1] = known
         self.count += 1
 
@@ -56,11 +62,11 @@ class Ring:
 class Memory:
     """The evaluations of a run. Only `recent` holds failed ones."""
 
-    def __init__(self, variables: int, budget: int) -> None:
+    def __init__(self, variables: int, batch: int) -> None:
         self.best: Known | None = None
-        self.recent = Ring(min(budget, _RECENT), variables)
+        self.recent = Ring(max(_RECENT, _GENERATIONS * batch), variables)
         # Apart from the descents' points, which crowd together and would bend a wide model.
-        self.samples = Ring(min(budget, _SAMPLES), variables)
+        self.samples = Ring(_SAMPLES, variables)
 
     def add(self, known: Known, *, sample: bool) -> None:
         """Remember an evaluation."""
@@ -79,10 +85,11 @@ class Starts:
     def __init__(self) -> None:
         self._waiting: list[tuple[Known, float]] = []  # each with its distance to a lower point
 
-    def add(self, known: Known) -> None:
-        """Offer a sample."""
+    def add(self, known: Known, others: Ring | None = None) -> None:
+        """Offer a sample. `others` are evaluations to judge it by, beside the recent ones."""
         if not known.failed:
-            self._waiting.append((known, np.inf))
+            distance = math.inf if others is None else _distance_to_lower(known, others)
+            self._waiting.append((known, distance))
 
     def take(self, recent: Ring, clearance: float) -> Known | None:
         """The lowest sample with no lower point within `clearance`, or else the lowest of all.

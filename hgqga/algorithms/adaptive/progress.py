@@ -35,9 +35,10 @@ class Progress:
         self._marked_spread, self._marked_radius = math.inf, radius
         self.idle_steps = 0
 
-    def record(self, height: float) -> None:
-        """Take the descent's best height after one more evaluation."""
-        self._heights.append(height)
+    def record(self, height: float, points: int) -> None:
+        """Take the descent's best height after a generation of that many points."""
+        # Points that are chosen together gain less than as many in series.
+        self._heights.extend([height] * math.isqrt(points))
 
     def end(self, radius: float, spread: float) -> End | None:
         """Why to stop before the next step, if at all."""

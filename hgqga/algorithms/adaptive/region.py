@@ -12,6 +12,8 @@ from hgqga.arrays import Floats
 _RESHAPING = 0.15  # the power of the curvature that one step takes on; 0.5 would be all of it
 _RESHAPING_IN_ALL = 0.6  # over all variables: with many, one step says little about each
 _SLOPE_AS_CURVATURE = 0.25  # on a steep slope the curvature matters little, and reshapes little
+_GROWTH = 0.5
+_MOST = 0.35
 _LEAST_CURVATURE = 1e-3  # of the greatest, in one reshaping
 _MAX_ELONGATION = 3e4
 
@@ -51,14 +53,15 @@ class Region:
         """The place at `z`, or the nearest in the cube."""
         return np.minimum(np.maximum(self.centre + self.radius * (self.shape @ z), 0.0), 1.0)
 
-    def reshaped(self, model: Quadratic) -> Self:
+    def reshaped(self, model: Quadratic, points: int = 1) -> Self:
         """Stretched a little towards the model's contours, so that a valley comes to look round."""
         curvatures, axes = np.linalg.eigh(model.hessian)
         curvatures = np.abs(curvatures)
         floor = _LEAST_CURVATURE * curvatures.max() + _SLOPE_AS_CURVATURE * length(model.gradient)
         if floor == 0:
             return self
-        power = min(_RESHAPING, _RESHAPING_IN_ALL / len(curvatures))
+        power = min(_RESHAPING, _RESHAPING_IN_ALL / len(curvatures)) * points**_GROWTH
+        power = min(power, _MOST)
         stretched = self.shape @ axes * (1 + curvatures / floor) ** -power
         squares, axes = np.linalg.eigh(stretched @ stretched.T)
         lengths = np.sqrt(np.maximum(squares, squares[-1] / _MAX_ELONGATION**2))

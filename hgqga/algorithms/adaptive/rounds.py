@@ -1,88 +1,113 @@
-"""A round: sample a granule, try the least point of its trend, then search one basin.
-
-A *far* round samples the whole box, and starts in a basin that is not yet searched. A *near* one
-samples around the best point, where a rugged function tends to hide a better one.
-"""
+"""A round: sample a granule, try what the samples suggest, then search from the best of them."""
 
 import math
-from dataclasses import dataclass, field
-from typing import Self
+from collections import deque
+from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
-from hgqga.algorithms.adaptive.basin import Basin
-from hgqga.algorithms.adaptive.lattice import Claims, Lattice
-from hgqga.algorithms.adaptive.memory import Known, Memory, Ring, Starts
+from hgqga.algorithms.adaptive.lattice import Claims
+from hgqga.algorithms.adaptive.memory import Known, Memory, Starts
 from hgqga.algorithms.adaptive.model import wide_model, wide_points
 from hgqga.algorithms.adaptive.region import Region
 from hgqga.arrays import Floats
 
-# A width is half a granule's side, in the unit cube.
-_WHOLE_BOX = 0.5
-_NEAR_WIDTHS = (0.2, 0.1, 0.05)  # of the near rounds, in turn
-_FIRST_DESCENT = 0.1  # wide, to ride over ripples
-_FAR_DESCENT = 0.04  # narrow, to stay in its own basin
-_NEAR_DESCENT = 0.35  # of the round's width
-
-_TWO_BROODS_FROM = 40  # evaluations; a smaller budget opens with one, to leave room for a descent
+WHOLE_BOX = 0.5  # as a width, which is half a granule's side in the unit cube
 _TREND_REACH = 0.4  # of the way to the granule's corners
-_CLEARANCE = 0.08  # of the cube's diagonal: a sample so close to a lower point shares its basin
-_CLEARANCE_IN_SPACINGS = 1.3  # which is less, once the samples are dense
 
 
-@dataclass(eq=False)
+class Method(Protocol):
+    """A way to search on from known points. It asks, and learns all that it asked, in turn."""
+
+    best: Known
+
+    def granule(self) -> tuple[Floats, Floats]:
+        """The box in the cube that it is searching."""
+
+    def ask(self, room: int) -> list[Floats]:
+        """Its next points, claimed, or none if it has ended. `room` can be evaluated at once."""
+
+    def learn(self, evaluations: list[Known]) -> None:
+        """Take the heights of those points, in order."""
+
+
 class Round:
-    """Where a round searches, and what it has yet to do."""
+    """Hands out a method's points as the generations have room, and gathers their heights.
 
-    centre: Floats
-    width: float
-    descent_width: float
-    starts: Starts = field(default_factory=Starts)
-    like: Region | None = None  # lends the descent its shape
-    broods_due: int = 1
-    trend_due: bool = True
-    basin: Basin | None = None
+    Before that come its `samples`, if it takes any, and then the least point of their trend. These
+    join `starts`. `choose` then names the method, or None if there is nowhere to start.
+    """
 
-    @classmethod
-    def first(cls, variables: int, starts: Starts, budget: int) -> Self:
-        """The far round that opens a run."""
-        broods = 2 if budget >= _TWO_BROODS_FROM else 1
-        return cls(np.full(variables, 0.5), _WHOLE_BOX, _FIRST_DESCENT, starts, broods_due=broods)
+    def __init__(
+        self,
+        memory: Memory,
+        claims: Claims,
+        choose: Callable[["Round"], Method | None],
+        samples: int = 0,
+        centre: Floats | None = None,
+        width: float = WHOLE_BOX,
+        starts: Starts | None = None,
+    ) -> None:
+        self.samples_due, self.width = samples, width
+        self.starts = Starts() if starts is None else starts
+        self.method: Method | None = None
+        self.waiting: deque[Floats] = deque()  # claimed, but not yet proposed
+        self._memory, self._claims, self._choose = memory, claims, choose
+        self._centre = np.full(claims.lattice.variables, 0.5) if centre is None else centre
+        self._trend_due = samples > 0
+        self._arrived: list[Known] = []
 
-    @classmethod
-    def far(cls, variables: int, starts: Starts) -> Self:
-        """A round over the whole box. `starts` holds the earlier far rounds' samples."""
-        return cls(np.full(variables, 0.5), _WHOLE_BOX, _FAR_DESCENT, starts)
+    @property
+    def leads(self) -> bool:
+        """Whether its method holds the run's best point."""
+        return self.method is not None and self.method.best is self._memory.best
 
-    @classmethod
-    def near(cls, best: Known, turn: int, like: Region | None) -> Self:
-        """The near round of that number, from 0."""
-        width = _NEAR_WIDTHS[turn % len(_NEAR_WIDTHS)]
-        return cls(best.place, width, _NEAR_DESCENT * width, like=like)
+    def granule(self) -> tuple[Floats, Floats]:
+        """The box being searched. That of samples reaches an integer variable's next value."""
+        if self.method is not None:
+            return self.method.granule()
+        lattice = self._claims.lattice
+        return lattice.box(self._centre, np.maximum(self.width, lattice.step))
 
-    def granule(self, lattice: Lattice) -> tuple[Floats, Floats]:
-        """The box to sample. It reaches at least the next value of an integer variable."""
-        return lattice.box(self.centre, np.maximum(self.width, lattice.step))
+    def prepare(self, room: int) -> int:
+        """How many points are waiting, once the samples are in. With none, the round is over."""
+        if self._trend_due:
+            self._trend_due = False
+            self.waiting.extend(self._trend())
+        if not self.waiting:
+            self.method = self.method or self._choose(self)
+            if self.method is not None:
+                self.waiting.extend(self.method.ask(room))
+        return len(self.waiting)
 
-    def trend(self, samples: Ring) -> Floats | None:
-        """The least place of a wide model of the nearest samples, unless they are level."""
-        variables = len(self.centre)
-        z = (samples.places - self.centre) / self.width
+    def take(self, count: int) -> Floats:
+        """The next waiting points."""
+        return np.array([self.waiting.popleft() for _ in range(count)])
+
+    def learn(self, evaluations: list[Known]) -> None:
+        """Take the heights of this round's share of a generation."""
+        for known in evaluations:
+            self._memory.add(known, sample=self.method is None)
+        if self.method is None:
+            self.samples_due = max(0, self.samples_due - len(evaluations))
+            for known in evaluations:
+                self.starts.add(known)
+            return
+        self._arrived += evaluations
+        if not self.waiting:
+            arrived, self._arrived = self._arrived, []
+            self.method.learn(arrived)
+
+    def _trend(self) -> list[Floats]:
+        """The least point of a wide model of the nearest samples, unless they are level."""
+        samples, variables = self._memory.samples, len(self._centre)
+        z = (samples.places - self._centre) / self.width
         nearest = np.square(z).sum(axis=1).argsort(kind="stable")[: wide_points(variables)]
         heights = samples.heights[nearest]
         rises = heights - heights.min(initial=math.inf)
         if not rises.any():
-            return None
+            return []
         reach = _TREND_REACH * math.sqrt(variables)
         model = wide_model(z[nearest], rises).through(reach * np.eye(variables))
-        return Region.ball(self.centre, reach * self.width).least(model)
-
-    def choose_basin(self, memory: Memory, claims: Claims) -> None:
-        """Set `basin` to that of the most promising start, if any sample has not failed."""
-        variables = len(self.centre)
-        spacing = max(1, memory.samples.count) ** (-1 / variables)
-        clearance = min(_CLEARANCE * math.sqrt(variables), _CLEARANCE_IN_SPACINGS * spacing)
-        # All of a near round's samples are close to a lower point: that is no fault in them.
-        start = self.starts.take(memory.recent, clearance if self.width == _WHOLE_BOX else 0.0)
-        if start is not None:
-            self.basin = Basin(memory, claims, start, self.descent_width, self.like)
+        return self._claims.claim_at([Region.ball(self._centre, reach * self.width).least(model)])

@@ -1,146 +1,108 @@
-"""One run: a series of rounds, cut into generations."""
-
-from collections import deque
-from dataclasses import dataclass
-from typing import NamedTuple
+"""One run: its rounds, cut into generations."""
 
 import numpy as np
 
+from hgqga.algorithms.adaptive.agenda import Agenda
 from hgqga.algorithms.adaptive.lattice import Claims, Lattice
-from hgqga.algorithms.adaptive.memory import Known, Memory, Starts
-from hgqga.algorithms.adaptive.region import Region
+from hgqga.algorithms.adaptive.memory import Known, Memory
+from hgqga.algorithms.adaptive.moves import Move, Stock
 from hgqga.algorithms.adaptive.rounds import Round
-from hgqga.arrays import Bits, Floats, Mask
-
-_CYCLE = 3  # rounds, of which the last is near and the others are far
-
-
-class Brood(NamedTuple):
-    """Chromosomes that were measured together, and how far across a granule each one lies."""
-
-    chromosomes: Bits
-    fractions: Floats
-
-
-@dataclass(frozen=True, eq=False)
-class Move:
-    """One generation of one run, in the problem's coordinates."""
-
-    points: Floats
-    level: int
-    low: Floats
-    high: Floats
-    chromosomes: Bits | None
-    sampled: Mask | None
+from hgqga.algorithms.adaptive.stratified import BROOD
+from hgqga.arrays import Floats
 
 
 class Run:
-    """Each generation is `plan`, then `propose` once any samples it needs are in, then `learn`.
+    """The `Course` of a run without noise.
 
-    Level 1 is the opening exploration. Each basin that is searched takes the next level, along
-    with the samples that led to it.
+    A generation is filled from the open rounds in order, and what room they leave opens another.
+    So one point a generation means one round at a time, and a large batch means several at once.
+    Level 1 is the opening exploration, and each search that follows takes the next level.
     """
 
-    def __init__(self, lattice: Lattice, rng: np.random.Generator, budget: int) -> None:
-        self.broods: deque[Brood] = deque()
-        self._lattice, self._claims = lattice, Claims(lattice, rng)
-        self._memory, self._far_starts = Memory(lattice.variables, budget), Starts()
-        self._round = Round.first(lattice.variables, self._far_starts, budget)
-        self._finished_rounds, self._level = 0, 1
-        self._best_region: Region | None = None  # of the basin that holds the best point
-        self._move: Move | None = None
+    def __init__(
+        self, lattice: Lattice, rng: np.random.Generator, budget: int, batch: int | None
+    ) -> None:
+        self.stock = Stock()
+        self._lattice, self._batch = lattice, batch
+        self._claims, self._memory = Claims(lattice, rng), Memory(lattice.variables, batch or 1)
+        self._agenda = Agenda(self._memory, self._claims, rng, budget)
+        self._observed: list[tuple[Floats, Floats]] = []
+        self._rounds: list[Round] = []
+        self._shares: list[tuple[Round, int]] = []  # of the planned generation
+        self._points = np.empty((0, lattice.variables))
+        self._level = 1
 
     @property
     def exhausted(self) -> bool:
         """Whether every point of the problem has been proposed."""
-        return not self._claims.left
+        return not self._claims.left and not any(each.waiting for each in self._rounds)
 
     @property
     def needs_samples(self) -> bool:
-        """Whether the planned generation is a brood that has yet to be measured."""
-        return self._move is None and not self.broods
+        """Whether the planned generation takes more samples than the stock holds."""
+        return sum(count for each, count in self._shares if each.samples_due) > len(self.stock)
 
-    def start_from(self, point: Floats, value: float) -> None:
-        """Take the user's starting point, as one more sample."""
-        self._claims.claim(point)
-        self._remember(point, value)
+    def observe(self, points: Floats, values: Floats) -> None:
+        """Take evaluations that were made before the first generation."""
+        self._claims.claim_all(points)
+        self._observed.append((self._lattice.place(points), np.array(values, float)))
 
     def plan(self) -> None:
-        """Choose the next single point, unless a brood comes next."""
-        if self._move is None and not self._round.broods_due:
-            self._move = self._try_trend() or self._search_basin()
-            if self._move is None:
-                self._next_round()
+        """Share the next generation out among the rounds."""
+        if self._shares:
+            return
+        if self._observed:
+            self._agenda.inherit(*map(np.concatenate, zip(*self._observed, strict=True)))
+            self._observed = []
+        room, unasked = self._batch or 1, sorted(self._rounds, key=lambda each: not each.leads)
+        while room > 0 and (unasked or self._claims.left):
+            if not unasked:
+                unasked.append(self._agenda.open(room))
+                self._rounds += unasked
+            current = unasked.pop(0)
+            if current.samples_due:
+                count = min(current.samples_due, room if self._batch else BROOD)
+            else:
+                count = min(current.prepare(room), room)
+            if count:
+                self._shares.append((current, count))
+                room -= count
+            else:
+                self._rounds.remove(current)
+                self._agenda.close(current)
 
     def propose(self) -> Move:
-        """The planned generation."""
-        if self._move is None:
-            self._round.broods_due -= 1
-            self._move = self._sample(self.broods.popleft())
-        return self._move
+        """The planned generation. Its granule is the first round's."""
+        lattice, shares, parts = self._lattice, [], []
+        chromosomes, granule = [], self._shares[0][0].granule()
+        for current, count in self._shares:
+            if not current.samples_due:
+                points = current.take(count)
+            elif self._claims.left:
+                brood = self.stock.take(min(count, self._claims.left))
+                points = lattice.point(lattice.spread(brood.fractions, *current.granule()))
+                # A repeat gives way to any free point.
+                fresh = np.array([self._claims.claim(point) for point in points])
+                for repeat in np.flatnonzero(~fresh):
+                    points[repeat] = self._claims.claim_any()
+                chromosomes.append((sum(map(len, parts)), brood.chromosomes, fresh))
+            else:
+                continue
+            shares.append((current, len(points)))
+            parts.append(points)
+        self._shares, self._points = shares, np.concatenate(parts)
+        self._level = min(self._level + 1, 1 + self._agenda.searches)
+        if not chromosomes:
+            return Move.of(lattice, self._points, self._level, granule)
+        bits = np.zeros((len(self._points), chromosomes[0][1].shape[1]), bool)
+        sampled = np.zeros(len(bits), bool)
+        for first, rows, fresh in chromosomes:
+            bits[first : first + len(rows)], sampled[first : first + len(rows)] = rows, fresh
+        return Move.of(lattice, self._points, self._level, granule, bits, sampled)
 
     def learn(self, values: Floats) -> None:
         """Take the values of the proposed points. Any beyond them are padding."""
-        assert self._move is not None  # `propose` came first
-        points, self._move = self._move.points, None
-        for point, value in zip(points, values.tolist(), strict=False):
-            self._remember(point, value)
-
-    def _remember(self, point: Floats, value: float) -> None:
-        known, basin = Known.of(self._lattice.place(point), value), self._round.basin
-        self._memory.add(known, sample=basin is None)
-        if basin is None:
-            self._round.starts.add(known)
-        else:
-            basin.learn(known)
-
-    def _next_round(self) -> None:
-        basin, best = self._round.basin, self._memory.best
-        if basin is not None:
-            self._level += 1
-            if basin.best is best:
-                self._best_region = basin.broad_region or self._best_region
-        self._finished_rounds += 1
-        cycles, position = divmod(self._finished_rounds, _CYCLE)
-        if best is not None and position == _CYCLE - 1:
-            self._round = Round.near(best, cycles, self._best_region)
-        else:
-            self._round = Round.far(self._lattice.variables, self._far_starts)
-
-    def _sample(self, brood: Brood) -> Move:
-        """The brood's points in the round's granule. A repeat gives way to any free point."""
-        lattice, count = self._lattice, min(len(brood.fractions), self._claims.left)
-        granule = self._round.granule(lattice)
-        points = lattice.point(lattice.spread(brood.fractions[:count], *granule))
-        sampled = np.array([self._claims.claim(point) for point in points])
-        for repeat in np.flatnonzero(~sampled):
-            points[repeat] = self._claims.claim_any()
-        return self._as_move(points, granule, brood.chromosomes[:count], sampled)
-
-    def _try_trend(self) -> Move | None:
-        due, self._round.trend_due = self._round.trend_due, False
-        place = self._round.trend(self._memory.samples) if due else None
-        if place is None or not self._claims.claim(point := self._lattice.point(place)):
-            return None
-        return self._as_move(point[None], self._round.granule(self._lattice))
-
-    def _search_basin(self) -> Move | None:
-        if self._round.basin is None:
-            self._round.choose_basin(self._memory, self._claims)
-        basin = self._round.basin
-        if basin is None:
-            return None
-        self._level = max(self._level, 2)
-        point = basin.propose()
-        return None if point is None else self._as_move(point[None], basin.granule())
-
-    def _as_move(
-        self,
-        points: Floats,
-        granule: tuple[Floats, Floats],
-        chromosomes: Bits | None = None,
-        sampled: Mask | None = None,
-    ) -> Move:
-        """The move, with its granule widened to any point that strays from it."""
-        edges = np.vstack([self._lattice.point(np.array(granule)), points])
-        return Move(points, self._level, edges.min(axis=0), edges.max(axis=0), chromosomes, sampled)
+        evaluations = map(Known.of, self._lattice.place(self._points), values.tolist())
+        shares, self._shares = self._shares, []
+        for current, count in shares:
+            current.learn([next(evaluations) for _ in range(count)])
