@@ -1,16 +1,20 @@
 """Turns what people type into what Hydra's grammar accepts, before Hydra writes anything."""
 
+import math
 import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.core.override_parser.types import ChoiceSweep, Quote, QuotedString, RangeSweep
 from hydra.errors import HydraException
 
 from hgqga import checks
-from hgqga.cli import conf, groups
+from hgqga.cli import conf, groups, slips
+from hgqga.cli.problem import limits, syntax
+from hgqga.cli.problem.file import find_problem_file, problem_keys
 
 _OVERRIDE = re.compile(r"([+~]{0,2}[\w./@]+)=(.*)", re.DOTALL)
 _SECRET = r"(token|api_?key|password|secret)"
@@ -18,7 +22,17 @@ _CREDENTIAL = re.compile(
     rf"QISKIT_IBM_TOKEN|^\+*(\w+_)?{_SECRET}=|^\+*(task\.)?backend.*{_SECRET}\W*[=:]", re.IGNORECASE
 )
 _CONFIG_FLAGS = ("--config-dir", "-cd", "--config-path", "-cp", "--config-name", "-cn")
-_CUSTOM_KEYS = ("problem.function", "problem.variables")
+_CUSTOM_KEYS = ("problem.function", "problem.command", "problem.variables")
+
+
+def checked(typed: Sequence[str]) -> list[str]:
+    """The arguments as the user meant them, if they are safe to hand on."""
+    limits.check_overrides(typed)
+    arguments = slips.rejoined(typed)
+    limits.check_overrides(arguments)
+    refuse_credentials(arguments)
+    slips.refuse_slips(arguments)
+    return arguments
 
 
 def refuse_credentials(arguments: Sequence[str]) -> None:
@@ -34,9 +48,11 @@ def refuse_credentials(arguments: Sequence[str]) -> None:
 
 def for_hydra(arguments: Sequence[str]) -> list[str]:
     """The overrides, with names in their own case and awkward values quoted, then the flags."""
+    arguments = checked(arguments)
     flags = [argument for argument in arguments if not _OVERRIDE.fullmatch(argument)]
     pairs = [match.groups() for match in map(_OVERRIDE.fullmatch, arguments) if match]
-    keys = {key.lstrip("+") for key, _ in pairs}
+    given = {key.lstrip("+"): value for key, value in pairs}
+    keys = set(given)
     own_configs = any(flag.startswith(_CONFIG_FLAGS) for flag in flags)
     sweep = bool({"-m", "--multirun"} & set(flags))
     implied = []
@@ -45,7 +61,7 @@ def for_hydra(arguments: Sequence[str]) -> list[str]:
     elif not own_configs and not keys & {"problem", "algorithm", "task", "experiment"}:
         implied = ["experiment=case_study"]
     folders = [Path(), *(Path(flag.rpartition("=")[2]) for flag in flags if own_configs)]
-    overrides = []
+    overrides, plain, files = [], [], []
     for key, value in pairs:
         group = key.lstrip("+")
         if group in conf.GROUPS and not value.startswith(("glob(", "choice(")):
@@ -54,15 +70,50 @@ def for_hydra(arguments: Sequence[str]) -> list[str]:
                 groups.option(group, name.strip("'\" "), folders, own_configs) for name in names
             ]
             overrides.append(f"{group}={','.join(chosen)}")
+            if group == "problem":
+                files += _problem_files(names, folders)
         else:
-            overrides.append(parseable(key, value, sweep))
+            plain.append(parseable(groups.hydra_key(key, given), value, sweep))
+            overrides.append(plain[-1])
+    _check_sizes(plain, files, count_jobs=sweep and "hydra/sweeper" not in keys)
     # argparse wants the overrides together, and ~key is one though it has no value.
     loose = [flag for flag in flags if flag.startswith("~")]
     return [*implied, *overrides, *loose, *(flag for flag in flags if flag not in loose)]
 
 
+def _problem_files(names: Sequence[str], folders: Sequence[Path]) -> list[Path]:
+    packaged = conf.options("problem")
+    own = [name for name in (n.strip("'\" ") for n in names) if name.lower() not in packaged]
+    return [path for name in own if (path := find_problem_file(name, folders))]
+
+
+def _check_sizes(overrides: list[str], files: Sequence[Path], count_jobs: bool) -> None:
+    """Refuse what is short to type, but that Hydra would expand without end."""
+    texts = [*(o.encode(errors="replace") for o in overrides), *map(Path.read_bytes, files)]
+    interpolates = any(b"$" in text or b"\\" in text for text in texts)
+    if not interpolates and not count_jobs:
+        return
+    settings: list[tuple[str, Any]] = []
+    jobs = 1.0
+    for override in OverridesParser.create().parse_overrides(overrides):
+        value: Any = override.value()
+        if isinstance(value, RangeSweep):
+            jobs *= max(1, (value.stop - value.start) / value.step) if value.step else math.inf
+        elif isinstance(value, ChoiceSweep):
+            jobs *= len(value.list)
+            settings += [(override.key_or_group, each) for each in override.sweep_iterator()]
+        else:
+            settings.append((override.key_or_group, value))
+    if count_jobs:
+        limits.require("a sweep", jobs, limits.MAX_JOBS, "jobs", "runs=N repeats within one job")
+    for problem in [problem_keys(path) for path in files if interpolates] or [{}]:
+        limits.check_interpolations([("problem", problem), *settings])
+
+
 def parseable(key: str, value: str, sweep: bool = False) -> str:
     """The override as typed if Hydra can read it, or else spelt so that it can."""
+    if key.lstrip("+") == "problem.command" and value != "null":
+        return f"{key}={_command(value)}"
     as_list = value.replace("π", "pi").replace("(", "[").replace(")", "]")
     for spelling in [value, *([as_list] if value.startswith(("[", "(", "{")) else [])]:
         try:
@@ -76,4 +127,20 @@ def parseable(key: str, value: str, sweep: bool = False) -> str:
             f"any unusual text; got {checks.shown(value)}"
         )
     parts = value.split(",") if sweep else [value]
-    return f"{key}=" + ",".join(QuotedString(part, Quote.single).with_quotes() for part in parts)
+    return f"{key}=" + ",".join(map(_quoted, parts))
+
+
+def _command(value: str) -> str:
+    """A command's commas and braces are its own. To sweep over commands, quote each."""
+    if re.fullmatch(r"""('[^']*'|"[^"]*")(,\s*('[^']*'|"[^"]*"))*""", value):
+        return value
+    if not value.startswith("["):
+        return _quoted(value)
+    words = syntax.from_yaml(f"command: {value}", "problem.command")["command"]
+    if not all(isinstance(word, str) for word in words):
+        raise checks.BadValue(f"problem.command must be a list of words, got {checks.shown(value)}")
+    return f"[{','.join(map(_quoted, words))}]"
+
+
+def _quoted(text: str) -> str:
+    return QuotedString(text, Quote.single).with_quotes()

@@ -60,7 +60,26 @@ def _from_hydra(text: str) -> str:
     if re.search(r"Could not (find|load) '?hydra/launcher/(joblib|submitit)", text):
         return 'that launcher is not installed. Install it with: pip install "hgqga[all]"'
     if stray := re.match(r"Error parsing override '(.*)'\nmissing EQUAL", text):
-        return f"arguments must have the form KEY=VALUE, got {stray[1]}. See hgqga --help"
+        return f"arguments must have the form KEY=VALUE, got {stray[1]}. {_meant(stray[1])}"
     if text.startswith("Ambiguous value for argument"):
-        return f"{text.splitlines()[0]}: add -m to sweep over the values, or write a list as [a,b]"
+        first = text.splitlines()[0]
+        advice = "add -m to sweep over the values, or write a list as [a,b]"
+        return f"{first}: {_as_one_number(first)}{advice}"
     return re.split(r"\nConfig search path|\n\s+full_key:|\nSee https:", text)[0]
+
+
+def _meant(word: str) -> str:
+    groups = [group for group in conf.GROUPS if word.lower() in conf.options(group)]
+    if groups or word.lower().endswith((".yaml", ".yml", ".json")):
+        return f"Did you mean {(groups or ['problem'])[0]}={word}?"
+    return f"Type {word}=VALUE" if word in conf.all_keys() else "See hgqga --help"
+
+
+def _as_one_number(text: str) -> str:
+    """Advice for a comma that may belong to a number."""
+    advice = ""
+    if found := re.search(r"'([^=]+=[-+]?[1-9]\d{0,2}(,\d{3})+)'$", text):
+        advice += f"for thousands, leave out the comma ({found[1].replace(',', '')}); "
+    if found := re.search(r"'([^=]+=[-+]?\d*,\d+([eE][-+]?\d+)?)'$", text):
+        advice += f"for a fraction, use a decimal point ({found[1].replace(',', '.')}); "
+    return advice and f"{advice}or "

@@ -10,7 +10,7 @@ import numpy as np
 from hgqga import checks
 from hgqga.cli import conf
 from hgqga.cli.conf import Config, as_list
-from hgqga.cli.problem.file import find_problem_file, read_problem_file
+from hgqga.cli.problem.file import find_problem_file, problem_keys
 from hgqga.cli.problem.function import UserFunction
 from hgqga.problems.catalogue import get_problem, problem_names
 from hgqga.problems.problem import Problem
@@ -54,7 +54,7 @@ def problem(node: Config) -> Problem:
 
 def _named(name: str) -> Problem:
     path = None if name.lower() in problem_names() else find_problem_file(name, [Path()])
-    return get_problem(name) if path is None else _custom(read_problem_file(path))
+    return get_problem(name) if path is None else _custom(problem_keys(path))
 
 
 def _custom(given: Config) -> Problem:

@@ -1,24 +1,25 @@
-"""A user's problem as a YAML file in their own folder."""
+"""A user's problem as a YAML or JSON file in their own folder."""
 
-import codecs
+import hashlib
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import yaml
-from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
+from omegaconf import OmegaConf
 
 from hgqga import checks
 from hgqga.cli import conf
+from hgqga.cli.problem import limits, syntax
 from hgqga.cli.user_code import anchored
 
-_SUFFIXES = (".yaml", ".yml")
+_SUFFIXES = (".yaml", ".yml", ".json")
+_MOST_FOR_HYDRA = 1_000  # values in one list or mapping: it spends over a millisecond on each
 
 
 def find_problem_file(typed: str, folders: Sequence[Path]) -> Path | None:
     """The file that `problem=` names, with or without its suffix, if it names one."""
-    given = Path(typed).expanduser()
+    given = Path(os.path.expanduser(typed))  # noqa: PTH111 (Path's raises for an unknown user)
     spellings = [given] if given.suffix.lower() in _SUFFIXES else [f"{given}{s}" for s in _SUFFIXES]
     for folder in folders:
         for place in (folder, folder / "problem", folder / "conf" / "problem"):
@@ -27,35 +28,53 @@ def find_problem_file(typed: str, folders: Sequence[Path]) -> Path | None:
                     return (place / spelling).resolve()
     if given.suffix.lower() in _SUFFIXES:
         raise checks.BadValue(f"the problem file {typed} does not exist")
+    if given.suffix.partition(":")[0] == ".py":
+        raise checks.BadValue(
+            f"problem must be a name, or a YAML or JSON file, got {typed}. For a function, type "
+            "problem.function=model.py:loss 'problem.bounds=[[0,1],[-5,5]]'"
+        )
+    if given.is_file():
+        raise checks.BadValue(
+            f"a problem file must be YAML or JSON and end in {', '.join(_SUFFIXES)}; got {typed}"
+        )
     return None
 
 
-def read_problem_file(path: Path) -> dict[str, Any]:
-    """The file's keys, with the function's path made absolute."""
-    try:
-        # OmegaConf, unlike plain YAML, reads 1e-3 as a number and refuses a repeated key.
-        content = OmegaConf.create(_text(path.read_bytes()))
-    except yaml.MarkedYAMLError as error:
-        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise checks.BadValue(f"{path}{line} is not valid YAML: {error.problem}") from None
-    except (yaml.YAMLError, OmegaConfBaseException, AssertionError) as error:
-        reason = str(error).partition("\n")[0] or "it holds no keys"
-        raise checks.BadValue(f"{path} cannot be read as a problem: {reason}") from None
-    if not isinstance(content, DictConfig):
-        raise checks.BadValue(f"{path} must hold keys such as function and variables, got a list")
-    problem: Any = OmegaConf.to_container(content)
+def problem_keys(path: Path) -> dict[str, Any]:
+    """The file's keys, with their paths made absolute."""
+    problem = syntax.read(path)
+    if not isinstance(problem, dict | None):
+        raise checks.BadValue(
+            f"{path} must hold keys such as function and variables, got {checks.shown(problem)}"
+        )
+    problem = problem or {}
     problem.pop("defaults", None)  # Hydra users write `defaults: [custom]`, which is implied
     checks.keys(f"a key of {path.name}", problem, conf.load("problem/custom"))
     if isinstance(problem.get("function"), str):
         problem["function"] = anchored(problem["function"], [path.parent, Path.cwd()])
+    elif isinstance(cwd := problem.get("cwd") or ".", str):
+        problem["cwd"] = cwd if cwd.startswith(("~", "${")) else str(path.parent / cwd)
     return {"name": path.stem, **problem}
 
 
-def _text(data: bytes) -> str:
-    """The text as Windows editors save it, too."""
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", errors="replace")
-    try:
-        return data.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace")
+def read_problem_file(path: Path) -> dict[str, Any]:
+    """The file's keys as Hydra gets them: bulky data stays behind an interpolation."""
+    return {key: _lightened(value, path)[0] for key, value in problem_keys(path).items()}
+
+
+def _lightened(value: Any, path: Path) -> tuple[Any, int]:
+    """What stands for a value in Hydra's configuration, and how many values that holds."""
+    if not isinstance(value, dict | list):
+        return value, 1
+    parts = [
+        _lightened(item, path) for item in (value.values() if isinstance(value, dict) else value)
+    ]
+    size, items = sum(size for _, size in parts), [item for item, _ in parts]
+    if size <= _MOST_FOR_HYDRA:
+        return dict(zip(value, items, strict=True)) if isinstance(value, dict) else items, size or 1
+    text = repr(value)
+    if "${" in text:
+        limits.require(path, size, _MOST_FOR_HYDRA, "values in a list or mapping that uses ${...}")
+    name = f"hgqga_data_{hashlib.sha256(text.encode()).hexdigest()[:12]}"
+    OmegaConf.register_new_resolver(name, lambda: value, replace=True)  # launchers carry it along
+    return f"${{{name}:}}", 1

@@ -1,0 +1,139 @@
+"""Limits on problem files and overrides, checked before YAML or Hydra spends time on them."""
+
+import itertools
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import yaml
+
+from hgqga import checks
+
+MAX_BYTES = 2_000_000  # of a file, and characters once its aliases or interpolations are expanded
+MAX_VALUES = 100_000  # keys, lists and mappings count too
+MAX_DEPTH = 20
+MAX_TEXT = 100_000  # characters in one value
+MAX_INTERPOLATIONS = 1_000
+MAX_OVERRIDE_VALUES = 2_000  # Hydra's grammar takes half a millisecond for each
+MAX_OVERRIDE_TEXT = 50_000
+MAX_JOBS = 100_000
+
+Key = tuple[str, ...]
+
+# ${a.b}, ${..b} or ${resolver:a.b}. The last group is there if another one computes the key.
+_INTERPOLATION = re.compile(r"""\$\{\s*(?:([\w.]+)\s*:)?[\s'"]*(\.*)([^${},:'"]*)(?=(\$)?)""")
+_FOLLOW_A_KEY = ("", "oc.select", "oc.deprecated", "oc.dict.keys", "oc.dict.values")
+
+
+def require(subject: object, count: float, limit: int, what: str, advice: str = "") -> None:
+    """Refuse a count that is past its limit."""
+    if count > limit:
+        raise checks.BadValue(
+            f"{subject} must have at most {limit:,} {what} (the limit), got more"
+            + (advice and f". {advice}")
+        )
+
+
+def check_overrides(arguments: Sequence[str]) -> None:
+    """Refuse a command line that is too long or too deeply nested."""
+    for argument in arguments:
+        brackets = re.findall(r"[][(){}]", argument[:MAX_OVERRIDE_TEXT])
+        depth = max(itertools.accumulate(1 if b in "[({" else -1 for b in brackets), default=0)
+        key = argument[:MAX_OVERRIDE_TEXT].partition("=")[0]
+        subject = f"the override {checks.shown(key)}"
+        require(subject, max(depth, key.count(".")), MAX_DEPTH, "levels of nesting")
+    advice = "A problem file takes more"
+    values = sum(argument.count(",") + 1 for argument in arguments)
+    require("the overrides", values, MAX_OVERRIDE_VALUES, "values", advice)
+    require("the overrides", sum(map(len, arguments)), MAX_OVERRIDE_TEXT, "characters", advice)
+
+
+def check_yaml(events: Iterable[yaml.Event], subject: object) -> None:
+    """Refuse YAML that is too large, before any of it is built. An alias counts as its content."""
+    anchors: dict[str | None, float] = {}
+    opened: list[tuple[str | None, float]] = []
+    values = 0.0
+    for event in events:
+        if isinstance(event, yaml.ScalarEvent):
+            require(subject, len(event.value), MAX_TEXT, "characters in one value")
+            values += 1
+        elif isinstance(event, yaml.CollectionStartEvent):
+            opened.append((event.anchor, values))
+            values += 1
+            require(subject, len(opened), MAX_DEPTH, "levels of nesting")
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, before = opened.pop()
+            anchors[anchor] = values - before
+        elif isinstance(event, yaml.AliasEvent):
+            if any(anchor == event.anchor for anchor, _ in opened):
+                raise checks.BadValue(
+                    f"{subject} must have at most {MAX_DEPTH} levels of nesting (the limit), but "
+                    f"the alias *{event.anchor} lies within itself"
+                )
+            values += anchors.get(event.anchor, 1)
+        _require_values(subject, values)
+
+
+def check_data(data: Any, subject: object) -> None:
+    """Refuse what a file held, if it is too large once shared parts are written out."""
+    characters = 0
+    for values, (key, value) in enumerate(_parts(data), 1):
+        require(subject, len(key), MAX_DEPTH, "levels of nesting")
+        _require_values(subject, values)
+        text = value if isinstance(value, str) else ""
+        require(subject, len(text), MAX_TEXT, "characters in one value")
+        characters += len(text) + (len(key[-1]) if key and not key[-1].isdigit() else 0)
+        require(subject, characters, MAX_BYTES, "characters, with its aliases written out")
+
+
+def check_interpolations(settings: Sequence[tuple[str, Any]]) -> None:
+    """Refuse (key, value) pairs whose `${...}` multiply. OmegaConf works each one out anew."""
+    under: dict[Key, list[tuple[Key, Any]]] = defaultdict(list)
+    for name, setting in settings:
+        for key, value in _parts(setting, tuple(name.split("."))):
+            if not isinstance(value, dict | list):
+                for length in range(len(key) + 1):
+                    under[key[:length]].append((key, value))
+    subject, after = "the settings", ", once every ${...} is worked out"
+    values = characters = followed = 0
+
+    def expand(target: Key, within: tuple[Key, ...]) -> None:
+        nonlocal values, characters, followed
+        require(subject, len(within), MAX_DEPTH, "levels of nesting" + after)
+        found = under.get(target)
+        if found is None:  # the way to it may lead through another interpolation
+            above = [target[:length] for length in range(min(len(target), 2 * MAX_DEPTH))]
+            found = [part for key in above for part in under.get(key, [])[:1] if part[0] == key]
+        values += len(found)
+        require(subject, values, MAX_VALUES, "values" + after)
+        for key, text in found:
+            if isinstance(text, str) and key not in within:  # OmegaConf reports a cycle itself
+                characters += len(text)
+                require(subject, characters, MAX_BYTES, "characters" + after)
+                followed += text.count("${")
+                require(subject, followed, MAX_INTERPOLATIONS, "interpolations" + after)
+                for reference in _references(key, text):
+                    expand(reference, (*within, key))
+
+    expand((), ())
+
+
+def _references(key: Key, text: str) -> Iterator[Key]:
+    """The keys that a value's interpolations name. For a computed key, all that it may be."""
+    for resolver, dots, path, computed in _INTERPOLATION.findall(text):
+        if resolver in _FOLLOW_A_KEY:
+            parts = re.split(r"[][.]+", path.strip())[: -1 if computed else None]
+            yield (*(key[: -len(dots)] if dots else ()), *filter(None, parts))
+
+
+def _parts(value: Any, key: Key = ()) -> Iterator[tuple[Key, Any]]:
+    yield key, value
+    if isinstance(value, dict | list | tuple):
+        for name, item in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _parts(item, (*key, str(name)))
+
+
+def _require_values(subject: object, count: float) -> None:
+    advice = "An alias counts as all that it stands for. Let the objective read large data itself"
+    require(subject, count, MAX_VALUES, "values", advice)
