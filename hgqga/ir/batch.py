@@ -155,6 +155,7 @@ class Workload:
     example: Batch
     shots: int
     batches: int
+    pieces: int | None = None  # the most distinct pieces in one batch, where that is known
 
 
 def _empty_layer(gate: str, shape: tuple[int, int]) -> Layer:
