@@ -12,6 +12,7 @@ runs: 1          # independent runs, in lockstep
 maxfev: null     # the most evaluations in a run; null is the algorithm's own number
 target: null     # stop once a value is this good
 x0: null         # a point to evaluate first
+prior: null      # a table of evaluations that are already made
 cache: false     # never evaluate one point twice
 bank: false      # measure the circuits' pieces in advance, in one job
 workers: 1       # processes that evaluate the function; -1 for every core

@@ -1,9 +1,10 @@
 """Quantum genetic optimisation: HGQGA on any provider."""
 
-from hgqga.algorithms import HGQGA, HQGA, Adaptive
+from hgqga.algorithms import HGQGA, HQGA, Adaptive, Algorithm
 from hgqga.backends import Backend, BackendError, get_backend
 from hgqga.problems import get_problem
 from hgqga.running.api import Optimizer, maximize, minimize, minimize_many
+from hgqga.running.loading import load
 from hgqga.running.result import Result
 from hgqga.running.scipy_method import scipy_method
 
@@ -13,12 +14,14 @@ __all__ = [
     "HGQGA",
     "HQGA",
     "Adaptive",
+    "Algorithm",
     "Backend",
     "BackendError",
     "Optimizer",
     "Result",
     "get_backend",
     "get_problem",
+    "load",
     "maximize",
     "minimize",
     "minimize_many",

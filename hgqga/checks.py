@@ -1,5 +1,6 @@
 """Checks on users' input. An error gives the rule, then the offending value."""
 
+import codecs
 import difflib
 import inspect
 import math
@@ -120,6 +121,16 @@ def path(name: str, value: object) -> Path:
     if not isinstance(value, str | os.PathLike):
         raise BadType(f"{name} must be a file's path, got {shown(value)}")
     return Path(value).expanduser()
+
+
+def decoded(data: bytes) -> str:
+    """A file's text, also as Windows editors and spreadsheets save it."""
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16", errors="replace")
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return data.decode("cp1252", errors="replace")
 
 
 def choice(name: str, value: object, valid: Iterable[str]) -> str:

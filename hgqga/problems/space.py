@@ -206,7 +206,8 @@ def _interval(name: str, pair: Any, whole: bool) -> tuple[float, float]:
         )
     if any(edge is None for edge in edges):  # SciPy's way to say that there is no bound
         raise checks.BadValue(
-            f"hgqga searches a box, so variable {name} needs finite bounds, got {checks.shown(pair)}"
+            f"hgqga searches a box, so variable {name} needs finite bounds, "
+            f"got {checks.shown(pair)}"
         )
     limit = MAX_INTEGER if whole else math.inf
     low = checks.real(f"the low bound of variable {name}", edges[0], -limit, limit)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from hgqga import checks
 from hgqga.algorithms import Algorithm
-from hgqga.arrays import Floats, Ints
+from hgqga.arrays import Floats
 from hgqga.backends import Backend
 from hgqga.backends.registry import as_backend
 from hgqga.problems.problem import Problem
@@ -18,6 +18,7 @@ from hgqga.running.call import Call
 from hgqga.running.evaluation import EvaluationOptions
 from hgqga.running.evaluation.returns import many_values
 from hgqga.running.loop import Loop
+from hgqga.running.matching import matched
 from hgqga.running.result import Result, Results
 from hgqga.running.runner import Runner
 from hgqga.running.sampling import Supply
@@ -37,6 +38,7 @@ class SearchOptions(TypedDict, total=False):
     x0: ArrayLike | None
     integrality: ArrayLike | None
     log: ArrayLike | None
+    prior: Any
     cache: bool
     bank: bool
 
@@ -67,10 +69,16 @@ def minimize(fun: Callable[..., Any], bounds: Any, **options: Unpack[Options]) -
         vectorized: `fun` takes shape (d, S) and returns (S,), as in SciPy.
         callback: gets the result so far after each generation. Returning True or raising
             StopIteration ends the run.
-        journal: a file that keeps every job and value. An existing one is resumed.
+        journal: a file that keeps every job and value. An existing one is resumed, also with a
+            larger `maxfev`.
         target: stop after the generation in which a value is this good.
         x0: a point that is evaluated first, so the result is never worse.
         integrality: which variables are whole numbers, as in SciPy.
+        log: which variables are searched by their logarithm, shaped like `integrality`.
+        prior: evaluations already made, as `(x, fun)`, a result's `history` or a table's path.
+        bank: measure the circuits' pieces in advance, in as few jobs as possible.
+        timeout: the seconds after which one evaluation is ended.
+        on_error: "raise", or "skip" to count an evaluation that fails as a failed point.
         cache: never evaluate one point twice. `nfev` and `history` count real calls only.
         workers: a number of processes, -1 for every core, or a map-like callable.
         progress: show a progress bar.
@@ -111,7 +119,7 @@ class Optimizer:
         callback = _callback(options, single=True)
         backend = as_backend(options.get("backend", "numpy"))
         self._loop = Loop(settings, backend, Supply(), journal=_journal(options), callback=callback)
-        self._asked: tuple[Ints, Floats] | None = None
+        self._asked = False
 
     @property
     def done(self) -> bool:
@@ -119,22 +127,31 @@ class Optimizer:
         return self._loop.done
 
     def ask(self) -> Floats:
-        """The points to evaluate next, with shape (k, d). The same ones until `tell`."""
+        """The points to evaluate next, with shape (k, d). Each is there until it is told."""
         if self.done:
             raise checks.BadValue("the run has ended, so there is nothing to ask: call result()")
-        self._asked = self._loop.ask()
-        return self._asked[1].copy()
+        _, points = self._loop.ask()
+        self._asked = True
+        return points
 
-    def tell(self, values: Iterable[Any]) -> None:
-        """Give the values of the asked points, in their order. NaN marks a failed one."""
-        if self._asked is None:
-            raise checks.BadValue("tell() needs points to be about: call ask() first")
-        places, points = self._asked
-        if not hasattr(values, "__len__") and hasattr(values, "__iter__"):
+    def tell(self, values: Iterable[Any] | float, x: ArrayLike | None = None) -> None:
+        """Give values, of which NaN marks a failed one. A journal has them when this returns.
+
+        They belong to the points `x`, which may be any of the asked ones in any order. Without
+        `x`, they belong to all the asked points that still lack a value, in their order.
+        """
+        if not hasattr(values, "__len__") and isinstance(values, Iterable):
             values = list(values)
-        self._loop.tell(places, many_values(values, points))
-        self._asked = None
-        self._loop.advance()
+        if not self._asked and (x is None or self.done):
+            raise checks.BadValue("tell() needs points to be about: call ask() first")
+        places, points = self._loop.ask()
+        if x is not None:
+            chosen = matched(x, points)
+            places, points = places[chosen], points[chosen]
+        if len(places):
+            self._loop.tell(places, many_values(values, points))
+            self._asked = self._asked and self._loop.waiting
+            self._loop.advance()
 
     def result(self) -> Result:
         """The result so far."""

@@ -1,18 +1,18 @@
 """What a call returns."""
 
-import itertools
 import math
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, overload
+from typing import Any, NamedTuple, overload
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hgqga.algorithms.base import Proposal
 from hgqga.arrays import Floats, Ints, Mask
-from hgqga.genetics.selection import best_of, best_place
+from hgqga.genetics.selection import best_place
+from hgqga.running.answers import Estimates, best_evaluations
 from hgqga.running.history import Record, Step
 from hgqga.running.settings import Settings
 
@@ -21,6 +21,11 @@ RUNNING = "The search has not ended yet."
 CALLBACK = "The callback stopped the search."
 _MAXFEV = "The search spent maxfev."
 _TARGET = "The search reached the target."
+_LENGTHENING = ("iterations", "levels")  # settings
+ALL_FIXED = (
+    "Every variable is fixed, so there is nothing to search. Bounds are a (low, high) pair for "
+    "each variable, not the lows and then the highs."
+)
 _ONLY_NAN = "Every value of the objective was NaN."
 
 
@@ -58,6 +63,7 @@ class Result:
     message: str
     seed: int
     run: int
+    fun_error: float | None  # the standard error of `fun`, which under noise is an estimate
     _batch: "Results" = field(repr=False)
 
     @cached_property
@@ -69,11 +75,11 @@ class Result:
     @cached_property
     def generations(self) -> list[Generation]:
         """The granule, points and chromosomes of each generation."""
-        generations = []
-        numbers: dict[int, Iterator[int]] = defaultdict(itertools.count)
+        generations: list[Generation] = []
         for step in self._batch.steps:
             if step.proposal is not None and step.used[self.run].any():
-                number = next(numbers[step.proposal.level[self.run]])
+                goes_on = generations and generations[-1].level == step.proposal.level[self.run]
+                number = generations[-1].number + 1 if goes_on else 0
                 generations.append(self._generation(step, step.proposal, number))
         return generations
 
@@ -83,6 +89,11 @@ class Result:
         batch = self._batch
         names = list(batch.settings.space.names)
         return {"variables": names, **batch.settings.describe(), "backend": batch.backend}
+
+    @property
+    def jobs(self) -> list[dict[str, Any]]:
+        """The provider's jobs behind the call, with their ids and the usage that it reports."""
+        return self._batch.jobs
 
     def _generation(self, step: Step, proposal: Proposal, number: int) -> Generation:
         used, level = step.used[self.run], int(proposal.level[self.run])
@@ -107,21 +118,55 @@ class Result:
         )
 
 
+class Origins(NamedTuple):
+    """Where each evaluation came from, as arrays (runs, slots)."""
+
+    level: Ints  # 0 if it belongs to no generation
+    generation: Ints  # within its level
+    chromosome: NDArray[np.bytes_]  # its measured bits as digits, or empty
+
+
 class Results(Sequence[Result]):
-    """The results of a batch of runs, made as they are asked for."""
+    """The results of a batch of runs, made as they are asked for. The arrays hold all runs."""
 
     def __init__(
-        self, settings: Settings, backend: dict[str, Any], record: Record, nit: Ints, status: str
+        self,
+        settings: Settings,
+        backend: dict[str, Any],
+        record: Record,
+        nit: Ints,
+        status: str,
+        estimates: Estimates | None,
+        jobs: list[dict[str, Any]],
     ) -> None:
-        self.settings, self.backend, self.record = settings, backend, record
-        self._nfev, self._nit, self._status = record.nfev, nit, status
+        self.settings, self.backend, self.record, self.jobs = settings, backend, record, jobs
+        self.nfev, self._nit, self._status = record.nfev, nit, status
         self._step_count = len(record.steps)
-        filled = np.arange(max(1, self._nfev.max())) < self._nfev[:, None]
-        values = np.where(filled, record.fun[:, : filled.shape[1]], np.nan)
-        best, _ = best_of(settings.sign * values)
-        runs = np.arange(len(best))
-        self.fun: Floats = values[runs, best]
-        self.x: Floats = np.where(filled[:, :1], record.x[runs, best], np.nan)
+        self.x, self.fun = best_evaluations(settings, record)
+        self.fun_error: list[float | None] = [None] * settings.runs
+        for run, found in enumerate(estimates or ()):
+            if found is not None:
+                self.x[run], self.fun[run], self.fun_error[run] = found
+
+    def origins(self) -> Origins:
+        """The generation and chromosome of every evaluation, without making each run's own."""
+        shape = self.record.fun.shape
+        level, generation = np.zeros(shape, np.int64), np.zeros(shape, np.int64)
+        proposals = [(step, step.proposal) for step in self.steps if step.proposal is not None]
+        lengths = [p.chromosomes.shape[2] for _, p in proposals if p.chromosomes is not None]
+        digits = np.zeros((*shape, max(lengths, default=1)), np.uint8)
+        latest, number = np.zeros(len(self), np.int64), np.zeros(len(self), np.int64)
+        for step, proposal in proposals:
+            moved, (runs, slots) = step.used.any(axis=1), step.labels
+            number = np.where(moved, np.where(proposal.level == latest, number + 1, 0), number)
+            latest = np.where(moved, proposal.level, latest)
+            level[runs, slots], generation[runs, slots] = latest[runs], number[runs]
+            if proposal.chromosomes is not None:
+                own = proposal.chromosomes[step.paid].astype(np.uint8) + np.uint8(ord("0"))
+                if proposal.sampled is not None:
+                    own[~proposal.sampled[step.paid]] = 0
+                digits[runs, slots, : own.shape[1]] = own
+        return Origins(level, generation, digits.view(f"S{digits.shape[2]}")[..., 0])
 
     @property
     def steps(self) -> list[Step]:
@@ -144,20 +189,41 @@ class Results(Sequence[Result]):
     @overload
     def __getitem__(self, index: slice) -> list[Result]: ...
     def __getitem__(self, index: int | slice) -> Result | list[Result]:
-        run = range(len(self))[index]
+        run = range(len(self.fun))[index]
         if isinstance(run, range):
             return [self[i] for i in run]
-        fun, nfev, seed = float(self.fun[run]), int(self._nfev[run]), self.settings.seed
-        assert seed is not None  # the loop has settled it
-        message = self._message(fun, nfev)
-        success = message in (FINISHED, _MAXFEV, _TARGET)
-        nit = int(self._nit[run])
-        return Result(self.x[run].copy(), fun, nfev, nit, success, message, seed, run, self)
+        return self._result(run, float(self.fun[run]), int(self.nfev[run]), int(self._nit[run]))
 
-    def _message(self, fun: float, nfev: int) -> str:
-        target, sign = self.settings.target, self.settings.sign
+    def __iter__(self) -> Iterator[Result]:
+        columns = self.fun.tolist(), self.nfev.tolist(), self._nit.tolist()
+        return map(self._result, range(len(self)), *columns)
+
+    def _result(self, run: int, fun: float, nfev: int, nit: int) -> Result:
+        settings = self.settings
+        assert settings.seed is not None  # the loop has settled it
         if math.isnan(fun) and nfev:
-            return _ONLY_NAN
-        if target is not None and sign * fun <= sign * target:
-            return _TARGET
-        return _MAXFEV if nfev == self.settings.maxfev else self._status
+            success, message = False, _ONLY_NAN
+        elif settings.target is not None and settings.sign * fun <= settings.sign * settings.target:
+            success, message = True, _TARGET
+        elif nfev == settings.maxfev:
+            success, message = True, _MAXFEV
+        else:
+            success = self._status == FINISHED
+            message = self._ending if success else self._status
+        x, error = self.x[run].copy(), self.fun_error[run]
+        return Result(x, fun, nfev, nit, success, message, settings.seed, run, error, self)
+
+    @cached_property
+    def _ending(self) -> str:
+        """Why a run ended that had neither reached its target nor spent `maxfev`."""
+        settings = self.settings
+        if not settings.searches:
+            return ALL_FIXED
+        if settings.maxfev is None or settings.budget == settings.maxfev:
+            return FINISHED
+        lengthening = [key for key in _LENGTHENING if key in settings.algorithm.settings()]
+        return (
+            f"{FINISHED} With these settings {settings.algorithm.name} makes at most "
+            f"{settings.budget:,} evaluations, and maxfev={settings.maxfev} can only cut it short. "
+            f"For more, raise its {' or '.join(lengthening) or 'own settings'}, or choose adaptive."
+        )

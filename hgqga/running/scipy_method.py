@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hgqga import checks
+from hgqga.problems.space import Space
 from hgqga.running.api import minimize
 from hgqga.running.result import Result
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
-_FIELDS = ("x", "fun", "nfev", "nit", "success", "message", "seed")
+_FIELDS = ("x", "fun", "nfev", "nit", "success", "message", "seed", "fun_error")
 
 
 def scipy_method(
@@ -37,7 +38,7 @@ def scipy_method(
     True
     """
     if bounds is None:
-        raise checks.BadValue("hgqga searches a box, so it needs bounds; got none")
+        raise checks.BadValue("hgqga searches a box, so it needs bounds that are finite; got none")
     if constraints:
         raise checks.BadValue("hgqga takes bounds but no constraints: return inf as a penalty")
     unused = [key for key in ("jac", "hess", "hessp", "tol") if options.pop(key, None) is not None]
@@ -45,11 +46,19 @@ def scipy_method(
         warnings.warn(f"hgqga does not use {', '.join(unused)}", RuntimeWarning, stacklevel=3)
     if hasattr(bounds, "lb"):  # SciPy lets scalar bounds stand for every variable
         bounds = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub, x0)[:2])
+    x0 = _within(x0, Space.of(bounds, options.get("integrality")))
     options.setdefault("progress", options.pop("disp", False))
     result = minimize(fun, bounds, x0=x0, args=args, callback=_adapted(callback), **options)
     found = _for_scipy(result)
     found["history"] = result.history
     return found
+
+
+def _within(x0: Any, space: Space) -> Any:
+    """The nearest point of the space, as L-BFGS-B takes it: `basinhopping` hops out of the box."""
+    if np.shape(x0) != space.low.shape:
+        return x0  # `minimize` says what is wrong with it
+    return np.clip(np.where(space.whole, np.rint(x0), x0), space.low, space.high)
 
 
 def _for_scipy(result: Result) -> "OptimizeResult":

@@ -11,14 +11,16 @@ from hgqga.arrays import Floats
 from hgqga.genetics.granule import Granule
 from hgqga.ir import Workload
 from hgqga.problems.space import Space
+from hgqga.running.prior import Prior
 
 MAX_RUNS = 10**7
 MAX_EVALUATIONS = 10**7  # in one run
 MAX_HISTORY = 10**8  # runs × evaluations × variables
 MAX_QUBITS = 5 * 10**7  # runs × qubits × shots, in one generation
+_POINTS_PER_EVALUATION = 10
 
 # The settings that are keywords of `minimize` and keys of the command under the same name.
-CHOSEN = ("seed", "maxfev", "target", "x0", "cache", "bank")
+CHOSEN = ("seed", "maxfev", "target", "x0", "cache", "bank", "prior")
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,7 @@ class Settings:
     cache: bool = False
     maximize: bool = False
     bank: bool = False
+    prior: Prior | None = None
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {
@@ -51,6 +54,17 @@ class Settings:
             checked["target"] = checks.real("target", self.target)
         if self.x0 is not None:
             checked["x0"] = self.space.point("x0", self.x0)
+        if self.prior is not None:
+            if not self.algorithm.observes:
+                raise checks.BadValue(
+                    f"{self.algorithm.name} cannot use prior, since it learns only from its own "
+                    "points. The algorithm adaptive can"
+                )
+            checked["prior"] = Prior.of(self.prior, self.space)
+        if checked["cache"] and self.algorithm.expects_noise:
+            raise checks.BadValue(
+                "cache cannot go with noisy: under noise a repeat is worth making"
+            )
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         self._refuse_past_the_limits()
@@ -84,15 +98,39 @@ class Settings:
     @cached_property
     def budget(self) -> int:
         """The most evaluations in one run."""
+        return self.budget_for(self.maxfev)
+
+    def budget_for(self, maxfev: int | None) -> int:
+        """What the budget would be with this `maxfev`."""
         if not self.searches:
             return 1
-        return self.algorithm.budget(self.domain, self.maxfev, given=int(self.x0 is not None))
+        return self.algorithm.budget(self.domain, maxfev, int(self.x0 is not None))
+
+    @property
+    def caches(self) -> bool:
+        """Whether repeats are free. A search cannot foresee those that rounding a power makes."""
+        rounded = bool((self.space.log & self.space.whole).any())
+        return self.cache or (
+            rounded and self.algorithm.observes and not self.algorithm.expects_noise
+        )
+
+    @cached_property
+    def most_points(self) -> int:
+        """The most points of a run, counting free repeats, of which there may be no end."""
+        return max(self.budget_for(None), _POINTS_PER_EVALUATION * self.budget)
+
+    @cached_property
+    def first_point(self) -> Floats | None:
+        """What is evaluated before any generation, unless the prior has it."""
+        point = self.x0 if self.searches else self.space.low
+        known = self.prior is not None and (self.prior.x == point).all(axis=1).any()
+        return None if known and self.searches else point
 
     def workloads(self, finished: int = 0) -> list[Workload]:
         """What the runs may still ask of a backend, after `finished` batches."""
         if not self.searches:
             return []
-        work = self.algorithm.workload(self.domain, self.runs, self.budget, self.cache)
+        work = self.algorithm.workload(self.domain, self.runs, self.budget, self.caches)
         left = work.batches - finished
         return [dataclasses.replace(work, batches=left)] if left > 0 else []
 
@@ -110,6 +148,7 @@ class Settings:
             "x0": None if self.x0 is None else self.x0.tolist(),
             "cache": self.cache,
             **({"log": self.space.log.tolist()} if self.space.log.any() else {}),
+            **({"prior": self.prior.summary} if self.prior else {}),
             **({"bank": True} if self.bank else {}),
         }
 

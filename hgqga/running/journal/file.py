@@ -4,17 +4,19 @@ A line's `crc` covers that line and, through the one before it, every earlier li
 lost or repeated line therefore shows.
 """
 
+import errno
 import json
 import os
+import shutil
 import threading
 import weakref
 import zlib
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NoReturn
 
 from hgqga import checks
 
-FORMAT, VERSION = "hgqga-journal", 1
+FORMAT, VERSION = "hgqga-journal", 2
 _OPENING = json.dumps({"format": FORMAT}, separators=(",", ":")).encode()[:-1]
 
 Entry = dict[str, Any]
@@ -41,23 +43,11 @@ class JournalFile:
     """The one writer of a journal. The operating system frees its lock when the process dies."""
 
     def __init__(self, path: Path) -> None:
-        import portalocker  # late: most calls keep no journal
-
-        self.path = path
+        self.path, self._writing = path, threading.Lock()
+        self._file = _locked(path)
         try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            self._file: IO[bytes] = path.open("a+b", buffering=0)
-        except OSError as error:
-            raise JournalError(f"the journal {path} cannot be written: {error}") from error
-        _open_files.add(self._file)
-        self._writing = threading.Lock()
-        try:
-            portalocker.lock(self._file, portalocker.LOCK_EX | portalocker.LOCK_NB)
             self._file.seek(0)
             self.entries, self._intact = _parse(self._file.read(), path)
-        except portalocker.LockException:
-            self.close()
-            raise JournalError(f"the journal {path} is in use by another live run") from None
         except BaseException:
             self.close()
             raise
@@ -66,23 +56,50 @@ class JournalFile:
     def append(self, entry: Entry) -> None:
         """Add a line, which is on disk when this returns. The first gets the format's name."""
         with self._writing:
+            if self.entries and self.entries[0]["version"] < VERSION:
+                self._upgrade()
             first = self._intact == 0
             if first:
                 entry = {"format": FORMAT, "version": VERSION, **entry}
-            crc = _checksum(entry, self._crc)
-            line = (b"" if first else b"\n") + _encode({**entry, "crc": crc}) + b"\n"
+            line, crc = _line(entry, self._crc)
+            line = (b"" if first else b"\n") + line + b"\n"
             # Back to the end of the last whole entry: what follows it is a torn line at most.
             if not first and self._tail() == b"\n":
-                unwritten = memoryview(line)[1:]
+                _write(self._file, memoryview(line)[1:])
             else:
                 self._file.truncate(self._intact)
-                unwritten = memoryview(line)
-            while unwritten:
-                unwritten = unwritten[self._file.write(unwritten) :]
-            os.fsync(self._file.fileno())
+                _write(self._file, memoryview(line))
             self._intact, self._crc = self._intact + len(line) - 1, crc
             if first:
                 _sync_folder(self.path.parent)
+
+    def _upgrade(self) -> None:
+        """Replace the file by a copy of today's version, which an older release will refuse.
+
+        The entries stay as they are. A kill leaves one file or the other, whole.
+        """
+        entries, lines, crc = [{**self.entries[0], "version": VERSION}, *self.entries[1:]], [], 0
+        for entry in entries:
+            line, crc = _line(entry, crc)
+            lines.append(line + b"\n")
+        target = self.path.resolve()
+        draft = target.with_name(f"{target.name}.tmp")
+        file = _locked(draft)
+        try:
+            file.truncate(0)
+            _write(file, memoryview(b"".join(lines)))
+            shutil.copymode(target, draft)
+            if os.name != "posix":  # elsewhere an open file keeps its name
+                file.close()
+                self._file.close()
+            draft.replace(target)
+        except BaseException:
+            file.close()
+            raise
+        _sync_folder(target.parent)
+        self._file.close()
+        self._file = _locked(target) if file.closed else file
+        self.entries, self._intact, self._crc = entries, sum(map(len, lines)) - 1, crc
 
     def _tail(self) -> bytes:
         self._file.seek(self._intact)
@@ -92,18 +109,64 @@ class JournalFile:
         """Give up the lock."""
         self._file.close()
 
+    def __reduce__(self) -> NoReturn:
+        raise checks.BadType(
+            f"an optimiser with a journal cannot be pickled or copied, and need not be: a new one "
+            f"with journal={str(self.path)!r} goes on where it stands"
+        )
+
+
+def _locked(path: Path) -> IO[bytes]:
+    """The file, open for appending, and ours alone if its file system has locks."""
+    import portalocker  # late: most calls keep no journal
+
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        file = path.open("a+b", buffering=0)
+    except OSError as error:
+        raise JournalError(f"the journal {path} cannot be written: {error}") from error
+    opened = os.fstat(file.fileno())
+    ours = any(
+        not other.closed and os.path.samestat(opened, os.fstat(other.fileno()))
+        for other in list(_open_files)
+    )
+    try:
+        if not ours:
+            portalocker.lock(file, portalocker.LOCK_EX | portalocker.LOCK_NB)
+        taken = ours or not os.path.samestat(opened, path.stat())  # its writer has just upgraded it
+    except portalocker.AlreadyLocked:
+        taken = True
+    except portalocker.LockException:  # as on some NFS and Lustre mounts
+        taken = False
+        checks.warn(
+            f"the file system of {path.parent} has no locks, so nothing stops a second run from "
+            "writing to a journal there and damaging it"
+        )
+    if taken:
+        file.close()
+        remedy = " in this process: call close() on the Optimizer that has it" * ours
+        raise JournalError(f"the journal {path} is in use by another live run{remedy}")
+    _open_files.add(file)
+    return file
+
+
+def _write(file: IO[bytes], unwritten: memoryview) -> None:
+    while unwritten:
+        unwritten = unwritten[file.write(unwritten) :]
+    os.fsync(file.fileno())
+
 
 def read_entries(path: Path) -> list[Entry]:
     """The whole entries of a journal, without taking its lock."""
     return _parse(path.read_bytes(), path)[0] if path.exists() else []
 
 
-def _encode(entry: Entry) -> bytes:
-    return json.dumps(entry, separators=(",", ":")).encode()
-
-
-def _checksum(entry: Entry, previous: int) -> int:
-    return zlib.crc32(_encode({k: v for k, v in entry.items() if k != "crc"}), previous)
+def _line(entry: Entry, previous: int) -> tuple[bytes, int]:
+    """The entry's line, which ends in its checksum, and that checksum."""
+    content = {key: value for key, value in entry.items() if key != "crc"}
+    body = json.dumps(content, separators=(",", ":")).encode()
+    crc = zlib.crc32(body, previous)
+    return b'%b,"crc":%d}' % (body[:-1], crc), crc
 
 
 def _parse(data: bytes, path: Path) -> tuple[list[Entry], int]:
@@ -119,7 +182,7 @@ def _parse(data: bytes, path: Path) -> tuple[list[Entry], int]:
                 f"the journal {path} has format version {entry['version']}, which is newer "
                 f"than this release reads ({VERSION}): upgrade hgqga"
             )
-        if entry.get("crc") == _checksum(entry, entries[-1]["crc"] if entries else 0):
+        if entry.get("crc") == _line(entry, entries[-1]["crc"] if entries else 0)[1]:
             entries.append(entry)
             end += len(line) + 1
         elif number < len(lines) or entry:  # only the last line can be torn, and it never parses
@@ -141,5 +204,8 @@ def _sync_folder(folder: Path) -> None:
         descriptor = os.open(folder, os.O_RDONLY)
         try:
             os.fsync(descriptor)
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP):  # it cannot be done
+                raise
         finally:
             os.close(descriptor)

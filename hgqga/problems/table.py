@@ -1,0 +1,143 @@
+"""A table of earlier evaluations: our own `history.csv`, or one saved from a spreadsheet."""
+
+import csv
+import io
+import itertools
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from hgqga import checks
+from hgqga.arrays import Floats
+from hgqga.problems.space import Space
+from hgqga.problems.spreadsheet import Unreadable, numbers
+
+MAX_BYTES, MAX_LINES, MAX_LINE = 64 * 2**20, 1_000_000, 2**20
+_HEADER_WITHIN = 50  # lines that are not empty
+
+# The value's column has one of the first labels that occur. One of the last is never taken for it.
+_VALUE_LABELS = (("fun",), ("value",), ("y", "f", "fx", "objective", "fitness", "cost", "loss"))
+_BOOKKEEPING = re.compile(
+    r"|id|no|nr|n|index|row|number|run|evaluation|level|generation|chromosome|trial|step"
+    r"|iteration|seed|date|time|timestamp|seconds|duration|unnamed\d*"
+)
+
+Row = tuple[int, list[str]]  # its line, from 1, and its cells
+
+
+def read_evaluations(path: Path, space: Space) -> tuple[Floats, Floats]:
+    """The points and the values of a table with a column for each variable, and one more."""
+    try:
+        header, columns, rows = _table(_text(path), space.names)
+        columns.append(_value_column(header, columns, rows))
+        try:
+            *x, fun = numbers([[cells[column] for _, cells in rows] for column in columns])
+        except Unreadable as error:
+            label = header[columns[error.column]].strip()
+            raise checks.BadValue(f"row {rows[error.row][0]}, column {label}: {error}") from None
+        for row, variable in np.argwhere(np.isnan(x).T):
+            raise checks.BadValue(f"row {rows[row][0]} has no {space.names[variable]}")
+    except (checks.BadValue, csv.Error) as error:
+        raise checks.BadValue(f"the prior {path} cannot be read: {error}") from None
+    return np.column_stack(x), fun
+
+
+def _text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise checks.BadValue(str(error.strerror)) from None
+    if len(data) > MAX_BYTES:
+        raise checks.BadValue(f"a table may have at most {MAX_BYTES >> 20} MiB (the limit)")
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise checks.BadValue("it is a workbook. Save its sheet as CSV")
+    text = checks.decoded(data).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    checks.whole("its number of lines", text.count("\n"), 0, MAX_LINES)
+    checks.whole("the length of a line", max(map(len, text.split("\n"))), 0, MAX_LINE)
+    return text
+
+
+def _rows(text: str, delimiter: str) -> Iterator[Row]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    for cells in reader:
+        if "".join(cells).strip():
+            yield reader.line_num, cells
+        # An open quote would take every later row into one cell, in silence.
+        if any(cell.count("\n") > 1 and cell.count(delimiter) > len(cells) for cell in cells):
+            raise checks.BadValue(f"a quote before row {reader.line_num} is never closed")
+
+
+def _table(text: str, names: Sequence[str]) -> tuple[list[str], list[int], list[Row]]:
+    """The header, the place of each variable in it, and the rows below it."""
+    missing = list(names)
+    for delimiter in ",;\t| ":
+        rows = _rows(text, delimiter)
+        for _, header in itertools.islice(rows, _HEADER_WITHIN):
+            found = _columns(header, names)
+            # A title may mention the variables, but a header has a value's column too.
+            if len(found) == len(names) < sum(map(bool, header)):
+                return header, list(found.values()), list(_body(header, rows))
+            missing = min(missing, [name for name in names if name not in found], key=len)
+    raise checks.BadValue(
+        "it needs a header with a column for each variable, and one for the value, such as fun; "
+        f"found none for {checks.shown(missing) if missing else 'the value'}"
+    )
+
+
+def _body(header: list[str], rows: Iterator[Row]) -> Iterator[Row]:
+    width = max(i for i, label in enumerate(header) if label.strip()) + 1
+    for line, cells in rows:
+        remark = cells[0].startswith("#") and not re.fullmatch(r"#[A-Z/0]+[!?]?", cells[0])
+        if remark or cells == header:  # tables that were joined repeat it
+            continue
+        if any(map(str.strip, cells[width:])):
+            raise checks.BadValue(
+                f"row {line} has more cells than the header's {width}. With decimal commas, "
+                "separate the cells by semicolons"
+            )
+        yield line, cells + [""] * (width - len(cells))
+
+
+def _plain(label: str) -> str:
+    """A label without its case, spaces and punctuation."""
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", label).casefold())
+
+
+def _columns(header: list[str], names: Sequence[str]) -> dict[str, int]:
+    """The place of each variable that the header has, by the closest spelling."""
+    exact: dict[str, list[int]] = {}
+    loose: dict[str, list[int]] = {}
+    for place, label in enumerate(header):
+        exact.setdefault(label.strip().removeprefix("'"), []).append(place)
+        loose.setdefault(_plain(label), []).append(place)
+    found = {}
+    for name in names:
+        # history.csv puts x. before a name that one of its own columns has.
+        places = exact.get(f"x.{name}") or exact.get(name) or loose.get(_plain(name) or name, [])
+        if len(places) > 1 or (places and places[0] in found.values()):
+            raise checks.BadValue(f"the column of {name} is ambiguous, in {checks.shown(header)}")
+        if places:
+            found[name] = places[0]
+    return found
+
+
+def _value_column(header: list[str], taken: list[int], rows: list[Row]) -> int:
+    labels = {place: _plain(label) for place, label in enumerate(header) if place not in taken}
+    for group in _VALUE_LABELS:
+        if places := [place for place, label in labels.items() if label in group]:
+            break
+    else:
+        places = [place for place, label in labels.items() if not _BOOKKEEPING.fullmatch(label)]
+        if len(places) > 1:  # a column of notes holds no number
+            number = re.compile(r"\s*[-+−]?[\d.,]+([eE][-+]?\d+)?\s*")
+            places = [p for p in places if any(number.fullmatch(cells[p]) for _, cells in rows)]
+    if len(places) != 1:
+        offered = checks.shown([header[place] for place in places or labels])
+        raise checks.BadValue(
+            f"it is not clear which of {offered} is the value: name that column fun"
+        )
+    return places[0]

@@ -1,0 +1,57 @@
+"""Evaluations as a journal stores them: readable if they are few, and packed if they are many."""
+
+import base64
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hgqga.arrays import Floats, Ints
+from hgqga.running.journal.file import Entry
+
+_MOST_READABLE = 1000  # numbers in one array; writing them as text takes thirty times as long
+
+
+class Evaluations(NamedTuple):
+    """Points (k, d) and their values, each with its run and its slot in that run's history."""
+
+    run: Ints
+    slot: Ints
+    x: Floats
+    fun: Floats
+
+    @classmethod
+    def of(cls, entries: Sequence[Entry], variables: int) -> "Evaluations":
+        """Those of some `values` entries, in the order of the histories."""
+
+        def joined(key: str, kind: str) -> np.ndarray:
+            return np.concatenate([np.empty(0, kind), *(unpacked(e[key], kind) for e in entries)])
+
+        run, slot = joined("run", "<i4").astype(np.int64), joined("slot", "<i4").astype(np.int64)
+        order = np.lexsort((slot, run))
+        x = joined("x", "<f8").reshape(-1, variables)
+        return cls(run[order], slot[order], x[order], joined("fun", "<f8")[order])
+
+    def entry(self, step: int) -> Entry:
+        """The `values` entry that holds them."""
+        arrays = {key: packed(array) for key, array in self._asdict().items()}
+        return {"kind": "values", "step": step, **arrays}
+
+
+def packed(array: np.ndarray) -> Any:
+    """An array as strict JSON: a list with NaN and infinity as text, or its bytes in base 64."""
+    if array.size > _MOST_READABLE:
+        return base64.b64encode(
+            array.astype("<i4" if array.dtype.kind == "i" else "<f8", "C")
+        ).decode()
+    if array.ndim > 1:
+        return [packed(row) for row in array]
+    return [number if math.isfinite(number) else str(number) for number in array.tolist()]
+
+
+def unpacked(stored: Any, kind: str = "<f8") -> np.ndarray:
+    """The flat array that `packed` stored."""
+    if isinstance(stored, str):
+        return np.frombuffer(base64.b64decode(stored), kind)
+    return np.array(stored, kind).ravel()
