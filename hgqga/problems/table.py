@@ -114,7 +114,7 @@ def _columns(header: list[str], names: Sequence[str]) -> dict[str, int]:
     for place, label in enumerate(header):
         exact.setdefault(label.strip().removeprefix("'"), []).append(place)
         loose.setdefault(_plain(label), []).append(place)
-    found = {}
+    found: dict[str, int] = {}
     for name in names:
         # history.csv puts x. before a name that one of its own columns has.
         places = exact.get(f"x.{name}") or exact.get(name) or loose.get(_plain(name) or name, [])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hgqga.algorithms.base import Estimate
-from hgqga.arrays import Floats
+from hgqga.arrays import Floats, Mask
 from hgqga.genetics.selection import best_of, best_place
 from hgqga.running.history import Record
 from hgqga.running.settings import Settings
@@ -41,3 +41,16 @@ def estimates(settings: Settings, record: Record, stored: Estimates | None) -> E
     if stored is not None or not settings.algorithm.expects_noise:
         return stored
     return [estimate(settings, record, run) for run in range(settings.runs)]
+
+
+def at_target(settings: Settings, record: Record, values: Floats) -> Mask:
+    """Marks the runs that these values, low being good, take to the target.
+
+    Under noise one value may be luck, so the estimate must agree.
+    """
+    target = np.nan if settings.target is None else settings.sign * settings.target
+    reached = np.asarray((values <= target).any(axis=1))
+    for run in np.flatnonzero(reached).tolist() if settings.algorithm.expects_noise else ():
+        found = estimate(settings, record, run)
+        reached[run] = found is not None and settings.sign * found.fun <= target
+    return reached

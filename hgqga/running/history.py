@@ -25,6 +25,23 @@ class Step:
         return self.paid.nonzero()[0], self.slots[self.paid]
 
 
+class OpenStep:
+    """A step whose paid `points` (count, variables) are getting their values."""
+
+    def __init__(self, step: Step, points: Floats) -> None:
+        self.step, self.points = step, points
+        self.values, self.known = np.empty(len(points)), np.zeros(len(points), bool)
+
+    @property
+    def complete(self) -> bool:
+        """Whether every value has arrived."""
+        return bool(np.count_nonzero(self.known) == len(self.known))
+
+    def put(self, places: Ints | int, values: Floats | float) -> None:
+        """Take the values of the points at these places."""
+        self.values[places], self.known[places] = values, True
+
+
 class Record:
     """Every run's history. Rows only grow, so a result is a count of entries."""
 
@@ -55,9 +72,27 @@ class Record:
             return Step(proposal, used, used, slots)
         return Step(proposal, used, used & new, np.where(new, slots, repeats))
 
-    def step_of(self, proposal: Proposal | None, paid: Mask) -> Step:
-        """The step in which just these points were evaluated."""
-        return Step(proposal, paid, paid, self._slots(paid))
+    def adopt(self, runs: Ints, points: Floats, values: Floats) -> OpenStep:
+        """A complete step of evaluations that no search has proposed, given run after run."""
+        counts = np.bincount(runs, minlength=len(self.nfev))
+        return self._complete(
+            None, np.arange(max(1, counts.max())) < counts[:, None], points, values
+        )
+
+    def cut_short(self, opened: OpenStep) -> OpenStep:
+        """The complete step of just the points that have their values."""
+        paid, known = np.zeros_like(opened.step.paid), opened.known
+        paid[opened.step.paid] = known
+        return self._complete(
+            opened.step.proposal, paid, opened.points[known], opened.values[known]
+        )
+
+    def _complete(
+        self, proposal: Proposal | None, paid: Mask, points: Floats, values: Floats
+    ) -> OpenStep:
+        opened = OpenStep(Step(proposal, paid, paid, self._slots(paid)), points)
+        opened.put(np.arange(len(points)), values)
+        return opened
 
     def _slots(self, new: Mask) -> Ints:
         before = self.nfev[:, None]
@@ -77,16 +112,17 @@ class Record:
                 following[run] += 1
         return slots
 
-    def add(self, step: Step, points: Floats, values: Floats) -> Floats:
-        """Append the paid points and their values. Returns the step's values, NaN where unused."""
+    def add(self, opened: OpenStep) -> Floats:
+        """Append a complete step. Returns its values (runs, k), with NaN where none is used."""
+        step, points, values = opened.step, opened.points, opened.values
         self.steps.append(step)
         first, (runs, count) = int(self.nfev[0]), step.paid.shape
         if len(values) == step.paid.size and not np.count_nonzero(self.nfev - first):
             # All runs are level and paid for every point, so slices do what indices do below.
             self.x[:, first : first + count] = points.reshape(runs, count, -1)
-            self.fun[:, first : first + count] = values = values.reshape(runs, count)
+            self.fun[:, first : first + count] = values.reshape(runs, count)
             self.nfev = self.nfev + count
-            return values
+            return values.reshape(runs, count)
         places = self._row_starts + step.slots
         paid = places[step.paid]
         self.x.reshape(self.fun.size, -1)[paid] = points

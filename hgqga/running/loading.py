@@ -80,6 +80,7 @@ class _Stored(Backend):
 class _Absent(Algorithm):
     """Stands for an algorithm that cannot be replayed, so that its evaluations are adopted."""
 
+    name: ClassVar[str] = "absent"
     observes: ClassVar[bool] = True
 
     described: dict[str, Any]
@@ -108,7 +109,7 @@ class _Parting(Search):
     def __init__(self, path: Path) -> None:
         self._path = path
 
-    def circuits(self) -> NoReturn:
+    def circuits(self, *_: Any, **__: Any) -> NoReturn:
         raise Parted(self._path, "the points")
 
     propose = learn = circuits

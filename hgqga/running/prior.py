@@ -33,8 +33,10 @@ class Prior:
         inside = space.holds(x)
         if left_out := len(x) - np.count_nonzero(inside):
             checks.warn(
-                f"{left_out:,} of the {len(x):,} rows of prior are left out, since they lie outside "
-                "the bounds" + " or between an integer variable's values" * bool(space.whole.any())
+                f"{left_out:,} of the {len(x):,} rows of prior are left out, since they lie "
+                "outside the bounds"
+                + " or between an integer variable's values"
+                * bool(space.whole.any())
             )
         return cls(x[inside], fun[inside]) if inside.any() else None
 
@@ -44,6 +46,12 @@ class Prior:
         table = np.column_stack([self.x, self.fun])
         digest = hashlib.sha256(np.where(np.isnan(table), np.nan, table).tobytes()).hexdigest()
         return f"{len(table):,} rows, {digest[:12]}"
+
+
+def _floats(given: Any) -> Floats:
+    if np.iscomplexobj(given):
+        raise TypeError("a complex number")
+    return np.array(np.ma.filled(np.ma.array(given, dtype=float), np.nan))
 
 
 def _arrays(given: Any, space: Space) -> tuple[Floats, Floats]:
@@ -56,18 +64,16 @@ def _arrays(given: Any, space: Space) -> tuple[Floats, Floats]:
     if not isinstance(given, tuple | list) or len(given) != 2:
         raise checks.BadType(f"{rule}; got {checks.shown(given)}")
     try:
-        if any(np.iscomplexobj(part) for part in given):
-            raise ValueError("a complex number")
-        x, fun = (np.ma.filled(np.ma.array(part, dtype=float), np.nan) for part in given)
+        x, fun = map(_floats, given)
     except (TypeError, ValueError, OverflowError) as error:
         raise checks.BadType(f"{rule}, of real numbers; got {error}") from None
     count = fun.size
     flat = x.ndim < 2 and x.size == count * variables and (variables == 1 or count <= 1)
     if not (flat or x.shape == (count, variables)) or (fun.ndim > 1 and count not in fun.shape):
         raise checks.BadValue(f"{rule}; got {x.shape} and {fun.shape}")
-    x = np.array(x).reshape(count, variables)
+    x = x.reshape(count, variables)
     for row in np.flatnonzero(np.isnan(x).any(axis=1)):
         raise checks.BadValue(
             f"a point of prior must be numbers, got {checks.shown(x[row])} in row {row}"
         )
-    return x, np.array(fun).ravel()
+    return x, fun.ravel()

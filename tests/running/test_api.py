@@ -238,6 +238,7 @@ def test_as_a_method_of_scipy(algorithm):
     ("given", "said"),
     [
         ({}, "needs bounds"),
+        ({"bounds": [(None, None)]}, "needs finite bounds"),  # as Qiskit's VQE passes them
         ({"bounds": [(0, 1)], "constraints": {"type": "eq", "fun": sum}}, "no constraints"),
     ],
 )
@@ -262,3 +263,12 @@ def test_a_module_that_workers_cannot_import_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, module.__name__, module)
     with pytest.raises(TypeError, match=r"made_in_memory.*sys\.path"):
         minimize(module.loss, BOX, workers=2)
+
+
+def test_basinhopping_may_hop_out_of_the_box():
+    local = {"method": hgqga.scipy_method, "bounds": [(-2, 2)] * 2}
+    local["options"] = {"algorithm": "adaptive", "maxfev": 30, "seed": 1}
+    found = optimize.basinhopping(
+        lambda x: bowl(x - 1.6), [0, 0], niter=4, stepsize=2, minimizer_kwargs=local, rng=1
+    )
+    assert found.x == pytest.approx([1.9, 1.9], abs=1e-4)

@@ -6,6 +6,7 @@ from decimal import Decimal
 from fractions import Fraction
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.optimize import Bounds
 
@@ -145,7 +146,9 @@ def test_a_fixed_variable_costs_no_qubits(algorithm):
 
 
 def test_with_every_variable_fixed_there_is_one_evaluation(algorithm):
-    result = minimize(sum, [(1, 1), (1.5, 2.5)], integrality=[0, 1], algorithm=algorithm)
+    with pytest.warns(UserWarning, match=r"Every variable is fixed.*\(low, high\) pair"):
+        result = minimize(sum, [(1, 1), (1.5, 2.5)], integrality=[0, 1], algorithm=algorithm)
+    assert "Every variable is fixed" in result.message
     assert (result.fun, result.nfev, result.success) == (3, 1, True)
 
 
@@ -303,3 +306,33 @@ def test_twenty_binary_variables(algorithm):
     )
     assert all(set(column) == {0, 1} for column in result.history.x.T)
     assert result.fun >= 13
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        pd.DataFrame([(5, 9), (6, 8)]),
+        pd.DataFrame({"name": ["a", "b"], "Max": [9, 8], "Min": [5, 6]}),
+        pd.DataFrame({"a": [5, 7, 9], "b": [8, 7, 6]}).agg(["min", "max"]),
+        pd.Series([(5, 9), (6, 8)]),
+    ],
+)
+def test_a_table_gives_its_cells_and_not_its_labels(table):
+    row = {"x0": pd.DataFrame([[7, 7.5]]), "integrality": pd.DataFrame([[True, False]])}
+    settings = minimize(sum, table, maxfev=1, **row).settings
+    assert settings["bounds"] == [[5, 9], [6, 8]]
+    assert (settings["x0"], settings["integrality"]) == ([7, 7.5], [True, False])
+
+
+@pytest.mark.parametrize("x0", [np.float32([0.1]), np.float32([0.1]).tolist(), 0.4 - 0.3])
+def test_x0_beyond_a_bound_by_rounding_alone(x0):
+    assert minimize(sum, (0, 0.1), x0=x0, maxfev=1).x.tolist() == [0.1]
+    with pytest.raises(ValueError, match="x in x0 must be between"):
+        minimize(pytest.fail, (0, 0.0999), x0=x0)
+
+
+def test_a_maxfev_beyond_the_algorithms_own_length_is_explained():
+    result = minimize(bowl, UNIT, maxfev=1000)
+    assert result.success
+    assert "at most 72 evaluations" in result.message
+    assert "raise its iterations or levels" in result.message

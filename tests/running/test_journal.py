@@ -1,8 +1,10 @@
+import errno
 import json
 import math
 import os
 import shutil
 import signal
+import stat
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -129,8 +131,8 @@ def test_any_other_damage_is_refused(journal):
 
 def test_a_newer_format_is_refused(journal):
     minimize(bowl, UNIT, journal=journal, **SHORT)
-    journal.write_text(journal.read_text().replace('"version":1', '"version":2'))
-    refused_untouched(journal, "format version 2, which is newer")
+    journal.write_text(journal.read_text().replace('"version":2', '"version":3'))
+    refused_untouched(journal, "format version 3, which is newer")
 
 
 @pytest.mark.parametrize(
@@ -205,3 +207,19 @@ def test_a_stored_journal_of_format_1_resumes(journal):
     result = minimize(function, [(0, 1), (-3, 100)], integrality=[False, True], journal=journal)
     assert (result.seed, result.nfev, len(function.points)) == (11, 72, 33)
     assert result.history.fun == pytest.approx(bowl(result.history.x.T))
+
+
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.ENOSYS])
+def test_a_file_system_without_locks_or_folder_syncs(journal, monkeypatch, code):
+    def refuse(*_):
+        raise OSError(code, os.strerror(code))
+
+    def fsync(descriptor):
+        if stat.S_ISDIR(os.fstat(descriptor).st_mode):
+            raise OSError(errno.EINVAL, "Invalid argument")
+
+    monkeypatch.setattr("portalocker.portalocker.LOCKER", refuse)
+    monkeypatch.setattr(os, "fsync", fsync)
+    for function in bowl, pytest.fail:
+        with pytest.warns(UserWarning, match="has no locks"):
+            assert minimize(function, UNIT, journal=journal, **SHORT).nfev == 6

@@ -8,32 +8,21 @@ import json
 from collections import defaultdict
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from hgqga import checks
 from hgqga.algorithms.base import Estimate
 from hgqga.arrays import Floats, Ints
-from hgqga.running.history import Step
+from hgqga.running.history import OpenStep
 from hgqga.running.journal import fingerprint, format1
-from hgqga.running.journal.entries import Journal, Parted, differences
+from hgqga.running.journal.entries import Journal, Parted
 from hgqga.running.journal.evaluations import Evaluations, packed, unpacked
 from hgqga.running.journal.file import Entry, JournalError
 from hgqga.running.prior import Prior
+from hgqga.running.searching import Leg
 from hgqga.running.settings import Settings
-
-
-class Leg(NamedTuple):
-    """A stretch that one search made, from this step and batch on, under this budget.
-
-    A new search takes over when the budget grows, or when a replay has parted from the journal.
-    """
-
-    step: int
-    batch: int
-    maxfev: int | None
-    budget: int
 
 
 class Course(Journal):
@@ -75,7 +64,7 @@ class Course(Journal):
         if fingerprint.may_match(stored.get("args"), given["args"]):
             self._doubts = fingerprint.doubts(stored["args"], given["args"])
             lenient["args"] = given["args"]
-        return list(differences({**stored, **lenient}, given))
+        return super()._changes({**stored, **lenient}, given)
 
     def _read(self) -> None:
         settings, header = self.settings, self.header
@@ -108,7 +97,8 @@ class Course(Journal):
         change = f"maxfev was {self._legs[-1].maxfev} and is now {settings.maxfev}"
         if settings.budget < self._legs[-1].budget:
             raise JournalError(
-                f"the journal {self.path} was written with other settings: {change}. It can only grow"
+                f"the journal {self.path} was written with other settings: {change}. "
+                "It can only grow"
             )
         if settings.algorithm.observes:
             self.add_leg(self._steps)
@@ -144,21 +134,24 @@ class Course(Journal):
         """Whether the stored course goes as far as this step."""
         return step < self._steps
 
-    def replayed(self, number: int, step: Step, points: Floats) -> tuple[Ints, Evaluations]:
-        """The stored evaluations of a step, and their places among its paid `points`."""
-        runs, slots = step.labels
+    def replay(self, number: int, opened: OpenStep) -> None:
+        """Fill in a step's stored values. Only the last step of a leg may lack some."""
+        points, (runs, slots) = opened.points, opened.step.labels
         entries = [self._labelled(entry, runs, slots) for entry in self._values.get(number, [])]
         stored = Evaluations.of(entries, points.shape[1])
         room = self.settings.budget
         keys, wanted = runs * room + slots, stored.run * room + stored.slot
         places = np.searchsorted(keys, wanted)
+        last = self.leg_at(number + 1) or not self.reaches(number + 1)
         if not (
-            (places < len(keys)).all()
+            (last or len(places) == len(keys))
+            and (places < len(keys)).all()
             and np.array_equal(keys[places], wanted)
             and self.settings.space.same(points[places], stored.x)
         ):
             raise Parted(self.path, f"the points of step {number}")
-        return places, stored
+        points[places] = stored.x
+        opened.put(places, stored.fun)
 
     def _labelled(self, entry: Entry, runs: Ints, slots: Ints) -> Entry:
         """Format 1 gave a point's place among those that the first budget paid for."""
@@ -180,9 +173,11 @@ class Course(Journal):
     def _format1(self) -> dict[int, list[Entry]]:
         return format1.labelled(self, self.settings, self._first_budget)
 
-    def add_values(self, step: int, evaluations: Evaluations) -> None:
-        """Keep values, with the points that gave them."""
-        self.append(evaluations.entry(step))
+    def add_values(self, number: int, opened: OpenStep, places: Ints, values: Floats) -> None:
+        """Keep values of a step, with the points that gave them."""
+        runs, slots = opened.step.labels
+        told = Evaluations(runs[places], slots[places], opened.points[places], values)
+        self.append(told.entry(number))
 
     def ended(self, step: int) -> bool:
         """Whether the journal says that every run ended before this step."""
@@ -199,8 +194,8 @@ class Course(Journal):
         ]
 
     def add_end(self, step: int, estimates: list[Estimate | None] | None) -> None:
-        """Say that the runs have ended, unless that alone would raise the file's version."""
-        if self.ended(step) or self.due or self.header.get("version") == 1:
+        """Say that the runs have ended. A journal that has only been replayed stays as it is."""
+        if self.ended(step) or (estimates is None and not self.extended):
             return
         entry: Entry = {"kind": "end", "step": step}
         if estimates is not None:

@@ -39,6 +39,7 @@ class Journal:
         self._file = None if settings is None else JournalFile(path)
         self.entries = read_entries(path) if self._file is None else self._file.entries
         self.due: list[Entry] = []  # written with the next entry, and only if there is one
+        self.extended = False
         try:
             self.header = self._header(settings, extras)
         except BaseException:
@@ -69,7 +70,11 @@ class Journal:
         return header
 
     def _changes(self, stored: Entry, given: Entry) -> list[str]:
-        return list(differences(stored, given))
+        backend = given.get("backend")
+        if isinstance(backend, dict) and backend["name"] == "ibm" and "backend" in stored:
+            # IBM retires devices, and each job's note names its own.
+            stored = {**stored, "backend": {**stored["backend"], "device": backend["device"]}}
+        return list(_differences(stored, given))
 
     def stored(self, kind: str) -> list[Entry]:
         """The entries of one kind that the journal had when it was opened."""
@@ -81,6 +86,7 @@ class Journal:
             while self.due:
                 self._file.append(self.due.pop(0))
             self._file.append(entry)
+            self.extended = True
 
     @property
     def finished_batches(self) -> int:
@@ -120,11 +126,11 @@ class Journal:
             self._file.close()
 
 
-def differences(stored: Any, given: Any, name: str = "") -> Iterator[str]:
+def _differences(stored: Any, given: Any, name: str = "") -> Iterator[str]:
     """Each setting that differs, in words."""
     if isinstance(stored, Mapping) and isinstance(given, Mapping):
         renamed = stored.get("name") != given.get("name")
         for key in ["name"] if renamed else {**stored, **given}:
-            yield from differences(stored.get(key), given.get(key), f"{name}.{key}".lstrip("."))
+            yield from _differences(stored.get(key), given.get(key), f"{name}.{key}".lstrip("."))
     elif stored != given:
         yield f"{name} was {checks.shown(stored)} and is now {checks.shown(given)}"

@@ -42,9 +42,8 @@ class Evaluations(NamedTuple):
 def packed(array: np.ndarray) -> Any:
     """An array as strict JSON: a list with NaN and infinity as text, or its bytes in base 64."""
     if array.size > _MOST_READABLE:
-        return base64.b64encode(
-            array.astype("<i4" if array.dtype.kind == "i" else "<f8", "C")
-        ).decode()
+        kind = "<i4" if array.dtype.kind == "i" else "<f8"
+        return base64.b64encode(array.astype(kind).tobytes()).decode()
     if array.ndim > 1:
         return [packed(row) for row in array]
     return [number if math.isfinite(number) else str(number) for number in array.tolist()]

@@ -1,8 +1,8 @@
 """Tells two values of `args` apart, without storing users' data.
 
 Equal data must give one fingerprint in any process, which a pickle does not. So an object is taken
-apart as pickle would, and hashed twice. The *firm* digest covers what is surely data. The *full* one
-adds a library's private state, in which caches and random ids may differ though the data do not.
+apart as pickle would, and hashed twice. The *firm* digest covers what is surely data. The *full*
+one adds a library's private state, whose caches and random ids may differ though the data do not.
 """
 
 import functools

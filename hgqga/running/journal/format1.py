@@ -1,8 +1,8 @@
 """Says which run each evaluation of a format 1 journal belongs to, without replaying it.
 
 That format lists a step's points run after run, and does not mark where a run's points end. In a
-step of Adaptive, each live run had either one point or a *brood*. The journal's bits give the points
-of a run's next brood, so they show which it was.
+step of Adaptive, each live run had either one point or a *brood*. The journal's bits give the
+points of a run's next brood, so they show which it was.
 """
 
 import math
@@ -65,6 +65,7 @@ def labelled(journal: Journal, settings: Settings, budget: int) -> dict[int, lis
             for place, x, value in zip(entry["at"], entry["x"], unpacked(entry["fun"]), strict=True)
         }
         live = [i for i, run in enumerate(runs) if run.nfev < most and not run.reached]
+        sizes: tuple[int, ...]
         if broods is None:
             live, sizes = [0], (max(arrived) + 1,)
         elif step == 0 and settings.x0 is not None:
