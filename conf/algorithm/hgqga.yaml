@@ -8,3 +8,5 @@ mu: 0.15                # the mutation probability of a free qubit
 elitism: reinforcement  # or pure, deterministic
 rho: pi/8               # the reinforcement step
 shots: 1                # with more, the most frequent outcome counts
+navigation: paper       # or centred: each granule lies around the best point so far
+zoom: 0.25              # a centred granule's width, as a share of the one before

@@ -1,57 +1,24 @@
-"""What the loop asks of an algorithm.
-
-A search gives circuits, takes bits, gives points and takes values, for many runs in lockstep. It
-does no I/O, always minimises, and sees only the variables that are free to move.
-"""
+"""An algorithm: its settings, and how to start its search."""
 
 import dataclasses
-from abc import ABC, abstractmethod
+import math
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
 
-from hgqga import checks
-from hgqga.arrays import Bits, Floats, Ints, Mask
+import numpy as np
+
+from hgqga import checks, seeds
+from hgqga.algorithms import fields
+from hgqga.algorithms.guard import Guarded
+from hgqga.algorithms.search import Proposal, Search
+from hgqga.algorithms.stepwise import Course, Run, Stepwise
+from hgqga.arrays import Floats
 from hgqga.genetics.granule import Granule
 from hgqga.ir import Batch, Workload
 
+__all__ = ["Algorithm", "Estimate", "Proposal", "Search"]
 
-@dataclass(frozen=True, eq=False)
-class Proposal:
-    """One generation of every run. The loop keeps it, so its arrays must not change later."""
-
-    points: Floats  # (runs, k, variables)
-    level: Ints  # (runs,), from 1
-    granule: Granule  # low and high are (runs, 1, variables)
-    chromosomes: Bits | None = None  # (runs, k, length), if the points were decoded from bits
-    wanted: Mask | None = None  # (runs, k), if some runs have fewer than k points
-    sampled: Mask | None = None  # (runs, k), if only some points came from circuits
-
-
-class Search(ABC):
-    """The state of a batch of runs. Each generation is `circuits`, `propose`, then `learn`."""
-
-    @property
-    @abstractmethod
-    def done(self) -> bool:
-        """Whether no run has anything more to propose. The loop also stops at the budget."""
-
-    @abstractmethod
-    def circuits(self) -> Batch | None:
-        """This generation's circuits, run after run, or None if it needs none."""
-
-    @abstractmethod
-    def propose(self, bits: Bits | None) -> Proposal:
-        """This generation's points, given one outcome (circuits, width) of each circuit."""
-
-    @abstractmethod
-    def learn(self, values: Floats, running: Mask) -> None:
-        """Take the points' values (runs, k). Runs outside `running` have stopped for good."""
-
-    def observe(self, run: int, points: Floats, values: Floats) -> None:  # noqa: B027
-        """Take evaluations (k, variables) and (k,) that this search did not propose.
-
-        They come before any generation: `prior`, then `x0` or the run's earlier course, in order.
-        """
+EVALUATIONS_PER_VARIABLE = 72
 
 
 class Estimate(NamedTuple):
@@ -63,33 +30,88 @@ class Estimate(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Algorithm(ABC):
-    """An algorithm's settings. `domain` is the problem's own box, with shape (variables,)."""
+class Algorithm:
+    """A subclass's annotated fields are its settings, and its `search` is one run.
 
-    name: ClassVar[str]
+    >>> class Scatter(Algorithm):
+    ...     size: int = 4
+    ...     def search(self, run):
+    ...         while True:
+    ...             yield run.point(run.rng.random((self.size, len(run.low))))
+    >>> Scatter(size=8).settings()
+    {'name': 'Scatter', 'size': 8}
+
+    An algorithm that moves all its runs as one array defines `start` instead. `domain` is the
+    problem's own box, with shape (variables,).
+    """
+
+    name: ClassVar[str]  # the class's own, unless it gives another
     # Whether its search learns from `observe`. It then takes `prior`, and goes on from any journal.
     observes: ClassVar[bool] = False
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        fields.adopt(cls)
+
     def __new__(cls, *_: Any, **settings: Any) -> Self:
-        valid = [field.name for field in dataclasses.fields(cls) if field.init]
-        checks.keywords(f"setting of {cls.name}", settings, valid)
+        checks.keywords(f"setting of {cls.name}", settings, fields.of(cls))
+        if cls.search is Algorithm.search and cls.start is Algorithm.start:
+            raise checks.BadType(f"the algorithm {cls.__name__} must define search(self, run)")
         return super().__new__(cls)
 
-    @abstractmethod
+    def search(self, run: Run) -> Course:
+        """One run, as a generator. It minimises, and is stopped when the budget is spent.
+
+        Yield points (k, variables) to get their values (k,), or one point to get its value. A
+        failed point's value is infinity. Yield circuits to get an outcome of each, or one circuit
+        to get its bits.
+        """
+        raise NotImplementedError
+
     def budget(self, domain: Granule, maxfev: int | None, given: int) -> int:
         """The most evaluations in a run, counting the `given` ones (x0) that come first."""
+        return EVALUATIONS_PER_VARIABLE * len(domain.low) if maxfev is None else maxfev
 
-    @abstractmethod
+    def for_budget(self, evaluations: int) -> Self:
+        """This algorithm, set to spend so many evaluations if its settings decide their number."""
+        return self
+
     def qubits(self, domain: Granule, budget: int) -> int:
-        """The qubits that one run measures in its largest batch, over all shots."""
+        """The qubits that one run measures in its largest batch, over all shots.
 
-    @abstractmethod
+        It guards the memory. By default, the first batch stands for the largest.
+        """
+        batch = self.begin(domain, 1, 0, budget).circuits()
+        return 0 if batch is None else batch.size * batch.width * self.shots_per_circuit
+
     def workload(self, domain: Granule, runs: int, budget: int, cache: bool) -> Workload:
-        """The most that the runs can ask of a backend. With `cache`, repeats cost no budget."""
+        """The most that the runs can ask of a backend. With `cache`, repeats cost no budget.
 
-    @abstractmethod
+        By default it is what one run asks for when its bits and values are made up.
+        """
+        search, rng = self.begin(domain, 1, 0, budget), seeds.generator(0)
+        largest, batches, spent = Batch(0, 0, []), 0, 0
+        while spent < budget and not search.done:
+            bits = None
+            if (batch := search.circuits()) is not None:
+                largest = max(largest, batch, key=_weight)
+                bits, batches = rng.random((batch.size, batch.width)) < 0.5, batches + 1
+            proposal = search.propose(bits)
+            shape = proposal.points.shape[:2]
+            spent += math.prod(shape) if proposal.wanted is None else int(proposal.wanted.sum())
+            search.learn(rng.random(shape), np.array([spent < budget]))
+        return Workload(largest.repeated(runs), self.shots_per_circuit, batches)
+
     def start(self, domain: Granule, runs: int, seed: int, budget: int) -> Search:
-        """Begin the runs."""
+        """The runs' search, before its first generation."""
+        return Stepwise(self.name, self.search, domain, runs, seed, budget)
+
+    def begin(self, domain: Granule, runs: int, seed: int, budget: int) -> Search:
+        """`start`, with a check on all that a user's algorithm hands to the loop."""
+        search = self.start(domain, runs, seed, budget)
+        if fields.packaged(type(self)):  # the conformance suite holds these to the rules
+            return search
+        return Guarded(self.name, search, domain, runs, self.budget(domain, None, 0) + budget)
 
     @property
     def shots_per_circuit(self) -> int:
@@ -106,18 +128,27 @@ class Algorithm(ABC):
         """The points in most generations, if a `batch` setting decides that."""
         return None
 
+    @property
+    def idle_settings(self) -> tuple[str, ...]:
+        """The settings that the others leave without effect, so that a tuning skips them."""
+        return ()
+
     def estimate(self, domain: Granule, points: Floats, values: Floats) -> Estimate:
         """The answer that one run's evaluations support, of which at least one is finite."""
         raise NotImplementedError(f"{self.name} expects noise, so it must define estimate")
 
     def settings(self) -> dict[str, Any]:
         """The name and settings, as plain data."""
-        return {"name": self.name, **dataclasses.asdict(self)}
+        own = {key: fields.plain(getattr(self, key)) for key in fields.of(type(self))}
+        return {"name": self.name, **own}
 
     @classmethod
     def defaults(cls) -> dict[str, Any]:
         """Each setting's default, as plain data. A setting that has none is left out."""
-        fields = dataclasses.fields(cls)
-        return {
-            f.name: f.default for f in fields if f.init and f.default is not dataclasses.MISSING
-        }
+        found = {key: fields.default(field) for key, field in fields.of(cls).items()}
+        return {k: fields.plain(v) for k, v in found.items() if v is not dataclasses.MISSING}
+
+
+def _weight(batch: Batch) -> tuple[int, int]:
+    """Of two batches of one size, that with more CNOTs is the harder to fit on a device."""
+    return batch.size * batch.width, sum(len(layer.links[0]) for layer in batch.layers)

@@ -1,11 +1,11 @@
 """Uniform random search: the baseline that the comparison holds every algorithm against."""
 
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 import numpy as np
 
-from hgqga import seeds
+from hgqga import checks, seeds
 from hgqga.algorithms.base import Algorithm, Proposal, Search
 from hgqga.arrays import Bits, Floats, Mask
 from hgqga.genetics.granule import Granule
@@ -18,10 +18,21 @@ class RandomSearch(Algorithm):
 
     name: ClassVar[str] = "random"
 
-    evaluations: int
+    evaluations: int | None = None  # by default `maxfev`, or 72 for each variable
+
+    def __post_init__(self) -> None:
+        if self.evaluations is not None:
+            object.__setattr__(
+                self, "evaluations", checks.whole("evaluations", self.evaluations, 1)
+            )
 
     def budget(self, domain: Granule, maxfev: int | None, given: int) -> int:
-        return self.evaluations
+        if self.evaluations is None:
+            return super().budget(domain, maxfev, given)
+        return self.evaluations if maxfev is None else min(self.evaluations, maxfev)
+
+    def for_budget(self, evaluations: int) -> Self:
+        return replace(self, evaluations=evaluations)
 
     def qubits(self, domain: Granule, budget: int) -> int:
         return 0

@@ -8,6 +8,7 @@ from typing import Any
 
 import yaml
 
+from hgqga.algorithms.registry import algorithm_names
 from hgqga.backends.registry import backend_names
 from hgqga.problems.catalogue import problem_names
 
@@ -20,10 +21,10 @@ FOLDER = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent 
 
 
 def options(group: str) -> list[str]:
-    """The names that a group offers. A backend from a plugin needs no file."""
+    """The names that a group offers. A plugin needs no file."""
     files = sorted(path.stem for path in (FOLDER / group).glob("*.yaml"))
-    known = {"problem": problem_names, "backend": backend_names}.get(group, list)()
-    return list(dict.fromkeys(known + files))
+    known = {"problem": problem_names, "backend": backend_names, "algorithm": algorithm_names}
+    return list(dict.fromkeys(known.get(group, list)() + files))
 
 
 def plugins(group: str) -> set[str]:

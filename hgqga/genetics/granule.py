@@ -30,18 +30,12 @@ class Granule:
             x = np.where(self.whole, np.rint(x) + 0.0, x)  # + 0.0 turns -0.0 into 0.0
         return x
 
-    def narrowed(self, best: Floats, steps: Floats, domain: "Granule") -> "Granule":
-        """The next level's granule, [best, best + step], on a grid of `steps` steps.
+    def step(self, steps: Floats) -> Floats:
+        """The spacing of a grid of `steps` steps.
 
-        At the domain's upper bound it is [upper − step, upper]. An integer variable's step is
-        rounded up, so that no whole number falls between two granules.
+        An integer variable's is rounded up, so that no whole number falls between two granules.
         """
-        with np.errstate(over="ignore", invalid="ignore"):  # one step may span all of float64
+        with np.errstate(over="ignore"):  # one step may span all of float64
             width = self.high - self.low
             step = np.where(np.isinf(width), self.high / steps - self.low / steps, width / steps)
-            step = np.where(self.whole, np.ceil(step), step)
-            # Half a step of slack absorbs rounding: the grid meets the upper bound exactly.
-            room = domain.high - best
-            low = np.where(room < step / 2, np.maximum(domain.high - step, domain.low), best)
-            high = np.where(room - step / 2 < step, domain.high, best + step)
-        return Granule(low, np.where(np.isinf(step), domain.high, high), self.whole)
+        return np.where(self.whole, np.ceil(step), step)

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 import hgqga
-from hgqga.genetics.granule import Granule
 from hgqga.genetics.gray import GrayCode
 
 
@@ -56,7 +55,8 @@ def test_variables_of_different_lengths():
 
 
 def test_one_bit_over_the_widest_range():
-    domain = Granule(np.array([-1.7e308]), np.array([1.7e308]), np.array([False]))
-    for best in (domain.low, domain.high):
-        inner = domain.narrowed(best, np.array([1.0]), domain)
-        assert (inner.low, inner.high) == (domain.low, domain.high)
+    bounds = [-1.7e308, 1.7e308]
+    for sign in (1, -1):
+        algorithm = hgqga.HGQGA(bits=1, iterations=2)
+        result = hgqga.minimize(np.dot, [bounds], args=[sign], algorithm=algorithm, seed=0)
+        assert all(g.granule.tolist() == [bounds] for g in result.generations)

@@ -4,40 +4,74 @@ import numpy as np
 import pytest
 
 from hgqga.genetics import operators
+from hgqga.genetics.population import Population
 from hgqga.running.sampling import most_frequent
 
 
-def elite(index, measured, found=True):
-    return operators.Elite(np.array([index]), np.array([found]), np.array([measured], bool))
+def population_of(theta):
+    population = Population((1, *np.shape(theta)), level=1)
+    population.theta = [theta]
+    return population
+
+
+def crown(population, best, measured=0):
+    fitness = np.full(population.shape[:2], np.nan)
+    if best is not None:
+        fitness[0, best] = 0
+    population.succeed(np.full(population.shape, measured, bool), fitness)
+    return population
+
+
+def gates(population):
+    return [(gate.name, *gate.qubits, gate.angle) for gate in population.circuits()[0].gates]
 
 
 def test_reinforcement_clips_and_is_undone_for_a_deposed_best():
-    theta = np.array([[[1.4, 0.1], [0.2, 0.2], [0.3, 0.3]]])
-    reinforcement = operators.Reinforcement(0.5, runs=1, length=2)
-    measured = [[1, 0], [1, 1], [0, 0]]
-    reinforcement.apply(theta, elite(0, measured))
+    population = population_of([[1.4, 0.1], [0.2, 0.2], [0.3, 0.3]])
+    theta, measured = population.theta, [[1, 0], [1, 1], [0, 0]]
+    operators.reinforcement(crown(population, 0, measured), 0.5)
     assert theta[0, 0] == pytest.approx([math.pi / 2, -0.4])
-    reinforcement.apply(theta, elite(0, measured))
-    reinforcement.apply(theta, elite(2, measured))
+    operators.reinforcement(crown(population, 0, measured), 0.5)
+    operators.reinforcement(crown(population, 2, measured), 0.5)
     assert theta[0] == pytest.approx(np.array([[math.pi / 2, -0.4], [0.2, 0.2], [-0.2, -0.2]]))
 
 
 def test_crossover_gives_consecutive_groups_and_the_last_may_be_empty():
-    theta = np.arange(20.0).reshape(1, 5, 4)[:, :, :3].copy()
-    order = np.array([[0.9, 0.0, 0.1, 0.5, 0.3]])  # the others come as 2, 4, 3, 0
-    layer, targets = operators.entangled_crossover(theta, elite(1, np.zeros((5, 3))), order)
+    population = crown(population_of(np.arange(20.0).reshape(5, 4)[:, :3]), 1)
+    population.order = np.array([[0.9, 0.0, 0.1, 0.5, 0.3]])  # the others come as 2, 4, 3, 0
+    operators.entangled_crossover(population)
+    targets = ~(population.free | population.elite)
     assert np.argwhere(targets[0]).tolist() == [[2, 0], [3, 2], [4, 1]]
-    assert np.array(layer.links).T.tolist() == [[3, 6], [5, 11], [4, 13]]
-    assert theta[targets].tolist() == [4, 6, 5]
+    assert [gate[1:3] for gate in gates(population)[-3:]] == [(3, 6), (5, 11), (4, 13)]
+    assert population.theta[targets].tolist() == [4, 6, 5]
 
 
 def test_a_generation_of_nans_steers_nothing():
-    theta, none = np.arange(6.0).reshape(1, 3, 2), elite(0, np.ones((3, 2)), found=False)
-    operators.Reinforcement(0.5, runs=1, length=2).apply(theta, none)
-    _, targets = operators.entangled_crossover(theta, none, np.zeros((1, 3)))
-    assert theta.ravel().tolist() == list(range(6))
-    assert not targets.any()
-    assert not operators.deterministic_elitism(none).where.any()
+    population = crown(population_of(np.arange(6.0).reshape(3, 2)), None, measured=1)
+    population.order = np.zeros((1, 3))
+    operators.reinforcement(population, 0.5)
+    operators.deterministic_elitism(population)
+    operators.entangled_crossover(population)
+    assert population.theta.ravel().tolist() == list(range(6))
+    assert population.free.all()
+    assert {gate[0] for gate in gates(population)} == {"H", "RY"}
+
+
+def test_what_a_step_does_to_the_population_is_in_the_circuit():
+    population = crown(population_of([[0.25], [0.5], [0.75], [1.0]]), 0)
+    only = np.eye(4, dtype=bool)[:, None]
+    population.entangle(only[3], [[0, 0, 0, 1]])
+    population.fix(only[2], True)
+    population.rotate(only[0], 1.0)
+    population.rotate(only[0], 0.5)
+    population.flip(only[1])
+    population.theta[0, 1] = 2.0
+    assert gates(population) == [
+        *[("H", 0, None), ("H", 1, None), ("RY", 0, 0.25), ("RY", 1, 2.0)],
+        *[("X", 2, None), ("RY", 0, 1.0), ("RY", 0, 0.5), ("X", 1, None), ("CNOT", 1, 3, None)],
+    ]
+    assert population.theta.ravel().tolist() == [1.75, 2.0, 0.75, 0.5]
+    assert population.free.ravel().tolist() == [False, True, False, False]
 
 
 def test_the_most_frequent_outcome_is_of_the_whole_register():

@@ -1,0 +1,98 @@
+"""Gives a subclass of `Algorithm` a name of its own, and makes its fields its settings."""
+
+import dataclasses
+import enum
+import functools
+import inspect
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from hgqga import checks
+
+# These stand for our own algorithms in journals and tables, or are keys beside them.
+_RESERVED = frozenset({"hgqga", "hqga", "hqga_equal", "adaptive", "random", "coin", "setting"})
+# The loop reads these from an algorithm, so a setting would change their meaning.
+_TAKEN = frozenset({"budget", "qubits", "workload", "start", "begin", "search", "settings"})
+
+
+def packaged(kind: type) -> bool:
+    """Whether the class is one of ours."""
+    return kind.__module__.startswith("hgqga.algorithms.")
+
+
+def adopt(kind: Any) -> None:
+    """Prepare a new subclass, before any decorator sees it."""
+    for parent in reversed(kind.__mro__[1:]):
+        _complete(parent)
+    own = vars(kind)
+    name = own.get("name", kind.__name__)
+    if not isinstance(name, str) or not name.strip():
+        raise checks.BadType(f"the name of {kind.__name__} must be text, got {checks.shown(name)}")
+    kind.name = f"own_{name}" if name.lower() in _RESERVED and not packaged(kind) else name
+    annotations = {k: v for k, v in inspect.get_annotations(kind).items() if k != "name"}
+    if taken := _TAKEN & set(annotations):
+        raise checks.BadValue(
+            f"{kind.__name__} cannot have a setting called {min(taken)}, which is a method of "
+            "every algorithm: choose another name"
+        )
+    # `mu = 0.3` means a new default, though it lacks an annotation.
+    for field in dataclasses.fields(kind):
+        if field.name in own and field.name not in annotations:
+            if inspect.isfunction(own[field.name]):
+                raise checks.BadValue(
+                    f"{field.name} is a setting, so {kind.__name__} cannot have a method of that "
+                    "name. HGQGA's steps are first_angles, keep_elite, crossover, mutate and "
+                    "next_granule"
+                )
+            annotations[field.name] = field.type
+    kind.__annotations__ = annotations
+
+
+def _complete(kind: type) -> None:
+    """Make a dataclass of an algorithm that has fields and no decorator.
+
+    Not in `adopt`, since a decorator that came after would then fail.
+    """
+    undecorated = "__dataclass_fields__" not in vars(kind) and dataclasses.is_dataclass(kind)
+    if undecorated and inspect.get_annotations(kind):
+        dataclasses.dataclass(frozen=True, kw_only=True)(kind)
+
+
+@functools.lru_cache(maxsize=256)
+def of(kind: Any) -> Mapping[str, dataclasses.Field[Any]]:
+    """The class's settings, by name."""
+    _complete(kind)
+    return {field.name: field for field in dataclasses.fields(kind) if field.init}
+
+
+def default(field: dataclasses.Field[Any]) -> Any:
+    """The field's default, or `dataclasses.MISSING`."""
+    factory = field.default_factory
+    return field.default if factory is dataclasses.MISSING else factory()
+
+
+def plain(value: Any) -> Any:
+    """A setting as JSON can hold it, and the same in every process."""
+    if isinstance(value, enum.Enum):
+        return value.name
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, set | frozenset):
+        return sorted(map(plain, value), key=repr)
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        parts = {f.name: plain(getattr(value, f.name)) for f in dataclasses.fields(value)}
+        return {"type": type(value).__qualname__, **parts}
+    if hasattr(value, "__qualname__"):
+        return value.__qualname__
+    return type(value).__qualname__ if " at 0x" in repr(value) else repr(value)

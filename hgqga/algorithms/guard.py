@@ -1,0 +1,103 @@
+"""Holds a user's search to the loop's rules, with errors that name the algorithm and the rule."""
+
+import numpy as np
+
+from hgqga import checks
+from hgqga.algorithms.search import Proposal, Search
+from hgqga.arrays import Bits, Floats, Mask
+from hgqga.genetics.granule import Granule
+from hgqga.ir import Batch
+
+PATIENCE = 2000  # generations in a row with no new point
+
+
+class Guarded(Search):
+    """A search, checked. `points` is more than one of its runs should ever need to propose."""
+
+    def __init__(self, name: str, search: Search, domain: Granule, runs: int, points: int) -> None:
+        self._name, self._search, self._domain = name, search, domain
+        if not isinstance(search, Search):
+            raise self._broke("return a Search from start", checks.shown(search))
+        self._running, self._ample = np.ones(runs, bool), points
+        self._proposed = np.zeros(runs, np.int64)
+        self._seen: set[tuple[int, bytes]] = set()
+        self._stale = 0
+
+    @property
+    def done(self) -> bool:
+        return self._search.done
+
+    def observe(self, run: int, points: Floats, values: Floats) -> None:
+        self._search.observe(run, points, values)
+
+    def circuits(self) -> Batch | None:
+        batch = self._search.circuits()
+        if batch is None:
+            return None
+        if not isinstance(batch, Batch):
+            raise self._broke("give its circuits as a Batch", checks.shown(batch))
+        for layer in batch.layers:
+            if (
+                layer.angles is not None
+                and not np.isfinite(angles := layer.angles[layer.where]).all()
+            ):
+                raise self._broke("keep its angles finite", str(angles[~np.isfinite(angles)][0]))
+        return batch
+
+    def propose(self, bits: Bits | None) -> Proposal:
+        proposal = self._search.propose(bits)
+        wanted = self._wanted(proposal)
+        self._check_points(proposal.points[wanted])
+        self._check_progress(proposal.points, wanted)
+        return proposal
+
+    def learn(self, values: Floats, running: Mask) -> None:
+        self._running = running
+        self._search.learn(values, running)
+
+    def _wanted(self, proposal: Proposal) -> Mask:
+        """The points that the loop will take, once the proposal's shapes are right."""
+        if not isinstance(proposal, Proposal):
+            raise self._broke("return a Proposal from propose", checks.shown(proposal))
+        runs, variables = len(self._running), len(self._domain.low)
+        shape = getattr(proposal.points, "shape", ())
+        if len(shape) != 3 or (shape[0], shape[2]) != (runs, variables) or not shape[1]:
+            rule = f"propose an array of shape (runs, k, variables) = ({runs}, k, {variables})"
+            raise self._broke(rule, f"shape {shape}" if shape else checks.shown(proposal.points))
+        for key, needed in ("level", (runs,)), ("wanted", shape[:2]), ("sampled", shape[:2]):
+            array = getattr(proposal, key)
+            if array is not None and np.shape(array) != needed:
+                raise self._broke(f"give `{key}` the shape {needed}", str(np.shape(array)))
+        wanted = np.ones(shape[:2], bool) if proposal.wanted is None else proposal.wanted
+        return wanted & self._running[:, None]
+
+    def _check_points(self, points: Floats) -> None:
+        low, high, whole = self._domain.low, self._domain.high, self._domain.whole
+        if ((points >= low) & (points <= high) & ~(whole & (points != np.rint(points)))).all():
+            return
+        bounds = checks.shown(np.column_stack([low, high]))
+        for rule, broken in (
+            ("propose numbers and no NaN", np.isnan(points)),
+            (f"keep its points within the bounds {bounds}", (points < low) | (points > high)),
+            ("give an integer variable whole numbers", whole & (points != np.rint(points))),
+        ):
+            if broken.any():
+                raise self._broke(rule, f"the point {checks.shown(points[broken.any(axis=1)][0])}")
+
+    def _check_progress(self, points: Floats, wanted: Mask) -> None:
+        """The budget ends any search that keeps finding new points, and no other."""
+        counts = wanted.sum(axis=1)
+        self._proposed += counts
+        moved = np.count_nonzero(counts[self._proposed <= self._ample]) > 0
+        if not moved:  # repeats are free under `cache`, so only now is it worth looking for them
+            known = len(self._seen)
+            self._seen.update((run, points[run, k].tobytes()) for run, k in np.argwhere(wanted))
+            moved = len(self._seen) > known
+        self._stale = 0 if moved else self._stale + 1
+        if self._stale >= PATIENCE:
+            raise self._broke(
+                "propose new points or end", f"none in {PATIENCE:,} generations, and no end"
+            )
+
+    def _broke(self, rule: str, found: str) -> checks.BadValue:
+        return checks.BadValue(f"the algorithm {self._name} must {rule}; got {found}")

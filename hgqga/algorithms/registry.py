@@ -1,0 +1,57 @@
+"""Finds algorithms by name: our own, and those of the entry-point group `hgqga.algorithms`."""
+
+import functools
+from importlib import metadata
+from typing import Any
+
+from hgqga import checks
+from hgqga.algorithms.adaptive import Adaptive
+from hgqga.algorithms.base import Algorithm
+from hgqga.algorithms.hgqga import HGQGA, HQGA
+from hgqga.algorithms.random_search import RandomSearch
+
+_PACKAGED: dict[str, type[Algorithm]] = {
+    kind.name: kind for kind in (HGQGA, HQGA, Adaptive, RandomSearch)
+}
+
+
+@functools.cache  # reading every package's metadata takes longer than a whole run
+def _entry_points() -> dict[str, metadata.EntryPoint]:
+    entries = metadata.entry_points(group="hgqga.algorithms")
+    return {entry.name: entry for entry in entries if entry.name.lower() not in _PACKAGED}
+
+
+def algorithm_names() -> list[str]:
+    """Our own, then the plugins'."""
+    return [*_PACKAGED, *sorted(_entry_points())]
+
+
+def algorithm_class(name: str) -> type[Algorithm]:
+    """The class of that name. A plugin is imported only when it is chosen."""
+    if not (isinstance(name, str) and name in _PACKAGED):
+        name = checks.choice("algorithm", name, algorithm_names())
+    if name in _PACKAGED:
+        return _PACKAGED[name]
+    entry = _entry_points()[name]
+    try:
+        found = entry.load()
+    except (ImportError, AttributeError) as error:
+        raise checks.BadValue(
+            f"the algorithm {name} is registered as {entry.value}, which does not load: {error}"
+        ) from error
+    return as_class(found, f"the algorithm {name} ({entry.value})")
+
+
+def as_class(found: object, what: str) -> type[Algorithm]:
+    """What a user has named as their algorithm, if it is one."""
+    if not (isinstance(found, type) and issubclass(found, Algorithm)):
+        raise checks.BadType(
+            f"{what} must be a subclass of hgqga.Algorithm or hgqga.HGQGA, "
+            f"got {checks.shown(found)}"
+        )
+    return found
+
+
+def get_algorithm(name: str, **settings: Any) -> Algorithm:
+    """The algorithm of that name, with these settings."""
+    return algorithm_class(name)(**settings)
