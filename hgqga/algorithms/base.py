@@ -72,8 +72,8 @@ class Algorithm:
         """The most evaluations in a run, counting the `given` ones (x0) that come first."""
         return EVALUATIONS_PER_VARIABLE * len(domain.low) if maxfev is None else maxfev
 
-    def for_budget(self, evaluations: int) -> Self:
-        """This algorithm, set to spend so many evaluations if its settings decide their number."""
+    def for_budget(self, evaluations: int, given: int) -> Self:
+        """This algorithm, set to have this `budget`, if its settings decide that."""
         return self
 
     def qubits(self, domain: Granule, budget: int) -> int:

@@ -96,3 +96,38 @@ def plain(value: Any) -> Any:
     if hasattr(value, "__qualname__"):
         return value.__qualname__
     return type(value).__qualname__ if " at 0x" in repr(value) else repr(value)
+
+
+def from_plain(kind: Any, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Keywords for the class, from settings as a configuration holds them.
+
+    A default that plain data cannot hold, such as a function, stays the class's own.
+    """
+    if packaged(kind):  # these check their settings themselves
+        return dict(settings)
+    keywords = {}
+    for key, value in settings.items():
+        field = of(kind)[key]
+        usual = default(field)
+        if usual is not dataclasses.MISSING and plain(usual) == value:
+            keywords[key] = usual
+        else:
+            keywords[key] = _typed(key, value, getattr(field.type, "__name__", field.type), usual)
+    return keywords
+
+
+def _typed(key: str, value: Any, annotation: object, usual: Any) -> Any:
+    """The value as the type that its field's annotation or default shows."""
+    if isinstance(usual, enum.Enum):
+        return type(usual)[checks.choice(key, value, type(usual).__members__)]
+    if isinstance(value, list) and isinstance(usual, tuple | np.ndarray):
+        return tuple(value) if isinstance(usual, tuple) else np.array(value)
+    if value is None and usual is None:
+        return None
+    if annotation == "bool":
+        return checks.flag(key, value)
+    if annotation == "int":
+        return checks.whole(key, value, -(2**63))
+    if annotation == "float" and not isinstance(value, float):
+        return checks.angle(key, value)
+    return value

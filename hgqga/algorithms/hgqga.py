@@ -88,7 +88,7 @@ class HGQGA(Algorithm):
         operators.ry_mutation(population, self.mu)
 
     def next_granule(self, level: Level, rng: Generator) -> tuple[ArrayLike, ArrayLike]:
-        """The next level's low and high edges, each (runs, variables). They are cut to the bounds."""
+        """The next level's low and high edges, each (runs, variables). The bounds cut them."""
         if self.navigation == "centred":
             return navigation.centred(level, self.zoom)
         return navigation.paper(level)
@@ -111,8 +111,8 @@ class HGQGA(Algorithm):
         }
         return tuple(key for key, is_idle in idle.items() if is_idle)
 
-    def for_budget(self, evaluations: int) -> Self:
-        per_level = math.ceil(evaluations / (self.chromosomes * self.levels))
+    def for_budget(self, evaluations: int, given: int) -> Self:
+        per_level = math.ceil(max(1, evaluations - given) / (self.chromosomes * self.levels))
         return replace(self, iterations=per_level - 1)
 
     def budget(self, domain: Granule, maxfev: int | None, given: int) -> int:

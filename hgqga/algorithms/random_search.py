@@ -31,7 +31,7 @@ class RandomSearch(Algorithm):
             return super().budget(domain, maxfev, given)
         return self.evaluations if maxfev is None else min(self.evaluations, maxfev)
 
-    def for_budget(self, evaluations: int) -> Self:
+    def for_budget(self, evaluations: int, given: int) -> Self:
         return replace(self, evaluations=evaluations)
 
     def qubits(self, domain: Granule, budget: int) -> int:

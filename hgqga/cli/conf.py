@@ -22,14 +22,13 @@ FOLDER = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent 
 
 def options(group: str) -> list[str]:
     """The names that a group offers. A plugin needs no file."""
-    files = sorted(path.stem for path in (FOLDER / group).glob("*.yaml"))
     known = {"problem": problem_names, "backend": backend_names, "algorithm": algorithm_names}
-    return list(dict.fromkeys(known.get(group, list)() + files))
+    return list(dict.fromkeys(known.get(group, list)() + packaged(group)))
 
 
-def plugins(group: str) -> set[str]:
-    """The group's names that have no packaged file, in lower case."""
-    return {n.lower() for n in options(group) if not (FOLDER / group / f"{n}.yaml").is_file()}
+def packaged(group: str) -> list[str]:
+    """The group's names that have a file."""
+    return sorted(path.stem for path in (FOLDER / group).glob("*.yaml"))
 
 
 def load(name: str) -> dict[str, Any]:
@@ -41,8 +40,12 @@ def completed(config: Config) -> dict[str, Any]:
     """A stored configuration, with the defaults of the keys that have been added since."""
     top = {key: value for key, value in load("config").items() if key not in ("defaults", "hydra")}
     found = {**top, **config}
+    task = found.get("task") or {}
+    if task.get("name") == "compare" and "rivals" not in task:
+        # Such a job compared HGQGA, whichever algorithm it named, and its journals are HGQGA's.
+        found["algorithm"] = {**found["algorithm"], "name": "hgqga"}
     for group in ("problem", "algorithm", "backend", "task"):
-        if node := found.get(group):
+        if (node := found.get(group)) and "class" not in node:
             name = (
                 f"{group}/{'custom' if group == 'problem' and 'function' in node else node['name']}"
             )

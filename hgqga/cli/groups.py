@@ -9,8 +9,8 @@ from pathlib import Path
 from hydra.core.config_store import ConfigStore
 
 from hgqga import checks
-from hgqga.algorithms import Algorithm, get_algorithm
-from hgqga.cli import conf
+from hgqga.algorithms import Algorithm
+from hgqga.cli import algorithms, conf
 from hgqga.cli.problem.file import find_problem_file, read_problem_file
 
 _TYPED = "hgqga, as "  # a stored node's provider; Hydra takes the store to a launcher's workers
@@ -22,16 +22,25 @@ def option(group: str, typed: str, folders: Sequence[Path], own_configs: bool) -
     offered = conf.options(group)
     packaged = typed.lower() in map(str.lower, offered)
     if group == "problem" and not packaged and (path := find_problem_file(typed, folders)):
-        stem = re.sub(r"\W", "_", path.stem, flags=re.ASCII)
-        name = f"{stem}_{zlib.crc32(os.fsencode(path)):08x}"
         node = {**conf.load("problem/custom"), **read_problem_file(path)}
-        ConfigStore.instance().store(name, node, group, provider=_TYPED + typed)
-        return name
+        return _stored(group, path.stem, path, node, typed)
+    if group == "algorithm" and algorithms.is_class(typed):
+        node = algorithms.node_for(typed)
+        return _stored(group, node["name"], node["class"], node, typed)
     if (own_configs and not packaged) or (group, typed) == ("experiment", "null"):
         return typed  # Hydra may find it in the user's own folder
     name = checks.choice(group, typed, offered)
     if not (conf.FOLDER / group / f"{name}.yaml").exists():
-        ConfigStore.instance().store(name, {"name": name}, group)
+        node = algorithms.node_for(name) if group == "algorithm" else {"name": name}
+        ConfigStore.instance().store(name, node, group)
+    return name
+
+
+def _stored(group: str, stem: str, place: str | Path, node: conf.Config, typed: str) -> str:
+    """Hand Hydra something of the user's own, under a name that its grammar takes."""
+    stem = re.sub(r"\W", "_", stem, flags=re.ASCII)
+    name = f"{stem}_{zlib.crc32(os.fsencode(place)):08x}"
+    ConfigStore.instance().store(name, node, group, provider=_TYPED + typed)
     return name
 
 
@@ -54,13 +63,14 @@ def hydra_key(key: str, typed: Mapping[str, str]) -> str:
     bare = key.lstrip("+")
     if bare.startswith("task.grid."):
         is_open = key != bare or bool((chosen("task") | chosen("experiment")) & _GRID_TASKS)
-    elif bare.startswith("backend."):
-        is_open = key != bare or bool(chosen("backend") & conf.plugins("backend"))
+    elif bare.startswith(("algorithm.", "backend.")):
+        group = bare.partition(".")[0]
+        is_open = key != bare or bool(chosen(group) - set(conf.packaged(group)))
     else:
-        is_open = key != bare and bare.startswith(("algorithm.", "task.rivals"))
+        is_open = key != bare and bare == "task.rivals"
     return f"++{bare}" if is_open else key
 
 
 def algorithm(node: conf.Config) -> Algorithm:
     """The algorithm that a job's configuration describes."""
-    return get_algorithm(**node)
+    return algorithms.build(node)

@@ -1,17 +1,20 @@
 """Loads a user's function or class, named as `model.py:loss` or `package.module:loss`."""
 
+import contextlib
 import importlib
 import importlib.util
 import os
 import sys
 import traceback
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from hgqga import checks
+
+_PREFIX = "_hgqga_user_"
 
 
 class UserCodeError(Exception):
@@ -40,8 +43,11 @@ def load(spec: str, cwd: Path, key: str) -> Callable[..., Any]:
 
 def _import(spec: str, cwd: Path, key: str) -> tuple[Path, Callable[..., Any]]:
     source, _, name = anchored(spec, [cwd]).rpartition(":")
+    example, kind = (
+        ("mine.py:Mine", "class") if key == "algorithm" else ("model.py:loss", "function")
+    )
     if not source or not name:
-        raise checks.BadValue(f"{key} must look like model.py:loss, got {checks.shown(spec)}")
+        raise checks.BadValue(f"{key} must look like {example}, got {checks.shown(spec)}")
     path = Path(source) if source.endswith(".py") else None
     if path and not path.is_file():
         raise checks.BadValue(f"{key} names the file {path}, which does not exist")
@@ -54,7 +60,7 @@ def _import(spec: str, cwd: Path, key: str) -> tuple[Path, Callable[..., Any]]:
     for part in name.split("."):
         if not hasattr(found, part):
             offered = [k for k, v in vars(found).items() if callable(v) and k[0] != "_"]
-            checks.keys(f"function in {source}", [part], offered)
+            checks.keys(f"{kind} in {source}", [part], offered)
         found = getattr(found, part)
     if not callable(found):
         raise checks.BadType(f"{spec} must be callable, got {checks.shown(found)}")
@@ -62,7 +68,7 @@ def _import(spec: str, cwd: Path, key: str) -> tuple[Path, Callable[..., Any]]:
 
 
 def _execute(path: Path) -> ModuleType:
-    name = f"_hgqga_user_{zlib.crc32(os.fsencode(path)):08x}"  # two files may both be model.py
+    name = f"{_PREFIX}{zlib.crc32(os.fsencode(path)):08x}"  # two files may both be model.py
     spec = importlib.util.spec_from_file_location(name, path)
     assert spec is not None  # the suffix is .py
     assert spec.loader is not None
@@ -74,7 +80,41 @@ def _execute(path: Path) -> ModuleType:
 def described(error: BaseException) -> str:
     """The exception, and the first place in the user's own code that it passed."""
     frames = traceback.extract_tb(error.__traceback__)
-    own = [frame for frame in frames if Path(frame.filename).parent == _siblings.folder]
+    return _at(
+        error, [frame for frame in frames if Path(frame.filename).parent == _siblings.folder]
+    )
+
+
+def answers_for(classes: Iterable[type]) -> None:
+    """Note the files of a user's algorithm, for `algorithm_errors`."""
+    for kind in classes:
+        if file := getattr(sys.modules.get(kind.__module__), "__file__", None):
+            _algorithms.add(file)
+            # Its methods may import neighbours later, when a problem's folder has taken over.
+            if kind.__module__.startswith(_PREFIX):
+                _siblings.keep(Path(file).parent)
+
+
+@contextlib.contextmanager
+def algorithm_errors() -> Iterator[None]:
+    """Turn an exception that passes through a user's algorithm into a line that says where."""
+    try:
+        yield
+    except UserCodeError:  # the objective's, which may share the algorithm's file
+        raise
+    except (Exception, SystemExit) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        first = next((i for i, f in enumerate(frames) if f.filename in _algorithms), None)
+        if first is None:
+            raise
+        folder = Path(frames[first].filename).parent
+        own = [frame for frame in frames[first:] if Path(frame.filename).parent == folder]
+        raise UserCodeError(
+            f"the algorithm's {frames[first].name} raised {_at(error, own)}"
+        ) from error
+
+
+def _at(error: BaseException, own: Sequence[traceback.FrameSummary]) -> str:
     place = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
     return " ".join(f"{type(error).__name__}: {error}{place}".split())
 
@@ -86,6 +126,13 @@ class _Siblings:
         self.folder: Path | None = None
         self._before: set[str] = set()
         self._shelved: dict[Path, dict[str, ModuleType]] = {}
+        self._kept: set[Path] = set()
+
+    def keep(self, folder: Path) -> None:
+        """Leave this folder at the end of the path for good."""
+        if folder not in self._kept:
+            self._kept.add(folder)
+            sys.path.append(str(folder))
 
     def enter(self, folder: Path) -> None:
         """Put this folder on the path, and its modules in place of the last one's."""
@@ -111,4 +158,5 @@ class _Siblings:
 
 
 _loaded: dict[tuple[str, Path], tuple[Path, Callable[..., Any]]] = {}
+_algorithms: set[str] = set()
 _siblings = _Siblings()

@@ -1,162 +1,168 @@
-"""The comparison (section 5.3), and beside it the fair one: at an equal budget."""
+"""An algorithm against its rivals at an equal budget, and the paper's comparison (section 5.3)."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from hgqga import checks
-from hgqga.algorithms import HGQGA, HQGA, Adaptive
-from hgqga.algorithms.random_search import RandomSearch
+from hgqga.algorithms import Algorithm
 from hgqga.backends import get_backend
 from hgqga.running.runner import Runner
-from hgqga.studies import grid
-from hgqga.studies.findings import TOLERANCES, Contest, Findings, hold_contests
-from hgqga.studies.statistics import improvement, signed_rank
+from hgqga.studies import rivals as rivalry
+from hgqga.studies.findings import Findings, hold_contests
+from hgqga.studies.grid import Grid
+from hgqga.studies.rivals import Coins, Contender
 from hgqga.studies.trial import Trial
-from hgqga.studies.tune import tuning_trials
-from hgqga.tables import Table
+from hgqga.studies.verdicts import Verdicts
 
-_RIVALS = {
-    "hqga": "HQGA, the paper's protocol",
-    "hqga_equal": "HQGA, equal budget",
-    "random": "random search, equal budget",
-    "adaptive": "Adaptive, equal budget",
+Field = dict[str, Trial]  # one problem's trials, by label
+
+_DERIVED = {
+    "hqga": "hqga follows the paper's protocol: the same settings and one level, and so a "
+    "fraction of the evaluations.",
+    "hqga_equal": "hqga_equal has the same settings, one level, and as many generations.",
+    "coin": "coin is the same algorithm with the same settings, and a fair coin in place of each "
+    "measured qubit.",
 }
-_FORMULA = (
-    "Improvement = (rival's mean − HGQGA's mean) / the larger of the two in size, with the sign "
-    "turned for a maximised problem. Above zero, HGQGA is better."
-)
 
 
 def compare(
-    runner: Runner, bases: Sequence[Trial], axes: Mapping[str, Any], tuning_runs: int
+    runner: Runner,
+    bases: Sequence[Trial],
+    subject: Contender,
+    rivals: Sequence[Contender] | None,
+    grid: Grid,
+    tuning_runs: int,
 ) -> Findings:
-    """Tune HGQGA on each problem (unless `tuning_runs` is 0), then set it against its rivals."""
-    given = bases[0].settings.algorithm
-    start = HGQGA(**{k: v for k, v in given.settings().items() if k != "name"})
+    """Tune each contender on each problem (unless `tuning_runs` is 0), then let them meet."""
     tuning_runs = checks.whole("task.tuning_runs", tuning_runs, 0)
-    settings: dict[str, Any] = grid.expand(axes if tuning_runs else {}, start)
-    # The winners are not known yet, so the plan is that of the longest setting.
-    longest = max(settings.values(), key=lambda setting: (setting.generations, setting.iterations))
-    runner.announce([trial for base in bases for trial in _contenders(base, longest).values()])
-    winners = [next(iter(settings))] * len(bases)
-    if tuning_runs:  # on the simulator, as in the paper
-        simulated = [b.changed(runs=tuning_runs, backend=get_backend("numpy")) for b in bases]
-        tunings, _ = hold_contests(
-            runner, [tuning_trials(b, settings) for b in simulated], "setting"
-        )
-        winners = [contest.winner for contest in tunings]
-    fields = [_contenders(b, settings[winner]) for b, winner in zip(bases, winners, strict=True)]
-    contests, rows = hold_contests(runner, fields, "algorithm")
-    problems = {
-        contest.problem.name: {"setting": winner, **_against_each(contest, field)}
-        for contest, winner, field in zip(contests, winners, fields, strict=True)
-    }
-    overall = {rival: _overall(rival, contests, problems) for rival in _RIVALS}
-    tuned = f"the best of {len(settings)} settings over {tuning_runs} runs on other seeds"
+    grid = grid if tuning_runs else Grid()
+    subject = dataclasses.replace(subject, pinned=())
+    contenders = rivalry.line_up(subject, rivals, bases[0], grid.keys)
+    grid.check(each.algorithm for each in contenders if each.algorithm)
+    meeting = _Meeting(runner, bases, contenders, grid, tuning_runs)
+    meeting.announce(meeting.longest())
+    fields, winners = meeting.tuned()
+    if bases[0].settings.bank:  # it now stocks the winners' pieces
+        meeting.announce(fields)
+    contests, rows = hold_contests(runner, fields, "algorithm", curves=True)
+    verdicts = Verdicts(contests, fields, winners)
     return Findings(
         title="Comparison",
-        method=(
-            f"{bases[0].settings.runs} runs of each algorithm on each problem. HGQGA has "
-            f"{tuned if tuning_runs else 'the given settings'}. Under the paper's protocol, HQGA "
-            "has the same settings and one level, and so a fraction of the evaluations. The other "
-            "rivals get as many evaluations as HGQGA."
-        ),
+        method=meeting.method(),
         rows=rows,
-        summary={"formula": _FORMULA, "overall": overall, "problems": problems},
-        tables=[_means(problems), _verdicts(overall, len(contests))],
-        details=[_improvements(problems), *_precision(contests, problems)],
+        summary=verdicts.summary(),
+        tables=verdicts.tables(),
+        details=verdicts.details(),
         contests=contests,
+        headline=verdicts.headline(),
     )
 
 
-def _contenders(base: Trial, hgqga: HGQGA) -> dict[str, Trial]:
-    ours = base.varied("hgqga", algorithm=hgqga)
-    budget = ours.settings.budget
-    hqga = HQGA(**{k: v for k, v in dataclasses.asdict(hgqga).items() if k != "levels"})
-    longer = dataclasses.replace(hqga, iterations=hgqga.generations - 1)
-    return {
-        "hgqga": ours,
-        "hqga": base.varied("hqga", algorithm=hqga),
-        "hqga_equal": base.varied("hqga_equal", algorithm=longer),
-        "random": base.varied("random", algorithm=RandomSearch(budget)),
-        "adaptive": base.varied("adaptive", algorithm=Adaptive(), maxfev=budget),
-    }
+class _Meeting:
+    """The trials of a comparison. The first contender is its subject, and sets the budget."""
 
+    def __init__(
+        self,
+        runner: Runner,
+        bases: Sequence[Trial],
+        contenders: Sequence[Contender],
+        grid: Grid,
+        tuning_runs: int,
+    ) -> None:
+        self._runner, self._bases, self._tuning_runs = runner, bases, tuning_runs
+        self._subject, *self._rivals = contenders
+        self._settings = {
+            each.label: grid.expand(each.algorithm, each.pinned)
+            for each in contenders
+            if each.algorithm
+        }
 
-def _against_each(contest: Contest, field: Mapping[str, Trial]) -> dict[str, Any]:
-    described = {
-        label: {"evaluations": trial.settings.budget, **contest.describe(label)}
-        for label, trial in field.items()
-    }
-    sign, values = contest.sign, contest.values
-    for rival in _RIVALS:
-        gain = improvement(sign * contest.mean("hgqga"), sign * contest.mean(rival))
-        p_value = signed_rank(sign * values["hgqga"], sign * values[rival])
-        described[rival] |= {"improvement_percent": gain, "p_value": p_value}
-    return described
+    def announce(self, fields: Sequence[Field]) -> None:
+        """Plan the work of the user's backend."""
+        trials = [trial for field in fields for trial in field.values()]
+        self._runner.announce([trial for trial in trials if not isinstance(trial.backend, Coins)])
 
+    def longest(self) -> list[Field]:
+        """The trials with the most batches, which stand for winners that are not known yet."""
 
-def _overall(
-    rival: str, contests: Sequence[Contest], problems: Mapping[str, Any]
-) -> dict[str, Any]:
-    ours, theirs = (
-        np.array([c.sign * c.mean(side) for c in contests]) for side in ("hgqga", rival)
-    )
-    gains = [problem[rival]["improvement_percent"] for problem in problems.values()]
-    gains = [gain for gain in gains if gain is not None]
-    return {
-        "hgqga_wins": int(np.sum(ours < theirs)),
-        "mean_improvement_percent": float(np.mean(gains)) if gains else None,
-        "median_improvement_percent": float(np.median(gains)) if gains else None,
-        "p_value": signed_rank(ours, theirs),
-    }
+        def field(base: Trial, ours: Algorithm) -> Field:
+            firsts = {label: next(iter(each.values())) for label, each in self._settings.items()}
+            return self._field(base, {**firsts, self._subject.label: ours})
 
+        def batches(ours: Algorithm) -> int:
+            trials = field(self._bases[0], ours).values()
+            return sum(work.batches for trial in trials for work in trial.settings.workloads())
 
-def _percent(value: float | None) -> str | None:
-    return None if value is None else f"{value:+.3g}%"
+        own = list(self._settings[self._subject.label].values())
+        ours = max(own, key=batches) if len(own) > 1 else own[0]
+        return [field(base, ours) for base in self._bases]
 
-
-def _means(problems: Mapping[str, Any]) -> Table:
-    labels = ["hgqga", *_RIVALS]
-    rows = [[name, *(p[label]["mean"] for label in labels)] for name, p in problems.items()]
-    return Table("Mean of the best values", ["problem", *labels], rows)
-
-
-def _verdicts(overall: Mapping[str, Any], problems: int) -> Table:
-    rows = [
-        [
-            _RIVALS[rival],
-            f"{verdict['hgqga_wins']} of {problems}",
-            _percent(verdict["mean_improvement_percent"]),
-            _percent(verdict["median_improvement_percent"]),
-            f"{verdict['p_value']:.3g}",
+    def tuned(self) -> tuple[list[Field], list[dict[str, str]]]:
+        """Each problem's trials, and the label of the setting that each contender has there."""
+        own = self._settings[self._subject.label]
+        options = [{k: base.changed(algorithm=a) for k, a in own.items()} for base in self._bases]
+        winners = [{self._subject.label: winner} for winner in self._tune(options, "")]
+        ours = [own[won[self._subject.label]] for won in winners]
+        for rival in self._rivals:
+            if settings := self._settings.get(rival.label):
+                options = [
+                    {k: rivalry.at_equal_budget(rival, a, *pair) for k, a in settings.items()}
+                    for pair in zip(self._bases, ours, strict=True)
+                ]
+                for won, winner in zip(
+                    winners, self._tune(options, f"{rival.label} "), strict=True
+                ):
+                    won[rival.label] = winner
+        fields = [
+            self._field(base, {label: self._settings[label][key] for label, key in won.items()})
+            for base, won in zip(self._bases, winners, strict=True)
         ]
-        for rival, verdict in overall.items()
-    ]
-    header = ["rival", "HGQGA wins", "mean improvement", "median", "Wilcoxon p"]
-    return Table("HGQGA against each rival, over the problems' means", header, rows, _FORMULA)
+        return fields, winners
 
+    def _tune(self, options: Sequence[Field], prefix: str) -> list[str]:
+        """Each problem's best setting, found on the simulator as in the paper."""
+        if len(options[0]) == 1:
+            return [next(iter(trials)) for trials in options]
+        changes: dict[str, Any] = {
+            "runs": self._tuning_runs,
+            "backend": get_backend("numpy"),
+            "bank": False,
+        }
+        fields = [
+            {key: trial.varied(prefix + key, **changes) for key, trial in trials.items()}
+            for trials in options
+        ]
+        return [contest.winner for contest in hold_contests(self._runner, fields, None)[0]]
 
-def _improvements(problems: Mapping[str, Any]) -> Table:
-    def against(rival: Mapping[str, Any]) -> str:
-        return f"{_percent(rival['improvement_percent']) or '-'} (p = {rival['p_value']:.2g})"
+    def _field(self, base: Trial, chosen: Mapping[str, Algorithm]) -> Field:
+        ours = chosen[self._subject.label]
+        field = {self._subject.label: base.varied(self._subject.label, algorithm=ours)}
+        for rival in self._rivals:
+            if rival.algorithm is None:
+                field[rival.label] = rivalry.derived(rival, base, ours)
+            else:
+                trial = rivalry.at_equal_budget(rival, chosen[rival.label], base, ours)
+                field[rival.label] = trial.varied(rival.label)
+        return field
 
-    rows = [[name, p["setting"], *(against(p[r]) for r in _RIVALS)] for name, p in problems.items()]
-    title = "HGQGA's improvement on each rival, with Wilcoxon's p over the runs"
-    return Table(title, ["problem", "HGQGA's setting", *_RIVALS], rows)
-
-
-def _precision(contests: Sequence[Contest], problems: Mapping[str, Any]) -> list[Table]:
-    known = [problems[c.problem.name] for c in contests if c.problem.optimum is not None]
-    if not known:
-        return []
-    limits = [f"{tolerance:.0e}" for tolerance in TOLERANCES]
-    rows = [
-        [label, *(f"{np.mean([p[label]['within'][t] for p in known]):.0%}" for t in limits)]
-        for label in ["hgqga", *_RIVALS]
-    ]
-    header = ["algorithm", *(f"within {limit}" for limit in limits)]
-    return [Table("Share of runs that end near the optimum", header, rows)]
+    def method(self) -> str:
+        """What was done, in words."""
+        subject = self._subject.label
+        tuned = [
+            f"{k} has the best of {len(v)} settings"
+            for k, v in self._settings.items()
+            if len(v) > 1
+        ]
+        settings = "Each has its given settings."
+        if tuned:
+            settings = f"Over {self._tuning_runs} runs on other seeds, {' and '.join(tuned)}."
+        derived = [_DERIVED[rival.typed] for rival in self._rivals if rival.algorithm is None]
+        return " ".join(
+            [
+                f"{self._bases[0].settings.runs} runs of each algorithm on each problem.",
+                settings,
+                f"A rival may make as many evaluations as {subject}.",
+                *derived,
+            ]
+        )

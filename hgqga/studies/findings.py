@@ -2,22 +2,31 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hgqga import checks
-from hgqga.arrays import Floats
+from hgqga.arrays import Floats, Ints
 from hgqga.genetics.selection import best_place
 from hgqga.problems.problem import Problem
 from hgqga.running.result import Results
 from hgqga.running.runner import Runner
 from hgqga.running.settings import MAX_RUNS
-from hgqga.studies.statistics import mean
+from hgqga.studies.statistics import mean, median
 from hgqga.studies.trial import Trial
 from hgqga.tables import Table
 
 TOLERANCES = (1e-4, 1e-6)
+_CURVE_POINTS = 200
+
+
+class Curve(NamedTuple):
+    """The best value so far after so many evaluations: `quartiles` is (3, evaluations)."""
+
+    evaluations: Ints
+    quartiles: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +34,9 @@ class Contest:
     """Each contender's final values on one problem."""
 
     problem: Problem
-    values: Mapping[str, Floats]
+    values: dict[str, Floats]
+    curves: dict[str, Curve] = field(default_factory=dict)
+    jobs: dict[str, dict[str, Any]] = field(default_factory=dict)  # a provider's, by id
 
     @property
     def sign(self) -> float:
@@ -36,19 +47,26 @@ class Contest:
         """A contender's mean value."""
         return mean(self.values[label])
 
-    @property
+    def median(self, label: str) -> float:
+        """A contender's median value."""
+        return self.sign * median(self.sign * self.values[label])
+
+    @cached_property
     def winner(self) -> str:
         """The contender with the best mean, the first of equals."""
         means = np.array([self.mean(label) for label in self.values])
         return list(self.values)[best_place(means, self.problem.maximize)]
 
     def describe(self, label: str) -> dict[str, Any]:
-        """A contender's mean and, where the optimum is known, how near its runs came."""
-        described: dict[str, Any] = {"mean": self.mean(label)}
+        """A contender's mean and median, and how near its runs came to a known optimum."""
+        described: dict[str, Any] = {"mean": self.mean(label), "median": self.median(label)}
         if self.problem.optimum is not None:
             errors = np.abs(self.values[label] - self.problem.optimum)
-            described["mean_error"] = float(errors.mean())
-            described["within"] = {f"{t:.0e}": float(np.mean(errors <= t)) for t in TOLERANCES}
+            described["mean_error"] = mean(errors)
+            described["median_error"] = median(errors)
+            described["within"] = {
+                f"{t:.0e}": int(np.count_nonzero(errors <= t)) / len(errors) for t in TOLERANCES
+            }
         return described
 
 
@@ -69,34 +87,59 @@ class Findings:
 
 def run_rows(problem: Problem, results: Results, **labels: Any) -> list[dict[str, Any]]:
     """A row for each run. With its seed, `hgqga seed=... runs=...` makes the same runs again."""
+    shared = {"problem": problem.name, **labels, "seed": results.settings.seed}
+    columns = results.fun.tolist(), results.record.nfev.tolist(), results.x.tolist()
+    optimum = problem.optimum
     return [
         {
-            "problem": problem.name,
-            **labels,
-            "seed": result.seed,
-            "run": result.run,
-            "fun": result.fun,
-            "error": None if problem.optimum is None else abs(result.fun - problem.optimum),
-            "nfev": result.nfev,
-            "x": result.x.tolist(),
+            **shared,
+            "run": run,
+            "fun": fun,
+            "error": None if optimum is None else abs(fun - optimum),
+            "nfev": nfev,
+            "x": x,
         }
-        for result in results
+        for run, (fun, nfev, x) in enumerate(zip(*columns, strict=True))
     ]
 
 
+def convergence(results: Results) -> Curve:
+    """The quartiles, over the runs, of the best value so far. A run that has ended keeps its."""
+    record, sign = results.record, results.settings.sign
+    longest = max(1, int(record.nfev.max()))
+    made = np.arange(longest) < record.nfev[:, None]
+    best = np.fmin.accumulate(np.where(made, sign * record.fun[:, :longest], np.nan), axis=1)
+    evaluations = np.unique(np.linspace(1, longest, _CURVE_POINTS).round().astype(np.int64))
+    ordered = np.sort(best[:, evaluations - 1], axis=0)  # NaN last, as the worst
+    places = np.array([0.25, 0.5, 0.75]) * (len(ordered) - 1)
+    below, above = (ordered[rounded(places).astype(np.int64)] for rounded in (np.floor, np.ceil))
+    with np.errstate(invalid="ignore"):
+        return Curve(evaluations, (sign * (below / 2 + above / 2))[:: int(sign)])
+
+
 def hold_contests(
-    runner: Runner, fields: Sequence[Mapping[str, Trial]], column: str
+    runner: Runner,
+    fields: Sequence[Mapping[str, Trial]],
+    column: str | None,
+    *,
+    curves: bool = False,
 ) -> tuple[list[Contest], list[dict[str, Any]]]:
-    """Run each problem's labelled trials. Returns the contests, and a row for each run."""
+    """Run each problem's labelled trials.
+
+    Returns the contests, and a row for each run with its label in `column`, unless that is None.
+    """
     entries = [(i, *entry) for i, trials in enumerate(fields) for entry in trials.items()]
     runs = sum(trial.settings.runs for _, _, trial in entries)
     checks.whole("the number of runs in a study", runs, 1, MAX_RUNS)
-    values: list[dict[str, Floats]] = [{} for _ in fields]
+    contests = [Contest(next(iter(trials.values())).problem, {}) for trials in fields]
     rows = []
     for results, (i, label, trial) in zip(
         runner.run([e[2] for e in entries]), entries, strict=True
     ):
-        values[i][label] = results.fun
-        rows += run_rows(trial.problem, results, **{column: label})
-    problems = [next(iter(trials.values())).problem for trials in fields]
-    return list(map(Contest, problems, values)), rows
+        contests[i].values[label] = results.fun
+        contests[i].jobs.update((job["id"], job) for job in getattr(results, "jobs", ()))
+        if curves:
+            contests[i].curves[label] = convergence(results)
+        if column is not None:
+            rows += run_rows(trial.problem, results, **{column: label})
+    return contests, rows

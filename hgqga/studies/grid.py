@@ -1,61 +1,103 @@
-"""The tuning grid, under the paper's labels."""
+"""The tuning grid: any algorithm's settings, and the paper's under the paper's labels."""
 
 import dataclasses
 import itertools
+import json
 import math
-from collections.abc import Mapping
+import re
+import shlex
+from collections.abc import Collection, Iterable, Mapping
 from fractions import Fraction
 from typing import Any
 
 from hgqga import checks
-from hgqga.algorithms import HGQGA, Algorithm
+from hgqga.algorithms import HGQGA, Algorithm, fields
 
 MAX_SETTINGS = 10_000
 _PAIRED = "levels_iterations"  # the paper varies the two together, to keep the budget equal
 _LABELLED = ("elitism", "delta", "mu", "rho", "levels", "iterations")
 
 
-def expand(grid: Mapping[str, Any], base: Algorithm) -> dict[str, Algorithm]:
-    """Every combination of the grid's values in `base`, by label.
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    """The values of each key. The `published` keys still have the paper's.
 
-    Settings that the algorithm lacks are left out, and so is `rho` without reinforcement.
+    Those are for HGQGA and its subclasses alone: another algorithm's `mu` is another thing.
     """
-    checks.keys("a key of task.grid", grid, [_PAIRED, *_settable(HGQGA())])
-    axes = [_axis(key, values) for key, values in grid.items() if values is not None]
-    checks.whole("the number of settings in task.grid", math.prod(map(len, axes)), 1, MAX_SETTINGS)
-    extras = [key for key in grid if key in _settable(base) and key not in _LABELLED]
-    settings: dict[str, Algorithm] = {}
-    for combination in itertools.product(*axes):
-        changes = {k: v for part in combination for k, v in part.items() if k in _settable(base)}
-        algorithm = dataclasses.replace(base, **changes)
-        settings.setdefault(label(algorithm, extras), algorithm)
-    return settings
+
+    axes: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    published: Collection[str] = ()
+
+    @property
+    def keys(self) -> list[str]:
+        """The settings that it varies."""
+        given = [key for key, values in self.axes.items() if values is not None]
+        return given + ["levels", "iterations"] * (_PAIRED in given)
+
+    def check(self, algorithms: Iterable[Algorithm]) -> None:
+        """Refuse a key that is a setting of none of the algorithms, nor of the paper's."""
+        valid = [key for each in (*algorithms, HGQGA()) for key in fields.of(type(each))]
+        checks.keys("a key of task.grid", self.axes, dict.fromkeys([*valid, _PAIRED]))
+
+    def expand(self, base: Algorithm, pinned: Collection[str] = ()) -> dict[str, Algorithm]:
+        """Every combination of the values in `base`, by label.
+
+        Settings that it lacks, that are `pinned`, or that have no effect are left out.
+        """
+        kind, skipped = type(base), () if isinstance(base, HGQGA) else self.published
+        settable = [key for key in fields.of(kind) if key not in pinned]
+        keys = [
+            key
+            for key, values in self.axes.items()
+            if values is not None and key not in skipped and key in (*settable, _PAIRED)
+        ]
+        axes = [_axis(key, self.axes[key]) for key in keys]
+        count = math.prod(map(len, axes))
+        checks.whole("the number of settings in task.grid", count, 1, MAX_SETTINGS)
+        varied = [key for key in settable if any(key in axis[0] for axis in axes)]
+        varied.sort(key=[*keys, *varied].index)
+        settings: dict[str, Algorithm] = {}
+        for combination in itertools.product(*axes):
+            changes = {k: v for part in combination for k, v in part.items() if k in settable}
+            algorithm = dataclasses.replace(base, **fields.from_plain(kind, changes))
+            settings.setdefault(label(algorithm, varied), algorithm)
+        return settings
 
 
-def label(algorithm: Algorithm, extras: list[str]) -> str:
-    """The paper's name for a setting (section 5.2).
+def label(algorithm: Algorithm, varied: Iterable[str]) -> str:
+    """A setting's name: for HGQGA the paper's (section 5.2), then whatever else is varied.
 
-    >>> label(HGQGA(rho="pi/16"), [])
-    'R_pi/8_0.15_pi/16_3_7'
+    >>> label(HGQGA(rho="pi/16"), ["rho", "bits"])
+    'R_pi/8_0.15_pi/16_3_7_bits=5'
     """
-    if not isinstance(algorithm, HGQGA):
-        return algorithm.name
-    spelt = {"levels": "1", **_spelt(algorithm), "elitism": algorithm.elitism[0].upper()}
-    parts = [spelt[key] for key in _LABELLED if key in spelt]
-    return "_".join(parts + [f"{key}={spelt[key]}" for key in extras])
+    words, parts = spelt(algorithm), []
+    if isinstance(algorithm, HGQGA):
+        words = {"levels": "1", **words, "elitism": algorithm.elitism[0].upper()}
+        parts = [words.pop(key) for key in _LABELLED if key in words]
+    return "_".join(parts + [f"{k}={words[k]}" for k in varied if k in words]) or algorithm.name
 
 
-def overrides(algorithm: Algorithm) -> str:
-    """The algorithm as overrides, ready to paste."""
-    default = _spelt(type(algorithm)())
-    shown = {k: v for k, v in _spelt(algorithm).items() if k in _LABELLED or v != default[k]}
-    return " ".join(
-        [f"algorithm={algorithm.name}", *(f"algorithm.{k}={v}" for k, v in shown.items())]
-    )
+def overrides(algorithm: Algorithm, typed: str) -> str:
+    """The algorithm as overrides, ready to paste. `typed` is its name on the command line."""
+    shown = spelt(algorithm)
+    always = _LABELLED if isinstance(algorithm, HGQGA) else ()
+    keys = [key for key in shown if key in always or key in unusual(algorithm)]
+    words = [f"algorithm={typed}", *(f"algorithm.{key}={shown[key]}" for key in keys)]
+    return shlex.join(words)
 
 
-def _settable(algorithm: Algorithm) -> list[str]:
-    return [key for key in algorithm.settings() if key != "name"]
+def unusual(algorithm: Algorithm) -> list[str]:
+    """The settings that take effect and are not at their defaults."""
+    settings, defaults = algorithm.settings(), algorithm.defaults()
+    return [
+        key for key in spelt(algorithm) if key not in defaults or settings[key] != defaults[key]
+    ]
+
+
+def spelt(algorithm: Algorithm) -> dict[str, str]:
+    """The settings that take effect, as a user would type them."""
+    unused = ("name", *algorithm.idle_settings)
+    return {key: _word(value) for key, value in algorithm.settings().items() if key not in unused}
 
 
 def _axis(key: str, values: Any) -> list[dict[str, Any]]:
@@ -69,18 +111,24 @@ def _axis(key: str, values: Any) -> list[dict[str, Any]]:
     return [{"levels": levels, "iterations": iterations} for levels, iterations in values]
 
 
-def _spelt(algorithm: Algorithm) -> dict[str, str]:
-    """The settings that take effect, as a user would type them."""
-    settings = algorithm.settings()
-    unused = {"name"} if settings.get("elitism") == "reinforcement" else {"name", "rho"}
-    return {
-        key: _angle(value) if key in ("delta", "rho") else str(value)
-        for key, value in settings.items()
-        if key not in unused
-    }
+def _word(value: Any) -> str:
+    """A plain value in the grammar of overrides."""
+    if isinstance(value, list):
+        return f"[{','.join(map(_word, value))}]"
+    if isinstance(value, dict):
+        return "{" + ",".join(f"{key}:{_word(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, float):
+        return _angle(value)
+    if isinstance(value, str) and re.fullmatch(
+        r"(?!(?i:true|false|null|inf|nan)$)[^\W\d][\w./-]*", value
+    ):
+        return value
+    return json.dumps(value, ensure_ascii=False)
 
 
 def _angle(value: float) -> str:
     # Only pi/n: a factor's * would need quoting in some shells.
+    if not 0 < value <= math.pi:
+        return repr(value)
     ratio = Fraction(value / math.pi).limit_denominator(1024)
     return f"pi/{ratio.denominator}" if math.pi / ratio.denominator == value else repr(value)

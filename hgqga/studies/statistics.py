@@ -14,6 +14,16 @@ def mean(values: Floats) -> float:
         return float(np.sum(values / len(values)))
 
 
+def median(costs: Floats) -> float:
+    """The median, with NaN as the worst cost.
+
+    >>> median(np.array([np.nan, 1e308, 1e308, 0]))
+    1e+308
+    """
+    ordered = np.sort(costs)
+    return float(ordered[(len(costs) - 1) // 2]) / 2 + float(ordered[len(costs) // 2]) / 2
+
+
 def signed_rank(first: ArrayLike, second: ArrayLike) -> float:
     """The two-sided p-value of Wilcoxon's test on paired costs. Identical samples give 1.
 

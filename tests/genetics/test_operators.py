@@ -5,7 +5,7 @@ import pytest
 
 from hgqga.genetics import operators
 from hgqga.genetics.population import Population
-from hgqga.running.sampling import most_frequent
+from hgqga.running.sampling.sampler import most_frequent
 
 
 def population_of(theta):

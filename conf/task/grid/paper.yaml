@@ -1,5 +1,6 @@
 # @package _global_.task.grid
-# The 32 settings of section 5.2. Add any other setting, as in +task.grid.bits=[4,5].
+# The 32 settings of section 5.2, for HGQGA and its subclasses.
+# Add any setting of any algorithm, as in task.grid.bits=[4,5].
 # Set a key to null to take it from `algorithm`.
 elitism: [deterministic, pure, reinforcement]
 delta: [pi/8, pi/16]
