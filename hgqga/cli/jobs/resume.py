@@ -1,65 +1,137 @@
 """`hgqga resume=FOLDER`."""
 
-import copy
-from collections.abc import Sequence
-from contextlib import suppress
+import functools
+import math
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from hydra.core.override_parser.overrides_parser import OverridesParser
+from omegaconf import DictConfig
 
 from hgqga import checks
 from hgqga.cli import arguments, errors
-from hgqga.cli.jobs import sweep
-from hgqga.cli.jobs.job import FILE, FREE_KEYS, Job, changed_keys
-from hgqga.cli.terminal import warn
-from hgqga.cli.user_code import anchored
-
-_MOVED = "problem.function"  # a user's file may have moved since
+from hgqga.cli.jobs import changes, launch, plan, slurm, sweep
+from hgqga.cli.jobs.job import DONE, DRY_RUN, FILE, Job, resume_command
+from hgqga.cli.terminal import show, warn
 
 
-def resume(typed: str, overrides: Sequence[str]) -> bool:
-    """Go on with the job in a folder, or with the unfinished jobs of a sweep."""
+def resume(typed: str, others: Sequence[str]) -> None:
+    """Go on with the job in a folder, or with the jobs of a sweep that are not done."""
     # Hydra's users are used to quoting a path once more, inside the shell's quotes.
     folder = Path(typed if Path(typed).exists() else typed.strip("'\"")).expanduser().absolute()
-    if any(override.startswith("hydra.") for override in overrides):
-        warn("A resumed job writes into its own folder, so hydra.* has no effect.")
-        overrides = [override for override in overrides if not override.startswith("hydra.")]
-    if (folder / FILE).is_file():
-        _changed(Job.load(folder), overrides).run()
-        return True
-    if not (folder / "multirun.yaml").is_file():
+    if not any((folder / name).is_file() for name in (FILE, plan.FILE, plan.HYDRA_FILE)):
         raise checks.BadValue(f"resume must name the output folder of a job or sweep, got {folder}")
-    for job in sweep.jobs_in(folder):
-        if job.outcome["status"] != "done":
-            with suppress(errors.Reported):
-                _changed(job, overrides).run()
-    return sweep.conclude(folder)
+    overrides, for_launcher = _sorted(others)
+    values = changes.parsed(overrides)
+    multirun = _multirun(folder, for_launcher) if for_launcher else None
+    slurm.wait_for_earlier_jobs(folder)
+    if not (folder / FILE).is_file():
+        _resume_sweep(folder, values, multirun, [*overrides, *for_launcher])
+    elif multirun is None:
+        Job.load(folder).changed(values).run()
+    else:
+        _launch_job(folder, values, multirun, [*overrides, *for_launcher])
 
 
-def _changed(job: Job, overrides: Sequence[str]) -> Job:
-    """The job with the overrides, which may not touch what decides its results."""
-    config: Any = copy.deepcopy(job.config)
-    for override in overrides:
-        key, equals, text = override.partition("=")
-        if not equals or key.startswith("-"):
-            raise checks.BadValue(f"resume takes only KEY=VALUE beside it, got {override}")
-        (parsed,) = OverridesParser.create().parse_overrides([arguments.parseable(key, text)])
-        if parsed.is_sweep_override():
-            raise checks.BadValue(f"resume takes one value for {key}, got {text}")
-        *groups, last = parsed.key_or_group.split(".")
-        node = config
-        for group in groups:
-            node = node.get(group) if isinstance(node, dict) else None
-        if not isinstance(node, dict) or last not in node:
-            raise checks.BadValue(f"the job in {job.folder} has no key {key}")
-        if isinstance(node[last], dict) and node[last].get("name") == text:
-            continue  # the group that the job has already
-        node[last] = anchored(text, [Path.cwd()]) if key == _MOVED else parsed.value()
-    if changed := [key for key in changed_keys(job.config, config) if key != _MOVED]:
-        raise checks.BadValue(
-            f"a resumed job keeps its settings, got another {', '.join(changed)}. "
-            f"Only these may change: {', '.join([*FREE_KEYS, _MOVED])}"
-        )
-    job.config = config
-    return job
+def _sorted(others: Sequence[str]) -> tuple[list[str], list[str]]:
+    """The job's overrides, and the arguments that choose a launcher."""
+    overrides, for_launcher, flags, idle = [], [], [], False
+    rest = iter(others)
+    for argument in rest:
+        if argument.startswith(launch.CONFIG_FLAGS):
+            flags += [argument] if "=" in argument else [argument, next(rest, "")]
+        elif launch.names_launcher(argument):
+            for_launcher.append(argument)
+        elif argument.lstrip("+").startswith(("hydra.", "hydra/")):
+            idle = True
+        elif argument not in ("-m", "--multirun"):
+            overrides.append(argument)
+    if idle:
+        warn("A resumed job writes into its own folder, so only the launcher's hydra.* keys count.")
+    if for_launcher and not any("hydra/launcher" in argument for argument in for_launcher):
+        warn("The jobs run here, so hydra.launcher.* has no effect. Add hydra/launcher=NAME.")
+        return overrides, []
+    return overrides, for_launcher and [*for_launcher, *flags]
+
+
+def _multirun(folder: Path, for_launcher: Sequence[str]) -> launch.Multirun:
+    """A sweep that only lends its launcher: the jobs have their folders and settings."""
+    place = [f"hydra.sweep.dir={plan.quoted(folder)}", "hydra.sweep.subdir=."]
+    quiet = "hydra.output_subdir=null"
+    multirun = launch.start([*place, quiet, *arguments.for_hydra([*for_launcher, "-m"])])
+    assert multirun is not None
+    return multirun
+
+
+def _resume_sweep(
+    folder: Path, values: Mapping[str, Any], multirun: launch.Multirun | None, typed: Sequence[str]
+) -> None:
+    is_whole = (folder / plan.FILE).exists() or plan.rebuild(folder)
+    entries = plan.read(folder)
+    if not entries:
+        raise checks.BadValue(f"no job of the sweep in {folder} began: give its command again")
+    jobs = {
+        number: _ready(entry.job, values)  # every refusal comes before any work
+        for number, entry in enumerate(entries)
+        if entry.status != DONE or _maxfev_differs(entry.job, values)
+    }
+    losses: slurm.Losses = {}
+    report = checks.flag("report", values["report"]) if "report" in values else None
+    with sweep.concluded(folder, losses, typed, report):
+        if multirun is None:
+            for job in jobs.values():
+                _run(job)
+        elif jobs:
+            for number, job in jobs.items():
+                if entries[number].status == plan.NOT_STARTED:
+                    job.save()  # for the launcher's process to take up
+            folders = {number: job.folder for number, job in jobs.items()}
+            try:
+                _launch(multirun, folders, values)
+            finally:
+                losses |= {list(jobs)[place]: loss for place, loss in multirun.losses.items()}
+    if not is_whole:
+        raise errors.Reported
+
+
+def _maxfev_differs(job: Job, values: Mapping[str, Any]) -> bool:
+    return bool(values.get("maxfev", job.config["maxfev"]) != job.config["maxfev"])
+
+
+def _ready(job: Job, values: Mapping[str, Any]) -> Job:
+    """A sweep's job with the new values. One that never began is a new job."""
+    ready = job.changed(values)
+    if job.outcome["status"] == plan.NOT_STARTED:
+        ready.former = None
+        ready.claim_folder()
+    return ready
+
+
+def _launch_job(
+    folder: Path, values: Mapping[str, Any], multirun: launch.Multirun, typed: Sequence[str]
+) -> None:
+    Job.load(folder).changed(values)  # refuse here, and not in a log on the cluster
+    _launch(multirun, {0: folder}, values)
+    outcome = multirun.losses.get(0) or Job.load(folder).outcome
+    if outcome["status"] not in (DONE, DRY_RUN):
+        warn(f"Error: {outcome.get('error', 'the job did not finish')}")
+        warn(f"To go on: {resume_command(folder, *typed)}")
+        raise errors.Reported
+    show(f"Output: {folder}")
+
+
+def _launch(multirun: launch.Multirun, folders: dict[int, Path], values: Mapping[str, Any]) -> None:
+    task = functools.partial(_run_launched, folders, values)
+    multirun.launch([[[f"+job={number}"] for number in folders]], task)
+
+
+def _run_launched(folders: dict[int, Path], values: Mapping[str, Any], config: DictConfig) -> float:
+    """In the launcher's process. The job is read anew, since a requeued one has moved on."""
+    return _run(Job.load(folders[config.job]).changed(values))
+
+
+def _run(job: Job) -> float:
+    try:
+        return job.run()
+    except errors.Reported:
+        return math.nan  # the others go on

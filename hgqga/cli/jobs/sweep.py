@@ -1,66 +1,88 @@
-"""The combined table that ends a sweep."""
+"""A sweep from its start to its summary."""
 
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
-from hydra.experimental.callback import Callback
-from omegaconf import DictConfig
+from hydra._internal.utils import get_args_parser
+from omegaconf import OmegaConf
 
-from hgqga.cli.jobs import files
-from hgqga.cli.jobs.job import FILE, Job
-from hgqga.cli.terminal import show
-from hgqga.tables import Table
-
-_FILE_ONLY = ("x", "error", "folder")  # too wide for a terminal
-
-
-class SweepFolder(Callback):
-    """Learns where a sweep writes. Hydra's own end-of-sweep hook is skipped if a job dies."""
-
-    folder: ClassVar[Path | None] = None
-
-    def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
-        SweepFolder.folder = Path(config.hydra.sweep.dir).absolute()
+from hgqga import checks
+from hgqga.cli import arguments, errors
+from hgqga.cli.jobs import launch, plan, slurm, summary
+from hgqga.cli.jobs.job import DONE, DRY_RUN, resume_command
+from hgqga.cli.terminal import warn
 
 
-def jobs_in(folder: Path) -> list[Job]:
-    """The jobs of a sweep, in order."""
-    folders = [path.parent for path in folder.rglob(FILE)]
-    return [Job.load(each) for each in sorted(folders, key=lambda f: (len(str(f)), str(f)))]
+def run(multirun: launch.Multirun, typed: Sequence[str]) -> None:
+    """List the jobs, launch them, and sum them up. `typed` is the command as the user gave it."""
+    folder = multirun.folder
+    slurm.wait_for_earlier_jobs(folder)
+    if not plan.has_basic_sweeper(multirun.config):
+        (folder / plan.FILE).unlink(missing_ok=True)
+        with concluded(folder, multirun.losses, multirun.launcher_overrides, are_in_order=False):
+            multirun.leave_to_sweeper(launch.run_job)
+        return
+    batches = plan.batches(multirun, _overrides(multirun, typed))
+    plan.write(multirun, [job for batch in batches for job in batch])
+    with concluded(folder, multirun.losses, multirun.launcher_overrides):
+        multirun.launch(batches, launch.run_job)
 
 
-def conclude(folder: Path) -> bool:
-    """Print the table of a sweep's jobs and write it as CSV. Returns whether none failed."""
-    jobs = jobs_in(folder)
-    if not jobs:
-        return True
-    choices = [
-        dict(override.lstrip("+").partition("=")[::2] for override in job.overrides) for job in jobs
+def _overrides(multirun: launch.Multirun, typed: Sequence[str]) -> list[str]:
+    """The sweep's overrides. Those of `hydra.sweeper.params` are read as if they were typed."""
+    about: Any = OmegaConf.to_container(multirun.config.hydra)
+    params = [
+        f"{key}={value}" for key, value in (multirun.config.hydra.sweeper.params or {}).items()
     ]
-    keys = dict.fromkeys(key for chosen in choices for key in chosen)
-    swept = [key for key in keys if len({chosen.get(key) for chosen in choices}) > 1]
-    records = []
-    for job, chosen in zip(jobs, choices, strict=True):
-        groups = {
-            g: (job.config.get(g) or {}).get("name") for g in ("problem", "algorithm", "backend")
-        }
-        settings = groups | {key: _value(job, key, chosen) for key in swept if key not in groups}
-        name = str(job.folder.relative_to(folder))
-        records.append({"job": name, **settings, **job.outcome, "folder": str(job.folder)})
-    files.write_records(folder / "sweep.csv", records)
-    header = [key for key in dict.fromkeys(k for r in records for k in r) if key not in _FILE_ONLY]
-    failures = [
-        f"Job {record['job']}: {record['error']}" for record in records if "error" in record
-    ]
-    rows = [[record.get(key) for key in header] for record in records]
-    table = Table("Sweep", header, rows, "\n".join(failures))
-    show(f"\n{table}", f"Output: {folder / 'sweep.csv'}")
-    return all(job.outcome["status"] in ("done", "dry run") for job in jobs)
+    if params:
+        try:
+            spelt = get_args_parser().parse_args(arguments.for_hydra([*params, *typed, "-m"]))
+            return [
+                o for o in spelt.overrides if not o.lstrip("+~").startswith(("hydra.", "hydra/"))
+            ]
+        except checks.BadValue:
+            if not about["searchpath"]:  # where only Hydra looks
+                raise
+    return [*params, *about["overrides"]["task"]]
 
 
-def _value(job: Job, key: str, chosen: dict[str, str]) -> Any:
-    """The key's value in the job: a number as a number, so that a negative one stays one in CSV."""
-    value: Any = job.config
-    for part in key.split("."):
-        value = value.get(part) if isinstance(value, dict) else None
-    return chosen.get(key) if value is None or isinstance(value, dict) else value
+@contextmanager
+def concluded(
+    folder: Path,
+    losses: Mapping[int, Mapping[str, str]],
+    overrides: Sequence[str],
+    report: bool | None = None,
+    are_in_order: bool = True,
+) -> Iterator[None]:
+    """Sum a sweep up however its jobs end, and fail if any is not done.
+
+    `losses` are by a job's place in the sweep, which says which job it is only if the jobs that are
+    found `are_in_order`, with none missing. `overrides` belong in the command that resumes it.
+    """
+    failure: BaseException | None = None
+    try:
+        yield
+    except (Exception, KeyboardInterrupt) as error:
+        failure = error
+    entries = plan.read(folder)
+    for number, entry in enumerate(entries):
+        if number in losses and are_in_order:
+            entry.job.outcome = dict(losses[number])
+    if failure and all(entry.status == plan.NOT_STARTED for entry in entries):
+        if isinstance(failure, KeyboardInterrupt) and entries:
+            warn(f"To go on: {resume_command(folder, *overrides)}")
+        raise failure
+    if entries:
+        summary.conclude(
+            folder, entries, False if isinstance(failure, KeyboardInterrupt) else report
+        )
+    left = sum(entry.status not in (DONE, DRY_RUN) for entry in entries)
+    if left or losses:
+        command = resume_command(folder, *overrides)
+        warn(f"{max(left, len(losses))} job(s) of the sweep did not finish. To go on: {command}")
+    if failure:
+        raise failure
+    if left or losses:
+        raise errors.Reported

@@ -1,0 +1,120 @@
+"""What may differ when a job goes on: free keys, moved files, and a larger budget."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from contextlib import chdir
+from pathlib import Path
+from typing import Any
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+
+from hgqga import checks
+from hgqga.cli import arguments
+from hgqga.cli.conf import Config
+from hgqga.cli.tasks import building
+from hgqga.cli.user_code import anchored
+from hgqga.running.settings import MAX_EVALUATIONS
+
+# Keys that change no result.
+FREE_KEYS = (
+    *("workers", "report", "progress", "verbose", "dry_run", "history"),
+    *("timeout", "on_error"),
+    *(
+        f"backend.{key}"
+        for key in ("max_jobs", "max_seconds", "timeout", "retries", "instance", "account")
+    ),
+)
+_CODE = ("problem.function", "algorithm.class")
+_PATHS = ("problem.cwd", "prior")
+# Keys that name a user's file. Only `resume=` can say that it is the same file, elsewhere.
+_MOVABLE = (*_CODE, *_PATHS, "problem.command")
+
+
+def parsed(overrides: Sequence[str]) -> dict[str, Any]:
+    """The values typed beside `resume=`, with paths made absolute."""
+    changes: dict[str, Any] = {}
+    for override in overrides:
+        key, equals, text = override.lstrip("+").partition("=")
+        if not equals or key.startswith(("-", "~")):
+            raise checks.BadValue(f"resume takes only KEY=VALUE beside it, got {override}")
+        (read,) = OverridesParser.create().parse_overrides([arguments.parseable(key, text)])
+        if read.is_sweep_override() and key not in _MOVABLE:
+            raise checks.BadValue(f"resume takes one value for {key}, got {text}")
+        value: Any = text if read.is_sweep_override() else read.value()
+        if key == "algorithm" and ":" in text:
+            key = "algorithm.class"
+        if key in _CODE and isinstance(value, str):
+            value = anchored(value, [Path.cwd()])
+        elif key in _PATHS and isinstance(value, str):
+            value = str(Path(value).expanduser().absolute())
+        changes[key] = value
+    return changes
+
+
+def applied(config: Config, changes: Mapping[str, Any], folder: Path, cwd: Path) -> dict[str, Any]:
+    """A job's configuration with the changes, if it can go on with them."""
+    changed: Any = copy.deepcopy(config)
+    moved = []
+    for key, value in changes.items():
+        *groups, last = key.split(".")
+        node = changed
+        for group in groups:
+            node = node.get(group) if isinstance(node, dict) else None
+        if not isinstance(node, dict) or last not in node:
+            raise checks.BadValue(f"the job in {folder} has no key {key}")
+        if isinstance(node[last], dict) and node[last].get("name") == value:
+            continue  # the group that the job has already
+        if key == "problem.cwd" or (key in _MOVABLE and None not in (node[last], value)):
+            moved.append(key)
+        node[last] = value
+    if refused := [key for key in differences(config, changed) if key not in moved]:
+        raise checks.BadValue(
+            f"a resumed job keeps its settings, got another {', '.join(refused)}. You may raise "
+            f"maxfev, say where a file has moved ({', '.join(_MOVABLE)}), and change these: "
+            + ", ".join(FREE_KEYS)
+        )
+    check_budget(config["maxfev"], changed, folder, cwd)
+    return dict(changed)
+
+
+def differences(before: Config, after: Config) -> list[str]:
+    """The keys that decide results and differ, but for `maxfev`."""
+    keys = _unequal(before, after)
+    # A real device can be retired. Jobs that were sent are fetched wherever they are.
+    device = ["backend.device"] * ((before.get("backend") or {}).get("name") == "ibm")
+    return [key for key in keys if key not in (*FREE_KEYS, *device, "maxfev")]
+
+
+def _unequal(before: Config, after: Config, prefix: str = "") -> list[str]:
+    keys = []
+    for key in {**before, **after}:
+        old, new = before.get(key), after.get(key)
+        if isinstance(old, Mapping) and isinstance(new, Mapping):
+            keys += _unequal(old, new, f"{prefix}{key}.")
+        elif old != new:
+            keys.append(f"{prefix}{key}")
+    return keys
+
+
+def check_budget(former: Any, config: Config, folder: Path, cwd: Path) -> None:
+    """Refuse a `maxfev` below the former one. Null stands for the algorithm's own number."""
+    old, new = former, config["maxfev"]
+    if old == new:
+        return
+    if new is not None:
+        new = checks.whole("maxfev", new, 1, MAX_EVALUATIONS)
+    if None in (old, new):
+        if config["task"]["name"] != "optimize":
+            return  # a study has many budgets; each of its journals checks its own
+        with chdir(cwd if cwd.is_dir() else "."):
+            old, new = (_budget({**config, "maxfev": maxfev}, folder) for maxfev in (old, new))
+    if isinstance(old, int | float) and new < old:
+        raise checks.BadValue(
+            f"maxfev may grow but not shrink: the job in {folder} has {old:,.0f} evaluations a "
+            f"run, got {new:,}"
+        )
+
+
+def _budget(config: Config, folder: Path) -> int:
+    plain = {**config, "backend": {"name": "numpy"}}  # no need to load an SDK
+    return building.call(plain, folder, always_journal=False).settings.budget

@@ -1,0 +1,303 @@
+"""Results against what was swept: curves for a number, boxes for a choice, a heat map for two."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from matplotlib import cbook
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+from numpy.typing import ArrayLike
+
+from hgqga.arrays import Floats
+from hgqga.reports.style import BEST, FAINT, INK, POINTS, drawable, dress
+
+Setting = tuple[int, ...]  # for each key, the place of its value
+
+MOST_BOXES = 20
+_MOST_TICKS = 12
+_LONGEST_LABEL = 44
+_CHARACTER = 0.075  # inches, at the labels' size
+_BOX, _BEST_BOX = "#d6e4f2", "#f6bcc2"
+
+
+@dataclass(frozen=True)
+class Key:
+    """A swept key and its values. If all are numbers, `numbers` holds them in rising order."""
+
+    name: str
+    labels: Sequence[str]
+    numbers: Sequence[float] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """One problem's runs for each setting, or one result of a study for each."""
+
+    title: str
+    quantity: str
+    samples: Mapping[Setting, Floats]
+    maximize: bool = False
+    optimum: float | None = None
+    best: Setting | None = None
+
+    @cached_property
+    def floor(self) -> float | None:
+        """The least distance from the optimum that is drawn, or None to draw plain values.
+
+        Distances on a logarithmic scale tell apart runs that all look optimal on a linear one.
+        """
+        if self.optimum is None:
+            return None
+        gaps = drawable(np.concatenate(list(self.samples.values()))) - self.optimum
+        gaps = (-gaps if self.maximize else gaps)[np.isfinite(gaps)]
+        scale = max(1, abs(self.optimum))
+        if not len(gaps) or gaps.min() < -1e-9 * scale or (gaps % 1 == 0).all():
+            return None
+        floor = max(float(gaps.min()), 1e-16 * scale)
+        return floor if gaps.max() > 100 * floor else None
+
+    @property
+    def label(self) -> str:
+        """What is drawn."""
+        return self.quantity if self.floor is None else "distance from the optimal value"
+
+    def drawn(self, setting: Setting) -> Floats:
+        """A setting's values or distances, but for those that cannot be drawn."""
+        values = drawable(self.samples.get(setting, []))
+        values = values[np.isfinite(values)]
+        if self.floor is None or self.optimum is None:
+            return values
+        return np.maximum(np.abs(values - self.optimum), self.floor)
+
+    def placed(self, values: ArrayLike) -> Floats:
+        """Where drawn values lie on their axis. Matplotlib's own logarithmic axis is slow."""
+        return np.asarray(values, float) if self.floor is None else np.log10(values)
+
+    def mark(self, axis: Axis) -> None:
+        """Put the ticks on an axis of values."""
+        if self.floor is None:
+            axis.set_major_locator(MaxNLocator(5))
+            formatter: Any = axis.get_major_formatter()
+            formatter.set_useOffset(9)  # plain numbers, until they share nine digits
+        else:
+            axis.set_major_locator(MaxNLocator(6, integer=True))
+            axis.set_major_formatter(FuncFormatter(lambda power, _: f"{10**power:.2g}"))
+
+
+def plot_curve(panel: Panel, key: Key, width: float) -> Figure:
+    """The mean, the median and two bands of quantiles against a number."""
+    figure, axes = _figure(width, 3.5, left=0.95, bottom=0.55)
+    _draw_curve(axes, panel, key, [panel.drawn((place,)) for place in range(len(key.labels))])
+    dress(axes, axes.get_xlabel(), panel.label, _short(panel.title))
+    if any(len(values) > 1 for values in panel.samples.values()):
+        figure.subplots_adjust(top=1 - 0.6 / 3.5)
+        axes.set_title(axes.get_title("left"), loc="left", fontsize=11, pad=22, parse_math=False)
+        place: Any = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0}
+        axes.legend(**place, ncols=5, frameon=False, fontsize=8, columnspacing=1, handlelength=1.4)
+    return figure
+
+
+def plot_choices(panel: Panel, keys: Sequence[Key], width: float) -> Figure:
+    """A box for each setting. Of many, or of several keys' settings, the best come first."""
+    settings = sorted(panel.samples)
+    if len(keys) > 1 or len(settings) > MOST_BOXES:
+        better = -1 if panel.maximize and panel.floor is None else 1
+        means = {each: _mean(panel.drawn(each)) for each in settings}
+        settings.sort(key=lambda s: (s != panel.best, math.isnan(means[s]), better * means[s]))
+    elif keys:
+        settings = [(place,) for place in range(len(keys[0].labels))]  # a failed job leaves a gap
+    settings = settings[:MOST_BOXES]
+    labels = [_label(keys, setting) for setting in settings]
+    left = 0.45 + _CHARACTER * max(map(len, labels))
+    figure, axes = _figure(width, 1.15 + 0.3 * len(settings), min(left, width * 0.6), 0.55)
+    best = settings.index(panel.best) if panel.best in settings else None
+    _draw_boxes(axes, panel, labels, [panel.drawn(setting) for setting in settings], best)
+    dress(axes, panel.label, title=_short(panel.title))
+    return figure
+
+
+def plot_heat_map(panel: Panel, keys: Sequence[Key], width: float) -> Figure:
+    """The mean for each pair of values, with the key that has more of them across."""
+    turned = len(keys[0].labels) > len(keys[1].labels)
+    down, across = keys[::-1] if turned else keys
+    means = np.array(
+        [[_mean(panel.drawn((i, j))) for j in range(len(keys[1].labels))]
+         for i in range(len(keys[0].labels))]
+    )  # fmt: skip
+    means = means.T if turned else means
+    left = 0.55 + _CHARACTER * max(len(_short(label)) for label in down.labels)
+    cell = (width - left - 1.3) / len(across.labels)
+    longest = _CHARACTER * max(len(_short(label)) for label in across.labels)
+    bottom = 0.55 + longest * (longest > cell)
+    tall = min(6.0, max(1.8, 0.45 * len(down.labels)))
+    figure, axes = _figure(width, bottom + tall + 0.4, left, bottom, right=1.3)
+    lower_is_better = not panel.maximize or panel.floor is not None
+    colours = "viridis_r" if lower_is_better else "viridis"
+    mesh = axes.pcolormesh(np.ma.masked_invalid(panel.placed(means)), cmap=colours)
+    box = axes.get_position()
+    bar = figure.colorbar(mesh, figure.add_axes((box.x1 + 0.1 / width, box.y0, 0.02, box.height)))
+    panel.mark(bar.ax.yaxis)
+    bar.ax.tick_params(labelsize=8)
+    texts = _distinct(means)
+    if cell > 0.062 * max(map(len, texts.values())) and tall / len(down.labels) > 0.18:
+        for (row, column), text in texts.items():
+            shade = mesh.to_rgba(panel.placed([means[row, column]]))[0]
+            ink = "white" if shade[3] and shade[1] < 0.6 else INK
+            axes.text(column + 0.5, row + 0.5, text, c=ink, ha="center", va="center", size=8)
+    if panel.best is not None:
+        corner = (panel.best[0], panel.best[1]) if turned else (panel.best[1], panel.best[0])
+        axes.add_patch(
+            Rectangle(corner, 1, 1, fill=False, ec=BEST, lw=2.5, clip_on=False, zorder=3)
+        )
+    for axis, key, turn in (axes.xaxis, across, longest > cell), (axes.yaxis, down, False):
+        step = math.ceil(len(key.labels) / 25)
+        places = np.arange(len(key.labels))[::step] + 0.5
+        axis.set_ticks(
+            places, map(_short, key.labels[::step]), rotation=90 * turn, parse_math=False
+        )
+    if down.numbers is None:
+        axes.invert_yaxis()
+    named = f"mean {panel.label}" if max(map(len, panel.samples.values())) > 1 else panel.label
+    title = panel.title if panel.title == named else f"{_short(panel.title)}: {named}"
+    dress(axes, across.name, down.name, title)
+    return figure
+
+
+def plot_effects(panel: Panel, keys: Sequence[Key], width: float) -> Figure:
+    """For each key, the runs of all the settings that share each of its values."""
+    rows = math.ceil(len(keys) / 2)
+    figure = Figure(figsize=(width, 0.3 + 2.3 * rows), layout="constrained")
+    figure.suptitle(_short(panel.title), x=0.01, ha="left", fontsize=11, parse_math=False)
+    for number, key in enumerate(keys):
+        axes = figure.add_subplot(rows, 2, number + 1)
+        pooled = [
+            np.concatenate([[], *(panel.drawn(s) for s in panel.samples if s[number] == place)])
+            for place in range(len(key.labels))
+        ]
+        if key.numbers is None:
+            _draw_boxes(axes, panel, [_short(label) for label in key.labels], pooled, None)
+            dress(axes, panel.label, key.name)
+        else:
+            _draw_curve(axes, panel, key, pooled, number)
+            dress(
+                axes, axes.get_xlabel(), panel.label.replace(" the optimal value", " the optimum")
+            )
+    return figure
+
+
+def _draw_curve(
+    axes: Axes, panel: Panel, key: Key, samples: Sequence[Floats], number: int = 0
+) -> None:
+    x = _lay_out(axes, key)
+    shares = [0.05, 0.25, 0.5, 0.75, 0.95]
+    low, q1, median, q3, high = panel.placed(
+        [np.quantile(runs, shares) if len(runs) else [math.nan] * 5 for runs in samples]
+    ).T
+    means = panel.placed([_mean(runs) for runs in samples])
+    axes.plot(x, means, "o-", c=INK, ms=4, lw=1.4, label="mean", zorder=3)
+    if max(map(len, samples)) > 1:
+        axes.plot(x, median, ".--", c=POINTS, lw=1.4, label="median")
+        axes.fill_between(x, q1, q3, color=POINTS, alpha=0.25, lw=0, label="50% of runs")
+        axes.fill_between(x, low, high, color=POINTS, alpha=0.1, lw=0, label="90% of runs")
+    if panel.best is not None:
+        at = panel.best[number]
+        axes.plot(x[at], means[at], "o", ms=10, mfc="none", mec=BEST, mew=1.8, label="best")
+    panel.mark(axes.yaxis)
+    axes.grid(axis="y", c=FAINT, lw=0.4, alpha=0.6)
+
+
+def _lay_out(axes: Axes, key: Key) -> Floats:
+    """Where a key's numbers go: to scale, on a logarithmic scale, or evenly if both crowd them."""
+    x, note = np.array(key.numbers, float), ""
+    few = len(x) <= _MOST_TICKS
+    if _least_gap(x) < 0.08 and x[0] > 0 and _least_gap(np.log(x)) > 1.5 * _least_gap(x):
+        x, note = np.log10(x), " (logarithmic)"
+    if few and _least_gap(x) < 0.06:
+        x, note = np.arange(len(x), dtype=float), " (not to scale)"
+    ticks = [0]
+    for place in range(1, len(x)):
+        room = 0.012 * (len(key.labels[ticks[-1]]) + len(key.labels[place]) + 1)
+        if x[place] - x[ticks[-1]] >= room * (x[-1] - x[0]):
+            ticks.append(place)
+    axes.set_xticks(x[ticks], [_short(key.labels[place]) for place in ticks], parse_math=False)
+    axes.set_xlim(x[0] - 0.04 * np.ptp(x), x[-1] + 0.04 * np.ptp(x))
+    axes.set_xlabel(key.name + note)
+    return x
+
+
+def _least_gap(x: Floats) -> float:
+    return float(np.diff(x).min() / np.ptp(x))
+
+
+def _draw_boxes(
+    axes: Axes, panel: Panel, labels: Sequence[str], samples: Sequence[Floats], best: int | None
+) -> None:
+    for place, runs in enumerate(samples):
+        if not len(runs):
+            axes.text(0.01, place, "no result", transform=axes.get_yaxis_transform(), c=FAINT)
+            continue
+        (s,) = cbook.boxplot_stats(runs, whis=(5, 95))
+        low, q1, median, q3, high, mean = panel.placed(
+            [s[name] for name in ("whislo", "q1", "med", "q3", "whishi", "mean")]
+        )
+        if len(runs) > 1:
+            face = _BEST_BOX if place == best else _BOX
+            axes.plot([low, high], [place, place], c=INK, lw=0.7, zorder=1)
+            axes.add_patch(Rectangle((q1, place - 0.3), q3 - q1, 0.6, fc=face, ec=INK, lw=0.7))
+            axes.plot([median] * 2, [place - 0.3, place + 0.3], c=INK, lw=1.5)
+        axes.plot(mean, place, "o", c=BEST if place == best else INK, ms=6, mec="white", mew=0.6)
+    axes.set_yticks(range(len(labels)), labels, parse_math=False)
+    if best is not None:
+        axes.get_yticklabels()[best].set(color=BEST)
+    axes.set_ylim(len(labels) - 0.4, -0.6)
+    axes.tick_params(axis="y", length=0)
+    panel.mark(axes.xaxis)
+
+
+def _figure(
+    width: float, height: float, left: float, bottom: float, right: float = 0.3
+) -> tuple[Figure, Axes]:
+    """Margins in inches: automatic layout would take longer than the drawing."""
+    figure = Figure(figsize=(width, height))
+    figure.subplots_adjust(left / width, bottom / height, 1 - right / width, 1 - 0.4 / height)
+    return figure, figure.add_subplot()
+
+
+def _distinct(means: Floats) -> dict[tuple[int, ...], str]:
+    """The cells as text, with enough digits to tell the least from the greatest."""
+    finite, digits = means[np.isfinite(means)], 2
+    if len(finite) and np.ptp(finite) > 0:
+        digits = min(9, max(2, 2 + round(math.log10(np.abs(finite).max() / np.ptp(finite)) + 0.3)))
+    whole = len(finite) and np.abs(finite).max() < 1e5
+    return {
+        cell: "-"
+        if math.isnan(mean := means[cell])
+        else f"{mean:.0f}"
+        if whole and abs(mean) >= 10**digits - 0.5
+        else f"{mean:.{digits}g}"
+        for cell in itertools.product(*map(range, means.shape))
+    }
+
+
+def _mean(values: Floats) -> float:
+    return float(values.mean()) if len(values) else math.nan
+
+
+def _label(keys: Sequence[Key], setting: Setting) -> str:
+    if len(keys) == 1:
+        return _short(f"{keys[0].name}={keys[0].labels[setting[0]]}")
+    return _short(", ".join(key.labels[place] for key, place in zip(keys, setting, strict=True)))
+
+
+def _short(label: str) -> str:
+    label = label.replace("*pi", "π").replace("pi/", "π/") if "/" in label[-4:] else label
+    half = _LONGEST_LABEL // 2
+    return label if len(label) <= _LONGEST_LABEL else f"{label[: half - 1]}…{label[-half:]}"
