@@ -25,7 +25,8 @@ def read(tmp_path):
         "radius,Größe,fun\n2.5,1,-1250.5\n1.125,3,\n",
         "RADIUS ; größe;Cost\r\n2,5;1;-1.250,5\r\n1,125;3;#DIV/0!\r\n;;\r\n",
         'radius,Größe,"price, in $"\n"2,5",1,"-1250,5"\n"1,125",3\n',
-        "My radius, Größe\n\nid\tnotes\tarea\tGröße\tradius\n1\tok\t-1,250.5\t1\t2.5\n\n2\t\tNaN\t3\t1.125",
+        "My radius, Größe\n\nid\tnotes\tarea\tGröße\tradius\n"
+        "1\tok\t-1,250.5\t1\t2.5\n\n2\t\tNaN\t3\t1.125",
         "sep=;\r;seconds;value;radius;Größe\r0;9;-1,2505E+03;2,5;1\r# a remark\r1;9;;1,125;3\r",
         "radius   Größe  y\n 2.5  1  -1250.5\n 1.125  3  nan\n",
     ],
