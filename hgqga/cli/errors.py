@@ -12,6 +12,7 @@ from hgqga import checks
 from hgqga.backends import BackendError
 from hgqga.cli import conf
 from hgqga.cli.user_code import UserCodeError
+from hgqga.running.evaluation.failures import EvaluationError
 
 
 class Unsuccessful(Exception):
@@ -24,6 +25,7 @@ EXPECTED = (
     Unsuccessful,
     BackendError,
     UserCodeError,
+    EvaluationError,
     OSError,
     BrokenExecutor,
     HydraException,
@@ -43,6 +45,8 @@ def message(error: BaseException) -> str:
         text = _from_hydra(text)
     elif not isinstance(error, EXPECTED):
         text = f"{type(error).__name__}: {text}"
+    for note in getattr(error, "__notes__", ()):
+        text = f"{text.rstrip('.')}. {note}"
     return " ".join(text.split())
 
 

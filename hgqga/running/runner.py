@@ -6,10 +6,11 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, Self, Unpack
 
+from hgqga import checks
 from hgqga.backends import Backend
 from hgqga.ir import Batch, Workload
 from hgqga.running.call import Call
-from hgqga.running.evaluation import EvaluationOptions, Evaluator, Objective
+from hgqga.running.evaluation import Evaluation, EvaluationOptions, Evaluator
 from hgqga.running.loop import Loop
 from hgqga.running.result import Results
 from hgqga.running.sampling import Supply, Watch
@@ -36,6 +37,7 @@ class Runner:
         self.folder, self._progress = folder, progress
         self._evaluator, self._supply = Evaluator(**evaluation), Supply(dry_run)
         self.interrupted: tuple[Call, Results] | None = None
+        self._warned = False
 
     def announce(
         self, calls: Sequence[Call], other: Sequence[tuple[Backend, Workload]] = ()
@@ -64,8 +66,8 @@ class Runner:
 
     def _finish(self, call: Call, bar: Any, watch: Watch | None) -> Results:
         problem, settings = call.problem, call.settings
-        objective = Objective(problem.function, problem.args, problem.vectorized)
-        self._evaluator.check(objective)
+        evaluation = Evaluation(self._evaluator, call, self.folder)
+        self._warn_of_idle_workers(call)
         loop = Loop(
             settings,
             call.backend,
@@ -84,7 +86,7 @@ class Runner:
         with contextlib.closing(loop):
             try:
                 while not loop.done:
-                    self._evaluator.evaluate(objective, loop, tick)
+                    evaluation.step(loop, tick)
                     loop.advance()
             except KeyboardInterrupt:
                 self.interrupted = call, loop.abandon()
@@ -92,6 +94,16 @@ class Runner:
         if bar is not None:
             bar.update(start + settings.runs * settings.budget - bar.n)
         return loop.results()
+
+    def _warn_of_idle_workers(self, call: Call) -> None:
+        workers, settings = self._evaluator.workers.count, call.settings
+        if workers > 1 and settings.runs == settings.algorithm.width == 1 and not self._warned:
+            self._warned = True
+            checks.warn(
+                f"{settings.algorithm.name} proposes one point at a time, so most of the {workers} "
+                f"workers will idle. Set its batch: {type(settings.algorithm).__name__}"
+                f"(batch={workers}), or algorithm.batch={workers} on the command line"
+            )
 
     def _bar(self, evaluations: int) -> contextlib.AbstractContextManager[Any]:
         if not self._progress:

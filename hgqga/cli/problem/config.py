@@ -1,6 +1,7 @@
 """Builds problems from a job's configuration."""
 
 import dataclasses
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,11 +11,13 @@ import numpy as np
 from hgqga import checks
 from hgqga.cli import conf
 from hgqga.cli.conf import Config, as_list
+from hgqga.cli.problem.command import program
 from hgqga.cli.problem.file import find_problem_file, problem_keys
 from hgqga.cli.problem.function import UserFunction
 from hgqga.problems.catalogue import get_problem, problem_names
 from hgqga.problems.problem import Problem
 from hgqga.problems.space import Space
+from hgqga.running.evaluation.program import Program
 
 
 def problems(config: Config, suite: Sequence[str]) -> list[Problem]:
@@ -61,24 +64,41 @@ def _custom(given: Config) -> Problem:
     defaults = conf.load("problem/custom")
     checks.keys("a key of problem", given, defaults)
     node = {**defaults, **given}
-    if not isinstance(node["function"], str):
+    if node["command"] is None and not isinstance(node["function"], str):
         raise checks.BadValue(
-            "a custom problem needs a function, as in problem.function=model.py:loss, "
-            f"got {checks.shown(node['function'])}"
+            "a custom problem needs a function, as in problem.function=model.py:loss, or a "
+            f"command; got {checks.shown(node['function'])}"
         )
-    space, function = _space(node), UserFunction(node["function"], Path.cwd())
-    function.load()
+    space, args = _space(node), tuple(as_list(node["args"]))
+    function: UserFunction | Program
+    if node["command"] is None:
+        function = UserFunction(node["function"], Path.cwd())
+        function.load()
+    else:
+        function = _program(node, space)
     return Problem(
         function.name if node["name"] is None else str(node["name"]),
         function,
         space,
         maximize=checks.flag("problem.maximize", node["maximize"]),
         vectorized=checks.flag("problem.vectorized", node["vectorized"]),
-        args=tuple(as_list(node["args"])),
+        args=args if node["command"] is None else (),
         optimum=None
         if node["optimum"] is None
         else checks.real("problem.optimum", node["optimum"]),
     )
+
+
+def _program(node: Config, space: Space) -> Program:
+    if node["function"] is not None:
+        raise checks.BadValue(
+            "a problem has either a function or a command, got both. Remove one, or type "
+            "problem.function=null"
+        )
+    if checks.flag("problem.vectorized", node["vectorized"]):
+        raise checks.BadValue("a command takes one point at a time, so it cannot be vectorized")
+    cwd = checks.path("problem.cwd", node["cwd"] or ".")
+    return program(node["command"], as_list(node["args"]), space, cwd.resolve())
 
 
 def _space(node: Config) -> Space:
@@ -89,26 +109,40 @@ def _space(node: Config) -> Space:
             f"variables; got {'neither' if variables is None else 'both'}"
         )
     if variables is None:
-        return Space.of(_numbers(node["bounds"]), node["integrality"])
-    if not isinstance(variables, Mapping) or node["integrality"] is not None:
+        return Space.of(_numbers(node["bounds"]), node["integrality"], log=node["log"])
+    if not isinstance(variables, Mapping) or (node["integrality"], node["log"]) != (None, None):
         raise checks.BadValue(
             "problem.variables must map each name to [low, high] or to {low: ..., high: ..., "
-            f"integer: true}}, with no separate integrality; got {checks.shown(variables)}"
+            "integer: true, log: true}, with no separate integrality or log; "
+            f"got {checks.shown(variables)}"
         )
-    pairs, whole = [], []
+    pairs, whole, log = [], [], []
     for name, variable in variables.items():
         if not isinstance(name, str):
             raise checks.BadValue(
                 f"a variable's name must be text, but YAML read one as {name}: put it in quotes"
             )
-        if not isinstance(variable, Mapping):
-            pairs.append(as_list(variable))
-            whole.append(False)
-            continue
-        checks.keys(f"a key of variable {name}", variable, ("low", "high", "integer"))
-        pairs.append([variable.get("low"), variable.get("high")])
-        whole.append(checks.flag(f"integer of variable {name}", variable.get("integer", False)))
-    return Space.of(_numbers(pairs), whole, list(variables))
+        _refuse_decimal_comma(name, variable)
+        keys = variable if isinstance(variable, Mapping) else {}
+        checks.keys(f"a key of variable {name}", keys, ("low", "high", "integer", "log"))
+        pairs.append([keys.get("low"), keys.get("high")] if keys else as_list(variable))
+        whole.append(checks.flag(f"integer of variable {name}", keys.get("integer", False)))
+        log.append(checks.flag(f"log of variable {name}", keys.get("log", False)))
+    return Space.of(_numbers(pairs), whole, list(variables), log)
+
+
+def _refuse_decimal_comma(name: str, variable: Any) -> None:
+    """YAML reads [0,5, 1] as three numbers, and {low: 0,5} as having the key 5."""
+    items = list(variable.values()) if isinstance(variable, Mapping) else as_list(variable)
+    if isinstance(variable, Mapping):
+        split = any(isinstance(key, int | float) for key in variable)
+    else:
+        split = len(items) in (3, 4) and all(isinstance(item, int) for item in items)
+    if split or any(re.fullmatch(r"-?\d+,\d+", item) for item in items if isinstance(item, str)):
+        raise checks.BadValue(
+            f"the bounds of variable {name} must be a (low, high) pair, with decimal points and "
+            f"not commas; got {checks.shown(variable)}"
+        )
 
 
 def _numbers(value: Any) -> Any:

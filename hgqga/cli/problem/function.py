@@ -5,8 +5,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hgqga import checks
 from hgqga.cli import user_code
+from hgqga.running.evaluation.failures import OF_A_POINT, EvaluationError
+
+
+class _Raised(EvaluationError):
+    by_name = False  # the function knows its point as x
 
 
 @dataclass(frozen=True)
@@ -25,11 +29,13 @@ class UserFunction:
         function = self.load()
         try:
             return function(x, *args)
-        except (Exception, SystemExit) as error:
-            raise user_code.UserCodeError(
-                f"{self.name} raised {user_code.described(error)} for x = {checks.shown(x)}"
-            ) from error
+        except OF_A_POINT as error:
+            raise _Raised(f"{self.name} raised {user_code.described(error)}") from error
 
     def load(self) -> Callable[..., Any]:
         """The function itself."""
         return user_code.load(self.spec, self.cwd, "problem.function")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.load()  # on arrival in a worker, so that its imports do not count towards `timeout`

@@ -8,7 +8,7 @@ from typing import Any
 
 import cloudpickle
 
-from hgqga import checks
+from hgqga.running.evaluation.failures import OF_A_POINT, CannotEvaluate
 
 Task = Callable[[Any], Any]
 
@@ -22,26 +22,32 @@ class Guarded:
     def __call__(self, item: Any) -> Any:
         try:
             return self.task(item)
-        except Exception as error:
+        except OF_A_POINT as error:
             return Failure(error)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _load_task, (cloudpickle.dumps(self.task),)
 
 
-def _load_task(pickled: bytes) -> Guarded:
-    def task(item: Any) -> Any:
-        try:
-            loaded = cloudpickle.loads(pickled)
-        except ImportError as error:
-            raise checks.BadType(
-                f"a worker must be able to import what the objective uses, got: {error}. Put that "
-                "module on sys.path, or pass a thread pool's map as workers"
-            ) from error
-        return loaded(item)
+def load(pickled: bytes) -> Task:
+    """The task, in the process that it was sent to."""
+    try:
+        task: Task = cloudpickle.loads(pickled)
+    except ImportError as error:
+        raise CannotEvaluate(
+            f"a worker must be able to import what the objective uses, got: {error}. Put that "
+            "module on sys.path, or pass a thread pool's map as workers and no timeout"
+        ) from error
+    except OF_A_POINT as error:
+        raise CannotEvaluate(
+            f"a worker must be able to load the objective, got {type(error).__name__}: {error}"
+        ) from error
+    return task
 
+
+def _load_task(pickled: bytes) -> Guarded:
     # Loaded inside the guard: multiprocessing's pool hangs on a task that fails to unpickle.
-    return Guarded(task)
+    return Guarded(lambda item: load(pickled)(item))
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,15 @@
 """What an objective may return: one real number for each point."""
 
 import math
+from collections.abc import Mapping, Set
 from typing import Any
 
 import numpy as np
 
 from hgqga import checks
 from hgqga.arrays import Floats
+
+_NO_SEQUENCE = (str, bytes, bytearray, Mapping, Set)
 
 
 class BadReturn(checks.BadValue, checks.BadType):
@@ -29,6 +32,7 @@ def one_value(returned: Any, x: Floats) -> float:
 def many_values(returned: Any, points: Floats) -> Floats:
     """The numbers that came back for `points`, whose shape is (S, d)."""
     count = len(points)
+    returned = _without_labels(returned)
     if type(returned) is np.ndarray and returned.dtype.kind in "fiub":
         if returned.size == count and (count == 1 or count in returned.shape):
             return returned.astype(float, copy=False).ravel()
@@ -43,17 +47,31 @@ def many_values(returned: Any, points: Floats) -> Floats:
     )
 
 
+def _without_labels(returned: Any) -> Any:
+    """A table's cells, and a matrix's. To iterate over them would give labels, columns or rows."""
+    if hasattr(returned, "columns") or isinstance(returned, np.matrix):
+        return np.asarray(returned)
+    return returned
+
+
 def _items(returned: Any) -> list[Any] | None:
-    if isinstance(returned, str | bytes | dict | set) or getattr(returned, "ndim", 1) == 0:
+    if isinstance(returned, _NO_SEQUENCE) or getattr(returned, "ndim", 1) == 0:
         return None
-    if isinstance(returned, np.ndarray):
+    if getattr(returned, "ndim", 1) > 1 and hasattr(returned, "squeeze"):
         returned = returned.squeeze()
+    while isinstance(returned, list | tuple) and len(returned) == 1:  # a table of one row
+        returned = returned[0]
+        if isinstance(returned, _NO_SEQUENCE) or getattr(returned, "ndim", 1) == 0:
+            return None
     return list(returned) if hasattr(returned, "__iter__") else None
 
 
 def _number(value: Any) -> float | None:
     while isinstance(value, list | tuple) and len(value) == 1:
         value = value[0]
+    value = _without_labels(value)
+    if type(value).__name__ == "NAType":  # pandas' missing value
+        return math.nan
     if np.ma.isMaskedArray(value) and value.size == 1 and np.ma.is_masked(value):
         return math.nan
     if not isinstance(value, list | tuple) and hasattr(value, "shape"):  # any library's array

@@ -1,112 +1,112 @@
-"""Evaluation in other processes, or through the user's own map."""
+"""Where evaluations run: here, in other processes, or through the user's own map."""
 
+import itertools
 import os
-import signal
-import threading
-import time
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import as_completed
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from typing import Any
 
 import cloudpickle
 
 from hgqga import checks
-from hgqga.running.evaluation.pickling import Failure, Guarded, Task
+from hgqga.running.evaluation.children import Children
+from hgqga.running.evaluation.failures import CannotEvaluate
+from hgqga.running.evaluation.pickling import Guarded, Task
+from hgqga.running.evaluation.processes import Isolated, Processes
 
 MAX_WORKERS = 1024
-_WATCH_SECONDS = 0.5
+_WAKE_SECONDS = 0.2  # a signal handler runs only while the main thread is awake
 
 MapLike = Callable[[Task, Iterable[Any]], Iterable[Any]]
-Deliver = Callable[[int, Any], None]
+# Takes an item's index and its result or `Failure`. Returns whether to start more items.
+Arrive = Callable[[int, Any], bool]
 
 
 class Workers:
     """`workers` as in SciPy: a number of processes, -1 for every core, or a map-like callable."""
 
-    def __init__(self, workers: int | MapLike) -> None:
+    def __init__(self, workers: int | MapLike, timeout: float | None) -> None:
         self._map: MapLike | None = None
-        self._executor: Any = None
-        self.processes = 1
+        self._threads: ThreadPoolExecutor | None = None
+        self._processes = Processes()
+        self.count, self.timeout = 1, timeout
         if callable(workers):
             self._map = None if workers is map else workers
         elif checks.whole("workers", workers, -1, MAX_WORKERS) == 0:
             raise checks.BadValue("workers must be at least 1, or -1 for every core, got 0")
         else:
-            self.processes = (os.cpu_count() or 1) if workers == -1 else int(workers)
+            self.count = (os.cpu_count() or 1) if workers == -1 else int(workers)
+        self.parallel = self._map is not None or self.count > 1
+        # Only a process can be ended from outside, whatever code it hangs in.
+        self._isolates = self.count > 1 or timeout is not None
 
     @property
-    def parallel(self) -> bool:
-        """Whether tasks leave this thread."""
-        return self._map is not None or self.processes > 1
+    def children(self) -> Children:
+        """The keeper of the processes that tasks start."""
+        return self._processes.children
 
-    def check(self, task: Task) -> None:
-        """Refuse a task that cannot travel to our processes."""
-        if self.processes > 1:
-            try:
-                cloudpickle.dumps(task)
-            except Exception as error:
-                raise checks.BadType(
-                    f"with workers={self.processes} the objective and its args must be picklable, "
-                    f"got: {error}. Open such resources inside the objective, or pass a thread "
-                    "pool's map as workers"
-                ) from error
+    def pickled(self, task: Task) -> bytes | None:
+        """The task as it travels to our processes, if it has to. Refuses one that cannot."""
+        if not self._isolates:
+            return None
+        try:
+            return bytes(cloudpickle.dumps(task))
+        except Exception as error:
+            setting = f"workers={self.count}" if self.count > 1 else "a timeout"
+            raise CannotEvaluate(
+                f"with {setting} the objective and its args must be picklable, got: {error}. Open "
+                "such resources inside the objective, or pass a thread pool's map as workers and "
+                "no timeout"
+            ) from error
 
-    def run(self, task: Task, items: Sequence[Any], deliver: Deliver) -> None:
-        """Deliver each result as it arrives. After a failure, keep the rest and then raise it."""
-        failures: dict[int, BaseException] = {}
-
-        def arrive(index: int, outcome: Any) -> None:
-            try:
-                if isinstance(outcome, Failure):
-                    failures[index] = outcome.error
-                else:
-                    deliver(index, outcome)
-            except checks.InputError as error:
-                failures[index] = error
-
-        if self._map is None:
-            futures = {self._pool().submit(Guarded(task), x): i for i, x in enumerate(items)}
-            for future in as_completed(futures):
-                arrive(futures.pop(future), future.result())
-                if failures:
-                    break
-            for future in [future for future in futures if not future.cancel()]:
-                arrive(futures[future], future.result())
+    def run(self, task: Task, items: Sequence[Any], arrive: Arrive) -> None:
+        """Call a function on each item, and pass on each outcome as it arrives."""
+        # Pickled for each step, since a callback may have changed what the function refers to.
+        if (pickled := self.pickled(task)) is not None:
+            task = Isolated(pickled, self.timeout, self._processes)
+        if self._map is not None:
+            self._through_map(self._map, Guarded(task), items, arrive)
+        elif self._isolates:
+            self.supervise(task, items, arrive)
         else:
-            arrived = 0
-            for arrived, outcome in enumerate(self._map(Guarded(task), items), 1):
+            guarded = Guarded(task)
+            for index, item in enumerate(items):
+                if not arrive(index, guarded(item)):
+                    break
+
+    def supervise(self, task: Task, items: Sequence[Any], arrive: Arrive) -> None:
+        """As `run`, for a task that only waits for one of `children`. Each has a thread."""
+        if self._threads is None:
+            self._threads = ThreadPoolExecutor(self.count, "hgqga")
+        waiting, running, more = enumerate(items), {}, True
+        try:
+            while True:
+                for index, item in itertools.islice(waiting, more * (self.count - len(running))):
+                    running[self._threads.submit(Guarded(task), item)] = index
+                if not running:
+                    return
+                done = wait(running, _WAKE_SECONDS, FIRST_COMPLETED).done
+                for future in sorted(done, key=running.__getitem__):
+                    more &= arrive(running.pop(future), future.result())
+        except BaseException:
+            self.close(kill=True)
+            raise
+
+    @staticmethod
+    def _through_map(mapper: MapLike, task: Task, items: Sequence[Any], arrive: Arrive) -> None:
+        arrived = 0
+        for arrived, outcome in enumerate(mapper(task, items), 1):
+            if arrived <= len(items):
                 arrive(arrived - 1, outcome)
-            if arrived != len(items):
-                raise checks.BadValue(
-                    f"workers must give one result for each of {len(items)} points, got {arrived}"
-                )
-        if failures:
-            raise failures[min(failures)]
-
-    def _pool(self) -> Any:
-        if self._executor is None:
-            import loky  # late: it is slow to load. Its workers start afresh, and take lambdas
-
-            self._executor = loky.ProcessPoolExecutor(
-                self.processes, initializer=_serve, initargs=(os.getpid(),)
+        if arrived != len(items):
+            raise checks.BadValue(
+                f"workers must give one result for each of {len(items)} points, got {arrived}"
             )
-        return self._executor
 
     def close(self, kill: bool = False) -> None:
         """End our processes."""
-        if self._executor is not None:
-            self._executor.shutdown(kill_workers=kill)
-            self._executor = None
-
-
-def _serve(parent: int) -> None:
-    """Set a worker up to leave Ctrl-C to its parent, and not to outlive a killed one."""
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(_WATCH_SECONDS)
-        os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    if os.name == "posix":  # elsewhere a process is not told of a new parent
-        threading.Thread(target=watch, daemon=True).start()
+        processes, self._processes = self._processes, Processes()
+        threads, self._threads = self._threads, None
+        processes.close(kill)
+        if threads is not None:
+            threads.shutdown(cancel_futures=True)
