@@ -64,8 +64,11 @@ def refuse_slips(arguments: Sequence[str]) -> None:
 
 
 def _is_hydras(flag: str) -> bool:
-    # argparse takes the start of a long flag for the flag.
-    return flag in _SHORT_FLAGS or any(known.startswith(flag) for known in _HYDRA_FLAGS)
+    if flag in _SHORT_FLAGS + _HYDRA_FLAGS:
+        return True
+    # argparse takes the start of a long flag for the flag, but --mu is no --multirun.
+    ours = any(key.rpartition(".")[2] == flag.lstrip("-") for key in conf.all_keys())
+    return not ours and any(known.startswith(flag) for known in _HYDRA_FLAGS)
 
 
 def _instead(flag: str, value: str) -> str:

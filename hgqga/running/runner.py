@@ -1,19 +1,28 @@
 """Takes calls through the loop, with the workers, bits and progress bar that they share."""
 
 import contextlib
+import functools
+import itertools
+import os
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, Self, Unpack
+from typing import Any, Self, TypeVar, Unpack
 
 from hgqga import checks
 from hgqga.backends import Backend
+from hgqga.backends.numpy import NumpyBackend
+from hgqga.cores import shared_out
 from hgqga.ir import Batch, Workload
 from hgqga.running.call import Call
 from hgqga.running.evaluation import Evaluation, EvaluationOptions, Evaluator
 from hgqga.running.loop import Loop
 from hgqga.running.result import Results
 from hgqga.running.sampling import Supply, Watch
+
+T = TypeVar("T")
+
+_WORTH_A_FORK = 32  # calls
 
 
 class _Enough(Exception):
@@ -50,6 +59,24 @@ class Runner:
         with self._bar(sum(call.settings.runs * call.settings.budget for call in calls)) as bar:
             for call in calls:
                 yield self._finish(call, bar, watch)
+
+    def digests(self, calls: Sequence[Call], digest: Callable[[int, Results], T]) -> list[T]:
+        """What `digest` keeps of each call's place and results. Free calls share the cores."""
+        workers = self._evaluator.workers
+        here = not workers.parallel and workers.timeout is None
+        if len(calls) < _WORTH_A_FORK or not here or not all(map(_free, calls)):
+            return [digest(place, results) for place, results in enumerate(self.run(calls))]
+        starts = [0, *itertools.accumulate(c.settings.runs * c.settings.budget for c in calls)]
+        caller = os.getpid()
+        with self._bar(starts[-1]) as bar:
+
+            def finish(place: int) -> T:
+                own = bar if os.getpid() == caller else None
+                if own is not None:
+                    own.update(starts[place] - own.n)  # past the calls that helpers took
+                return digest(place, self._finish(calls[place], own, None))
+
+            return shared_out([functools.partial(finish, place) for place in range(len(calls))])
 
     def circuits(self, call: Call, count: int | None = None) -> list[Batch]:
         """The batches of a call. It stops at the `count`-th, without sending it."""
@@ -89,7 +116,7 @@ class Runner:
                     evaluation.step(loop, tick)
                     loop.advance()
             except KeyboardInterrupt:
-                self.interrupted = call, loop.abandon()
+                self.interrupted = call, loop.results()
                 raise
         if bar is not None:
             bar.update(start + settings.runs * settings.budget - bar.n)
@@ -116,5 +143,12 @@ class Runner:
         return self
 
     def __exit__(self, failure: object, *_: object) -> None:
-        self._evaluator.close(kill=failure is not None)
-        self._supply.close()
+        with contextlib.closing(self._supply):
+            self._evaluator.close(kill=failure is not None)
+
+
+def _free(call: Call) -> bool:
+    """Whether the call runs only our own code, and neither spends nor stores anything."""
+    ours = call.problem.built_in and type(call.settings.algorithm).__module__.startswith("hgqga.")
+    alone = call.journal is None and call.callback is None and not call.settings.bank
+    return ours and alone and type(call.backend) is NumpyBackend

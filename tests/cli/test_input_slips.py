@@ -120,9 +120,9 @@ def test_a_bad_file_gets_a_line(own, text, said):
 
 def test_what_only_looks_suspect_is_read(own):
     text = YAML.replace("per second", "per:\u00a0second").replace("étude", "10\u00a0kg ${seed}")
-    outcome = own(text.replace("[2]", "[&k 2]").replace("[0.001, 1]", "[*k, 010]"))
+    outcome = own(text.replace("[2]", "[&k 2]").replace("[0.001, 1]", "[*k, 010]"), "x0=[9,1]")
     assert outcome.json()["problem"] == "10\u00a0kg 1"
-    assert 8 < max(float(row["rate"]) for row in own(text.replace("0.001, 1", "9, 010")).rows())
+    assert max(float(row["rate"]) for row in outcome.rows()) > 8  # 010 is no octal number
 
 
 def test_bulky_data_reaches_the_function_and_the_job_file(own, cli, tmp_path):

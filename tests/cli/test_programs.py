@@ -88,7 +88,7 @@ def test_a_command_as_an_override(cli):
 
 
 def test_studies_and_sweeps_keep_each_evaluation_apart(cli, problem):
-    study = cli(problem(), "task=compare", "runs=2", "maxfev=3", "workers=2")
+    study = cli(problem(), "task=compare", "task.tuning_runs=0", "runs=2", "maxfev=3", "workers=2")
     paid = sum(int(row["nfev"]) for row in study.rows("runs"))
     assert len(list(study.folder.glob("evaluations/*/run?/*.out"))) == paid > 6
     sweep = cli("-m", problem(), "seed=1,2", "maxfev=3")

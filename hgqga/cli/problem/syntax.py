@@ -1,7 +1,7 @@
 """From the bytes of a YAML or JSON file, as people save it, to plain data."""
 
-import codecs
 import json
+import math
 import re
 import unicodedata
 from pathlib import Path
@@ -75,7 +75,7 @@ def read(path: Path) -> Any:
     with path.open("rb") as file:
         data = file.read(limits.MAX_BYTES + 1)
     limits.require(path, len(data), limits.MAX_BYTES, "bytes")
-    text = _text(data)
+    text = checks.decoded(data).replace("\r\n", "\n").replace("\r", "\n")
     _refuse_odd_characters(text, path)
     content = _from_json(text, path) if path.suffix.lower() == ".json" else from_yaml(text, path)
     limits.check_data(content, path)
@@ -101,6 +101,8 @@ def _invalid(error: yaml.MarkedYAMLError, text: str, subject: object) -> str:
     if mark is None:
         return f"{subject} is not valid YAML: {error.problem}"
     line, hint = "".join(text.split("\n")[mark.line : mark.line + 1]), ""
+    if "nesting depth" in str(error.problem):  # libyaml looks ahead, and has a limit of its own
+        limits.require(subject, math.inf, limits.MAX_DEPTH, "levels of nesting")
     if re.match(r"[ -]*\t", line):
         hint = ". Indent with spaces, not tabs"
     elif "escape" in str(error.problem) or "hexdecimal" in str(error.problem):
@@ -128,18 +130,6 @@ def _from_json(text: str, path: Path) -> Any:
     except RecursionError:
         where, reason = str(path), f"it has over {limits.MAX_DEPTH} levels of nesting (the limit)"
     raise checks.BadValue(f"{where} cannot be read as JSON: {reason}")
-
-
-def _text(data: bytes) -> str:
-    """The text as Windows editors save it, too."""
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = data.decode("utf-16", errors="replace")
-    else:
-        try:
-            text = data.decode("utf-8-sig")
-        except UnicodeDecodeError:
-            text = data.decode("cp1252", errors="replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _refuse_odd_characters(text: str, path: Path) -> None:

@@ -68,7 +68,7 @@ class Skipped:
     def __init__(self, name: str) -> None:
         self._within = name and f" in {name}"
         self._held: dict[int, BaseException] = {}
-        self._told = 0
+        self._told, self._works = 0, False
 
     def add(self, loop: Loop, place: int, x: Floats, error: BaseException) -> None:
         """Log a failure. It reaches the loop with `settle`."""
@@ -91,7 +91,8 @@ class Skipped:
         """
         if not self._held:
             return
-        if not loop.has_values:
+        self._works = self._works or loop.has_values
+        if not self._works:
             # By their order, not their arrival: crashes come back sooner than values.
             first = loop.ask()[0][: PATIENCE - self._told].tolist()
             if not all(place in self._held for place in first):
