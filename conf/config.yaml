@@ -32,6 +32,3 @@ hydra:
     dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}-${hgqga_suffix:}
   sweep:
     dir: multirun/${now:%Y-%m-%d}/${now:%H-%M-%S}-${hgqga_suffix:}
-  callbacks:
-    sweep_folder:
-      _target_: hgqga.cli.jobs.sweep.SweepFolder

@@ -1,6 +1,6 @@
 """Quantum genetic optimisation: HGQGA on any provider."""
 
-from hgqga.algorithms import HGQGA, HQGA, Adaptive, Algorithm
+from hgqga.algorithms import HGQGA, HQGA, Adaptive, Algorithm, Level, Population, Run
 from hgqga.backends import Backend, BackendError, get_backend
 from hgqga.problems import get_problem
 from hgqga.running.api import Optimizer, maximize, minimize, minimize_many
@@ -17,8 +17,11 @@ __all__ = [
     "Algorithm",
     "Backend",
     "BackendError",
+    "Level",
     "Optimizer",
+    "Population",
     "Result",
+    "Run",
     "get_backend",
     "get_problem",
     "load",

@@ -47,7 +47,7 @@ class Searching:
             if leg.step:
                 seed = seeds.derive(seed, seeds.Stream.LEG, leg.step)
             left = leg.budget - int(record.nfev[self._running].min())
-            self._search = settings.algorithm.start(settings.domain, settings.runs, seed, left)
+            self._search = settings.algorithm.begin(settings.domain, settings.runs, seed, left)
             if settings.prior is not None:
                 for run in range(settings.runs):
                     self._show(run, settings.prior.x, settings.prior.fun)

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from hgqga import checks
+from hgqga.cli import user_code
 from hgqga.cli.conf import Config
 from hgqga.cli.tasks import studies
 from hgqga.cli.tasks.draw import draw
@@ -20,4 +21,6 @@ _TASKS: dict[str, Callable[[Config, Path, Runner], dict[str, Any]]] = {
 
 def run(config: Config, folder: Path, runner: Runner) -> dict[str, Any]:
     """Do the task and write its files. Returns what a sweep's table shows of it."""
-    return _TASKS[checks.choice("task", config["task"]["name"], _TASKS)](config, folder, runner)
+    task = _TASKS[checks.choice("task", config["task"]["name"], _TASKS)]
+    with user_code.algorithm_errors():
+        return task(config, folder, runner)
