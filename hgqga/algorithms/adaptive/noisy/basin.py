@@ -12,9 +12,9 @@ from hgqga.arrays import Floats
 
 _FIRST_FITS, _FIRST_STEPS, _STEPS = 2, 6, 2  # fits at the start, and Newton steps in a fit
 _REACH = 1.2  # of the model's typical distance
-_MOST_REACH = 0.2  # of the cube's diagonal
+_MOST_REACH = 0.12  # of the cube's diagonal
 _PLACES_PER_POINT = 35  # a model on more places is slower to change, so it chooses more points
-_FINAL_CAUTION = 0.7
+_FINAL_CAUTION = 0.0
 
 _RESOLVED = 1.0  # deviations of the noise: a smaller promise is left for the end of the run
 _PROMISE_MARGIN = 3.0

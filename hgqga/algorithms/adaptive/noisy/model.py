@@ -22,7 +22,7 @@ from hgqga.arrays import Floats, Ints, Mask
 # lies within so many deviations of the noise: it zooms in only as far as the noise lets it see.
 _ROWS_PER_TERM, _SPARE_ROWS = 2.5, 8
 _LOW = 15.0
-_MOST_ROWS = 4000
+_MOST_ROWS = 3000
 MOST_PLACES = 250  # beyond which close rows are pooled
 
 _TYPICAL = 0.7  # the quantile of the distances, and of the rises, that becomes their unit
@@ -76,7 +76,7 @@ class Model:
         rises = self._rises(means - self.base)
         z = z / self._unit
         if len(z) > most_places:
-            kept, z, rises, counts = _pooled(z, rises, counts, self.rows, self.own, most_places)
+            kept, z, rises, counts = _pooled(z, rises, counts, self.own, most_places)
             self.rows, self.own = self.rows[kept], 0
         sample = Sample(z, rises, counts, float(scatter), len(rows) - len(first), noise)
         settings = habits.settings.copy()
@@ -155,7 +155,8 @@ def _neighbours(
     z = (record.places - record.places[centre]) @ habits.shape.matrix.T
     terms = (variables + 1) * (variables + 2) / 2
     count = min(int(_ROWS_PER_TERM * terms) + _SPARE_ROWS, most_places * 3 // 4)
-    count += np.count_nonzero((record.heights - record.heights[centre]) / _LOW <= habits.noise)
+    low = int(np.count_nonzero((record.heights - record.heights[centre]) / _LOW <= habits.noise))
+    count = max(min(count + low, most_places - 2 * variables - 8), count, low)
     squares = np.einsum("ij,ij->i", z, z)
     last = min(count, record.count) - 1
     near = squares <= np.partition(squares, last)[last]
@@ -169,18 +170,20 @@ def _neighbours(
 
 
 def _pooled(
-    z: Floats, rises: Floats, counts: Floats, rows: Ints, own: int, most: int
+    z: Floats, rises: Floats, counts: Floats, own: int, most: int
 ) -> tuple[Ints, Floats, Floats, Floats]:
-    """Fewer places: the centre, the latest and an even share, each merged with those nearest it.
+    """Fewer places: the centre, then ever the farthest from those so far, each merged with those nearest it.
 
     Returns which were kept, the centre first, and the means and counts of their pools.
     """
-    others = np.delete(np.arange(len(z)), own)
-    others = others[rows[others].argsort()]
-    latest = most // 10
-    share = np.linspace(0, len(others) - latest - 1, most - latest - 1).astype(int)
-    kept = np.concatenate([[own], others[share], others[-latest:]])
-    pool = _apart(z, z[kept]).argmin(axis=1)
+    kept, pool = np.full(most, own), np.zeros(len(z), int)
+    squares, gaps = np.square(z).sum(axis=1), np.square(z - z[own]).sum(axis=1)
+    for index in range(1, most):
+        gaps[kept[index - 1]] = -np.inf
+        kept[index] = far = gaps.argmax()
+        apart = squares + squares[far] - 2 * (z @ z[far])
+        pool[apart < gaps] = index
+        np.minimum(gaps, apart, out=gaps)
     pool[kept] = np.arange(most)
     totals = np.bincount(pool, counts)
     means = np.zeros((most, z.shape[1] + 1))

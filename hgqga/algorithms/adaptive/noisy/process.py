@@ -129,6 +129,14 @@ class Process:
         white = cross @ self._whiten.T
         return cross @ self._weights, self._kernel(z, z) - white @ white.T
 
+    def gradients(self, z: Floats) -> Floats:
+        """The gradient of the mean at each row of `z`."""
+        sizes, known, weights = self.sizes, self.sample.z, self._weights
+        dots, _, waves, ripples = self._parts(z, known)
+        pulls = weights * (waves + _RIPPLES_PER_WAVE**2 * ripples) / sizes[LENGTH]
+        own = 2 * sizes[BOWL] * (weights @ self._squares) - pulls.sum(axis=1, keepdims=True)
+        return (pulls + weights * (sizes[SLOPE] + 2 * sizes[COUPLING] * dots)) @ known + own * z
+
     def derivatives(self, z: Floats) -> tuple[Floats, Floats]:
         """The gradient and the Hessian of the mean at one place."""
         sizes, known, weights = self.sizes, self.sample.z, self._weights

@@ -8,7 +8,8 @@ from hgqga.algorithms.adaptive.lattice import Lattice
 from hgqga.algorithms.adaptive.noisy.model import Model
 from hgqga.arrays import Floats, Mask
 
-_CANDIDATES = 100
+_CANDIDATES = 60
+_FLOOR, _FLOOR_REACH, _SETTLINGS = 50, 1.5, 2
 _NEAREST = 0.05  # of the reach: the candidates' distances are log-uniform from here
 _NEWTON_STEPS = 4
 _DAMPINGS = np.append(0.0, np.logspace(-2, 1.5, 8))
@@ -26,6 +27,8 @@ class Outlook:
         start = lattice.place(centre)
         path = _downhill(model, start, reach)
         around = _around(model, path[-1], reach, rng, _CANDIDATES + 2 * wanted)
+        floor = _around(model, path[-1], _FLOOR_REACH * reach, rng, _FLOOR, 0.2)
+        around = np.vstack([around, _settled(model, path[-1], floor, rng)])
         points = np.vstack([centre, lattice.point(np.vstack([path, around]))])
         feasible = model.feasible(lattice.place(points))
         feasible[0] = True
@@ -57,8 +60,10 @@ class Outlook:
         noise = self._model.error_variance(self.rises - self.rises[best]) + 1e-14
         covariance = self._covariance.copy()
         while len(chosen) < count:
-            column = covariance[chosen[-1]]
-            variance = max(column[chosen[-1]], 0) + noise[chosen[-1]]
+            errors = np.sqrt(np.maximum(covariance.diagonal(), 0))
+            bound = errors * errors[chosen[-1]]  # which only rounding can pass
+            column = np.clip(covariance[chosen[-1]], -bound, bound)
+            variance = bound[chosen[-1]] + noise[chosen[-1]]
             covariance -= np.outer(column, column / variance)
             worth = rates @ np.square(covariance - covariance[best])
             worth /= np.maximum(covariance.diagonal(), 0) + noise
@@ -75,11 +80,11 @@ class Outlook:
 
 
 def _around(
-    model: Model, place: Floats, reach: float, rng: np.random.Generator, count: int
+    model: Model, place: Floats, reach: float, rng: np.random.Generator, count: int, nearest: float = _NEAREST
 ) -> Floats:
     """Random places at all distances within reach, and some a step away in an integer variable."""
     lattice, z = model.record.lattice, rng.standard_normal((count, len(place)))
-    z *= (reach * _NEAREST ** rng.random(count) ** 1.5 / np.linalg.norm(z, axis=1))[:, None]
+    z *= (reach * nearest ** rng.random(count) ** 1.5 / np.linalg.norm(z, axis=1))[:, None]
     places = place + z @ model.from_z.T
     if len(whole := np.flatnonzero(lattice.whole)):
         moved = rng.choice(whole, min(4 * len(whole), count // 3))
@@ -87,6 +92,25 @@ def _around(
         places[rows[::2]] = place
         places[rows, moved] = place[moved] + rng.choice([-1, 1], len(moved)) * lattice.step[moved]
     return np.clip(places, 0.0, 1.0)
+
+
+def _settled(model: Model, least: Floats, places: Floats, rng: np.random.Generator) -> Floats:
+    """The places, slid down the steep sides of the valley around `least` but not along it.
+
+    Those on its floor are the rivals of `least`, and few random places fall there.
+    """
+    curvatures, axes = np.linalg.eigh(model.process.derivatives(model.z(least))[1])
+    curvatures = np.abs(curvatures) + _TINY
+    low, high = np.log(curvatures.min()), np.log(curvatures.max())
+    damped = curvatures + np.exp(rng.uniform(max(low, high - 5), high, (len(places), 1)))
+    for _ in range(_SETTLINGS):
+        slopes = model.process.gradients(model.z(places)) @ model.to_z
+        slopes[(places <= 0) & (slopes > 0) | (places >= 1) & (slopes < 0)] = 0
+        z = -(slopes @ model.from_z @ axes / damped)
+        limit = np.linalg.norm((places - least) @ model.to_z.T, axis=1, keepdims=True)
+        z *= np.minimum(1, limit / (np.linalg.norm(z, axis=1, keepdims=True) + _TINY))
+        places = np.clip(places + z @ (model.from_z @ axes).T, 0.0, 1.0)
+    return places
 
 
 def _downhill(model: Model, start: Floats, reach: float) -> Floats:
