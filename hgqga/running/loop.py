@@ -236,8 +236,6 @@ class Loop:
         found, jobs = estimates(self.settings, record, stored), self._sampler.jobs
         return Results(self.settings, self._backend, record, self._nit, self._status, found, jobs)
 
-    abandon = results
-
     def close(self) -> None:
         """Let go of the journal."""
         if self._course is not None:
