@@ -1,7 +1,10 @@
 """PennyLane's devices."""
 
+import base64
 import inspect
+import itertools
 import logging
+from collections.abc import Callable, Sequence
 from importlib import metadata
 from typing import Any
 
@@ -11,18 +14,21 @@ from pennylane.exceptions import DeviceError
 
 from hgqga import checks
 from hgqga.arrays import Bits
-from hgqga.backends.base import BackendError
+from hgqga.backends.base import BackendError, Ledger, Plan
 from hgqga.backends.noise import NOISELESS, Noise, Simulator
 from hgqga.backends.piecewise import PiecewiseBackend
 from hgqga.backends.registry import needing_extra
-from hgqga.ir import Circuit
+from hgqga.backends.spending import DEFAULT_MAX_JOBS, Spending
+from hgqga.ir import Batch, Circuit, Workload, split
 
 _GATES = {"H": qml.Hadamard, "X": qml.PauliX, "RY": qml.RY, "CNOT": qml.CNOT}
 # By name and not by prefix: a third party may call its hardware anything.
 _LOCAL_SIMULATORS = {
     *(f"default.{kind}" for kind in ("qubit", "mixed", "clifford", "tensor")),
     *(f"lightning.{kind}" for kind in ("qubit", "gpu", "amdgpu", "kokkos", "tensor")),
-    *("null.qubit", "reference.qubit", "qiskit.aer", "qiskit.basicsim"),
+    *("default.gaussian", "default.qutrit", "default.qutrit.mixed"),  # local, if of no use here
+    *("null.qubit", "reference.qubit", "qiskit.aer", "qiskit.basicaer", "qiskit.basicsim"),
+    *("cirq.simulator", "cirq.mixedsimulator", "qulacs.simulator", "braket.local.qubit"),
 }
 _MIXED = "default.mixed"  # the one simulator that takes PennyLane's channels
 
@@ -44,12 +50,20 @@ def to_tape(circuit: Circuit, shots: int, noise: Noise = NOISELESS) -> Any:
 
 
 class PennyLaneBackend(Simulator, PiecewiseBackend):
-    """`device` names any installed PennyLane simulator."""
+    """`device` names any installed PennyLane device.
+
+    One that is not a known local simulator is taken for hardware: noisy, and paid by the
+    execution, of which it makes at most `max_jobs`.
+    """
 
     name = "pennylane"
 
     def __init__(
-        self, device: str = "default.qubit", depolarizing: float = 0.0, readout: float = 0.0
+        self,
+        device: str = "default.qubit",
+        depolarizing: float = 0.0,
+        readout: float = 0.0,
+        max_jobs: int = DEFAULT_MAX_JOBS,
     ) -> None:
         super().__init__(depolarizing, readout)
         if str(device).lower().startswith("qiskit."):
@@ -65,6 +79,9 @@ class PennyLaneBackend(Simulator, PiecewiseBackend):
             )
         if self._noise:
             self.device = _for_channels(self.device)
+        if self.device not in _LOCAL_SIMULATORS:
+            self.paid = self.noisy = True
+        self._spending = Spending(max_jobs)
         if self.device == _MIXED:
             self.max_width //= 2
         with needing_extra(None, f"device {self.device}"):
@@ -74,7 +91,42 @@ class PennyLaneBackend(Simulator, PiecewiseBackend):
         if self.device.startswith("qiskit."):
             self._seed_keywords = ["seed_simulator", "seed_transpiler"]
 
+    def plan(self, workloads: Sequence[Workload]) -> list[Plan]:
+        if not self.paid:
+            return super().plan(workloads)
+        jobs = shots = 0
+        for work in workloads:
+            pieces = sum(group.batch.size for group in split(work.example))
+            # Equal pieces share an execution, but an example cannot say how many will be equal.
+            jobs += work.batches * min(pieces, work.pieces or pieces)
+            # Each piece takes its own shots, and other batches may fall into more pieces.
+            most = pieces if work.batches == 1 else work.example.size * work.example.width
+            shots += work.batches * most * work.shots
+        return [Plan(self.device, jobs, jobs, shots)]
+
+    def reserve(self, workloads: Callable[[], Sequence[Workload]]) -> None:
+        if self.paid and (work := workloads()):
+            self._spending.approve(*self.plan(work))
+
+    def sample_with_ledger(self, batch: Batch, shots: int, seed: int, ledger: Ledger) -> Bits:
+        if not self.paid:
+            return self.sample(batch, shots, seed)
+        numbers = itertools.count()
+
+        def draw(circuit: Circuit, shots: int, seed: int) -> Bits:
+            """A batch is many executions, and a crash must not lose the finished ones."""
+            key = f"piece {next(numbers)}"
+            if ledger.get(key) is None:
+                bits = self.sample_circuit(circuit, shots, seed)
+                ledger.put(key, base64.b64encode(np.packbits(bits).tobytes()).decode())
+            packed = np.frombuffer(base64.b64decode(ledger.get(key)), np.uint8)
+            return np.unpackbits(packed, count=shots * circuit.width).reshape(shots, -1) > 0
+
+        return self._sample_with(draw, batch, shots, seed)
+
     def sample_circuit(self, circuit: Circuit, shots: int, seed: int) -> Bits:
+        if self.paid:
+            self._spending.spend()
         try:
             # A new device for each circuit: with one seed, Aer would repeat its draw on every call.
             device = qml.device(

@@ -1,6 +1,7 @@
 """The base of simulators that take one small circuit at a time."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
@@ -25,6 +26,11 @@ class PiecewiseBackend(Backend):
         """Bits of shape (shots, width), with the shots in any order. 0 < seed < 2³¹."""
 
     def sample(self, batch: Batch, shots: int, seed: int) -> Bits:
+        return self._sample_with(self.sample_circuit, batch, shots, seed)
+
+    def _sample_with(
+        self, draw: Callable[[Circuit, int, int], Bits], batch: Batch, shots: int, seed: int
+    ) -> Bits:
         groups = split(batch)
         statevector.refuse_wide(groups[-1].batch.width, self.max_width, str(self))
         rng = seeds.generator(seed)
@@ -34,10 +40,13 @@ class PiecewiseBackend(Backend):
             samples = np.empty((pieces.batch.size, shots, pieces.batch.width), bool)
             for place, circuit in enumerate(distinct):
                 equal = np.flatnonzero(places == place)
-                drawn = self.sample_circuit(
-                    circuit, len(equal) * shots, int(rng.integers(1, 2**31))
-                )
+                drawn = draw(circuit, len(equal) * shots, int(rng.integers(1, 2**31)))
                 # Some SDKs group shots by outcome, which would correlate the pieces.
                 samples[equal] = rng.permutation(drawn).reshape(len(equal), shots, -1)
             pieces.put(samples, bits)
         return bits
+
+
+def distinct_pieces(batch: Batch) -> int:
+    """How many calls of `sample_circuit` the batch takes."""
+    return sum(pieces.batch.distinct()[0].size for pieces in split(batch))
