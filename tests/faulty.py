@@ -5,8 +5,10 @@ import secrets
 
 import numpy as np
 
+from hgqga.backends import Backend, PiecewiseBackend
 from hgqga.backends.cirq import CirqBackend
 from hgqga.backends.numpy import NumpyBackend
+from hgqga.ir import Batch, Circuit
 
 
 def with_layers(batch, layers):
@@ -83,3 +85,65 @@ class Broken(NumpyBackend):
         if self.calls >= self.at:
             raise ConnectionError("the cable is out")
         return super().sample(batch, shots, seed)
+
+
+def miscompiled(circuit, fault, qubit):
+    """The circuit that a device with this fault really runs, on one qubit or on all."""
+    gates, turned = [], set()
+    for gate in circuit.gates:
+        hit, turn = qubit in (None, gate.qubits[-1]), gate.name == "RY"
+        again = turn and gate.qubits in turned
+        if hit and turn and fault in ("doubled", "halved", "negated"):
+            factor = {"doubled": 2, "halved": 0.5, "negated": -1}[fault]
+            gates.append(dataclasses.replace(gate, angle=factor * gate.angle))
+        elif hit and fault == "reversed CNOT":
+            gates.append(dataclasses.replace(gate, qubits=gate.qubits[::-1]))
+        elif not (hit and fault in (f"no {gate.name}", "no second RY" if again else None)):
+            gates.append(gate)
+        if turn:
+            turned.add(gate.qubits)
+    return Circuit(circuit.width, gates)
+
+
+class Device(Backend):
+    """Noise that hgqga is not told of, and at most one fault. The readout's noise is always new."""
+
+    noisy = True
+
+    def __init__(self, fault="", qubit=None, depolarizing=0.0, readout=0.02):
+        self.fault, self.qubit, self.readout = fault, qubit, readout
+        self.simulator = NumpyBackend(depolarizing)
+
+    def sample(self, batch, shots, seed):
+        return self.read(self.simulate(batch, shots, seed), seed)
+
+    def simulate(self, batch, shots, seed):
+        batch = Batch.of([miscompiled(circuit, self.fault, self.qubit) for circuit in batch])
+        return self.simulator.run(batch, shots, 42 if self.fault == "frozen" else seed)
+
+    def read(self, bits, seed):
+        here = np.arange(bits.shape[-1]) == self.qubit
+        bits = {
+            "stuck at 0": bits & ~here,
+            "stuck at 1": bits | here,
+            "inverted": bits ^ here,
+            "reversed bits": bits[..., ::-1],
+        }.get(self.fault, np.sort(bits, axis=1) if self.fault == "sorted" else bits)
+        return bits ^ (np.random.default_rng([seed, 1]).random(bits.shape) < self.readout)
+
+
+class PiecewiseDevice(Device, PiecewiseBackend):
+    """Its gates go wrong piece by piece, and its qubits in the whole register."""
+
+    def sample(self, batch, shots, seed):
+        return self.read(PiecewiseBackend.sample(self, batch, shots, seed), seed)
+
+    def sample_circuit(self, circuit, shots, seed):
+        return self.simulate([circuit], shots, seed)[0]
+
+
+class MisstatedRate(NumpyBackend):
+    """Takes `depolarizing` for the chance of the fully mixed state, as Qiskit does."""
+
+    def sample(self, batch, shots, seed):
+        return NumpyBackend(0.75 * self._noise.depolarizing).sample(batch, shots, seed)

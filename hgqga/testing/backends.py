@@ -16,11 +16,15 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from hgqga.arrays import Bits
-from hgqga.backends import Backend
+from hgqga.backends import Backend, PiecewiseBackend
+from hgqga.backends.numpy import NumpyBackend
 from hgqga.ir import Batch, Circuit, Gate
 
 _STANDARD_ERRORS = 4.5
 _TOSSES = 24
+_WIDE_PIECE = 8  # qubits
+_WORST_QUBIT = 0.25
+_SHOTS_OF_WIDE = 100  # a broken qubit is wrong in half of them or more
 
 
 def _h(qubit: int) -> Gate:
@@ -43,13 +47,14 @@ _COINS = Circuit(8, [_h(qubit) for qubit in range(8)])
 
 
 class BackendConformance(ABC):
-    """Bit order, each gate, entanglement, independence and seeds."""
+    """Bit order, each gate, each qubit, entanglement, independence and seeds."""
 
     shots = 1000
     noise = (
         0.0  # how far a probability may stray beyond sampling error; raise it for a noisy device
     )
     seeded = True  # False for hardware, where no seed repeats a draw
+    width: int | None = None  # of the widest register: 16, or 64 if the backend splits circuits
 
     @abstractmethod
     def make_backend(self) -> Backend:
@@ -93,6 +98,37 @@ class BackendConformance(ABC):
         """CNOT flips its target where its control is 1."""
         self._expect(Circuit(2, [_x(0), _cnot(0, 1)]), {"11": 1})
         self._expect(Circuit(2, [_x(0), _cnot(1, 0)]), {"10": 1})
+
+    def test_every_qubit_of_a_wide_register(self) -> None:
+        """No qubit is dead, stuck or inverted, and each gate reaches each."""
+        splits = isinstance(self.make_backend(), PiecewiseBackend | NumpyBackend)
+        width = self.width or (64 if splits else 16)
+        qubits = range(width)
+        cases = [
+            ("no gate", [], [0.0] * width),
+            ("X", [_x(q) for q in qubits], [1.0] * width),
+            ("H", [_h(q) for q in qubits], [0.5] * width),
+            ("RY(pi)", [_ry(q, math.pi) for q in qubits], [1.0] * width),
+        ]
+        for digit in range((width - 1).bit_length()):  # these spell each qubit's own number
+            ones = [float(q >> digit & 1) for q in qubits]
+            cases.append(("X on some qubits", [_x(q) for q in qubits if ones[q]], ones))
+        for first in (0, 1):
+            controls = range(first, width - 1, 2)
+            gates = [gate for q in controls for gate in (_x(q), _cnot(q, q + 1))]
+            ones = [float(q in controls or q - 1 in controls) for q in qubits]
+            cases.append(("X and CNOT", gates, ones))
+        self._expect_each_qubit(width, cases)
+
+    def test_every_qubit_of_a_wide_piece(self) -> None:
+        """The same for connected qubits, which reach a `PiecewiseBackend` together."""
+        widest = getattr(self.make_backend(), "max_width", _WIDE_PIECE)
+        width = min(_WIDE_PIECE, widest, self.width or _WIDE_PIECE)
+        # On |0…0⟩ these do nothing, and in this order no error runs along the chain.
+        chain = [_cnot(q, q + 1) for q in reversed(range(width - 1))]
+        flipped = [*chain, *map(_x, range(width))]
+        cases = [("CNOTs", chain, [0.0] * width), ("CNOTs and X", flipped, [1.0] * width)]
+        self._expect_each_qubit(width, cases)
 
     def test_entanglement(self) -> None:
         """Entangled qubits agree shot by shot, and interfere."""
@@ -144,17 +180,33 @@ class BackendConformance(ABC):
             share, chance = seen.count(outcome) / self.shots, expected.get(outcome, 0)
             self._expect_share(share, chance, self.shots, f"outcome {outcome} of {circuit}")
 
+    def _expect_each_qubit(
+        self, width: int, cases: Sequence[tuple[str, list[Gate], list[float]]]
+    ) -> None:
+        bits = self._run([Circuit(width, gates) for _, gates, _ in cases], _SHOTS_OF_WIDE)
+        # A device's worst qubit is well below its average, but none may pass for a coin.
+        noise = min(3 * self.noise, _WORST_QUBIT)
+        for (name, _, chances), shares in zip(cases, bits.mean(axis=1), strict=True):
+            for qubit, (share, chance) in enumerate(zip(shares, chances, strict=True)):
+                # Among so many qubits, one will by chance show more than its noise.
+                spread = math.sqrt(max(chance * (1 - chance), noise * (1 - noise)) / _SHOTS_OF_WIDE)
+                _expect_near(share, chance, spread, noise, f"1 on qubit {qubit} after {name}")
+
     def _expect_unrelated(self, first: Bits, second: Bits, what: str) -> None:
         self._expect_share(
             float(np.mean(first == second)), 0.5, first.size, f"equal bits in {what}"
         )
 
     def _expect_share(self, share: float, chance: float, count: int, what: str) -> None:
-        allowed = _STANDARD_ERRORS * math.sqrt(chance * (1 - chance) / count) + self.noise
-        _require(
-            abs(share - chance) <= allowed,
-            f"expected a share of {chance:.3f} ± {allowed:.3f}, got {share:.3f}, for {what}",
-        )
+        _expect_near(share, chance, math.sqrt(chance * (1 - chance) / count), self.noise, what)
+
+
+def _expect_near(share: float, chance: float, spread: float, noise: float, what: str) -> None:
+    allowed = _STANDARD_ERRORS * spread + noise
+    _require(
+        abs(share - chance) <= allowed,
+        f"expected a share of {chance:.3f} ± {allowed:.3f}, got {share:.3f}, for {what}",
+    )
 
 
 def _require(condition: bool, message: str) -> None:

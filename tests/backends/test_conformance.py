@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 from hgqga import get_backend
@@ -39,6 +40,13 @@ class TestIBMFake(BackendConformance):
         return get_backend("ibm_fake")
 
 
+class TestNoisyNumpy(BackendConformance):
+    noise = 0.12
+
+    def make_backend(self):
+        return get_backend("numpy", depolarizing=0.01, readout=0.02)
+
+
 class TestPool(BackendConformance):
     def make_backend(self):
         return get_backend("pool", backends=["numpy", "cirq", "pennylane"])
@@ -64,3 +72,38 @@ def test_the_suite_catches_a_faulty_backend(backend, check):
 
     with pytest.raises(AssertionError):
         getattr(Suite(), check)()
+
+
+@pytest.mark.parametrize("tolerance", [0, 0.1, 0.3])
+@pytest.mark.parametrize("fault", ["stuck at 0", "stuck at 1", "inverted"])
+@pytest.mark.parametrize(
+    ("kind", "qubit"),
+    [
+        (faulty.Device, 7),
+        (faulty.Device, 15),
+        (faulty.PiecewiseDevice, 7),
+        (faulty.PiecewiseDevice, 63),
+    ],
+)
+def test_the_suite_names_a_broken_qubit(kind, qubit, fault, tolerance):
+    class Suite(BackendConformance):
+        noise = tolerance
+
+        def make_backend(self):
+            return kind(fault, qubit, readout=0.02 if tolerance else 0)
+
+    with pytest.raises(AssertionError, match=f"qubit {qubit} "):
+        Suite().test_every_qubit_of_a_wide_register()
+
+
+def test_the_suite_finds_a_dead_qubit_within_a_piece():
+    class Dead(faulty.PiecewiseDevice):
+        def sample_circuit(self, circuit, shots, seed):
+            return super().sample_circuit(circuit, shots, seed) & (np.arange(circuit.width) != 7)
+
+    class Suite(BackendConformance):
+        noise = 0.1
+        make_backend = Dead
+
+    with pytest.raises(AssertionError, match="qubit 7 "):
+        Suite().test_every_qubit_of_a_wide_piece()
