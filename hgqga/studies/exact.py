@@ -4,7 +4,8 @@ import numpy as np
 from scipy import stats
 
 from hgqga.arrays import Bits, Floats, Ints
-from hgqga.backends.statevector import probabilities
+from hgqga.backends.density import probabilities
+from hgqga.backends.noise import NOISELESS, Noise
 from hgqga.ir import Batch, Pieces, split
 
 _CERTAIN = 1e-12  # a probability this near 0 or 1 is one, but for rounding
@@ -13,8 +14,8 @@ _CERTAIN = 1e-12  # a probability this near 0 or 1 is one, but for rounding
 class Exact:
     """A batch's exact distribution, piece by piece. Samples are (circuits, shots, width)."""
 
-    def __init__(self, batch: Batch) -> None:
-        self._groups = [(pieces, probabilities(pieces.batch).clip(0, 1)) for pieces in split(batch)]
+    def __init__(self, batch: Batch, noise: Noise = NOISELESS) -> None:
+        self._groups = [(p, probabilities(p.batch, noise).clip(0, 1)) for p in split(batch)]
         self._ones = np.empty((batch.size, batch.width))  # each qubit's P(1)
         self._piece = np.empty((batch.size, batch.width), np.int64)  # and its piece's first qubit
         for pieces, chances in self._groups:
@@ -31,6 +32,20 @@ class Exact:
             counts = np.array([np.bincount(row, minlength=chances.shape[1]) for row in seen])
             p_values.append(_binomial(counts, bits.shape[1], chances).ravel())
         return np.concatenate(p_values)
+
+    def error_p_value(self, bits: Bits) -> float:
+        """Do the outcomes that only noise can give come as often as they should, all together?
+
+        A rate that is a little off shows here long before it does in any one outcome.
+        """
+        errors, expected = 0, []
+        for pieces, chances in self._groups:
+            impossible = probabilities(pieces.batch, NOISELESS) < _CERTAIN
+            rows = impossible.any(axis=1)
+            errors += np.take_along_axis(impossible, _outcomes(pieces, bits), axis=1).sum()
+            expected += (chances * impossible).sum(axis=1)[rows].tolist()
+        chance = np.clip(np.mean(expected or 0), 0, 1)
+        return float(_binomial(np.array(errors), len(expected) * bits.shape[1], chance))
 
     def independence_p_values(self, bits: Bits) -> Floats:
         """One for each two neighbouring qubits of different pieces: are they independent?"""

@@ -50,4 +50,9 @@ def robustness(
         summary={"alpha": alpha, "alike": alike, "problems": problems},
         tables=[Table("Mean of the best values", header, lines, note)],
         contests=contests,
+        headline={
+            "alike": alike,
+            "problems": len(problems),
+            "least_p": min(problem["p_value"] for problem in problems.values()),
+        },
     )

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack, closing
 from typing import Any
 
 import numpy as np
@@ -11,17 +10,16 @@ from scipy import stats
 from hgqga import checks
 from hgqga.algorithms import HGQGA, Algorithm
 from hgqga.algorithms.hgqga import ELITISMS
-from hgqga.arrays import Bits, Floats
+from hgqga.arrays import Floats
 from hgqga.backends import Backend, get_backend
+from hgqga.backends.noise import NOISELESS, Noise
 from hgqga.backends.registry import MissingExtra, backend_class, backend_names
-from hgqga.ir import Batch, Workload
-from hgqga.running.journal import Journal, finished_batches
+from hgqga.ir import Batch, Circuit
 from hgqga.running.result import Results
 from hgqga.running.runner import Runner
-from hgqga.running.sampling import Sampler
 from hgqga.running.settings import MAX_QUBITS
+from hgqga.studies.examination import Examination
 from hgqga.studies.findings import Findings, run_rows
-from hgqga.studies.probes import Probes
 from hgqga.studies.statistics import rankable
 from hgqga.studies.trial import Trial
 from hgqga.tables import Table
@@ -56,56 +54,49 @@ def validate(
     shots = checks.whole("task.shots", shots, 1)
     if not base.settings.searches:
         raise checks.BadValue("validation needs circuits, but every variable is fixed")
-    labels = _labels(backends)
+    labels = [str(backend) for backend in backends]
+    if not labels or len(set(labels)) < len(labels):
+        raise checks.BadValue(f"task.backends must name different backends, got {labels}")
     references = {
         name: base.varied(f"reference-{name}", algorithm=algorithm)
         for name, algorithm in _algorithms(base.settings.algorithm).items()
     }
-    whole_runs = {
-        (label, name): trial.varied(label, backend=backend)
-        for label, backend in labels.items()
-        for name, trial in references.items()
-        if not backend.noisy
-    }
     sources = [trial.varied("circuits", runs=1) for trial in references.values()]
-    runner.announce(list(whole_runs.values()), _planned_probes(sources, labels, shots))
-    batches = [
-        Batch.of([c for batch in runner.circuits(trial) for c in batch]) for trial in sources
-    ]
-    p_values, flip_rates = {}, {}
-    for label, backend in labels.items():
-        probes = Probes(batches, shots, backend.noisy)
-        samples = _samples(base, label, backend, probes)
-        p_values[label], flip_rates[label] = probes.p_values(samples), probes.flip_rate(samples)
-    rows = _test_whole_runs(runner, references, whole_runs, p_values)
-    tests = sum(len(values) for found in p_values.values() for values in found.values())
-    verdicts = {
-        label: _verdict(p_values[label], tests, alpha, flip_rates[label], max_flip_rate)
-        for label in labels
+    foreseen, real = _foreseen(sources, shots)
+    width = max(batch.width for batch in foreseen)
+    exams = [Examination(backend, base, width, shots, max_flip_rate) for backend in backends]
+    whole_runs = {
+        (exam.label, name): trial.varied(exam.label, backend=exam.backend)
+        for exam in exams
+        for name, trial in references.items()
+        if exam.noise is not None
     }
+    planned = [(exam.backend, work) for exam in exams for work in exam.workloads(foreseen, real)]
+    runner.announce(list(whole_runs.values()), planned)
+    batches = _circuits(runner, sources)
+    for exam in exams:
+        exam.run(batches)
+    rows = _test_whole_runs(runner, references, whole_runs, exams)
+    tests = sum(exam.tests for exam in exams)
+    verdicts = {exam.label: exam.verdict(alpha, tests) for exam in exams}
     wrong = [label for label, verdict in verdicts.items() if not verdict["agrees"]]
-    circuits = sum(batch.size for batch in batches)
+    faults = [f"{label}: {fault}" for label in wrong for fault in verdicts[label]["faults"]]
+    failure = f"these backends disagree with the exact results: {', '.join(wrong)}"
     return Findings(
         title="Validation of backends",
         method=(
-            f"{circuits} circuits from real runs on {base.problem.name} ({', '.join(references)}), "
-            f"{shots:,} shots each, under binomial tests against exact probabilities; and "
-            f"{base.settings.runs} whole runs of each kind against {base.backend}, under "
-            "Mann-Whitney's test. A noisy backend is judged by its flip rate alone."
+            f"{sum(map(len, batches))} circuits from real runs on {base.problem.name} "
+            f"({', '.join(references)}), {shots:,} shots each, under binomial tests against exact "
+            f"probabilities; and {base.settings.runs} whole runs of each kind against "
+            f"{base.backend} with the same noise, under Mann-Whitney's test. A backend whose noise "
+            "is unknown is judged by its flip rate, and by probes of each gate on each qubit."
         ),
         rows=rows,
         summary={"agree": not wrong, "alpha": alpha, "tests": tests, "backends": verdicts},
-        tables=[_table(verdicts, tests, alpha)],
-        failure=f"these backends disagree with the exact results: {', '.join(wrong)}" * bool(wrong),
+        tables=[_table(exams, verdicts, tests, alpha), *_fault_tables(verdicts)],
+        failure=". ".join([failure, *faults]) if wrong else "",
+        headline={"passed": len(exams) - len(wrong), "failed": len(wrong)},
     )
-
-
-def _labels(backends: Sequence[Backend]) -> dict[str, Backend]:
-    labels = {str(backend): backend for backend in backends}
-    if not backends or len(labels) < len(backends):
-        got = [str(backend) for backend in backends]
-        raise checks.BadValue(f"task.backends must name different backends, got {got}")
-    return labels
 
 
 def _algorithms(given: Algorithm) -> dict[str, Algorithm]:
@@ -117,53 +108,61 @@ def _algorithms(given: Algorithm) -> dict[str, Algorithm]:
     return found if genetic is given else {**found, given.name: given}
 
 
-def _planned_probes(
-    sources: Sequence[Trial], backends: Mapping[str, Backend], shots: int
-) -> list[tuple[Backend, Workload]]:
-    """The probes still to be sent, at their largest: the real circuits are not made yet."""
+def _foreseen(sources: Sequence[Trial], shots: int) -> tuple[list[Batch], bool]:
+    """The batches to plan for, and whether they are the real ones.
+
+    A plan never calls a user's function, so for that it takes the batches at their largest.
+    """
     works = [work for trial in sources for work in trial.settings.workloads()]
     largest = max(work.batches * work.example.size * work.example.width for work in works)
     checks.whole("circuits × qubits × task.shots", largest * shots, 1, MAX_QUBITS)
-    batches = [work.example.repeated(work.batches) for work in works]
-    planned = []
-    for label, backend in backends.items():
-        requests = Probes(batches, shots, backend.noisy).requests()
-        left = requests[finished_batches(sources[0].journal_for(f"samples-{label}")) :]
-        planned += [(backend, Workload(*request, batches=1)) for request in left]
-    return planned
+    if not sources[0].problem.built_in:
+        return [work.example.repeated(work.batches) for work in works], False
+    with Runner() as runner:
+        return _circuits(runner, [dataclasses.replace(t, journal=None) for t in sources]), True
 
 
-def _samples(base: Trial, label: str, backend: Backend, probes: Probes) -> list[Bits]:
-    key = f"samples-{label}"
-    seed = base.seed_for(key)
-    with ExitStack() as stack:
-        journal = None
-        if path := base.journal_for(key):
-            settings = {"seed": seed, "backend": backend.settings()}
-            journal = stack.enter_context(closing(Journal(path, settings)))
-        sampler = Sampler(backend, seed, journal)
-        return [sampler.samples(batch, shots) for batch, shots in probes.requests()]
+def _circuits(runner: Runner, sources: Sequence[Trial]) -> list[Batch]:
+    """The circuits of each run as one batch, or as one for each width if it has several."""
+    batches = []
+    for trial in sources:
+        by_width: dict[int, list[Circuit]] = {}
+        for batch in runner.circuits(trial):
+            by_width.setdefault(batch.width, []).extend(batch)
+        batches += [Batch.of(circuits) for circuits in by_width.values() if circuits]
+    return batches
 
 
 def _test_whole_runs(
     runner: Runner,
     references: Mapping[str, Trial],
     trials: Mapping[tuple[str, str], Trial],
-    p_values: Mapping[str, dict[str, list[float]]],
+    exams: Sequence[Examination],
 ) -> list[dict[str, Any]]:
-    """Add the p-values of whole runs. Returns a row for each run."""
-    every = {("reference", name): trial for name, trial in references.items()} | dict(trials)
+    """Give each examination the p-values of its whole runs. Returns a row for each run."""
+    exact = [(exam, exam.noise) for exam in exams if exam.noise is not None]
+    every = {(_reference(NOISELESS), name): trial for name, trial in references.items()}
+    for noise in (noise for _, noise in exact if noise):
+        backend = get_backend("numpy", **noise.rates())
+        for name, trial in references.items():
+            every[_reference(noise), name] = trial.varied(str(noise), backend=backend)
+    every |= trials
     rows, measures = [], {}
     for results, ((label, name), trial) in zip(
         runner.run(list(every.values())), every.items(), strict=True
     ):
         rows += run_rows(trial.problem, results, backend=label, variant=name)
         measures[label, name] = _measures(results)
-        if label != "reference":
-            test = stats.mannwhitneyu(measures[label, name], measures["reference", name])
+    for exam, noise in exact:
+        for name in references:
+            test = stats.mannwhitneyu(measures[exam.label, name], measures[_reference(noise), name])
             found = np.nan_to_num(np.ravel(test.pvalue), nan=1)  # NaN if all runs are alike
-            p_values[label].setdefault("whole runs", []).extend(found.tolist())
+            exam.p_values.setdefault("whole runs", []).extend(found.tolist())
     return rows
+
+
+def _reference(noise: Noise) -> str:
+    return f"reference ({noise})" if noise else "reference"
 
 
 def _measures(results: Results) -> Floats:
@@ -179,35 +178,40 @@ def _measures(results: Results) -> Floats:
     )
 
 
-def _verdict(
-    p_values: Mapping[str, list[float]],
-    tests: int,
-    alpha: float,
-    flip_rate: float | None,
-    max_flip_rate: float,
-) -> dict[str, Any]:
-    corrected = {check: min(1.0, min(ps, default=1) * tests) for check, ps in p_values.items()}
-    if corrected:
-        agrees = min(corrected.values()) > alpha
-    elif flip_rate is not None:
-        agrees = flip_rate <= max_flip_rate
-    else:
-        raise checks.BadValue(
-            "a flip rate needs bits that are certain, so runs of 2 generations or more"
+def _table(
+    exams: Sequence[Examination], verdicts: Mapping[str, Any], tests: int, alpha: float
+) -> Table:
+    rows, notes = [], []
+    if tests:
+        notes.append(
+            f"Least p-values, times the {tests:,} tests (Bonferroni). At most {alpha:g} disagrees."
         )
-    return {"agrees": agrees, "noisy": not corrected, "p_values": corrected, "flip_rate": flip_rate}
-
-
-def _table(verdicts: Mapping[str, Any], tests: int, alpha: float) -> Table:
-    rows = [
-        [
-            label,
-            *(None if v["noisy"] else f"{v['p_values'][check]:.2g}" for check in _CHECKS),
-            None if v["flip_rate"] is None else f"{v['flip_rate']:.2%}",
-            "DISAGREES" if not v["agrees"] else "noisy" if v["noisy"] else "agrees",
-        ]
-        for label, v in verdicts.items()
-    ]
-    note = f"Least p-values, times the {tests:,} tests (Bonferroni). At most {alpha:g} disagrees."
+    for exam in exams:
+        verdict = verdicts[exam.label]
+        p_values = dict(verdict["p_values"])
+        if exam.diagnosis is not None:  # its gates and qubits share a column
+            p_values["outcomes"] = min(p for check, p in p_values.items() if check not in _CHECKS)
+        elif exam.noise is None:
+            notes.append(
+                f"{exam.label} is judged by its flip rate alone, as this job was planned. "
+                "A new job probes each gate and qubit."
+            )
+        rows.append(
+            [
+                exam.label,
+                *(f"{p_values[check]:.2g}" if check in p_values else None for check in _CHECKS),
+                None if verdict["flip_rate"] is None else f"{verdict['flip_rate']:.2%}",
+                "DISAGREES"
+                if not verdict["agrees"]
+                else "noisy"
+                if exam.noise is None
+                else "agrees",
+            ]
+        )
     header = ["backend", *_CHECKS, "bit-flip rate", "verdict"]
-    return Table("Agreement with exact probabilities", header, rows, note * bool(tests))
+    return Table("Agreement with exact probabilities", header, rows, "\n".join(notes))
+
+
+def _fault_tables(verdicts: Mapping[str, Any]) -> list[Table]:
+    rows = [[label, fault] for label, verdict in verdicts.items() for fault in verdict["faults"]]
+    return [Table("Faults", ["backend", "fault"], rows)] if rows else []

@@ -1,8 +1,14 @@
+import json
+import re
+import shutil
 from importlib.metadata import EntryPoint
+from pathlib import Path
 
 import pytest
 
 from hgqga.backends import registry
+from hgqga.studies.diagnosis import Diagnosis
+from tests import faulty
 
 
 @pytest.fixture
@@ -49,9 +55,9 @@ def test_adaptives_circuits_too(cli):
 def test_a_faulty_plugin_is_caught(cli, plugin, kind, check):
     plugin(kind)
     outcome = cli("task=validate", "task.backends=[numpy,plugin]", "seed=1", status=1)
-    sound, faulty = outcome.json("summary")["backends"].values()
+    sound, wrong = outcome.json("summary")["backends"].values()
     assert sound["agrees"]
-    assert faulty["p_values"][check] < 1e-3
+    assert wrong["p_values"][check] < 1e-3
     assert "DISAGREES" in outcome.out
     assert "disagree with the exact results: plugin" in outcome.err
 
@@ -65,9 +71,114 @@ def test_a_known_flip_rate_is_measured(cli, plugin):
     cli("task=validate", "backend=plugin", "task.max_flip_rate=0.03", status=1)
 
 
-def test_guadalupe_flips_about_two_bits_in_a_hundred(cli):
-    outcome = cli(
-        "task=validate", "backend=ibm_fake", "task.shots=100", "algorithm.levels=1", "seed=1"
-    )
-    (verdict,) = outcome.json("summary")["backends"].values()
-    assert 0.005 < verdict["flip_rate"] < 0.05
+RATES = "depolarizing:0.03,readout:0.2"
+
+
+def test_known_noise_is_held_to_exact_probabilities(cli):
+    backends = ",".join(f"{{name:{name},{RATES}}}" for name in ("numpy", "cirq", "pennylane"))
+    small = "algorithm.levels=1", "algorithm.iterations=2", "runs=30"
+    outcome = cli("task=validate", f"task.backends=[{backends}]", *small, "seed=1")
+    for verdict in outcome.json("summary")["backends"].values():
+        assert verdict["noisy"]
+        assert verdict["flip_rate"] > 0.2  # which is no fault, since it was asked for
+        assert set(verdict["p_values"]) == {"outcomes", "independence", "fresh draws", "whole runs"}
+
+
+def test_a_rate_that_is_a_quarter_too_low_is_caught(cli, plugin):
+    plugin("MisstatedRate")
+    backends = "task.backends=[{name:plugin,depolarizing:0.01}]"
+    outcome = cli("task=validate", backends, "runs=5", "seed=1", status=1)
+    assert "it fails on outcomes" in outcome.err
+
+
+def test_a_failed_exact_test_is_explained(cli, plugin):
+    plugin("DroppedCnot")
+    outcome = cli("task=validate", "backend=plugin", "runs=5", "seed=1", status=1)
+    assert "CNOT fails on" in outcome.err
+
+
+def diagnosed(backend, width, seed):
+    diagnosis = Diagnosis(width, 0.15)
+    requests = enumerate(diagnosis.requests())
+    samples = [backend.run(batch, shots, 3 * seed + i) for i, (batch, shots) in requests]
+    return diagnosis.report(samples, 0.001 / diagnosis.tests).faults
+
+
+@pytest.mark.parametrize("kind", [faulty.Device, faulty.PiecewiseDevice])
+@pytest.mark.parametrize("width", [3, 33])
+@pytest.mark.parametrize(
+    ("fault", "qubit", "named"),
+    [
+        ("no H", None, "H fails on every qubit"),
+        ("no X", None, "X fails on every qubit"),
+        ("no RY", None, "RY fails on every qubit"),
+        ("no CNOT", None, "CNOT fails on every qubit"),
+        ("no second RY", None, "a second RY fails on every qubit"),
+        ("doubled", None, "RY fails on every qubit"),
+        ("halved", None, "RY fails on every qubit"),
+        ("negated", None, "RY fails on every qubit"),
+        ("reversed CNOT", None, "CNOT fails on every qubit"),
+        ("reversed bits", None, "the bit order fails"),
+        ("frozen", None, "the seed is frozen"),
+        ("stuck at 0", -1, "qubit {} is stuck at 0"),
+        ("stuck at 1", -1, "qubit {} is stuck at 1"),
+        ("inverted", -1, "qubit {} is inverted"),
+    ],
+)
+def test_the_fault_alone_is_named_through_noise(kind, width, fault, qubit, named):
+    backend = kind(fault, qubit and width - 1, depolarizing=0.01)
+    (found,) = diagnosed(backend, width, seed=1)
+    assert found.startswith(named.format(width - 1))
+
+
+@pytest.mark.parametrize("gate", ["H", "RY", "second RY", "CNOT"])
+@pytest.mark.parametrize("qubit", [0, 7, 14])
+def test_a_gate_that_fails_on_one_qubit(gate, qubit):
+    (found,) = diagnosed(faulty.Device(f"no {gate}", qubit), 15, seed=1)
+    assert f"{gate} fails on qubit {qubit} (" in found
+
+
+def test_sorted_shots_are_seen_through_noise():
+    assert "successive shots are not independent" in diagnosed(faulty.Device("sorted"), 15, seed=1)
+
+
+@pytest.mark.parametrize(("depolarizing", "readout"), [(0, 0.02), (0, 0.15), (0.1, 0.05)])
+def test_sound_noise_passes_on_twenty_seeds(depolarizing, readout):
+    backend = faulty.FlippedBits(depolarizing)
+    backend.rate = readout
+    assert not any(diagnosed(backend, 15, seed) for seed in range(20))
+
+
+def test_the_command_names_the_last_qubit_of_a_wide_problem(cli, plugin):
+    plugin("PiecewiseDevice")
+    backends = "task.backends=[{name:plugin,fault:inverted,qubit:29}]"
+    outcome = cli("task=validate", "problem=booth", backends, "runs=1", "seed=1", status=1)
+    assert outcome.json("summary")["backends"]["plugin"]["faults"] == ["qubit 29 is inverted"]
+    assert "qubit 29 is inverted" in outcome.out
+
+
+def paid_batches(folder):
+    journals = [*folder.glob("journals/samples*"), *folder.glob("journals/diagnosis*")]
+    lines = [line for path in journals for line in path.read_text().splitlines()]
+    return sum(json.loads(line)["kind"] == "bits" for line in lines)
+
+
+def test_guadalupe_passes_in_six_jobs_and_pays_for_none_twice(cli):
+    small = "task.shots=100", "algorithm.levels=1", "algorithm.iterations=1", "runs=1", "seed=1"
+    first = cli("task=validate", "backend=ibm_fake", *small, "bank=true")
+    assert re.search(r"Plan: .* 6 jobs", first.out)
+    assert paid_batches(first.folder) == 6
+    summary = first.json("summary")["backends"]
+    assert 0.005 < summary["ibm_fake (guadalupe)"]["flip_rate"] < 0.05
+    again = cli(f"resume={first.folder}", "backend.max_jobs=0", folder=first.folder)
+    assert again.json("summary")["backends"] == summary
+
+
+@pytest.mark.parametrize(("name", "jobs"), [("validate", 0), ("validate_stopped", 2)])
+def test_a_job_of_the_first_release_spends_no_more_than_it_planned(cli, tmp_path, name, jobs):
+    stored = Path(__file__).parents[1] / "stored" / "v1" / "jobs" / name
+    folder = shutil.copytree(stored, tmp_path / name)
+    outcome = cli(f"resume={folder}", f"backend.max_jobs={jobs}", folder=folder)
+    assert paid_batches(folder) == 3
+    assert outcome.json("summary")["agree"]
+    assert "flip rate alone" in outcome.out

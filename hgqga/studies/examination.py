@@ -1,0 +1,120 @@
+"""One backend under validation: what it is sent, in which journals, and the verdict on it."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Any
+
+from hgqga import checks
+from hgqga.arrays import Bits
+from hgqga.backends import Backend
+from hgqga.backends.noise import known_noise
+from hgqga.backends.piecewise import distinct_pieces
+from hgqga.ir import Batch, Workload
+from hgqga.running.journal import Journal, finished_batches
+from hgqga.running.sampling import Sampler
+from hgqga.studies.diagnosis import Diagnosis
+from hgqga.studies.probes import Probes
+from hgqga.studies.trial import Trial
+
+Requests = Sequence[tuple[Batch, int]]
+
+
+class Examination:
+    """Known noise, or none, is held to exact probabilities. Unknown noise gets a diagnosis."""
+
+    def __init__(
+        self, backend: Backend, base: Trial, width: int, shots: int, max_flip_rate: float
+    ) -> None:
+        self.backend, self.label, self.noise = backend, str(backend), known_noise(backend)
+        self.p_values: dict[str, list[float]] = {}
+        self._base, self._width, self._shots = base, width, shots
+        self._max_flip_rate = max_flip_rate
+        # The diagnosis is journalled first. A job that has samples without it was begun by a
+        # release that had none, and resuming must not spend more than that job planned.
+        begun = {part: self._has_journal(part) for part in ("diagnosis", "samples")}
+        wanted = self.noise is None and (begun["diagnosis"] or not begun["samples"])
+        self.diagnosis = Diagnosis(width, max_flip_rate) if wanted else None
+        self._diagnosed: list[Bits] = []
+        self._flip_rate: float | None = None
+
+    def workloads(self, batches: Sequence[Batch], real: bool) -> list[Workload]:
+        """What is still to be sent. `batches` are the `real` ones, or else at least as large."""
+        parts = [("samples", Probes(batches, self._shots, self.noise).requests(), real)]
+        if self.diagnosis is not None:
+            parts.append(("diagnosis", self.diagnosis.requests(), True))
+        return [
+            Workload(batch, shots, batches=1, pieces=distinct_pieces(batch) if known else None)
+            for part, requests, known in parts
+            for batch, shots in requests[finished_batches(self._journal(part)) :]
+        ]
+
+    def run(self, batches: Sequence[Batch]) -> None:
+        """Send everything that the journals do not hold."""
+        if self.diagnosis is not None:
+            self._diagnosed = self._send("diagnosis", self.diagnosis.requests())
+        probes = Probes(batches, self._shots, self.noise)
+        samples = self._send("samples", probes.requests())
+        self.p_values, self._flip_rate = probes.p_values(samples), probes.flip_rate(samples)
+        if self._flip_rate is None and self.diagnosis is not None:
+            self._flip_rate = self.diagnosis.flip_rate(self._diagnosed)
+
+    @property
+    def tests(self) -> int:
+        """How many p-values the verdict rests on."""
+        return sum(map(len, self.p_values.values())) + getattr(self.diagnosis, "tests", 0)
+
+    def verdict(self, alpha: float, tests: int) -> dict[str, Any]:
+        """The verdict, with each check's least p-value corrected for all the study's `tests`."""
+        least = {check: min(found, default=1) for check, found in self.p_values.items()}
+        faults: list[str] = []
+        if self.diagnosis is not None:
+            report = self.diagnosis.report(self._diagnosed, alpha / tests)
+            least, faults = dict(report.p_values), list(report.faults)
+        corrected = {check: min(1.0, p_value * tests) for check, p_value in least.items()}
+        if self.noise is None:
+            faults += self._too_noisy()
+        elif failed := [check for check, p_value in corrected.items() if p_value <= alpha]:
+            faults = [f"it fails on {', '.join(failed)}", *self._explanation(alpha)]
+        return {
+            "agrees": not faults,
+            "noisy": bool(self.backend.noisy),
+            "p_values": corrected,
+            "flip_rate": self._flip_rate,
+            "faults": faults,
+        }
+
+    def _too_noisy(self) -> list[str]:
+        if self._flip_rate is None:
+            raise checks.BadValue(
+                "a flip rate needs bits that are certain, so runs of 2 generations or more"
+            )
+        if self._flip_rate <= self._max_flip_rate:
+            return []
+        return [f"{self._flip_rate:.1%} of the certain bits flip, above task.max_flip_rate"]
+
+    def _explanation(self, alpha: float) -> Sequence[str]:
+        """What a diagnosis makes of a failed exact test. It was not planned, so only if free."""
+        if self.backend.paid or self.noise is None:
+            return []
+        allowed = self._max_flip_rate + self.noise.readout + self.noise.depolarizing
+        diagnosis = Diagnosis(self._width, allowed)
+        samples = self._send("diagnosis", diagnosis.requests())
+        return diagnosis.report(samples, alpha / diagnosis.tests).faults
+
+    def _journal(self, part: str) -> Path | None:
+        return self._base.journal_for(f"{part}-{self.label}")
+
+    def _has_journal(self, part: str) -> bool:
+        path = self._journal(part)
+        return path is not None and path.exists()
+
+    def _send(self, part: str, requests: Requests) -> list[Bits]:
+        seed = self._base.seed_for(f"{part}-{self.label}")
+        with ExitStack() as stack:
+            journal = None
+            if path := self._journal(part):
+                settings = {"seed": seed, "backend": self.backend.settings()}
+                journal = stack.enter_context(closing(Journal(path, settings)))
+            sampler = Sampler(self.backend, seed, journal)
+            return [sampler.samples(batch, shots) for batch, shots in requests]
