@@ -16,12 +16,14 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from typing import IO, Any, TypeVar
 
 T = TypeVar("T")
 
 _MOST_CORES = 4  # beyond these, a fork costs about what it saves
 _PATIENCE = 2.0  # seconds to wait for a helper, beyond the time that the caller has worked
+_LONGEST_ASIDE = 60.0  # seconds to wait for a task in the background
 
 
 def shared_out(tasks: Sequence[Callable[[], T]]) -> list[T]:
@@ -53,9 +55,79 @@ def shared_out(tasks: Sequence[Callable[[], T]]) -> list[T]:
     return [results[place] if place in results else task() for place, task in enumerate(tasks)]
 
 
+@contextlib.contextmanager
+def background() -> Iterator[None]:
+    """In this block `aside` returns at once. Its end, even by Ctrl-C, waits for the tasks."""
+    queue = _Queue()
+    token = _queue.set(queue)
+    try:
+        yield
+    finally:
+        _queue.reset(token)
+        queue.finish()
+
+
+def aside(task: Callable[[], object]) -> None:
+    """Do a task that nothing waits for: in the `background` if there is one, or else now.
+
+    It may run twice, so a second run must do no harm.
+    """
+    queue = _queue.get()
+    if queue is None or _cores() < 2 or not queue.accepts(task):
+        task()
+
+
+class _Queue:
+    """The tasks that helpers have in hand, one for each core."""
+
+    def __init__(self) -> None:
+        self._running: list[tuple[Callable[[], object], _Helper, contextlib.ExitStack]] = []
+        self._undone: list[Callable[[], object]] = []
+        self._warm = False
+
+    def accepts(self, task: Callable[[], object]) -> bool:
+        """The first task is left to the caller: it fills caches that every later fork inherits."""
+        if not self._warm:
+            self._warm = True
+            return False
+        if len(self._running) >= _cores():
+            self._collect()
+
+        def work() -> Iterator[bool]:
+            task()
+            yield True
+
+        with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
+            self._running.append((task, _Helper(work, stack), stack.pop_all()))
+            return True
+        return False
+
+    def finish(self) -> None:
+        with contextlib.ExitStack() as ending:  # a second Ctrl-C ends the helpers
+            for _, _, stack in self._running:
+                ending.push(stack)
+            while self._running:
+                self._collect()
+        for task in self._undone:
+            task()
+
+    def _collect(self) -> None:
+        task, helper, stack = self._running[0]
+        if not any(helper.delivered(time.monotonic() + _LONGEST_ASIDE)):
+            self._undone.append(task)
+        del self._running[0]
+        stack.close()
+
+
+_queue: ContextVar[_Queue | None] = ContextVar("queue", default=None)
+_helping: ContextVar[bool] = ContextVar("helping", default=False)
+
+
 def _cores() -> int:
     """Those that this process may use, which Slurm limits. Only on Linux is a fork safe."""
-    return min(len(os.sched_getaffinity(0)), _MOST_CORES) if sys.platform == "linux" else 1
+    if sys.platform != "linux" or _helping.get():
+        return 1
+    return min(len(os.sched_getaffinity(0)), _MOST_CORES)
 
 
 class _Helper:
@@ -101,6 +173,7 @@ class _Helper:
 def _serve(work: Callable[[], Iterator[Any]], file: IO[bytes], caller: int) -> None:
     """Never returns: the stack, the buffers and the exit handlers are the caller's."""
     try:
+        _helping.set(True)
         for item in work():
             pickle.dump(item, file)
             file.flush()

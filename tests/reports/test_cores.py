@@ -76,3 +76,36 @@ def test_a_helper_runs_none_of_the_callers_signal_handlers(tmp_path):
     finally:
         signal.signal(signal.SIGUSR2, before)
     assert not (tmp_path / "handled").exists()
+
+
+def signing(path, seconds=0.0):
+    """A task that leaves its process's id."""
+    return lambda: (time.sleep(seconds), path.write_text(str(os.getpid())))
+
+
+def test_a_task_aside_is_done_at_once_without_a_background(tmp_path):
+    cores.aside(signing(tmp_path / "task"))
+    assert (tmp_path / "task").read_text() == str(os.getpid())
+
+
+def test_a_background_ends_with_its_tasks_done_even_after_ctrl_c(tmp_path):
+    def sweep():
+        with cores.background():
+            for number in range(5):
+                cores.aside(signing(tmp_path / str(number), 0.05))
+            signal.raise_signal(signal.SIGINT)
+
+    with pytest.raises(KeyboardInterrupt):
+        sweep()
+    assert len({(tmp_path / str(number)).read_text() for number in range(5)}) == 5
+
+
+def test_a_failure_in_the_background_is_raised_at_its_end(tmp_path):
+    def sweep():
+        with cores.background():
+            for name in "first", "no/folder", "third", "fourth", "last":
+                cores.aside(signing(tmp_path / name))
+
+    with pytest.raises(FileNotFoundError):
+        sweep()
+    assert (tmp_path / "last").exists()
