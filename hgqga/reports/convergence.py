@@ -1,45 +1,111 @@
 """A run's convergence curve."""
 
-import numpy as np
-from matplotlib.figure import Figure
+import math
+from typing import Any
 
-from hgqga.reports.style import BEST, FAINT, POINTS, drawable, dress, legend
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from hgqga.arrays import Floats
+from hgqga.reports.layout import arrange, new_panels, shifted, text_width
+from hgqga.reports.style import (
+    BEST,
+    FAINT,
+    INK,
+    POINTS,
+    SMALL,
+    dots,
+    drawable,
+    dress,
+    legend,
+    logarithmic_ticks,
+)
+from hgqga.reports.view import from_prior, spans
 from hgqga.running.result import Result
 
-_MOST_LABELS = 8
 _FLOOR = 1e-16  # a logarithmic axis has no zero
+_MOST_LINES = 30  # with more levels, only those with a label get a line
+_GAP = 0.08  # inches between labels
 
 
 def plot_convergence(result: Result, optimum: float | None = None) -> Figure:
-    """Draw every value and the best so far. With the `optimum`, draw their distance from it."""
-    values = drawable(result.history.fun)
-    best = (np.fmax if result.settings["maximize"] else np.fmin).accumulate(values)
-    figure = Figure(figsize=(8.5, 3.6), layout="constrained")
-    axes = figure.add_subplot()
-    if optimum is not None:
-        floor = _FLOOR * max(1, abs(optimum))
-        values, best = (np.maximum(np.abs(curve - optimum), floor) for curve in (values, best))
-        if np.isfinite(values).any():
-            axes.set_yscale("log")
-    count = np.arange(result.nfev) + 1
-    axes.scatter(count, values, s=14, c=POINTS, alpha=0.6, lw=0, label="evaluated")
-    axes.step(count, best, where="post", c=BEST, lw=1.8, label="best so far")
-    starts = _level_starts(result)
-    for start, level in starts if len(starts) <= _MOST_LABELS else []:
-        axes.axvline(start, c=FAINT, lw=0.8, zorder=0)
-        name = f" level {level}" if start == starts[0][0] else f" {level}"
-        axes.text(start, 1.01, name, transform=axes.get_xaxis_transform(), fontsize=9, va="bottom")
-    dress(axes, "evaluation", "value" if optimum is None else "distance from the optimal value")
+    """Draw every value and the best so far. With the `optimum`, draw their distance from it.
+
+    Under noise the best so far is mere luck, so the values stand beside the run's estimate.
+    """
+    figure, (axes,) = new_panels(8.5, 3.6)
+    if result.fun_error is None:
+        _best_so_far(axes, result, optimum)
+    else:
+        _estimate(axes, result, result.fun_error, optimum)
+    axes.xaxis.set_major_locator(MaxNLocator(9, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
+    axes.set_xlim(0.5 - 0.02 * result.nfev, 0.5 + 1.02 * max(1, result.nfev))
     legend(figure)
+    arrange(figure, [axes], above=0.3)
+    _mark_levels(figure, axes, result)
     return figure
 
 
-def _level_starts(result: Result) -> list[tuple[float, int]]:
-    """Where on the axis of evaluations the run enters a level, and which."""
+def _values(axes: Axes, values: Floats) -> None:
+    dots(
+        axes, np.arange(len(values)) + 1, values, s=14, c=POINTS, alpha=0.6, lw=0, label="evaluated"
+    )
+
+
+def _best_so_far(axes: Axes, result: Result, optimum: float | None) -> None:
+    values, answer = drawable(result.history.fun), drawable([result.fun])
+    best = (np.fmax if result.settings["maximize"] else np.fmin).accumulate(values)
+    if optimum is not None:
+        floor = _FLOOR * max(1, abs(optimum))
+        values, best, answer = (np.maximum(abs(v - optimum), floor) for v in (values, best, answer))
+    _values(axes, values)
+    axes.step(np.arange(len(best)) + 1, best, where="post", c=BEST, lw=1.8, label="best so far")
+    if from_prior(result) and np.isfinite(answer[0]):
+        _across(axes, answer[0], c=INK, ls="--", label="answer, from the earlier evaluations")
+    if optimum is not None and np.isfinite([*values, *answer]).any():
+        axes.set_yscale("log")
+        logarithmic_ticks(axes.yaxis)
+    dress(axes, "evaluation", "value" if optimum is None else "distance from the optimal value")
+
+
+def _estimate(axes: Axes, result: Result, error: float, optimum: float | None) -> None:
+    _values(axes, drawable(result.history.fun))
+    fun, reach = drawable([result.fun, 2 * error])
+    if math.isfinite(fun):
+        _across(axes, fun, c=BEST, label="estimate at the answer")
+    if math.isfinite(fun + reach):
+        axes.axhspan(
+            fun - reach, fun + reach, color=BEST, alpha=0.2, lw=0, label="± 2 standard errors"
+        )
+    if optimum is not None:
+        _across(axes, optimum, c=INK, ls=":", label="optimal value")
+    dress(axes, "evaluation", "value")
+
+
+def _across(axes: Axes, value: float, **style: Any) -> None:
+    axes.plot([0, 1], [value, value], transform=axes.get_yaxis_transform(), lw=1.5, **style)
+
+
+def _mark_levels(figure: Figure, axes: Axes, result: Result) -> None:
+    """A line where each level begins, and its number if the one before has left room."""
     starts: list[tuple[float, int]] = []
-    spent = int(result.settings["x0"] is not None)
-    for generation in result.generations:
+    for generation, (start, _) in zip(result.generations, spans(result), strict=True):
         if not starts or generation.level != starts[-1][1]:
-            starts.append((spent + 0.5, generation.level))
-        spent = max(spent, int(generation.evaluation.max()) + 1)
-    return starts
+            starts.append((start, generation.level))
+    low, high = axes.get_xlim()
+    inches = axes.get_position().width * figure.get_figwidth() / (high - low)
+    up = 0.17 if axes.yaxis.get_major_formatter().get_offset() else 0.03
+    top, free = axes.get_xaxis_transform(), -math.inf
+    labelled: list[float] = []
+    for start, level in starts:
+        if start * inches >= free:
+            word = "" if labelled else "level "
+            where = top + shifted(figure, -text_width(word) if word else 0, up)
+            axes.text(start, 1, f"{word}{level}", transform=where, size=SMALL, va="bottom")
+            free = start * inches + text_width(str(level)) + _GAP
+            labelled.append(start)
+    lines = [start for start, _ in starts] if len(starts) <= _MOST_LINES else labelled
+    x, y = np.repeat(lines, 3), np.tile([0, 1, np.nan], len(lines))
+    axes.plot(x, y, transform=top, c=FAINT, lw=0.8, zorder=0, scalex=False, scaley=False)

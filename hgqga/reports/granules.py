@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from hgqga.arrays import Floats
 from hgqga.reports.panels import contours, courses, curves
 from hgqga.reports.style import drawable
-from hgqga.reports.view import Variable
+from hgqga.reports.view import Variable, views
 from hgqga.running.evaluation.returns import many_values, one_value
 from hgqga.running.levels import Level, levels_of
 from hgqga.running.result import Result
@@ -30,7 +30,8 @@ def plot_granules(
     settings, levels = result.settings, levels_of(result)
     bounds = np.array(settings["bounds"])
     free = np.flatnonzero(bounds[:, 0] < bounds[:, 1]).tolist() or [0]
-    variables = [Variable.on(i, settings["variables"][i], bounds[i]) for i in free]
+    log = settings.get("log", [False] * len(bounds))
+    variables = [Variable.on(i, settings["variables"][i], bounds[i], log[i]) for i in free]
     if len(variables) > 2 or not levels:
         return courses(result, variables)
 
@@ -42,7 +43,8 @@ def plot_granules(
         return drawable([one_value(function(x.copy()), x) for x in points])
 
     draw = curves if len(variables) == 1 else contours
-    return draw(_shown(levels, variables, result), variables, surface if function else None)
+    shown = views(result, _shown(levels, variables, result))
+    return draw(shown, variables, surface if function else None)
 
 
 def _shown(levels: list[Level], variables: Sequence[Variable], result: Result) -> list[Level]:
@@ -53,6 +55,9 @@ def _shown(levels: list[Level], variables: Sequence[Variable], result: Result) -
         return all(b - a > _RESOLVABLE * max(abs(a), abs(b), 1e-200) for a, b in edges)
 
     candidates = [levels[0], *filter(wide, levels[1:])]
-    answers = [level for level in candidates if level.fun[level.best] == result.fun][:1]
+    if result.fun_error is None:
+        answers = [level for level in candidates if level.fun[level.best] == result.fun][:1]
+    else:  # an estimate is no level's value, and the search ends by refining it
+        answers = candidates[-1:]
     others = [level for level in candidates if level not in answers]
     return sorted(answers + others[: _MOST_LEVELS - len(answers)], key=levels.index)

@@ -1,19 +1,18 @@
 """One self-contained HTML page, with its figures also saved as files."""
 
 import base64
+import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import jinja2
-import matplotlib
 from matplotlib.figure import Figure
 
+from hgqga.cores import aside, shared_out
+from hgqga.reports.saving import Drawing, drawn, for_print
 from hgqga.tables import Link, Table, cell
-
-# Publishers refuse Type 3 fonts; the salt makes the same figure give the same file.
-_FOR_PRINT: Any = {"pdf.fonttype": 42, "svg.hashsalt": "hgqga"}
 
 
 @dataclass(frozen=True)
@@ -37,20 +36,24 @@ class Section:
 def write_report(
     folder: Path, title: str, lead: str, sections: Sequence[Section], facts: Mapping[str, str]
 ) -> None:
-    """Write `report.html`, and each picture as PDF and SVG under `figures`."""
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("hgqga.reports", "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-    )
-    environment.filters["cell"] = cell
-    environment.tests["link"] = lambda value: isinstance(value, Link)
-    page = environment.get_template("report.html").render(
-        title=title,
-        lead=lead,
-        facts=facts,
-        sections=[(section, [_saved(p, folder) for p in section.pictures]) for section in sections],
+    """Write `report.html`, and each picture as PDF and SVG under `figures`.
+
+    Within `cores.background`, as in a sweep, the files may be complete only at the block's end.
+    """
+    sections = [replace(section, pictures=list(section.pictures)) for section in sections]
+    aside(functools.partial(_write, folder.absolute(), title, lead, sections, facts))
+
+
+def _write(
+    folder: Path, title: str, lead: str, sections: Sequence[Section], facts: Mapping[str, str]
+) -> None:
+    pictures = [section.pictures for section in sections]
+    tasks = [functools.partial(drawn, picture.figure) for group in pictures for picture in group]
+    with for_print():
+        drawings = iter(shared_out(tasks))
+    saved = [[_saved(each.name, next(drawings), folder) for each in group] for group in pictures]
+    page = _template().render(
+        title=title, lead=lead, facts=facts, sections=zip(sections, saved, strict=True)
     )
     (folder / "report.html").write_text(page, encoding="utf-8")
 
@@ -69,15 +72,24 @@ def _flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[
             yield f"{prefix}{key}", value
 
 
-def _saved(picture: Picture, folder: Path) -> dict[str, Any]:
-    """Save the picture. Returns what the page needs to embed it."""
-    stem = "".join(c if c.isalnum() or c == "_" else "-" for c in picture.name)[:60]
-    path = folder / "figures" / f"{stem}.svg"
-    path.parent.mkdir(exist_ok=True)
-    figure = picture.figure() if callable(picture.figure) else picture.figure
-    with matplotlib.rc_context(_FOR_PRINT):
-        figure.savefig(path, metadata={"Date": None})
-        figure.set_layout_engine("none")  # the first save has laid it out
-        figure.savefig(path.with_suffix(".pdf"), metadata={"CreationDate": None})
-    svg = base64.b64encode(path.read_bytes()).decode()
-    return {"name": picture.name, "svg": svg, "narrow": figure.get_figwidth() < 6}
+def _saved(name: str, drawing: Drawing, folder: Path) -> dict[str, Any]:
+    """Write a picture's files. Returns what the page needs to embed it."""
+    stem = "".join(c if c.isalnum() or c == "_" else "-" for c in name)[:60]
+    (folder / "figures").mkdir(exist_ok=True)
+    (folder / "figures" / f"{stem}.svg").write_bytes(drawing.svg)
+    (folder / "figures" / f"{stem}.pdf").write_bytes(drawing.pdf)
+    svg = base64.b64encode(drawing.svg).decode()
+    return {"name": name, "svg": svg, "narrow": drawing.width < 6}
+
+
+@functools.cache
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("hgqga.reports", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+    )
+    environment.filters["cell"] = cell
+    environment.tests["link"] = lambda value: isinstance(value, Link)
+    return environment.get_template("report.html")

@@ -5,110 +5,179 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
-from matplotlib.patches import Rectangle
+from matplotlib.patches import Polygon, Rectangle
 from matplotlib.ticker import MaxNLocator
-from matplotlib.transforms import Bbox, TransformedBbox
-from mpl_toolkits.axes_grid1.inset_locator import BboxConnectorPatch
 
 from hgqga.arrays import Floats
-from hgqga.reports.style import BEST, FAINT, GRANULE, INK, POINTS, drawable, dress, legend
-from hgqga.reports.view import Surface, Variable, grid, parents
-from hgqga.running.levels import Level
+from hgqga.reports.layout import arrange, new_panels
+from hgqga.reports.style import (
+    BEST,
+    FAINT,
+    GRANULE,
+    INK,
+    POINTS,
+    SMALL,
+    dots,
+    drawable,
+    dress,
+    legend,
+    logarithmic_ticks,
+)
+from hgqga.reports.view import Marks, Surface, Variable, View, grid, parents, spans
 from hgqga.running.result import Result
 
 _MOST_VARIABLES = 8
 _CURVE_POINTS, _CONTOUR_POINTS = 400, 100
+_STEPS = [1, 2, 2.5, 5, 10]  # between ticks
 _DOTS: dict[str, Any] = {"label": "evaluated", "zorder": 4, "clip_on": False}
-_STAR: dict[str, Any] = _DOTS | {
-    "label": "best of the level",
-    "marker": "*",
-    "s": 190,
-    "c": BEST,
-    "ec": "white",
-}
+_LOOSE = _DOTS | {"label": "in no generation", "marker": "s", "zorder": 3}
+_STAR = _DOTS | {"label": "best of the level", "marker": "*", "s": 190, "c": BEST, "ec": "white"}
+_ANSWER = _STAR | {"label": "answer", "marker": "D", "s": 70}
 
 
-def curves(levels: list[Level], variables: list[Variable], surface: Surface | None) -> Figure:
+def curves(views: list[View], variables: list[Variable], surface: Surface | None) -> Figure:
     """One panel under another, with a funnel from each granule to its own panel."""
     (variable,) = variables
-    figure = Figure(figsize=(8.5, 0.7 + 1.9 * len(levels)))
-    figure.set_layout_engine("constrained", hspace=0.1)
-    panels = dict(zip(levels, figure.subplots(len(levels), squeeze=False)[:, 0], strict=True))
-    for level, axes in panels.items():
+    figure, panels = new_panels(8.5, 0.7 + 1.9 * len(views), len(views))
+    for view, axes in zip(views, panels, strict=True):
         if surface is not None:
-            points = grid(level, variables, _CURVE_POINTS)
+            points = grid(view, variables, _CURVE_POINTS)
             axes.plot(variable.of(points), surface(points), c=INK, lw=1.3, label="function")
-        x, fun = variable.of(level.x), drawable(level.fun)
-        axes.scatter(x, fun, s=36, c=POINTS, ec="white", **_DOTS)
-        axes.scatter(x[level.best], fun[level.best], **_STAR)
-        axes.update_datalim([(edge, 0) for edge in variable.edges(level)], updatey=False)
+        for marks, style in [
+            (_evaluated(view), _DOTS | {"s": 36, "c": POINTS, "ec": "white"}),
+            (view.loose, _LOOSE | {"s": 22, "c": FAINT, "ec": "white"}),
+            (view.best, _STAR),
+            (view.answer, _ANSWER),
+        ]:
+            if len(marks.x):
+                dots(axes, variable.of(marks.x), marks.fun, **style)
+        axes.update_datalim([(edge, 0) for edge in variable.of(view.box.T)], updatey=False)
         axes.margins(x=0, y=0.15)
+        axes.yaxis.set_major_locator(MaxNLocator(4, steps=_STEPS))
         _plain_ticks(axes)
-        dress(axes, variable.label * (level is levels[-1]), f"value at level {level.number}")
-    for inner, outer in parents(levels, variables).items():
-        low, high = variable.edges(inner)
+        _scale(axes, "x", variable, 7)
+        dress(axes, variable.label * (view is views[-1]), f"value at level {view.level.number}")
+    levels = [view.level for view in views]
+    nested = [(levels.index(i), levels.index(o)) for i, o in parents(levels, variables).items()]
+    for inner, outer in nested:
+        low, high = variable.edges(levels[inner])
         panels[outer].axvspan(low, high, color=GRANULE, alpha=0.45, label="later granule")
-        if levels.index(inner) == levels.index(outer) + 1:
-            span = TransformedBbox(Bbox([[low, 0], [high, 1]]), panels[outer].get_xaxis_transform())
-            style = {"fc": GRANULE, "ec": "none", "alpha": 0.2, "zorder": -1, "in_layout": False}
-            figure.add_artist(BboxConnectorPatch(span, panels[inner].bbox, 3, 2, 4, 1, **style))
     legend(figure)
+    arrange(figure, panels)
+    for inner, outer in nested:
+        if inner == outer + 1:
+            _funnel(figure, panels[outer], variable.edges(levels[inner]), panels[inner])
     return figure
 
 
-def contours(levels: list[Level], variables: list[Variable], surface: Surface | None) -> Figure:
+def _funnel(figure: Figure, outer: Axes, edges: Floats, inner: Axes) -> None:
+    outer.get_xlim()  # settles the limits, which the transform does not
+    to_figure = outer.get_xaxis_transform() - figure.transFigure
+    mouth, box = to_figure.transform([(edge, 0) for edge in edges]), inner.get_position()
+    style: dict[str, Any] = {"fc": GRANULE, "ec": "none", "alpha": 0.2, "zorder": -1}
+    figure.add_artist(Polygon([*mouth, (box.x1, box.y1), (box.x0, box.y1)], **style))
+
+
+def contours(views: list[View], variables: list[Variable], surface: Surface | None) -> Figure:
     """One map for each level, with the later granules outlined."""
     across, up = variables
-    columns = len(levels) if len(levels) <= 3 else math.ceil(len(levels) / 2)
-    rows = math.ceil(len(levels) / columns)
-    figure = Figure(figsize=(max(6, 3.9 * columns), 0.5 + 3.2 * rows))
-    figure.set_layout_engine("constrained", wspace=0.08)
-    panels = {level: figure.add_subplot(rows, columns, i) for i, level in enumerate(levels, 1)}
-    for level, axes in panels.items():
-        x, y = across.of(level.x), up.of(level.x)
-        shades: Any
-        if surface is None:
-            axes.scatter(x, y, s=46, c="white", ec=FAINT)  # what shows of a point without a value
-            shades = axes.scatter(x, y, s=46, c=drawable(level.fun), ec=INK, lw=0.5, **_DOTS)
-        else:
-            points = grid(level, variables, _CONTOUR_POINTS)
-            values = surface(points.reshape(-1, points.shape[-1])).reshape(points.shape[:-1])
-            shades = axes.contourf(across.of(points), up.of(points), values, 14, cmap="Blues_r")
-            axes.scatter(x, y, s=26, c="white", ec=INK, **_DOTS)
-        figure.colorbar(shades, ax=axes).ax.tick_params(labelsize=8)
-        axes.scatter(x[level.best], y[level.best], **_STAR)
-        axes.update_datalim(np.column_stack([across.edges(level), up.edges(level)]))
+    columns = len(views) if len(views) <= 3 else math.ceil(len(views) / 2)
+    rows = math.ceil(len(views) / columns)
+    figure, panels = new_panels(max(6.5, 3.9 * columns), 0.4 + 3.4 * rows, len(views))
+    bars = [figure.add_axes((0, 0, 1, 1)) for _ in views]
+    for view, axes, bar in zip(views, panels, bars, strict=True):
+        shades = _map(axes, view, variables, surface)
+        figure.colorbar(shades, cax=bar, ticks=MaxNLocator(5, steps=_STEPS))
+        bar.tick_params(labelsize=SMALL)
+        for marks, style in (view.best, _STAR), (view.answer, _ANSWER):
+            if len(marks.x):
+                dots(axes, across.of(marks.x), up.of(marks.x), **style)
+        axes.update_datalim(np.column_stack([across.of(view.box.T), up.of(view.box.T)]))
         axes.autoscale_view()
         axes.xaxis.set_major_locator(MaxNLocator(3))
-        dress(axes, across.label, up.label, f"Level {level.number}")
+        axes.yaxis.set_major_locator(MaxNLocator(5, steps=_STEPS))
+        _scale(axes, "x", across, 4)
+        _scale(axes, "y", up, 6)
+        dress(axes, across.label, up.label)
+        # A line above the offsets that the ticks of a narrow granule have.
+        axes.set_title(f"Level {view.level.number}", loc="left", y=1, pad=16, fontsize=11)
+    levels = [view.level for view in views]
     for inner, outer in parents(levels, variables).items():
         (left, right), (bottom, top) = across.edges(inner), up.edges(inner)
         outline = Rectangle((left, bottom), right - left, top - bottom, label="later granule")
         outline.set(edgecolor=GRANULE, facecolor="none", linewidth=2, zorder=6)
-        panels[outer].add_artist(outline)
+        panels[levels.index(outer)].add_artist(outline)
     legend(figure)
+    arrange(figure, panels, columns, bars=bars, above=0.42, below=0.42)
     return figure
+
+
+def _map(axes: Axes, view: View, variables: list[Variable], surface: Surface | None) -> Any:
+    """Draw the points, on the function's contours or else coloured. Returns what has colours."""
+    across, up = variables
+    shades, scale = None, Normalize()
+    groups = [(_evaluated(view), _DOTS), *[(view.loose, _LOOSE)] * bool(len(view.loose.x))]
+    if surface is not None:
+        points = grid(view, variables, _CONTOUR_POINTS)
+        values = surface(points.reshape(-1, points.shape[-1])).reshape(points.shape[:-1])
+        shades = axes.contourf(across.of(points), up.of(points), values, 14, cmap="Blues_r")
+    else:
+        scale.autoscale(np.ma.masked_invalid(np.concatenate([marks.fun for marks, _ in groups])))
+    for marks, style in groups:
+        x, y = across.of(marks.x), up.of(marks.x)
+        if surface is not None:
+            dots(axes, x, y, s=26, c="white", ec=INK, **style)
+            continue
+        if (failed := np.isnan(marks.fun)).any():
+            dots(axes, x[failed], y[failed], s=46, c="white", ec=FAINT)
+        shades = dots(axes, x, y, s=46, c=marks.fun, norm=scale, ec=INK, lw=0.5, **style)
+    return shades
 
 
 def courses(result: Result, variables: list[Variable]) -> Figure:
     """Each variable against the evaluations, within the band of its granule."""
     shown, generations = variables[:_MOST_VARIABLES], result.generations
-    figure = Figure(figsize=(8.5, 1.2 + 1.15 * len(shown)), layout="constrained")
-    panels = figure.subplots(len(shown), sharex=True, squeeze=False)[:, 0]
-    ends = np.maximum.accumulate([0] + [each.evaluation.max() + 1 for each in generations]) + 0.5
+    figure, panels = new_panels(8.5, 1.2 + 1.15 * len(shown), len(shown))
+    ends = np.ravel(spans(result))
     granules = np.reshape([each.granule.T for each in generations], (-1, 2, len(result.x)))
     for axes, variable in zip(panels, shown, strict=True):
-        edges = variable.of(granules).repeat(2, axis=0).T
-        axes.fill_between(ends.repeat(2)[1:-1], *edges, color=GRANULE, alpha=0.35, label="granule")
+        if generations:
+            edges = variable.of(granules).repeat(2, axis=0).T
+            axes.fill_between(ends, *edges, color=GRANULE, alpha=0.35, label="granule")
         course = variable.of(result.history.x)
-        axes.scatter(np.arange(result.nfev) + 1, course, s=10, c=POINTS, **_DOTS)
-        axes.axhline(float(variable.of(result.x)), c=BEST, lw=0.8, label="answer")
+        dots(axes, np.arange(result.nfev) + 1, course, s=10, c=POINTS, **_DOTS)
+        if np.isfinite(answer := float(variable.of(result.x))):
+            axes.axhline(answer, c=BEST, lw=0.8, label="answer")
+        axes.update_datalim(
+            [(0, edge) for edge in variable.of(np.transpose(result.settings["bounds"]))]
+        )
+        axes.autoscale_view()
+        axes.set_xlim(0.5 - 0.02 * result.nfev, 0.5 + 1.02 * max(1, result.nfev))
+        axes.xaxis.set_major_locator(MaxNLocator(8, steps=_STEPS, integer=True, min_n_ticks=1))
+        axes.yaxis.set_major_locator(MaxNLocator(3, steps=_STEPS))
+        _scale(axes, "y", variable, 4)
+        if axes is not panels[-1]:
+            axes.set_xticks([])
         dress(axes, "evaluation" * (axes is panels[-1]), variable.label)
     if len(shown) < len(variables):
-        panels[0].set_title(f"The first {len(shown)} of {len(variables)} variables", loc="left")
+        note = f"The first {len(shown)} of {len(variables)} variables"
+        panels[0].set_title(note, loc="right", y=1, pad=3, fontsize=SMALL)
     legend(figure)
+    arrange(figure, panels, above=0.2)
     return figure
+
+
+def _evaluated(view: View) -> Marks:
+    return Marks(view.level.x, drawable(view.level.fun))
+
+
+def _scale(axes: Axes, name: str, variable: Variable, most_ticks: int) -> None:
+    """Give a finished panel's "x" or "y" axis the variable's scale."""
+    if variable.log:
+        axes.set(**{f"{name}scale": "log"})
+        logarithmic_ticks(getattr(axes, f"{name}axis"), most_ticks)
 
 
 def _plain_ticks(axes: Axes) -> None:

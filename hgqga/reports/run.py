@@ -1,6 +1,7 @@
 """The report of one optimisation."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,10 +23,9 @@ def write_run_report(
     provenance: Mapping[str, Any],
 ) -> None:
     """A user's own function is never evaluated again, so only a built-in one gets its curve."""
-    granules = plot_granules(
-        result, problem.function if problem.built_in else None, vectorized=True
-    )
-    convergence = plot_convergence(result, problem.optimum)
+    function = problem.function if problem.built_in else None
+    granules = partial(plot_granules, result, function, vectorized=True)
+    convergence = partial(plot_convergence, result, problem.optimum)
     sections = [
         Section("The search, granule by granule", pictures=[Picture("granules", granules)]),
         Section("Convergence", pictures=[Picture("convergence", convergence)]),

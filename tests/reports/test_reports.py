@@ -46,6 +46,7 @@ def test_boxes_mark_the_means_and_the_winner():
     assert [to_hex(text.get_color()) == BEST for text in axes.texts] == [False, True, False]
 
 
+@pytest.mark.filterwarnings("ignore:Every variable is fixed")
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("variables", [1, 2, 9])
 @pytest.mark.parametrize(
