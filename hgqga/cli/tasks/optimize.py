@@ -1,7 +1,6 @@
 """`task=optimize`: the runs, their files, and what the terminal shows."""
 
 import math
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -9,19 +8,17 @@ import numpy as np
 
 from hgqga.cli.conf import Config
 from hgqga.cli.errors import Unsuccessful
-from hgqga.cli.jobs import files
+from hgqga.cli.jobs import columns, files
 from hgqga.cli.tasks import building
-from hgqga.cli.terminal import show
+from hgqga.cli.terminal import listing, prose, show
 from hgqga.problems.problem import Problem
 from hgqga.running.levels import levels_of
-from hgqga.running.result import Result, Results
+from hgqga.running.result import FINISHED, Result, Results
 from hgqga.running.runner import Runner
-from hgqga.studies.findings import run_rows
 from hgqga.studies.statistics import mean
 from hgqga.tables import Table, box, point, shortened
 
 _MOST_ROWS = 500  # of a table in the report; the CSV files hold them all
-_HISTORY = ("run", "evaluation", "level", "generation", "chromosome")
 
 
 def optimize(config: Config, folder: Path, runner: Runner) -> dict[str, Any]:
@@ -31,19 +28,24 @@ def optimize(config: Config, folder: Path, runner: Runner) -> dict[str, Any]:
     (results,) = runner.run([call])
     problem, best = call.problem, results.best
     provenance = {"settings": config, "versions": files.versions()}
-    _write_files(folder, problem, results, provenance)
+    _write_answer(folder / "result.json", problem, best, provenance)
     lead = f"{call.settings.algorithm.name} on {call.backend}, seed {best.seed}"
     if len(results) > 1:
         lead += f", the best of {len(results):,} runs"
-    facts, levels = _facts(problem, results), _levels(best)
-    generations = [_generations(best)] if config["verbose"] or config["report"] else []
-    show(f"{problem.name}: {lead}", *(generations if config["verbose"] else []), levels)
-    width = max(map(len, facts)) + 2
-    show("\n" + "\n".join(f"{name + ':':{width}}{fact}" for name, fact in facts.items()))
+    facts, levels, jobs = _facts(problem, results), _levels(best), _jobs(best)
+    generations = _generations(best) if config["verbose"] or config["report"] else []
+    shown = [*(generations if config["verbose"] else []), *levels, *jobs]
+    show(prose(f"{problem.name}: {lead}"), *shown, listing(facts))
+    if best.success and best.message != FINISHED:  # a failure's message is the job's error
+        show("\n" + prose(best.message))
+    if config["history"]:
+        columns.write_history(folder / "history.csv", results)
+    if len(results) > 1:
+        columns.write_runs(folder / "runs.csv", problem, results)
     if config["report"]:
         from hgqga.reports.run import write_run_report  # late: it loads matplotlib
 
-        tables = [table.head(_MOST_ROWS) for table in (levels, *generations)]
+        tables = [table.head(_MOST_ROWS) for table in (*levels, *generations, *jobs)]
         write_run_report(
             folder, problem, best, f"{lead}. {best.message}", facts, tables, provenance
         )
@@ -54,39 +56,23 @@ def optimize(config: Config, folder: Path, runner: Runner) -> dict[str, Any]:
     return {"seed": best.seed, "fun": best.fun, **spread, "nfev": best.nfev, "x": best.x.tolist()}
 
 
-def _write_files(folder: Path, problem: Problem, results: Results, provenance: Config) -> None:
-    best, names = results.best, problem.space.names
-    fields = ("fun", "nfev", "nit", "success", "message", "seed", "run")
-    answer = {"problem": problem.name, "variables": names, "x": best.x.tolist()}
+def _write_answer(path: Path, problem: Problem, best: Result, provenance: Config) -> None:
+    fields = ("fun", "fun_error", "nfev", "nit", "success", "message", "seed", "run")
+    answer = {"problem": problem.name, "variables": problem.space.names, "x": best.x.tolist()}
     answer |= {field: getattr(best, field) for field in fields}
-    files.write_json(folder / "result.json", {**answer, "optimum": problem.optimum, **provenance})
-    columns = [f"x.{name}" if name in (*_HISTORY, "fun") else name for name in names]
-    files.write_csv(folder / "history.csv", [*_HISTORY, *columns, "fun"], _history(results))
-    if len(results) > 1:
-        files.write_records(folder / "runs.csv", run_rows(problem, results))
-
-
-def _history(results: Results) -> Iterator[list[Any]]:
-    """A row for each evaluation of each run. The starting point has no level or generation."""
-    for result in results:
-        origins: dict[int, tuple[Any, ...]] = {}
-        for generation in result.generations:
-            for slot, bits in zip(
-                generation.evaluation.tolist(), generation.chromosomes, strict=True
-            ):
-                origins.setdefault(slot, (generation.level, generation.number, bits))
-        evaluations = zip(result.history.x.tolist(), result.history.fun.tolist(), strict=True)
-        for slot, (x, fun) in enumerate(evaluations):
-            yield [result.run, slot + 1, *origins.get(slot, [None] * 3), *x, fun]
+    jobs = {"jobs": best.jobs} if best.jobs else {}
+    files.write_json(path, {**answer, "optimum": problem.optimum, **jobs, **provenance})
 
 
 def _facts(problem: Problem, results: Results) -> dict[str, str]:
-    best = results.best
-    facts = {
-        "Answer": point(best.x.tolist(), problem.space.names),
-        "Maximum found" if problem.maximize else "Minimum found": f"{best.fun:.10g}",
-        "Evaluations": f"{best.nfev:,}",
-    }
+    best, extreme = results.best, "Maximum" if problem.maximize else "Minimum"
+    facts = {"Answer": point(best.x.tolist(), problem.space.names)}
+    if best.fun_error is None:
+        own = math.isnan(best.fun) or best.fun in best.history.fun
+        facts[f"{extreme} found"] = f"{best.fun:.10g}" + ("" if own else " (from the prior)")
+    else:
+        facts[f"{extreme}, estimated"] = f"{best.fun:.7g} ± {best.fun_error:.2g} (standard error)"
+    facts["Evaluations"] = f"{best.nfev:,}"
     if problem.optimum is not None:
         gap = f"{abs(best.fun - problem.optimum):.2g} in value"
         if problem.optimisers:
@@ -102,20 +88,22 @@ def _point_heading(result: Result) -> str:
     return f"point ({shortened(result.settings['variables'], ', ')})"
 
 
-def _levels(result: Result) -> Table:
-    rows = [
-        [
-            level.number,
-            box(level.granule.tolist()),
-            point(level.x[level.best].tolist()),
-            f"{level.fun[level.best]:.10g}",
-        ]
-        for level in levels_of(result)
-    ]
-    return Table("Levels", ["level", "granule", f"best {_point_heading(result)}", "value"], rows)
+def _levels(result: Result) -> list[Table]:
+    """Each level's best point, or under noise, where that is mere luck, its median value."""
+    noisy, rows = result.fun_error is not None, []
+    for level in levels_of(result):
+        if noisy:
+            known = level.fun[~np.isnan(level.fun)]
+            median = float(np.quantile(known, 0.5, method="nearest")) if len(known) else None
+            found: list[Any] = [len(level.fun), median]
+        else:
+            found = [point(level.x[level.best].tolist()), f"{level.fun[level.best]:.10g}"]
+        rows.append([level.number, box(level.granule.tolist()), *found])
+    last = ["evaluations", "median value"] if noisy else [f"best {_point_heading(result)}", "value"]
+    return [Table("Levels", ["level", "granule", *last], rows)] if rows else []
 
 
-def _generations(result: Result) -> Table:
+def _generations(result: Result) -> list[Table]:
     rows = [
         [generation.level, generation.number, bits or None, point(x), f"{fun:.10g}"]
         for generation in result.generations
@@ -123,6 +111,11 @@ def _generations(result: Result) -> Table:
             generation.chromosomes, generation.x.tolist(), generation.fun, strict=True
         )
     ]
-    return Table(
-        "Generations", ["level", "generation", "chromosome", _point_heading(result), "value"], rows
-    )
+    header = ["level", "generation", "chromosome", _point_heading(result), "value"]
+    return [Table("Generations", header, rows)] if rows else []
+
+
+def _jobs(result: Result) -> list[Table]:
+    header = list(dict.fromkeys(key for job in result.jobs for key in job))
+    rows = [[job.get(key) for key in header] for job in result.jobs]
+    return [Table("Jobs", header, rows)] if rows else []
