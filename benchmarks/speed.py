@@ -1,7 +1,6 @@
-"""Times hgqga beside the authors' package, in one run. `make benchmark` sets both up.
+"""Measures hgqga's speed as ratios within one run. Exits non-zero if a target is missed.
 
-Every path makes runs of 24 circuits of 15 qubits on f1, and counts its best of four timings.
-Exits non-zero if a target is missed.
+docs/performance.md has the method. `make benchmark` sets everything up.
 """
 
 import argparse
@@ -11,6 +10,9 @@ import tempfile
 import timeit
 import tracemalloc
 from pathlib import Path
+
+import numpy as np
+from speed_release import beside_release
 
 import hgqga
 from hgqga.tables import Table
@@ -47,7 +49,8 @@ def tuning_study():
         assert (Path(folder) / "out" / "report.html").exists()
 
 
-def speed_ups(authors):
+def beside_authors(python):
+    authors = float(subprocess.check_output([python, Path(__file__).with_name("authors_run.py")]))
     paths = [
         ("minimize_many, 5,000 runs, numpy", many(5000, vectorized=True), 5000, 10_000),
         ("minimize, numpy", lambda: hgqga.minimize(F1.function, F1.bounds, seed=1), 1, 100),
@@ -56,39 +59,84 @@ def speed_ups(authors):
         # As long as ten of the authors' runs, from start-up to finished report.
         ("hgqga task=tune, 6,720 runs", tuning_study, 6720, 672),
     ]
+    rows = []
     for name, work, runs, target in paths:
         taken = seconds(work)
         ratio = authors * runs / taken
-        yield [name, f"{taken:.3g}", f"{ratio:,.0f}", f"{target:,}", ratio >= target]
+        rows.append([name, f"{taken:.3g}", f"{ratio:,.0f}", f"{target:,}", ratio >= target])
+    header = ["path", "seconds", "times faster, per run", "at least", "met"]
+    return [Table(f"One run of the authors' package takes {authors:.3g} s", header, rows)]
 
 
 def growth():
     def sphere(runs, variables):
         return many(runs, hgqga.get_problem("sphere", variables), vectorized=True)
 
-    for name, small, large in [
+    return ten_times(
         ("1,000 to 10,000 runs of 1 variable", sphere(1000, 1), sphere(10_000, 1)),
         ("10 to 100 variables in 100 runs", sphere(100, 10), sphere(100, 100)),
-    ]:
+    )
+
+
+def prior():
+    def informed(rows):
+        problem = hgqga.get_problem("rastrigin", 5)
+        x = np.random.default_rng(1).uniform(*np.transpose(problem.bounds), (rows, 5))
+        options = {"algorithm": "adaptive", "maxfev": 50, "prior": (x, problem.function(x.T))}
+        return lambda: hgqga.minimize(problem.function, problem.bounds, seed=1, **options)
+
+    return ten_times(("10,000 to 100,000 prior rows", informed(10_000), informed(100_000)))
+
+
+def ten_times(*cases):
+    rows = []
+    for name, small, large in cases:
         time, memory = (cost(large) / cost(small) for cost in (seconds, peak_bytes))
-        yield [name, f"{time:.1f}", f"{memory:.1f}", 15, max(time, memory) <= 15]
+        rows.append([name, f"{time:.1f}", f"{memory:.1f}", 15, max(time, memory) <= 15])
+    return [Table("Ten times the size", ["from", "time", "memory", "at most", "met"], rows)]
+
+
+def bank():
+    rows = []
+    for backend in "pennylane", "cirq":
+        plain, banked = (seconds(many(25, backend=backend, bank=on)) for on in (False, True))
+        ratio = plain / banked
+        rows.append([backend, f"{plain:.3g}", f"{banked:.3g}", f"{ratio:.1f}", 3, ratio >= 3])
+    header = ["backend", "seconds without", "with", "times faster", "at least", "met"]
+    return [Table("25 runs with a bank", header, rows)]
+
+
+def noise():
+    noisy, rows = hgqga.get_backend("numpy", depolarizing=0.01, readout=0.02), []
+    for runs in 1, 5000:
+        clean, taken = (seconds(many(runs, backend=b, vectorized=True)) for b in ("numpy", noisy))
+        ratio = taken / clean
+        rows.append([f"{runs:,}", f"{clean:.3g}", f"{taken:.3g}", f"{ratio:.1f}", 3, ratio <= 3])
+    header = ["runs", "seconds without", "with", "times as long", "at most", "met"]
+    return [Table("Noise on numpy", header, rows)]
 
 
 def main():
+    # The release comes first: a child's peak memory starts from this process's.
+    parts = {
+        "release": beside_release,
+        "authors": lambda: beside_authors(arguments.authors_python),
+        **{part.__name__: part for part in (growth, bank, noise, prior)},
+    }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--authors-python", required=True, help="a Python with hqga==0.4.0")
-    script = Path(__file__).with_name("authors_run.py")
-    authors = float(subprocess.check_output([parser.parse_args().authors_python, script]))
-    tables = [
-        Table(
-            f"One run of the authors' package takes {authors:.3g} s",
-            ["path", "seconds", "times faster, per run", "at least", "met"],
-            list(speed_ups(authors)),
-        ),
-        Table("Ten times the size", ["from", "time", "memory", "at most", "met"], list(growth())),
-    ]
-    print(*tables, sep="\n\n")
-    return not all(row[-1] for table in tables for row in table.rows)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; all by default")
+    parser.add_argument("--authors-python", help="a Python with hqga==0.4.0, for authors")
+    arguments = parser.parse_args()
+    chosen = arguments.parts or list(parts)
+    if unknown := [name for name in chosen if name not in parts]:
+        parser.error(f"the parts are {', '.join(parts)}, got {unknown[0]}")
+    if "authors" in chosen and not arguments.authors_python:
+        parser.error("the part authors needs --authors-python; name the other parts to do without")
+    met = True
+    for table in (table for name in parts if name in chosen for table in parts[name]()):
+        print(table, end="\n\n", flush=True)
+        met &= all(row[-1] for row in table.rows)
+    return not met
 
 
 if __name__ == "__main__":
