@@ -6,13 +6,17 @@ PYTHON ?= $(shell for python in python3 python3.13 python3.12 python3.11; do \
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: run test lint benchmark
+.PHONY: run test slurm lint benchmark
 
 run: $(VENV)/.product
 	$(BIN)/hgqga $(ARGS)
 
 test: $(VENV)/.tools
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 $(ARGS)
+
+# As root, with Debian's slurm-wlm and munge. It starts a Slurm of its own, and stops it.
+slurm: $(VENV)/.tools
+	.ci/with-slurm $(BIN)/python -m pytest tests/slurm/mishaps.py $(ARGS)
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .
