@@ -64,7 +64,8 @@ def logarithmic_ticks(axis: Axis, most: int = 7) -> None:
         return
     within = (1,) if decades >= 2 else (1, 3) if most < 6 else (1, 2, 5)
     axis.set_major_locator(ticker.LogLocator(subs=within, numticks=most if decades >= 2 else 9))
-    axis.set_major_formatter(lambda value, _: power(value))
+    plain = low > 1e-4 and high < 1e5
+    axis.set_major_formatter(lambda value, _: f"{value:g}" if plain else power(value))
 
 
 def power(value: float) -> str:
