@@ -79,10 +79,10 @@ class Algorithm:
     def qubits(self, domain: Granule, budget: int) -> int:
         """The qubits that one run measures in its largest batch, over all shots.
 
-        It guards the memory. By default, the first batch stands for the largest.
+        It keeps a `start` from filling the memory. A `search` builds its circuits gate by gate,
+        and so needs no such limit.
         """
-        batch = self.begin(domain, 1, 0, budget).circuits()
-        return 0 if batch is None else batch.size * batch.width * self.shots_per_circuit
+        return 0
 
     def workload(self, domain: Granule, runs: int, budget: int, cache: bool) -> Workload:
         """The most that the runs can ask of a backend. With `cache`, repeats cost no budget.
@@ -111,7 +111,7 @@ class Algorithm:
         search = self.start(domain, runs, seed, budget)
         if fields.packaged(type(self)):  # the conformance suite holds these to the rules
             return search
-        return Guarded(self.name, search, domain, runs, self.budget(domain, None, 0) + budget)
+        return Guarded(self.name, search, domain, runs)
 
     @property
     def shots_per_circuit(self) -> int:

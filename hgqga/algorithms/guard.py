@@ -8,20 +8,17 @@ from hgqga.arrays import Bits, Floats, Mask
 from hgqga.genetics.granule import Granule
 from hgqga.ir import Batch
 
-PATIENCE = 2000  # generations in a row with no new point
+PATIENCE = 1000  # generations in a row with no point; the budget ends any other search
 
 
 class Guarded(Search):
-    """A search, checked. `points` is more than one of its runs should ever need to propose."""
+    """A search, checked."""
 
-    def __init__(self, name: str, search: Search, domain: Granule, runs: int, points: int) -> None:
+    def __init__(self, name: str, search: Search, domain: Granule, runs: int) -> None:
         self._name, self._search, self._domain = name, search, domain
         if not isinstance(search, Search):
             raise self._broke("return a Search from start", checks.shown(search))
-        self._running, self._ample = np.ones(runs, bool), points
-        self._proposed = np.zeros(runs, np.int64)
-        self._seen: set[tuple[int, bytes]] = set()
-        self._stale = 0
+        self._running, self._idle = np.ones(runs, bool), 0
 
     @property
     def done(self) -> bool:
@@ -48,7 +45,9 @@ class Guarded(Search):
         proposal = self._search.propose(bits)
         wanted = self._wanted(proposal)
         self._check_points(proposal.points[wanted])
-        self._check_progress(proposal.points, wanted)
+        self._idle = 0 if np.count_nonzero(wanted) else self._idle + 1
+        if self._idle >= PATIENCE:
+            raise self._broke("propose points or end", f"{PATIENCE:,} generations with no point")
         return proposal
 
     def learn(self, values: Floats, running: Mask) -> None:
@@ -83,21 +82,6 @@ class Guarded(Search):
         ):
             if broken.any():
                 raise self._broke(rule, f"the point {checks.shown(points[broken.any(axis=1)][0])}")
-
-    def _check_progress(self, points: Floats, wanted: Mask) -> None:
-        """The budget ends any search that keeps finding new points, and no other."""
-        counts = wanted.sum(axis=1)
-        self._proposed += counts
-        moved = np.count_nonzero(counts[self._proposed <= self._ample]) > 0
-        if not moved:  # repeats are free under `cache`, so only now is it worth looking for them
-            known = len(self._seen)
-            self._seen.update((run, points[run, k].tobytes()) for run, k in np.argwhere(wanted))
-            moved = len(self._seen) > known
-        self._stale = 0 if moved else self._stale + 1
-        if self._stale >= PATIENCE:
-            raise self._broke(
-                "propose new points or end", f"none in {PATIENCE:,} generations, and no end"
-            )
 
     def _broke(self, rule: str, found: str) -> checks.BadValue:
         return checks.BadValue(f"the algorithm {self._name} must {rule}; got {found}")

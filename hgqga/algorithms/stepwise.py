@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hgqga import checks, seeds
-from hgqga.algorithms.guard import PATIENCE
 from hgqga.algorithms.search import Proposal, Search
 from hgqga.arrays import Bits, Floats, Mask
 from hgqga.genetics.granule import Granule
@@ -43,8 +42,6 @@ class _Course:
         self.circuits: list[Circuit] = []
         self._generator: Course | None = None
         self._single = False
-        self._seen: set[bytes] = set()
-        self._proposed = self._stale = 0
 
     @property
     def waiting(self) -> bool:
@@ -79,8 +76,8 @@ class _Course:
         many = list(request) if isinstance(request, list | tuple | Batch) else [request]
         if many and all(isinstance(each, Circuit) for each in many):
             self.circuits, self._single = many, isinstance(request, Circuit)
-        elif not self._has_converged(points := self._as_points(request)):
-            self.points = points
+        else:
+            self.points = self._as_points(request)
 
     def _as_points(self, request: Any) -> Floats:
         variables = len(self.run.low)
@@ -96,15 +93,6 @@ class _Course:
             )
         self._single = points.ndim == 1
         return np.where(self.run.whole, np.rint(points) + 0.0, points).reshape(-1, variables)
-
-    def _has_converged(self, points: Floats) -> bool:
-        """With `cache`, repeats are free, so a run that finds no new point would never end."""
-        if self._proposed > self.run.budget:
-            known = len(self._seen)
-            self._seen.update(point.tobytes() for point in points)
-            self._stale = self._stale + 1 if len(self._seen) == known else 0
-        self._proposed += len(points)
-        return self._stale >= PATIENCE // 4
 
 
 class Stepwise(Search):

@@ -1,5 +1,7 @@
 """Where the packaged configuration is, and what it holds."""
 
+import copy
+import functools
 import string
 import textwrap
 from collections.abc import Iterator, Mapping
@@ -33,6 +35,11 @@ def packaged(group: str) -> list[str]:
 
 def load(name: str) -> dict[str, Any]:
     """One packaged file, as it stands."""
+    return copy.deepcopy(_parsed(name))
+
+
+@functools.cache
+def _parsed(name: str) -> dict[str, Any]:
     return dict(yaml.safe_load((FOLDER / f"{name}.yaml").read_text(encoding="utf-8")))
 
 

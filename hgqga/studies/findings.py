@@ -21,6 +21,8 @@ from hgqga.tables import Table
 TOLERANCES = (1e-4, 1e-6)
 _CURVE_POINTS = 200
 
+Row = dict[str, Any]
+
 
 class Curve(NamedTuple):
     """The best value so far after so many evaluations: `quartiles` is (3, evaluations)."""
@@ -85,10 +87,10 @@ class Findings:
     headline: Mapping[str, float | str | None] = field(default_factory=dict)  # for a sweep's table
 
 
-def run_rows(problem: Problem, results: Results, **labels: Any) -> list[dict[str, Any]]:
+def run_rows(problem: Problem, results: Results, **labels: Any) -> list[Row]:
     """A row for each run. With its seed, `hgqga seed=... runs=...` makes the same runs again."""
     shared = {"problem": problem.name, **labels, "seed": results.settings.seed}
-    columns = results.fun.tolist(), results.record.nfev.tolist(), results.x.tolist()
+    columns = results.fun.tolist(), results.nfev.tolist(), results.x.tolist()
     optimum = problem.optimum
     return [
         {
@@ -123,7 +125,7 @@ def hold_contests(
     column: str | None,
     *,
     curves: bool = False,
-) -> tuple[list[Contest], list[dict[str, Any]]]:
+) -> tuple[list[Contest], list[Row]]:
     """Run each problem's labelled trials.
 
     Returns the contests, and a row for each run with its label in `column`, unless that is None.
@@ -131,15 +133,18 @@ def hold_contests(
     entries = [(i, *entry) for i, trials in enumerate(fields) for entry in trials.items()]
     runs = sum(trial.settings.runs for _, _, trial in entries)
     checks.whole("the number of runs in a study", runs, 1, MAX_RUNS)
+
+    def digest(place: int, results: Results) -> tuple[Floats, Curve | None, list[Row], list[Row]]:
+        _, label, trial = entries[place]
+        own = [] if column is None else run_rows(trial.problem, results, **{column: label})
+        return results.fun, convergence(results) if curves else None, results.jobs, own
+
     contests = [Contest(next(iter(trials.values())).problem, {}) for trials in fields]
-    rows = []
-    for results, (i, label, trial) in zip(
-        runner.run([e[2] for e in entries]), entries, strict=True
-    ):
-        contests[i].values[label] = results.fun
-        contests[i].jobs.update((job["id"], job) for job in getattr(results, "jobs", ()))
-        if curves:
-            contests[i].curves[label] = convergence(results)
-        if column is not None:
-            rows += run_rows(trial.problem, results, **{column: label})
+    digests, rows = runner.digests([trial for _, _, trial in entries], digest), []
+    for (i, label, _), (values, curve, jobs, own) in zip(entries, digests, strict=True):
+        contests[i].values[label] = values
+        contests[i].jobs.update((job["id"], job) for job in jobs)
+        if curve is not None:
+            contests[i].curves[label] = curve
+        rows += own
     return contests, rows

@@ -43,7 +43,7 @@ SOUND = {
 
 class TestSound(AlgorithmConformance):
     widest = sys.float_info.max
-    maxfev = 54
+    maxfev = 40
 
     @pytest.fixture(autouse=True, params=SOUND)
     def _each(self, request):
@@ -95,7 +95,7 @@ class ReadsOtherRuns(hgqga.HGQGA):
 
 class WeighsByValue(hgqga.HGQGA):
     def keep_elite(self, population, rng):
-        population.rotate(population.elite, np.tanh(population.fitness))
+        population.rotate(population.free, np.tanh(population.fitness))
 
 
 class Remembers(hgqga.HGQGA):
@@ -110,7 +110,7 @@ class Remembers(hgqga.HGQGA):
     [
         (Overshoots, "test_bounds", "within the bounds"),
         (Overspends, "test_budget", "maxfev=1 gave 30"),
-        (Idles, "test_budget_is_not_the_only_end", "new points or end"),
+        (Idles, "test_budget_is_not_the_only_end", "points or end"),
         (Unseeded, "test_seeds", "the same seed"),
         (IgnoresItsSeed, "test_seeds", "another seed"),
         (IgnoresItsSeed, "test_lockstep", "the same course"),

@@ -1,6 +1,7 @@
 """A user's algorithm from Python: its name and settings, its steps, and its mistakes."""
 
 import dataclasses
+import itertools
 import json
 import math
 import pickle
@@ -90,7 +91,7 @@ def test_first_angles():
 def test_elitism():
     algorithm = with_step("keep_elite", lambda p, _: p.fix(p.elite, ~p.measured), levels=1)
     generations = run(algorithm).generations
-    for before, after in zip(generations, generations[1:], strict=False):
+    for before, after in itertools.pairwise(generations):
         best = before.fun.argmin()
         assert int(before.chromosomes[best], 2) ^ int(after.chromosomes[best], 2) == 2**10 - 1
 
@@ -201,7 +202,6 @@ def test_a_search_that_has_converged_ends_though_repeats_are_free():
             yield run.low
 
     assert run(searching(search), cache=True).nfev == 1
-    assert run(searching(search), maxfev=600).nfev == 600
 
 
 @pytest.mark.parametrize(
@@ -213,7 +213,7 @@ def test_a_search_that_has_converged_ends_though_repeats_are_free():
         ("far", "got 'far'"),
         ([[0, 2], [0.5, 6]], r"Mine must keep its points within the bounds .*\[0.5, 6.0\]"),
         ([math.nan, 3], "no NaN"),
-        (Circuit(1), "Mine must propose new points or end"),
+        (Circuit(1), "Mine must propose points or end"),
     ],
 )
 def test_a_search_that_misbehaves(request_, said):
@@ -239,7 +239,6 @@ def test_a_search_that_is_missing_or_yields_nothing():
     [
         (np.zeros((2, 1)), r"\(1, k, 1\); got shape \(2, 1\)"),
         (np.full((1, 1, 1), 0.5), "whole numbers"),
-        (np.zeros((1, 1, 1)), "new points or end"),
     ],
 )
 def test_a_lockstep_search_that_misbehaves(points, said):

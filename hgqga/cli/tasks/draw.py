@@ -22,7 +22,10 @@ def draw(config: Config, folder: Path, runner: Runner) -> dict[str, Any]:
         from hgqga.reports import circuit as drawing
     call = building.call({**config, "runs": 1}, folder, always_journal=False)
     title, count = _chosen(call, config["task"])
-    for work in call.settings.workloads():
+    workloads = call.settings.workloads()
+    if call.settings.searches and not workloads:
+        raise checks.BadValue(f"{call.settings.algorithm.name} makes no circuits to draw")
+    for work in workloads:
         checks.whole("the number of qubits to draw", work.example.width, 1, MAX_WIDTH)
     runner.announce([call])
     batches = runner.circuits(call, count)

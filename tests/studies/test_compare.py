@@ -1,0 +1,149 @@
+"""`task=compare` with other algorithms and rivals than the paper's."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import hgqga
+from hgqga.studies.findings import convergence
+
+STORED = Path(__file__).parents[1] / "stored" / "v1" / "jobs"
+UNTUNED = "task=compare", "task.tuning_runs=0"
+
+
+def values(outcome, label):
+    return np.array([float(r["fun"]) for r in outcome.rows("runs") if r["algorithm"] == label])
+
+
+def budgets(outcome):
+    return {row["algorithm"]: int(row["nfev"]) for row in outcome.rows("runs")}
+
+
+@pytest.mark.parametrize(
+    ("overrides", "expected"),
+    [
+        (
+            "algorithm=adaptive maxfev=20",
+            dict.fromkeys(["adaptive", "hgqga", "random", "coin"], 20),
+        ),
+        (
+            "algorithm=random problem=booth task.rivals=[hgqga,hqga]",
+            dict.fromkeys(["random", "hgqga", "hqga"], 144),
+        ),
+        ("algorithm=hqga x0=[0.5] task.rivals=hgqga", {"hqga": 25, "hgqga": 25}),
+        ("task.rivals=[hqga,hqga_equal]", {"hgqga": 72, "hqga": 24, "hqga_equal": 72}),
+        (
+            "algorithm.navigation=centred task.rivals=[HGQGA,{name:hgqga,iterations:1}]",
+            {"hgqga navigation=centred": 72, "hgqga": 72, "hgqga iterations=1": 18},
+        ),
+    ],
+)
+def test_who_meets_and_at_what_budget(cli, overrides, expected):
+    problem = [] if "problem=" in overrides else ["problem=forrester"]
+    outcome = cli(*UNTUNED, "runs=2", *problem, *overrides.split())
+    assert budgets(outcome) == expected
+    assert list(outcome.json("summary")["overall"]) == list(expected)[1:]
+
+
+def test_coin_is_the_algorithm_on_fair_bits(cli):
+    one_level = "algorithm.levels=1", "algorithm.bits=1", "algorithm.iterations=3"
+    outcome = cli(
+        *UNTUNED,
+        "problem=onemax",
+        "problem.dimensions=12",
+        *one_level,
+        "runs=2000",
+        "task.rivals=coin",
+    )
+    below = np.cumsum([0, *(np.polynomial.Polynomial([0.5, 0.5]) ** 12).coef[:-1]])
+    best_of_twelve = np.sum(1 - below[1:] ** 12)
+    assert values(outcome, "coin").mean() == pytest.approx(best_of_twelve, abs=0.08)
+    assert values(outcome, "hgqga").mean() != pytest.approx(best_of_twelve, abs=0.08)
+
+
+def test_a_rival_is_tuned_on_the_same_grid_but_for_its_given_settings(cli):
+    grid = "task.grid.delta=null", "task.grid.elitism=P", "task.grid.levels_iterations=null"
+    rivals = "task.rivals=[{name:hqga,mu:0.7},{name:hqga,bits:4}]"
+    summary = cli(
+        "task=compare", "problem=f1", "runs=2", "task.grid.mu=[0.9,1]", *grid, rivals
+    ).json("summary")
+    found = summary["problems"]["f1"]
+    assert found["hqga mu=0.7"]["algorithm"]["mu"] == 0.7
+    assert found["hqga bits=4"]["algorithm"]["mu"] in (0.9, 1)
+    assert "hqga bits=4 has the best of 2 settings" in summary["method"]
+
+
+@pytest.mark.parametrize("problem", ["f3", "onemax"])
+def test_medians_shares_and_curves(cli, problem):
+    outcome = cli(*UNTUNED, f"problem={problem}", "runs=21", "task.rivals=random", "report=true")
+    found, optimum = (
+        outcome.json("summary")["problems"][problem],
+        hgqga.get_problem(problem).optimum,
+    )
+    for label in "hgqga", "random":
+        own = values(outcome, label)
+        assert found[label]["median"] == np.median(own)
+        assert found[label]["within"]["1e-04"] == np.mean(abs(own - optimum) <= 1e-4)
+        *_, last = (row for row in outcome.rows("convergence") if row["algorithm"] == label)
+        assert [float(value) for value in list(last.values())[2:]] == [
+            72,
+            *np.quantile(own, [0.25, 0.5, 0.75]),
+        ]
+    assert "Median of the best values" in outcome.out
+    assert (outcome.folder / "figures" / f"convergence-01-{problem}.svg").is_file()
+
+
+def test_a_curve_keeps_the_best_of_a_run_that_has_ended():
+    def function(x):
+        return np.nan if x[0] > 0.6 else x[0]
+
+    results = hgqga.minimize_many(function, [(0, 1)], 9, target=0.1, seed=0)
+    assert len(set(results.nfev)) > 1
+    evaluations, (_, medians, _) = convergence(results)
+    for count, median in zip(evaluations[3:], medians[3:], strict=True):
+        assert median == np.median(
+            [np.fmin.reduce([np.inf, *r.history.fun[:count]]) for r in results]
+        )
+
+
+@pytest.mark.parametrize(
+    ("overrides", "said"),
+    [
+        ("task.rivals=[]", "at least one rival"),
+        ("task.rivals=[coins]", "Did you mean 'coin'"),
+        ("task.rivals=[random,random]", "names random twice"),
+        ("task.rivals=[3]", "task.rivals must hold names"),
+        ("task.rivals=[hqga_equal] algorithm=adaptive", "takes HGQGA's settings"),
+    ],
+)
+def test_mistakes(cli, overrides, said):
+    assert said in cli(*UNTUNED, "problem=f1", *overrides.split(), status=1).err
+
+
+@pytest.mark.parametrize("named", ["hgqga", "adaptive"])
+def test_a_stored_comparison_goes_on_as_it_began(cli, tmp_path, named):
+    """The release that wrote it compared HGQGA, whichever algorithm the job named."""
+    folder = shutil.copytree(STORED / "compare_stopped", tmp_path / "job")
+    if named != "hgqga":
+        job = json.loads((folder / "job.json").read_text())
+        job["config"]["algorithm"] = {"name": named}
+        (folder / "job.json").write_text(json.dumps(job))
+    outcome = cli(f"resume={folder}", folder=folder)
+    stored = outcome._replace(folder=STORED / "compare")
+
+    def holds(new, old):
+        return all(holds(new[k], old[k]) for k in old) if isinstance(old, dict) else new == old
+
+    assert holds(
+        outcome.json("summary"), {k: stored.json("summary")[k] for k in ("overall", "problems")}
+    )
+    assert [row for row in outcome.rows("runs") if row["algorithm"] != "adaptive"] == [
+        row for row in stored.rows("runs") if row["algorithm"] != "adaptive"
+    ]
+    names = [
+        sorted(path.name for path in each.glob("journals/*")) for each in (folder, stored.folder)
+    ]
+    assert names[0] == names[1]
