@@ -1,6 +1,7 @@
 """The robustness study (section 5.4): the same runs without noise and on another backend."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from hgqga import checks
 from hgqga.backends import Backend
@@ -27,7 +28,8 @@ def robustness(
     ]
     runner.announce([trial for field in fields for trial in field.values()])
     contests, rows = hold_contests(runner, fields, "backend")
-    problems, lines = {}, []
+    problems: dict[str, dict[str, Any]] = {}
+    lines = []
     for contest in contests:
         p_value = signed_rank(*(contest.sign * values for values in contest.values.values()))
         sides = {"noiseless": contest.describe("noiseless"), "other": contest.describe(other)}
