@@ -15,6 +15,7 @@ from hgqga import checks, seeds
 from hgqga.arrays import Bits
 from hgqga.backends.base import Backend, BackendError, Ledger, Plan
 from hgqga.backends.registry import as_backend
+from hgqga.backends.spending import refuse_together
 from hgqga.ir import Batch, Workload
 
 log = logging.getLogger(__name__)
@@ -54,6 +55,9 @@ class PoolBackend(Backend):
                 member.reserve(share)
             except BackendError as error:
                 self._drop(index, error)
+        billed = [m for i, m in enumerate(self.members) if m.paid and i not in self._failures]
+        if len(billed) > 1 and share():
+            refuse_together([plan for member in billed for plan in member.plan(share())])
 
     def _share(self, workloads: Sequence[Workload]) -> list[Workload]:
         """The most that one member gets while none has failed."""

@@ -1,6 +1,8 @@
 """The caps of a backend whose jobs cost something, and what it has spent of them."""
 
+import dataclasses
 import math
+from collections.abc import Sequence
 
 from hgqga import checks
 from hgqga.backends.base import BackendError, Plan
@@ -67,3 +69,11 @@ def past_allowance(plan: Plan) -> str | None:
         f"{plan.allowance:,.0f} s of its allowance left. Ask for fewer generations or runs, name "
         "another backend.instance, or wait until the allowance is renewed"
     )
+
+
+def refuse_together(plans: Sequence[Plan]) -> None:
+    """Refuse plans that each fit an allowance, but not all of them."""
+    for plan in plans:
+        seconds = sum(other.seconds or 0.0 for other in plans if other.instance == plan.instance)
+        if beyond := past_allowance(dataclasses.replace(plan, seconds=seconds)):
+            raise Unaffordable(beyond)

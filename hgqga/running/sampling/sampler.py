@@ -7,11 +7,15 @@ import numpy as np
 
 from hgqga import seeds
 from hgqga.arrays import Bits, Ints
-from hgqga.backends import Backend
+from hgqga.backends import Backend, Ledger
 from hgqga.ir import Batch
 from hgqga.running.journal import Journal
+from hgqga.running.sampling.bank import Bank
 
 Watch = Callable[[Batch], None]  # sees each batch before it is sampled
+
+BANK = "bank"  # the name under which a journal keeps a bank's ledger
+_REPORTED = ("id", "device", "instance", "estimate", "seconds", "failed")
 
 
 class Sampler:
@@ -23,11 +27,20 @@ class Sampler:
         self._backend, self._seed, self._journal = backend, seed, journal
         self._watch = watch
         self.number = 0  # of the next batch
+        self._jobs: list[dict[str, Any]] = []
+        self._listed = 0  # the journal's batches whose jobs are in that list
 
     @property
     def jobs(self) -> list[dict[str, Any]]:
         """What a provider reports of each job behind these samples, as plain data."""
-        return []
+        if self._journal:  # it also knows of the batches that an earlier process sampled
+            for number in range(self._listed, self.number):
+                self._jobs += self._journal.ledger(number).jobs()
+            self._listed = self.number
+        return [{key: job.get(key) for key in _REPORTED} for job in self._all_jobs() if "id" in job]
+
+    def _all_jobs(self) -> list[dict[str, Any]]:
+        return self._jobs + (self._journal.ledger(BANK).jobs() if self._journal else [])
 
     def samples(self, batch: Batch, shots: int) -> Bits:
         """The next batch's bits, with shape (circuits, shots, width)."""
@@ -36,13 +49,18 @@ class Sampler:
         number, journal = self.number, self._journal
         bits = journal.bits(number, (batch.size, shots, batch.width)) if journal else None
         if bits is None:
-            seed = seeds.derive(self._seed, seeds.Stream.BACKEND, number)
-            bits = self._backend.run(
-                batch, shots, seed, journal.ledger(number) if journal else None
-            )
+            bits = self._measure(batch, shots)
             if journal:
                 journal.add_bits(number, bits)
         self.number += 1
+        return bits
+
+    def _measure(self, batch: Batch, shots: int) -> Bits:
+        seed = seeds.derive(self._seed, seeds.Stream.BACKEND, self.number)
+        ledger = self._journal.ledger(self.number) if self._journal else Ledger()
+        bits = self._backend.run(batch, shots, seed, ledger)
+        if ledger.notes and not self._journal:
+            self._jobs += ledger.jobs()
         return bits
 
     def outcomes(self, batch: Batch, shots: int) -> Bits:
@@ -51,6 +69,28 @@ class Sampler:
         if shots == 1:
             return bits[:, 0]
         return most_frequent(bits, seeds.generator(self._seed, seeds.Stream.TIES, self.number))
+
+
+class BankSampler(Sampler):
+    """Draws on a bank, as the call at `place` among its customers."""
+
+    def __init__(
+        self,
+        backend: Backend,
+        seed: int,
+        journal: Journal | None,
+        watch: Watch | None,
+        bank: Bank,
+        place: int,
+    ) -> None:
+        super().__init__(backend, seed, journal, watch)
+        self._bank, self._place = bank, place
+
+    def _all_jobs(self) -> list[dict[str, Any]]:
+        return self._bank.stock.jobs
+
+    def _measure(self, batch: Batch, shots: int) -> Bits:
+        return self._bank.draw(self._place, self.number, batch, shots)
 
 
 def most_frequent(bits: Bits, rng: np.random.Generator) -> Bits:

@@ -1,0 +1,156 @@
+"""A bank's stock: the shots that it has bought, and which of them it has handed out.
+
+Every change is a note in a ledger before it takes effect, and the notes alone rebuild the stock.
+"""
+
+import base64
+import itertools
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hgqga import seeds
+from hgqga.arrays import Bits
+from hgqga.backends import Backend, Ledger
+from hgqga.ir import Batch, Workload
+from hgqga.ir.lots import Kind, Lot, laid_out
+
+_FEWEST_COPIES = 4  # of a piece, so that no one qubit decides what it gives
+_MOST_WASTE = 1.25  # what whole copies may add to an order
+
+
+@dataclass(frozen=True, eq=False)
+class Order:
+    """One batch for the backend. Each row is a circuit: the numbers of the kinds that it holds."""
+
+    kinds: list[Kind]
+    rows: list[list[int]]
+    shots: int
+
+    @classmethod
+    def of(cls, amounts: Mapping[Kind, int]) -> "Order":
+        """An order for at least these shots of each kind."""
+        kinds = sorted(amounts)
+        wanted, widths = np.array([[amounts[kind], kind.width] for kind in kinds]).T
+        # More copies spread a piece over more qubits, but each circuit has to be compiled.
+        shots = math.ceil(math.sqrt(wanted.sum()) / 8)
+        while True:
+            copies = np.maximum(-(-wanted // shots), np.minimum(wanted, _FEWEST_COPIES))
+            if copies.sum() * shots <= _MOST_WASTE * wanted.sum():
+                break
+            shots = shots * 3 // 4
+        # A device deals pieces to its qubits in order, so mixing them spreads each kind.
+        rng, rows = seeds.generator(0, seeds.Stream.BANK), []
+        for width in np.unique(widths).tolist():
+            own = rng.permutation(np.repeat(np.arange(len(kinds)), copies * (widths == width)))
+            abreast = widths.max() // width  # no circuit is wider than the algorithm's own
+            rows += np.resize(own, (-(-len(own) // abreast), abreast)).tolist()
+        return cls(kinds, [rows[row] for row in rng.permutation(len(rows))], shots)
+
+    @cached_property
+    def layout(self) -> tuple[Batch, list[Lot]]:
+        """The batch, and where each kind stands in it."""
+        return laid_out(self.kinds, self.rows)
+
+    def workload(self, times: int = 1) -> Workload:
+        """What the order asks of a backend."""
+        return Workload(self.layout[0], self.shots, times, len(self.kinds))
+
+
+class Customer(NamedTuple):
+    """Who draws: a call's place in its task, its budget, and the number of its batch."""
+
+    call: int
+    budget: int
+    batch: int
+
+
+class Stock:
+    """A shelf of shuffled outcomes for each kind, which is handed out from the front."""
+
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
+        self._shelves: dict[Kind, Bits] = {}
+        self.used: Counter[Kind] = Counter()  # shots handed out
+        self.asked: Counter[Kind] = Counter()  # draws that took any
+        self.draws: list[Customer] = []
+        self.orders = 0  # that have been delivered
+        self.jobs: list[dict[str, Any]] = []
+        while (note := ledger.get(f"stock {self.orders}")) is not None:
+            self._shelve(note)
+        kinds, taken = list(self._shelves), {}
+        while (note := ledger.get(f"draw {len(self.draws)}")) is not None:
+            taken = {kinds[shelf]: count for shelf, count in note["taken"]}
+            self._count(Customer(*note["for"]), taken)
+        # A crash may have come between this draw and its bits' arrival in the call's journal.
+        self._last = (self.draws[-1], taken) if self.draws else None
+
+    def left(self, kind: Kind) -> int:
+        """The shots of a kind that nobody has had."""
+        return len(self._shelves.get(kind, ())) - self.used[kind]
+
+    @property
+    def pending(self) -> Order | None:
+        """The order that has been placed and not delivered, if there is one."""
+        note = self._ledger.get(f"order {self.orders}")
+        if note is None:
+            return None
+        return Order([Kind.of(kind) for kind in note["kinds"]], note["rows"], note["shots"])
+
+    @property
+    def notes(self) -> Ledger:
+        """The backend's notes on the next order."""
+        return self._ledger.section(f"order {self.orders}")
+
+    def buy(self, order: Order, backend: Backend, seed: int) -> None:
+        """Place the order unless it is the pending one, and shelve what comes back."""
+        number = self.orders
+        if self._ledger.get(f"order {number}") is None:
+            note = {"kinds": order.kinds, "rows": order.rows, "shots": order.shots}
+            self._ledger.put(f"order {number}", note)
+        batch, lots = order.layout
+        seed = seeds.derive(seed, seeds.Stream.BANK, number)
+        bits, rng = backend.run(batch, order.shots, seed, self.notes), seeds.generator(seed, 0)
+        # Shuffled, so that neighbours on a shelf come from different qubits and shots.
+        outcomes = [own[rng.permutation(len(own))] for own in (lot.get(bits) for lot in lots)]
+        packed = np.packbits(np.concatenate([own.ravel() for own in outcomes]))
+        note = {
+            "shots": [len(own) for own in outcomes],
+            "bits": base64.b64encode(packed.tobytes()).decode(),
+        }
+        self._ledger.put(f"stock {number}", note)
+        self._shelve(note)
+
+    def holds(self, customer: Customer, need: Mapping[Kind, int]) -> bool:
+        """Whether `take` can meet this need."""
+        return self._last == (customer, need) or all(self.left(k) >= n for k, n in need.items())
+
+    def take(self, customer: Customer, need: Mapping[Kind, int]) -> dict[Kind, Bits]:
+        """Outcomes (shots, width) of each kind, which no other batch will ever get."""
+        if self._last != (customer, need):
+            shelves = dict(zip(self._shelves, itertools.count()))
+            taken = [[shelves[kind], count] for kind, count in need.items()]
+            self._ledger.put(f"draw {len(self.draws)}", {"for": customer, "taken": taken})
+            self._count(customer, need)
+        self._last = None
+        return {k: self._shelves[k][self.used[k] - n : self.used[k]] for k, n in need.items()}
+
+    def _count(self, customer: Customer, taken: Mapping[Kind, int]) -> None:
+        self.draws.append(customer)
+        self.used.update(taken)
+        self.asked.update(taken.keys())
+
+    def _shelve(self, note: Mapping[str, Any]) -> None:
+        kinds: Sequence[Any] = self._ledger.get(f"order {self.orders}")["kinds"]
+        bits = np.unpackbits(np.frombuffer(base64.b64decode(note["bits"]), np.uint8)).view(bool)
+        for kind, shots in zip(map(Kind.of, kinds), note["shots"], strict=True):
+            new, bits = np.split(bits, [shots * kind.width])
+            old = self._shelves.get(kind, new[:0])
+            self._shelves[kind] = np.append(old, new).reshape(-1, kind.width)
+        self.jobs += self.notes.jobs()
+        self.orders += 1
