@@ -6,8 +6,9 @@ from collections.abc import Sequence
 
 from hgqga import __version__
 from hgqga.cli import arguments, conf, errors
-from hgqga.cli.jobs import launch, sweep
+from hgqga.cli.jobs import launch
 from hgqga.cli.jobs.resume import resume
+from hgqga.cli.jobs.sweep import conduct
 from hgqga.cli.terminal import warn
 
 _INTERRUPTED = 130  # 128 + SIGINT, as shells report it
@@ -38,9 +39,9 @@ def _run(typed: list[str]) -> None:
     if "--version" in typed:
         print(f"hgqga {__version__}")
         return
-    typed = arguments.checked(typed)
+    typed = conduct.with_typed_params(arguments.checked(typed))
     if folders := [argument for argument in typed if argument.startswith("resume=")]:
         typed.remove(folders[0])
         resume(folders[0].removeprefix("resume="), typed)
     elif multirun := launch.start(arguments.for_hydra(typed)):
-        sweep.run(multirun, typed)
+        conduct.run(multirun, typed)

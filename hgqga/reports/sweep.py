@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from hgqga.reports import sweep_plots as plots
 from hgqga.reports.page import Picture, Section, write_report
-from hgqga.reports.sweep_plots import Key, Panel
+from hgqga.reports.sweep_panel import Key, Panel
 from hgqga.tables import Table
 
 _WIDE, _NARROW = 8.5, 5.4  # inches; the page puts two narrow figures side by side

@@ -1,107 +1,37 @@
 """Results against what was swept: curves for a number, boxes for a choice, a heat map for two."""
 
-import itertools
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib import cbook
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
-from matplotlib.ticker import FuncFormatter, MaxNLocator
-from numpy.typing import ArrayLike
 
 from hgqga.arrays import Floats
-from hgqga.reports.style import BEST, FAINT, INK, POINTS, drawable, dress
-
-Setting = tuple[int, ...]  # for each key, the place of its value
+from hgqga.reports.layout import new_panels, text_width
+from hgqga.reports.style import BEST, FAINT, INK, POINTS, dress
+from hgqga.reports.sweep_panel import Key, Panel, Setting
 
 MOST_BOXES = 20
 _MOST_TICKS = 12
 _LONGEST_LABEL = 44
-_CHARACTER = 0.075  # inches, at the labels' size
 _BOX, _BEST_BOX = "#d6e4f2", "#f6bcc2"
-
-
-@dataclass(frozen=True)
-class Key:
-    """A swept key and its values. If all are numbers, `numbers` holds them in rising order."""
-
-    name: str
-    labels: Sequence[str]
-    numbers: Sequence[float] | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Panel:
-    """One problem's runs for each setting, or one result of a study for each."""
-
-    title: str
-    quantity: str
-    samples: Mapping[Setting, Floats]
-    maximize: bool = False
-    optimum: float | None = None
-    best: Setting | None = None
-
-    @cached_property
-    def floor(self) -> float | None:
-        """The least distance from the optimum that is drawn, or None to draw plain values.
-
-        Distances on a logarithmic scale tell apart runs that all look optimal on a linear one.
-        """
-        if self.optimum is None:
-            return None
-        gaps = drawable(np.concatenate(list(self.samples.values()))) - self.optimum
-        gaps = (-gaps if self.maximize else gaps)[np.isfinite(gaps)]
-        scale = max(1, abs(self.optimum))
-        if not len(gaps) or gaps.min() < -1e-9 * scale or (gaps % 1 == 0).all():
-            return None
-        floor = max(float(gaps.min()), 1e-16 * scale)
-        return floor if gaps.max() > 100 * floor else None
-
-    @property
-    def label(self) -> str:
-        """What is drawn."""
-        return self.quantity if self.floor is None else "distance from the optimal value"
-
-    def drawn(self, setting: Setting) -> Floats:
-        """A setting's values or distances, but for those that cannot be drawn."""
-        values = drawable(self.samples.get(setting, []))
-        values = values[np.isfinite(values)]
-        if self.floor is None or self.optimum is None:
-            return values
-        return np.maximum(np.abs(values - self.optimum), self.floor)
-
-    def placed(self, values: ArrayLike) -> Floats:
-        """Where drawn values lie on their axis. Matplotlib's own logarithmic axis is slow."""
-        return np.asarray(values, float) if self.floor is None else np.log10(values)
-
-    def mark(self, axis: Axis) -> None:
-        """Put the ticks on an axis of values."""
-        if self.floor is None:
-            axis.set_major_locator(MaxNLocator(5))
-            formatter: Any = axis.get_major_formatter()
-            formatter.set_useOffset(9)  # plain numbers, until they share nine digits
-        else:
-            axis.set_major_locator(MaxNLocator(6, integer=True))
-            axis.set_major_formatter(FuncFormatter(lambda power, _: f"{10**power:.2g}"))
 
 
 def plot_curve(panel: Panel, key: Key, width: float) -> Figure:
     """The mean, the median and two bands of quantiles against a number."""
-    figure, axes = _figure(width, 3.5, left=0.95, bottom=0.55)
-    _draw_curve(axes, panel, key, [panel.drawn((place,)) for place in range(len(key.labels))])
+    has_runs = any(len(values) > 1 for values in panel.samples.values())
+    figure, axes = _figure(width, 3.5, left=0.95, bottom=0.8 if has_runs else 0.55)
+    samples = [panel.drawn((place,)) for place in range(len(key.labels))]
+    _draw_curve(axes, panel, key, samples, panel.best[0] if panel.best else None)
     dress(axes, axes.get_xlabel(), panel.label, _short(panel.title))
-    if any(len(values) > 1 for values in panel.samples.values()):
-        figure.subplots_adjust(top=1 - 0.6 / 3.5)
-        axes.set_title(axes.get_title("left"), loc="left", fontsize=11, pad=22, parse_math=False)
-        place: Any = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0}
-        axes.legend(**place, ncols=5, frameon=False, fontsize=8, columnspacing=1, handlelength=1.4)
+    if has_runs:
+        spacing: Any = {"columnspacing": 1.2, "handlelength": 1.6, "borderaxespad": 0.1}
+        figure.legend(loc="lower center", ncols=5, frameon=False, fontsize=8, **spacing)
     return figure
 
 
@@ -116,7 +46,7 @@ def plot_choices(panel: Panel, keys: Sequence[Key], width: float) -> Figure:
         settings = [(place,) for place in range(len(keys[0].labels))]  # a failed job leaves a gap
     settings = settings[:MOST_BOXES]
     labels = [_label(keys, setting) for setting in settings]
-    left = 0.45 + _CHARACTER * max(map(len, labels))
+    left = 0.3 + max(map(text_width, labels))
     figure, axes = _figure(width, 1.15 + 0.3 * len(settings), min(left, width * 0.6), 0.55)
     best = settings.index(panel.best) if panel.best in settings else None
     _draw_boxes(axes, panel, labels, [panel.drawn(setting) for setting in settings], best)
@@ -133,9 +63,9 @@ def plot_heat_map(panel: Panel, keys: Sequence[Key], width: float) -> Figure:
          for i in range(len(keys[0].labels))]
     )  # fmt: skip
     means = means.T if turned else means
-    left = 0.55 + _CHARACTER * max(len(_short(label)) for label in down.labels)
+    left = 0.55 + max(text_width(_short(label)) for label in down.labels)
     cell = (width - left - 1.3) / len(across.labels)
-    longest = _CHARACTER * max(len(_short(label)) for label in across.labels)
+    longest = 0.05 + max(text_width(_short(label)) for label in across.labels)
     bottom = 0.55 + longest * (longest > cell)
     tall = min(6.0, max(1.8, 0.45 * len(down.labels)))
     figure, axes = _figure(width, bottom + tall + 0.4, left, bottom, right=1.3)
@@ -147,7 +77,7 @@ def plot_heat_map(panel: Panel, keys: Sequence[Key], width: float) -> Figure:
     panel.mark(bar.ax.yaxis)
     bar.ax.tick_params(labelsize=8)
     texts = _distinct(means)
-    if cell > 0.062 * max(map(len, texts.values())) and tall / len(down.labels) > 0.18:
+    if cell > max(map(text_width, texts.values())) and tall / len(down.labels) > 0.18:
         for (row, column), text in texts.items():
             shade = mesh.to_rgba(panel.placed([means[row, column]]))[0]
             ink = "white" if shade[3] and shade[1] < 0.6 else INK
@@ -186,15 +116,13 @@ def plot_effects(panel: Panel, keys: Sequence[Key], width: float) -> Figure:
             _draw_boxes(axes, panel, [_short(label) for label in key.labels], pooled, None)
             dress(axes, panel.label, key.name)
         else:
-            _draw_curve(axes, panel, key, pooled, number)
-            dress(
-                axes, axes.get_xlabel(), panel.label.replace(" the optimal value", " the optimum")
-            )
+            _draw_curve(axes, panel, key, pooled, None)
+            dress(axes, axes.get_xlabel(), panel.label)
     return figure
 
 
 def _draw_curve(
-    axes: Axes, panel: Panel, key: Key, samples: Sequence[Floats], number: int = 0
+    axes: Axes, panel: Panel, key: Key, samples: Sequence[Floats], best: int | None
 ) -> None:
     x = _lay_out(axes, key)
     shares = [0.05, 0.25, 0.5, 0.75, 0.95]
@@ -207,9 +135,8 @@ def _draw_curve(
         axes.plot(x, median, ".--", c=POINTS, lw=1.4, label="median")
         axes.fill_between(x, q1, q3, color=POINTS, alpha=0.25, lw=0, label="50% of runs")
         axes.fill_between(x, low, high, color=POINTS, alpha=0.1, lw=0, label="90% of runs")
-    if panel.best is not None:
-        at = panel.best[number]
-        axes.plot(x[at], means[at], "o", ms=10, mfc="none", mec=BEST, mew=1.8, label="best")
+    if best is not None:
+        axes.plot(x[best], means[best], "o", ms=10, mfc="none", mec=BEST, mew=1.8, label="best")
     panel.mark(axes.yaxis)
     axes.grid(axis="y", c=FAINT, lw=0.4, alpha=0.6)
 
@@ -266,24 +193,20 @@ def _figure(
     width: float, height: float, left: float, bottom: float, right: float = 0.3
 ) -> tuple[Figure, Axes]:
     """Margins in inches: automatic layout would take longer than the drawing."""
-    figure = Figure(figsize=(width, height))
-    figure.subplots_adjust(left / width, bottom / height, 1 - right / width, 1 - 0.4 / height)
-    return figure, figure.add_subplot()
+    figure, (axes,) = new_panels(width, height)
+    wide, tall = width - left - right, height - bottom - 0.4
+    axes.set_position((left / width, bottom / height, wide / width, tall / height))
+    return figure, axes
 
 
 def _distinct(means: Floats) -> dict[tuple[int, ...], str]:
     """The cells as text, with enough digits to tell the least from the greatest."""
-    finite, digits = means[np.isfinite(means)], 2
+    finite, digits = means[np.isfinite(means)], 3
     if len(finite) and np.ptp(finite) > 0:
-        digits = min(9, max(2, 2 + round(math.log10(np.abs(finite).max() / np.ptp(finite)) + 0.3)))
-    whole = len(finite) and np.abs(finite).max() < 1e5
+        digits = min(9, 3 + int(math.log10(max(1, np.abs(finite).max() / np.ptp(finite)))))
     return {
-        cell: "-"
-        if math.isnan(mean := means[cell])
-        else f"{mean:.0f}"
-        if whole and abs(mean) >= 10**digits - 0.5
-        else f"{mean:.{digits}g}"
-        for cell in itertools.product(*map(range, means.shape))
+        cell: "-" if math.isnan(mean) else f"{mean:.{digits}g}"
+        for cell, mean in np.ndenumerate(means)
     }
 
 
@@ -298,6 +221,6 @@ def _label(keys: Sequence[Key], setting: Setting) -> str:
 
 
 def _short(label: str) -> str:
-    label = label.replace("*pi", "π").replace("pi/", "π/") if "/" in label[-4:] else label
+    label = re.sub(r"\*?\bpi\b(?=/\d)", "π", label)
     half = _LONGEST_LABEL // 2
     return label if len(label) <= _LONGEST_LABEL else f"{label[: half - 1]}…{label[-half:]}"

@@ -11,6 +11,7 @@ from hgqga.arrays import Floats
 from hgqga.studies.statistics import mean, rankable
 
 ALPHA = 0.05
+_RUNS_FOR_A_MEAN = 20  # with fewer, a mean of such skewed values is far from normal
 _DIGITS = 12  # values that agree this far differ only by rounding
 
 Setting = TypeVar("Setting", bound=Hashable)
@@ -50,10 +51,8 @@ def described(values: Floats, maximize: bool) -> dict[str, float | None]:
 def lead(problems: Sequence[Mapping[Setting, Floats]]) -> Lead[Setting] | None:
     """The setting with the lowest mean cost or, over several problems, the best mean rank.
 
-    Only settings that have costs on every problem take part. The best is held against each other
-    by the Mann-Whitney test, with the problems combined by Stouffer's method. Its p-value is
-    doubled since the data chose the direction, and needs no more correction for the number of
-    settings: a lead is claimed only if it holds against all of them.
+    Only settings that have costs on every problem take part. The number of settings calls for no
+    correction, since a lead is claimed only if it holds against each of them.
     """
     settings = [each for each in problems[0] if all(each in problem for problem in problems)]
     if len(settings) < 2:
@@ -77,16 +76,25 @@ def _rounded(costs: Floats) -> Floats:
 
 
 def _p_value(pairs: Sequence[tuple[Floats, Floats]]) -> float:
-    """Twice the one-sided p-value that the first sample of each pair is the lower."""
-    telling = [
-        (ours, theirs)
-        for ours, theirs in pairs
-        if len(ours) + len(theirs) > 2 and len(np.unique([*ours, *theirs])) > 1
-    ]
-    if not telling:
+    """How often chance would put the first sample of each pair as far ahead, or as far behind.
+
+    Ranks (Mann-Whitney) show a small lead in most runs, and the mean (Welch) a large one in a
+    few. The lesser p counts, with Bonferroni's correction. Problems combine by Stouffer's method.
+    """
+    pairs = [pair for pair in pairs if len(np.unique(np.concatenate(pair))) > 1]
+    if not pairs or (len(pairs) == 1 and len(np.concatenate(pairs[0])) == 2):
         return 1.0
     from scipy import stats  # late: it takes a third of a second to load
 
-    each = [stats.mannwhitneyu(*pair, alternative="less").pvalue for pair in telling]
-    combined = stats.combine_pvalues(np.clip(each, 1e-300, 1 - 1e-12), method="stouffer")
-    return min(1.0, 2 * float(combined.pvalue))
+    tests = [[stats.mannwhitneyu(*pair, alternative="less").pvalue for pair in pairs]]
+    if all(len(runs) >= _RUNS_FOR_A_MEAN for pair in pairs for runs in pair):
+        scaled = [[runs / np.abs(np.concatenate(pair)).max() for runs in pair] for pair in pairs]
+        moments = [[(r.mean(), r.std(ddof=1), len(r)) for r in pair] for pair in scaled]
+        welch = stats.ttest_ind_from_stats
+        with np.errstate(divide="ignore", invalid="ignore"):  # runs may all be equal
+            tests.append(
+                [welch(*a, *b, equal_var=False, alternative="less")[1] for a, b in moments]
+            )
+    clipped = np.clip(np.nan_to_num(tests, nan=0.5), 1e-300, 1 - 1e-12)
+    least = min(stats.combine_pvalues(each, method="stouffer").pvalue for each in clipped)
+    return min(1.0, 2 * len(tests) * float(least))

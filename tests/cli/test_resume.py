@@ -107,3 +107,74 @@ def test_a_stored_job_of_format_1_resumes(cli, tmp_path):
     assert cli(f"resume={folder}", folder=folder).json()["fun"] == pytest.approx(-6.020733905)
     (folder / "job.json").write_text('{"format": "hgqga-job", "version": 2}')
     assert "format version 2" in cli(f"resume={folder}", status=1).err
+
+
+@pytest.mark.parametrize("again", ["resume", "same command"])
+def test_a_finished_job_goes_on_with_a_larger_budget(cli, again):
+    folder = cli(*CUSTOM, "maxfev=10").folder
+
+    def go_on(maxfev, status=0):
+        command = [f"resume={folder}"] if again == "resume" else CUSTOM
+        return cli(*command, f"maxfev={maxfev}", folder=folder, status=status)
+
+    more = go_on(30)
+    assert (calls(), more.json()["nfev"], more.json("job")["config"]["maxfev"]) == (30, 30, 30)
+    saved = (folder / "job.json").read_bytes()
+    assert "maxfev may grow but not shrink" in go_on(20, status=1).err
+    assert "limit" in go_on("1e12", status=1).err
+    assert (folder / "job.json").read_bytes() == saved
+    assert more.rows() == cli(*CUSTOM, "maxfev=30", f"seed={more.json()['seed']}").rows()
+
+
+@pytest.mark.parametrize("history", ["true", "false"])
+def test_a_budget_of_null_is_the_algorithms_own(cli, history):
+    job = ["problem=f1", "algorithm=adaptive", f"history={history}"]
+    first = cli(*job)
+    before = first.json()
+    assert (first.folder / "journal.jsonl").exists() == (history == "true")
+    resume = f"resume={first.folder}"
+    assert "not shrink" in cli(resume, f"maxfev={before['nfev'] - 1}", status=1).err
+    assert "another seed" in cli(*job, "seed=1", folder=first.folder, status=1).err
+    cli(resume, f"maxfev={before['nfev'] + 5}")
+    assert (first.json()["seed"], first.json()["nfev"]) == (before["seed"], before["nfev"] + 5)
+
+
+@pytest.mark.parametrize("change", ["workers=0", "problem.function=gone.py:loss", "dry_run=true"])
+def test_a_refusal_or_a_look_leaves_the_job_as_it_was(cli, change):
+    folder = cli(*CUSTOM, "maxfev=3").folder
+    saved = (folder / "job.json").read_bytes()
+    cli(f"resume={folder}", change, "maxfev=9", status=int("dry_run" not in change))
+    assert (folder / "job.json").read_bytes() == saved
+
+
+def test_a_job_without_a_journal_resumes_from_its_seed(cli, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    job = ["problem=f1", "history=false", "runs=3"]
+    with monkeypatch.context() as patch:
+        patch.setattr("hgqga.running.loop.Loop.advance", interrupt)
+        stopped = cli(*job, status=130)
+    seed = stopped.json("job")["config"]["seed"]
+    cli(*shlex.split(stopped.err.partition("To go on: hgqga")[2]))
+    assert stopped.rows("runs") == cli(*job, f"seed={seed}").rows("runs")
+
+
+def test_an_old_job_takes_new_free_keys(cli, tmp_path):
+    folder = shutil.copytree(Path(__file__).parent / "job_v1", tmp_path / "job")
+    resumed = cli(f"resume={folder}", "on_error=skip", "history=false", folder=folder)
+    assert resumed.json("job")["config"]["on_error"] == "skip"
+
+
+def test_an_algorithms_file_may_move(cli):
+    Path("mine.py").write_text("import hgqga\nclass Mine(hgqga.HGQGA):\n    pass")
+    folder = cli("problem=f1", "algorithm=mine.py:Mine", "maxfev=3").folder
+    Path("mine.py").rename("moved.py")
+    resumed = cli(f"resume={folder}", "algorithm.class=moved.py:Mine", "maxfev=6", folder=folder)
+    assert resumed.json()["nfev"] == 6
+
+
+def test_a_warning_takes_one_line(cli):
+    err = cli("problem.function=math:fsum", "problem.bounds=[[1,1],[2,2]]").err
+    (line,) = err.splitlines()
+    assert line.startswith("Warning: ")

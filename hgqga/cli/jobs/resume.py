@@ -10,8 +10,9 @@ from omegaconf import DictConfig
 
 from hgqga import checks
 from hgqga.cli import arguments, errors
-from hgqga.cli.jobs import changes, launch, plan, slurm, sweep
+from hgqga.cli.jobs import changes, launch, slurm
 from hgqga.cli.jobs.job import DONE, DRY_RUN, FILE, Job, resume_command
+from hgqga.cli.jobs.sweep import conduct, plan
 from hgqga.cli.terminal import show, warn
 
 
@@ -77,7 +78,7 @@ def _resume_sweep(
     }
     losses: slurm.Losses = {}
     report = checks.flag("report", values["report"]) if "report" in values else None
-    with sweep.concluded(folder, losses, typed, report):
+    with conduct.concluded(folder, losses, typed, report):
         if multirun is None:
             for job in jobs.values():
                 _run(job)

@@ -13,7 +13,7 @@ from hgqga import checks
 from hgqga.arrays import Floats
 from hgqga.cli.jobs import files
 from hgqga.cli.jobs.job import DONE, Job
-from hgqga.cli.jobs.plan import Entry
+from hgqga.cli.jobs.sweep.plan import Entry
 from hgqga.cli.terminal import warn
 from hgqga.problems.catalogue import get_problem
 
@@ -39,6 +39,14 @@ class Outcome:
     labels: dict[str, str]
     runs: Runs | None
 
+    def setting(self, keys: Sequence[str]) -> tuple[str, ...]:
+        """The job's value of each of these swept keys."""
+        return tuple(self.labels[key] for key in keys)
+
+    def typed(self, key: str) -> str:
+        """The job's value of a key, as it would be typed."""
+        return _typed(self.entry, key)
+
     def overrides(self, keys: Sequence[str]) -> str:
         """What to type for the job's values of these keys."""
         words = []
@@ -46,8 +54,8 @@ class Outcome:
             added = any(
                 each.startswith((f"+{key}=", f"++{key}=")) for each in self.entry.job.overrides
             )
-            typed = _typed(self.entry, key)
-            value = typed if "," in typed else _unquoted(typed)
+            typed = self.typed(key)
+            value = typed if "," in typed else unquoted(typed)
             word = f"{'++' * added}{key}={value}"
             words.append(word if re.fullmatch(r"[-+\w.=/:]+", word) else shlex.quote(word))
         return " ".join(words)
@@ -62,7 +70,7 @@ def of(entries: Sequence[Entry]) -> list[Outcome]:
     outcomes = []
     for entry in entries:
         columns = {group: _name(entry.job, group) for group in _NAMED_GROUPS}
-        labels = {key: _unquoted(_typed(entry, key)) for key in swept}
+        labels = {key: unquoted(_typed(entry, key)) for key in swept}
         # A problem file's own name serves, unless another problem has it too.
         if "problem" in swept and len(names) == len(choices) and None not in names:
             labels["problem"] = str(columns["problem"])
@@ -82,7 +90,8 @@ def _typed(entry: Entry, key: str) -> str:
     return entry.typed.get(key, "null")
 
 
-def _unquoted(text: str) -> str:
+def unquoted(text: str) -> str:
+    """An override's value without the quotes round it."""
     return text[1:-1] if re.fullmatch(r"""'[^']*'|"[^"]*\"""", text) else text
 
 

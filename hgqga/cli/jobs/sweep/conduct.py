@@ -1,18 +1,43 @@
 """A sweep from its start to its summary."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from hydra._internal.utils import get_args_parser
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import OmegaConf
 
-from hgqga import checks
+from hgqga import checks, cores
 from hgqga.cli import arguments, errors
-from hgqga.cli.jobs import launch, plan, slurm, summary
+from hgqga.cli.jobs import launch, slurm
 from hgqga.cli.jobs.job import DONE, DRY_RUN, resume_command
+from hgqga.cli.jobs.sweep import outcomes, plan, summary
 from hgqga.cli.terminal import warn
+
+_PARAMS = re.compile(r"\+{0,2}hydra\.sweeper\.params(?:\.([\w./]+))?=(.*)", re.DOTALL)
+
+
+def with_typed_params(typed: Sequence[str]) -> list[str]:
+    """The command with its `hydra.sweeper.params` as the plain overrides that they stand for.
+
+    >>> with_typed_params(["-m", "+hydra.sweeper.params={seed: '1,2'}"])
+    ['seed=1,2', '-m']
+    """
+    if not {"-m", "--multirun"} & set(typed):
+        return list(typed)
+    params, others = [], []
+    for argument in typed:
+        if (found := _PARAMS.fullmatch(argument)) and found[1]:
+            params.append(f"{found[1]}={outcomes.unquoted(found[2])}")
+        elif found and found[2].startswith("{"):
+            mapping: Any = OverridesParser.create().parse_overrides([argument])[0].value()
+            params += [f"{key}={value}" for key, value in mapping.items()]
+        else:
+            others.append(argument)
+    return [*params, *others]
 
 
 def run(multirun: launch.Multirun, typed: Sequence[str]) -> None:
@@ -63,7 +88,8 @@ def concluded(
     """
     failure: BaseException | None = None
     try:
-        yield
+        with cores.background():  # one job's report is drawn while the next job runs
+            yield
     except (Exception, KeyboardInterrupt) as error:
         failure = error
     entries = plan.read(folder)
