@@ -1,4 +1,4 @@
-"""The noisy problems that `quality_noisy.py` scores on: BBOB plus noise, and circuits with shots."""
+"""The problems that `quality_noisy.py` scores on: BBOB plus noise, and circuits with shots."""
 
 import itertools
 import math

@@ -11,53 +11,69 @@ from hgqga.algorithms.base import Estimate
 from hgqga.arrays import Floats
 from hgqga.genetics.granule import Granule
 
-_LEAST_REPEATS = 3
-_PLACES, _FITS, _STEPS = 120, 2, 5  # a small model, since a callback asks in every generation
+LEAST_REPEATS = 3  # that count as a measurement of the answer
+
+_PLACES, _FITS, _STEPS = 90, 2, 4  # a small model, since a callback asks in every generation
+_MODEL_DOUBT = 1.5  # its error takes its fitted settings for certain, and so comes out too low
+_MODEL_FREEDOM = 8  # the degrees of freedom that the model's noise counts for
+_AGREEING = 0.4, 1.5  # the repeats' deviation, as a share of the model's noise
 _PLAUSIBLE = 6.0  # deviations above the luckiest draw
 _REFUTED = 4.0  # errors above the model's choice
-_WITHIN_TWO = 0.97725  # the normal distribution at 2
+_BELOW_TWO = 0.97725  # the normal distribution at 2
 
 
-@np.errstate(under="ignore")
 def estimate(domain: Granule, points: Floats, values: Floats) -> Estimate:
     """The recommended point, its true value and that value's standard error.
 
     If the evaluations end in repeats of one point, that point was chosen before they were drawn,
     so their mean has no bias. Otherwise a model picks an evaluated point, and smooths its value.
-    At least one value must be finite.
+    At least one value must be finite. If only one is, its error is infinite.
     """
     record = Record(Lattice(domain))
     record.add(points, values)
-    others = np.flatnonzero(record.keys != record.keys[-1])
-    heights = record.heights[others[-1] + 1 if len(others) else 0 :]
-    if len(heights) < _LEAST_REPEATS and (len(others) or len(heights) == 1):
-        return _modelled(record)
+    if record.count == 1:
+        return _answer(record, 0, float(record.heights[0]), math.inf)
+    modelled, noise = _modelled(record)
+    heights = record.closing_repeats()
+    if len(heights) < min(LEAST_REPEATS, record.count):
+        return modelled
     mean = float(heights[0] + ((heights - heights[0]) / len(heights)).sum())
     deviation = math.hypot(*((heights - mean) / math.sqrt(len(heights) - 1)))
     # Coarse values, such as counts, can agree by chance.
-    error = (deviation or record.noise() or 0.0) / math.sqrt(len(heights)) * _student(len(heights))
-    measured = Estimate(record.points[-1].copy(), mean / HEIGHT, error / HEIGHT)
-    if mean - float(record.heights.min()) <= _PLAUSIBLE * deviation:
-        return measured
+    error = _error(deviation or record.noise() or 0.0, len(heights), noise)
+    measured = _answer(record, -1, mean, error)
     # A table may end in repeats of a point that nobody recommends.
-    modelled = _modelled(record)
+    plausible = mean - float(record.heights.min()) <= _PLAUSIBLE * deviation
     refuted = measured.fun - modelled.fun > _REFUTED * math.hypot(measured.error, modelled.error)
-    return modelled if refuted else measured
+    return modelled if refuted and not plausible else measured
 
 
-def _student(count: int) -> float:
-    """Widens the error of a few values' mean, so that two errors cover what they usually do."""
+def _answer(record: Record, row: int, height: float, error: float) -> Estimate:
+    return Estimate(record.points[row].copy(), height / HEIGHT, error / HEIGHT)
+
+
+def _error(deviation: float, count: int, noise: float) -> float:
+    """Of the mean of `count` values, widened so that two errors cover what they usually do.
+
+    A few values tell their deviation poorly. The model's `noise` helps, unless they contradict it.
+    """
     from scipy.special import stdtrit
 
-    return float(stdtrit(count - 1, _WITHIN_TWO)) / 2
+    freedom = count - 1
+    if _AGREEING[0] * noise < deviation < _AGREEING[1] * noise:
+        share = _MODEL_FREEDOM / (_MODEL_FREEDOM + freedom)
+        deviation = math.hypot(math.sqrt(share) * noise, math.sqrt(1 - share) * deviation)
+        freedom += _MODEL_FREEDOM
+    return deviation / math.sqrt(count) * float(stdtrit(freedom, _BELOW_TWO)) / 2
 
 
-def _modelled(record: Record) -> Estimate:
+def _modelled(record: Record) -> tuple[Estimate, float]:
+    """The evaluated point that a model finds lowest, and the noise of a height around it."""
     centre, habits = int(record.heights.argmin()), Habits.fresh(record)
     for _ in range(_FITS):
         model = Model(record, centre, habits, steps=_STEPS, most_places=_PLACES)
         lowest = model.lowest(np.ones(len(model.rows), bool))
         centre, habits = int(model.rows[lowest]), model.habits
     rise, variance = model.process.joint(model.z(record.places[centre][None]))
-    error = model.scale * math.sqrt(max(variance[0, 0], 0))
-    return Estimate(record.points[centre].copy(), model.height(rise[0]) / HEIGHT, error / HEIGHT)
+    error = _MODEL_DOUBT * model.scale * math.sqrt(max(variance[0, 0], 0))
+    return _answer(record, centre, model.height(rise[0]), error), habits.noise

@@ -13,9 +13,9 @@ from hgqga.algorithms.adaptive.noisy.process import (
     USUAL,
     Process,
     Sample,
-    Shape,
 )
 from hgqga.algorithms.adaptive.noisy.record import Record
+from hgqga.algorithms.adaptive.noisy.shape import Shape
 from hgqga.arrays import Floats, Ints, Mask
 
 # A model rests on some rows for each of a quadratic's terms, and on one more for each row that
@@ -68,13 +68,14 @@ class Model:
         heights = record.heights[rows]
         means = np.bincount(group, heights / counts[group])
         self.base, distances = float(means[self.own]), np.sqrt(np.square(z).sum(axis=1))
-        self._unit = max(_typical(distances) or 1.0, _LEAST_UNIT)
+        # The length in the cube of a step of 1 in z, if the shape were round.
+        self.unit = max(_typical(distances) or 1.0, _LEAST_UNIT)
         measured = record.noise()
-        self.scale = max(_typical(np.abs(means - self.base)), measured or 0.0) or 1.0
+        self.scale = max(_typical(np.abs(means - self.base)), measured or 0.0, math.ulp(self.base))
         scatter = np.square(self._rises(heights - means[group])).sum()
         noise = None if measured is None else self._log_variance(measured)
         rises = self._rises(means - self.base)
-        z = z / self._unit
+        z = z / self.unit
         if len(z) > most_places:
             kept, z, rises, counts = _pooled(z, rises, counts, self.own, most_places)
             self.rows, self.own = self.rows[kept], 0
@@ -88,17 +89,12 @@ class Model:
             if before.surprise - self.process.surprise < _SETTLED:
                 break
         shape = self.process.shape
-        self.to_z, self.from_z = shape.matrix / self._unit, shape.inverse * self._unit
+        self.to_z, self.from_z = shape.matrix / self.unit, shape.inverse * self.unit
         self.noise = math.sqrt(self.process.sizes[NOISE])  # in rises
 
     @property
     def habits(self) -> Habits:
         return Habits(self.process.settings, self.process.shape, self.noise * self.scale)
-
-    @property
-    def unit(self) -> float:
-        """The length in the cube of a step of 1 in z, if the shape were round."""
-        return self._unit
 
     def z(self, places: Floats) -> Floats:
         return (places - self.origin) @ self.to_z.T
@@ -156,11 +152,12 @@ def _neighbours(
     terms = (variables + 1) * (variables + 2) / 2
     count = min(int(_ROWS_PER_TERM * terms) + _SPARE_ROWS, most_places * 3 // 4)
     low = int(np.count_nonzero((record.heights - record.heights[centre]) / _LOW <= habits.noise))
-    count = max(min(count + low, most_places - 2 * variables - 8), count, low)
+    # Only low rows are worth pooling for: a pool of far ones would blur the model.
+    count = max(min(count + low, most_places - 2 * variables - _SPARE_ROWS), count, low)
     squares = np.einsum("ij,ij->i", z, z)
     last = min(count, record.count) - 1
     near = squares <= np.partition(squares, last)[last]
-    if last >= _MOST_ROWS:  # an even share of them, and the latest
+    if last >= _MOST_ROWS:  # an even share of them will do
         near[np.delete(np.flatnonzero(near), slice(None, None, last // _MOST_ROWS + 1))] = False
     near[centre] = True
     if also is not None:
@@ -172,9 +169,9 @@ def _neighbours(
 def _pooled(
     z: Floats, rises: Floats, counts: Floats, own: int, most: int
 ) -> tuple[Ints, Floats, Floats, Floats]:
-    """Fewer places: the centre, then ever the farthest from those so far, each merged with those nearest it.
+    """Keep the centre, then again and again the place that is farthest from those kept.
 
-    Returns which were kept, the centre first, and the means and counts of their pools.
+    Every other place joins the nearest. Returns which were kept, and their pools' means and counts.
     """
     kept, pool = np.full(most, own), np.zeros(len(z), int)
     squares, gaps = np.square(z).sum(axis=1), np.square(z - z[own]).sum(axis=1)

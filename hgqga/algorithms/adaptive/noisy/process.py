@@ -6,27 +6,28 @@ the stretch of its coordinates are all fitted, by Newton steps on their posterio
 
 import math
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
 
-from hgqga.arrays import Floats, Ints
+from hgqga.algorithms.adaptive.noisy.shape import Shape, entries
+from hgqga.arrays import Floats
 
 # The settings are logarithms: of eight variances, and of the waves' squared length.
 SLOPE, COUPLING, BOWL, WAVES, RIPPLES, GRAIN, MISFIT, NOISE, LENGTH = range(9)
-USUAL = np.log([0.3, 0.1, 1.0, 0.3, 3e-3, 1e-4, 3e-3, 3e-3, 1.0])
+USUAL = np.log([0.3, 0.1, 1.0, 0.3, 3e-3, 1e-4, 3e-3, 0.1, 1.0])
 _DOUBT = np.array([2.0, 2.5, 1.5, 3.0, 3.0, 3.0, 2.5, 4.0, 1.5])  # their priors' deviations
 _MEASURED_DOUBT = 1.0  # of the noise, once repeats have shown it
 _STRETCH_DOUBT = 1.0  # of the logarithm of an axis
 LEAST, MOST = -28.0, 12.0  # of a setting
+# Any more, and a level function with misfits would explain everything.
+_MOST_MISFIT = -3.0
 
 _LEVEL = 4.0  # the variance of the constant term
 _RIPPLES_PER_WAVE = 4
 _JITTER = 1e-12
 _SAME = 1e-14  # a squared distance, as a share of the squared lengths, that rounding can explain
 _SETTING_STEP, _STRETCH_STEP = 2.0, 0.4  # about the most that one Newton step changes
-_TURNS_UP_TO = 12  # variables; with more, the axes are stretched but not turned
-_BLOCK = 32
+_BLOCK = 32  # rows of a triangle that is inverted at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,51 +42,11 @@ class Sample:
     noise: float | None  # the log variance that the run's latest repeats show
 
 
-@dataclass(frozen=True, eq=False)
-class Shape:
-    """A linear map that keeps volumes: turn to the `axes` (rows), then stretch each."""
-
-    axes: Floats
-    stretch: Floats  # logarithms, which sum to 0
-
-    @classmethod
-    def round(cls, variables: int) -> "Shape":
-        return cls(np.eye(variables), np.zeros(variables))
-
-    @property
-    def matrix(self) -> Floats:
-        return np.exp(self.stretch)[:, None] * self.axes
-
-    @property
-    def inverse(self) -> Floats:
-        return self.axes.T * np.exp(-self.stretch)
-
-    def changed(self, step: Floats) -> "Shape":
-        """This map, followed by the exponential of the symmetric matrix with those entries."""
-        variables = len(self.stretch)
-        if len(step) == variables:
-            axes, stretch = self.axes, self.stretch + step
-        else:
-            change = np.zeros((variables, variables))
-            change[_entries(variables)] = step
-            logs, vectors = np.linalg.eigh(change, UPLO="U")
-            _, sizes, axes = np.linalg.svd((vectors * np.exp(logs)).T @ self.matrix)
-            stretch = np.log(sizes)
-        stretch = np.clip(stretch, -8.0, 8.0)
-        return Shape(axes, stretch - stretch.mean())
-
-
-@cache
-def _entries(variables: int) -> tuple[Ints, Ints]:
-    """The rows and columns that a change of shape may touch."""
-    if variables > _TURNS_UP_TO:
-        return np.arange(variables), np.arange(variables)
-    rows, columns = np.triu_indices(variables)
-    return rows, columns
-
-
 class Process:
-    """The posterior, given a sample whose coordinates are already in that `shape`."""
+    """The posterior, given a sample whose coordinates are already in that `shape`.
+
+    `surprise` is minus the log density of the sample, the settings and the shape together.
+    """
 
     def __init__(self, sample: Sample, settings: Floats, shape: Shape) -> None:
         self.sample, self.settings, self.shape = sample, settings, shape
@@ -137,23 +98,23 @@ class Process:
         own = 2 * sizes[BOWL] * (weights @ self._squares) - pulls.sum(axis=1, keepdims=True)
         return (pulls + weights * (sizes[SLOPE] + 2 * sizes[COUPLING] * dots)) @ known + own * z
 
-    def derivatives(self, z: Floats) -> tuple[Floats, Floats]:
-        """The gradient and the Hessian of the mean at one place."""
+    def hessian(self, z: Floats) -> Floats:
+        """The Hessian of the mean at one place."""
         sizes, known, weights = self.sizes, self.sample.z, self._weights
         _, _, waves, ripples = self._parts(z[None], known)
         offsets, fine = known - z, _RIPPLES_PER_WAVE**2
         first = weights * (waves[0] + fine * ripples[0]) / sizes[LENGTH]
         second = weights * (waves[0] + fine**2 * ripples[0]) / sizes[LENGTH] ** 2
-        quadratic = 2 * sizes[COUPLING] * (known.T * weights) @ known
-        quadratic += 2 * sizes[BOWL] * (weights @ self._squares) * np.eye(len(z))
-        gradient = sizes[SLOPE] * weights @ known + quadratic @ z + first @ offsets
-        return gradient, quadratic + (offsets.T * second) @ offsets - first.sum() * np.eye(len(z))
+        hessian = (offsets.T * second) @ offsets + 2 * sizes[COUPLING] * (known.T * weights) @ known
+        even = 2 * sizes[BOWL] * (weights @ self._squares) - first.sum()
+        return np.asarray(hessian + even * np.eye(len(z)))
 
     def improved(self) -> "Process":
         """After one Newton step on the settings and the shape, or itself if that gains nothing."""
         step = self._newton_step()
         for share in 1.0, 0.3:
             settings = np.clip(self.settings + share * step[: len(USUAL)], LEAST, MOST)
+            settings[MISFIT] = min(settings[MISFIT], _MOST_MISFIT)
             shape = self.shape.changed(share * step[len(USUAL) :])
             z = self.sample.z @ (shape.matrix @ self.shape.inverse).T
             other = Process(replace(self.sample, z=z), settings, shape)
@@ -175,7 +136,7 @@ class Process:
         return dots, apart, near, ripples
 
     def _sum(
-        self, a: Floats, b: Floats, dots: Floats, apart: Floats, waves: Floats, ripples: Floats
+        self, a: Floats, b: Floats, dots: Floats, _: Floats, waves: Floats, ripples: Floats
     ) -> Floats:
         """The kernel without its grain, from its parts and the rows' squared lengths."""
         kernel = self.sizes[COUPLING] * dots
@@ -208,7 +169,7 @@ class Process:
             np.hstack([by_setting[0], by_shape[0]]),
             np.append(by_setting[1], by_shape[1]),
         )
-        rows, columns = _entries(len(self.shape.stretch))
+        rows, columns = entries(len(self.shape.stretch))
         stretch, along = self.shape.stretch, rows == columns
         gaps = np.abs(stretch[rows] - stretch[columns]) + 1e-6
         gradient = (self._weights @ pushes - traces) / 2 - np.append(
@@ -222,6 +183,8 @@ class Process:
         gradient[NOISE] += (scatter - self.sample.repeats) / 2
         curvature[NOISE] += scatter / 2
         gradient[: len(USUAL)][(self.settings <= LEAST) & (gradient[: len(USUAL)] < 0)] = 0
+        if self.settings[MISFIT] >= _MOST_MISFIT and gradient[MISFIT] > 0:
+            gradient[MISFIT], pushes[:, MISFIT] = 0, 0
         limits = np.repeat([_SETTING_STEP, _STRETCH_STEP], [len(USUAL), len(rows)])
         white = self._whiten @ pushes
         information = white.T @ white / 2
@@ -255,7 +218,7 @@ class Process:
     def _by_shape(self, precision: Floats, steepness: Floats) -> tuple[Floats, Floats]:
         """For z → (1 + E) z, by the entries of a symmetric E without a trace."""
         sizes, weights, z = self.sizes, self._weights, self.sample.z
-        rows, columns = _entries(z.shape[1])
+        rows, columns = entries(z.shape[1])
         # The kernel's derivatives by a pair's dot product, and by its first squared length.
         by_dot = sizes[SLOPE] + 2 * sizes[COUPLING] * self._dots + steepness
         by_square = sizes[BOWL] * self._squares - steepness / 2

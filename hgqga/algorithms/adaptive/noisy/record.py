@@ -58,6 +58,11 @@ class Record:
         self._heights[rows], self._keys[rows] = values * HEIGHT, (places * self._mixer).sum(axis=1)
         self.count = rows.stop
 
+    def closing_repeats(self) -> Floats:
+        """The heights of the last row, and of the unbroken series of its repeats before it."""
+        others = np.flatnonzero(self.keys != self.keys[-1:])
+        return self.heights[others[-1] + 1 if len(others) else 0 :]
+
     def noise(self) -> float | None:
         """The standard deviation of a height in the latest repeats, if there are any."""
         keys, heights = self.keys[-_RECENT:], self.heights[-_RECENT:]

@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 
-from hgqga.algorithms.adaptive.lattice import Lattice
 from hgqga.algorithms.adaptive.noisy.model import Model
 from hgqga.arrays import Floats, Mask
 
-_CANDIDATES = 60
-_FLOOR, _FLOOR_REACH, _SETTLINGS = 50, 1.5, 2
-_NEAREST = 0.05  # of the reach: the candidates' distances are log-uniform from here
+# Candidates lie all around the model's least point, and on the floor of its valley.
+_AROUND, _AROUND_REACH = 60, (0.05, 1.0)  # how many, and how near and far in shares of the reach
+_FLOOR, _FLOOR_REACH = 50, (0.3, 1.5)
+_SETTLINGS = 2
+_MOST_CHOICES = 128  # in one plan, beyond which the choices are repeated
 _NEWTON_STEPS = 4
 _DAMPINGS = np.append(0.0, np.logspace(-2, 1.5, 8))
 _CAUTION = 0.3  # deviations that count against a step
@@ -18,7 +19,7 @@ _TINY = 1e-30
 
 
 class Outlook:
-    """What the model expects of candidates within `reach` of `centre`, which is the first of them."""
+    """What the model expects of candidates within `reach` of `centre`, the first of them."""
 
     def __init__(
         self, model: Model, centre: Floats, reach: float, rng: np.random.Generator, wanted: int
@@ -26,8 +27,10 @@ class Outlook:
         lattice, self._model = model.record.lattice, model
         start = lattice.place(centre)
         path = _downhill(model, start, reach)
-        around = _around(model, path[-1], reach, rng, _CANDIDATES + 2 * wanted)
-        floor = _around(model, path[-1], _FLOOR_REACH * reach, rng, _FLOOR, 0.2)
+        around = _around(
+            model, path[-1], reach, _AROUND_REACH, rng, _AROUND + 2 * min(wanted, _MOST_CHOICES)
+        )
+        floor = _around(model, path[-1], reach, _FLOOR_REACH, rng, _FLOOR)
         around = np.vstack([around, _settled(model, path[-1], floor, rng)])
         points = np.vstack([centre, lattice.point(np.vstack([path, around]))])
         feasible = model.feasible(lattice.place(points))
@@ -38,7 +41,7 @@ class Outlook:
         self._doubts = self._doubts_from(0)
 
     def best(self, caution: float = _CAUTION) -> int:
-        """The candidate to step to. The less sure its gain over the centre, the less that counts."""
+        """The candidate to step to. A gain over the centre counts for less if in doubt."""
         return int((self.rises + caution * self._doubts).argmin())
 
     def promise(self) -> float:
@@ -59,7 +62,7 @@ class Outlook:
         rates = np.where(doubts > 1e-7, np.exp(odds) / doubts, 0.0)
         noise = self._model.error_variance(self.rises - self.rises[best]) + 1e-14
         covariance = self._covariance.copy()
-        while len(chosen) < count:
+        while len(chosen) < min(count, _MOST_CHOICES):
             errors = np.sqrt(np.maximum(covariance.diagonal(), 0))
             bound = errors * errors[chosen[-1]]  # which only rounding can pass
             column = np.clip(covariance[chosen[-1]], -bound, bound)
@@ -68,9 +71,11 @@ class Outlook:
             worth = rates @ np.square(covariance - covariance[best])
             worth /= np.maximum(covariance.diagonal(), 0) + noise
             if not worth.any():  # nothing is in doubt, so anything new will do
-                worth = np.where(np.isin(np.arange(len(worth)), chosen), -1.0, self.errors)
+                worth = self.errors.copy()
+            # A repeat may be worth a little more, but only a new point can show the model wrong.
+            worth[chosen[len(chosen) // len(worth) * len(worth) :]] = -1
             chosen.append(int(worth.argmax()))
-        return self.points[chosen]
+        return self.points[np.resize(chosen, count)]
 
     def _doubts_from(self, index: int) -> Floats:
         """The deviation of each candidate's difference from that one."""
@@ -80,11 +85,18 @@ class Outlook:
 
 
 def _around(
-    model: Model, place: Floats, reach: float, rng: np.random.Generator, count: int, nearest: float = _NEAREST
+    model: Model,
+    place: Floats,
+    reach: float,
+    shares: tuple[float, float],
+    rng: np.random.Generator,
+    count: int,
 ) -> Floats:
     """Random places at all distances within reach, and some a step away in an integer variable."""
     lattice, z = model.record.lattice, rng.standard_normal((count, len(place)))
-    z *= (reach * nearest ** rng.random(count) ** 1.5 / np.linalg.norm(z, axis=1))[:, None]
+    near, far = shares
+    lengths = reach * far * (near / far) ** rng.random(count) ** 1.5
+    z *= (lengths / np.linalg.norm(z, axis=1))[:, None]
     places = place + z @ model.from_z.T
     if len(whole := np.flatnonzero(lattice.whole)):
         moved = rng.choice(whole, min(4 * len(whole), count // 3))
@@ -99,7 +111,7 @@ def _settled(model: Model, least: Floats, places: Floats, rng: np.random.Generat
 
     Those on its floor are the rivals of `least`, and few random places fall there.
     """
-    curvatures, axes = np.linalg.eigh(model.process.derivatives(model.z(least))[1])
+    curvatures, axes = np.linalg.eigh(model.process.hessian(model.z(least)))
     curvatures = np.abs(curvatures) + _TINY
     low, high = np.log(curvatures.min()), np.log(curvatures.max())
     damped = curvatures + np.exp(rng.uniform(max(low, high - 5), high, (len(places), 1)))
@@ -115,7 +127,7 @@ def _settled(model: Model, least: Floats, places: Floats, rng: np.random.Generat
 
 def _downhill(model: Model, start: Floats, reach: float) -> Floats:
     """Places on the way to a least point of the model's mean, which is the last of them."""
-    lattice: Lattice = model.record.lattice
+    lattice = model.record.lattice
     path, movable = [start], np.ones(len(start), bool)
     for _ in range(_NEWTON_STEPS):
         path.append(_newton(model, path[-1], start, reach, movable))
@@ -130,7 +142,8 @@ def _downhill(model: Model, start: Floats, reach: float) -> Floats:
 
 def _newton(model: Model, place: Floats, start: Floats, reach: float, movable: Mask) -> Floats:
     """The best of some damped Newton steps, within the cube and within `reach` of `start`."""
-    gradient, hessian = model.process.derivatives(model.z(place))
+    here = model.z(place)
+    gradient, hessian = model.process.gradients(here[None])[0], model.process.hessian(here)
     low, high = place <= 0, place >= 1
     slopes = gradient @ model.to_z
     free = movable & ~(low & (slopes > 0) | high & (slopes < 0))
