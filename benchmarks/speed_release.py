@@ -18,8 +18,7 @@ ROUNDS = 2
 BATCH = "problem=f1 runs=10000"
 LEAN = "problem=f1 runs=100000 history=false"
 LIBRARY = "minimize_many, 20,000 runs"
-# Ten jobs, by a key that both versions have.
-SWEEP = "-m problem=f1 runs=100 seed=1,2,3,4,5,6,7,8,9,10"
+SWEEP = "-m problem=f1 runs=100 seed=1 algorithm.mu=" + ",".join(str(n / 20) for n in range(1, 11))
 TARGETS = {BATCH: 3.5, LEAN: 20, "task=tune": 2, SWEEP: 2, LIBRARY: 1.5}
 MOST_MB, MOST_MIB = 20, 1024  # of the lean batch's files, and of its memory
 LIBRARY_CODE = """

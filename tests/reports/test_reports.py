@@ -2,6 +2,7 @@ import base64
 import io
 import math
 import re
+import sys
 
 import numpy as np
 import pytest
@@ -75,7 +76,7 @@ def test_any_result_can_be_drawn(function, pair, options, variables):
         ("problem=f1", 2),
         ("problem=rosenbrock algorithm=adaptive", 2),
         ("problem=step problem.bounds=[[0.1,0.2],[0.1,0.2]]", 2),
-        ("task=compare task.problems=[f1,sphere] runs=3 task.tuning_runs=1", 2),
+        ("task=compare task.problems=[f1,sphere] runs=3 task.tuning_runs=1", 4),
         ("task=robustness problem=f2 backend=cirq runs=3", 1),
         ("task=validate backend=numpy", 0),
         ("task=draw", 1),
@@ -118,3 +119,14 @@ def test_the_drawn_circuit_is_the_runs_and_qiskit_reads_its_qasm(cli, elitism):
         state.probabilities(), qiskit_probabilities(circuits[11]).T.ravel(), atol=1e-12
     )
     assert (outcome.folder / "circuit.txt").read_text(encoding="utf-8") in outcome.out
+
+
+def test_a_sweeps_reports_are_the_same_on_one_core_and_on_two(cli, monkeypatch):
+    def figures(cores):
+        monkeypatch.setattr("hgqga.cores._cores", lambda: cores)
+        folder = cli("-m", "problem=f1", "seed=1,2", "algorithm.levels=1", "report=true").folder
+        return {p.relative_to(folder): p.read_bytes() for p in folder.glob("*/figures/*")}
+
+    alone = figures(1)
+    assert len(alone) == 8
+    assert figures(2 if sys.platform == "linux" else 1) == alone
