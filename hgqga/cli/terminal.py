@@ -63,10 +63,10 @@ def fitted(table: Table, width: int) -> str:
         pasted = places.pop(rows[0].index(_PASTED, 1))
         under = ["", *(row[pasted] for row in rows[1:])]
     least = {p: max(_widest_word(row[p]) for row in rows) for p in places}
-    blocks = []
+    blocks: list[str] = []
     for block in _blocks(least, width):
         widths = _shrunk([natural[p] for p in block], [least[p] for p in block], width)
-        lines = []
+        lines: list[str] = []
         for row, extra in zip(rows, under, strict=True):
             lines += _row([row[p] for p in block], widths)
             lines += [_GAP + extra] * (extra not in ("", "-") and not blocks)
