@@ -65,6 +65,8 @@ def _from_hydra(text: str) -> str:
         return 'that launcher is not installed. Install it with: pip install "hgqga[all]"'
     if stray := re.match(r"Error parsing override '(.*)'\nmissing EQUAL", text):
         return f"arguments must have the form KEY=VALUE, got {stray[1]}. {_meant(stray[1])}"
+    if variable := re.match(r"Interpolation key '([A-Z][A-Z\d_]*)' not found", text):
+        return f"{variable[0]}. For an environment variable, write ${{oc.env:{variable[1]}}}"
     if text.startswith("Ambiguous value for argument"):
         first = text.splitlines()[0]
         advice = "add -m to sweep over the values, or write a list as [a,b]"

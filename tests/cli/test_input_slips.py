@@ -81,7 +81,7 @@ def test_a_slip_gets_a_line(cli, typed, said):
 def test_json_is_read_like_yaml(own):
     text = json.dumps(yaml.safe_load(YAML), indent="\t").replace("0.001", "1E-3")
     assert own(text, name="own.JSON").rows() == own(YAML).rows()
-    assert "line 1" in own('{"args": [1,]}', name="own.json", status=1).err
+    assert "no comma after" in own('{"args": [1,]}', name="own.json", status=1).err
     assert "duplicate key" in own('{"args": 1, "args": 2}', name="own.json", status=1).err
     assert "20 levels" in own("[" * 5000 + "]" * 5000, name="own.json", status=1).err
     assert "YAML or JSON" in own("", name="own.toml", status=1).err
@@ -107,6 +107,7 @@ def test_json_is_read_like_yaml(own):
         (HEAD + f"args: [&a {'a' * 90_000}{', *a' * 50}]", "at most 2,000,000 characters"),
         (HEAD + "#" * 2_000_000, "at most 2,000,000 bytes"),
         (HEAD + "args: " + "[" * 5000 + "]" * 5000, "at most 20 levels"),
+        (HEAD + "name: " + "${" * 900 + "a" + "}" * 900, "at most 20 levels"),
         (HEAD + "args: &a [*a]", "*a lies within itself"),
         (HEAD + "args: [" + "9" * 5000 + "]", "cannot be read"),
     ],

@@ -10,9 +10,11 @@ import time
 import tracemalloc
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from hgqga.running.evaluation import printed
+from hgqga.running.evaluation.program import Program
 from tests.running.test_failures import gone
 
 CAN = Path(__file__).parents[2] / "examples" / "can"
@@ -109,6 +111,7 @@ def test_studies_and_sweeps_keep_each_evaluation_apart(cli, problem):
         ({"command": "./sim\u00a0--rate {rate}"}, "no-break space"),
         ({"command": "[./sim, --rate={rate}]"}, "in quotes"),
         ({"command": "['./sim {rate}']"}, "each word is an item"),
+        ({"command": "./sim ${HOME}"}, "write ${oc.env:HOME}"),
         ({"command": "[]"}, "must name a program"),
         ({"command": "./sim\nfunction: math:fsum"}, "got both"),
         ({"command": "./sim\nvectorized: true"}, "one point at a time"),
@@ -235,14 +238,12 @@ def test_numbers_as_programs_print_them(tmp_path, output, value):
     )
 
 
-def test_much_output_takes_little_memory(cli, problem):
-    cli(problem(), "maxfev=1")  # so that imports do not count
-    arguments = problem("head -c 40000000 /dev/zero; echo; echo 2; yes '' | head -c 9000000")
+def test_much_output_takes_little_memory(tmp_path):
+    script = "head -c 40000000 /dev/zero; echo; echo 2; yes '' | head -c 9000000"
+    program = Program("loud", [["sh"], ["-c"], [script]], [False], tmp_path)
     tracemalloc.start()
     try:
-        outcome = cli(arguments, "maxfev=1")
+        assert program(np.zeros(1)) == 2
         assert tracemalloc.get_traced_memory()[1] < 8_000_000
     finally:
         tracemalloc.stop()
-    assert outcome.json()["fun"] == 2
-    (outcome.folder / "evaluations/1.out").unlink()

@@ -38,8 +38,7 @@ def require(subject: object, count: float, limit: int, what: str, advice: str = 
 def check_overrides(arguments: Sequence[str]) -> None:
     """Refuse a command line that is too long or too deeply nested."""
     for argument in arguments:
-        brackets = re.findall(r"[][(){}]", argument[:MAX_OVERRIDE_TEXT])
-        depth = max(itertools.accumulate(1 if b in "[({" else -1 for b in brackets), default=0)
+        depth = _depth(argument[:MAX_OVERRIDE_TEXT])
         key = argument[:MAX_OVERRIDE_TEXT].partition("=")[0]
         subject = f"the override {checks.shown(key)}"
         require(subject, max(depth, key.count(".")), MAX_DEPTH, "levels of nesting")
@@ -83,6 +82,8 @@ def check_data(data: Any, subject: object) -> None:
         _require_values(subject, values)
         text = value if isinstance(value, str) else ""
         require(subject, len(text), MAX_TEXT, "characters in one value")
+        if "${" in text:  # OmegaConf's grammar is slow, and recursive
+            require(subject, _depth(text), MAX_DEPTH, "levels of nesting")
         characters += len(text) + (len(key[-1]) if key and not key[-1].isdigit() else 0)
         require(subject, characters, MAX_BYTES, "characters, with its aliases written out")
 
@@ -117,6 +118,11 @@ def check_interpolations(settings: Sequence[tuple[str, Any]]) -> None:
                     expand(reference, (*within, key))
 
     expand((), ())
+
+
+def _depth(text: str) -> int:
+    brackets = re.findall(r"[][(){}]", text)
+    return max(itertools.accumulate(1 if each in "[({" else -1 for each in brackets), default=0)
 
 
 def _references(key: Key, text: str) -> Iterator[Key]:

@@ -21,6 +21,7 @@ _ODD_IN_SYNTAX = re.compile(
     r"|(?:^ ?|\{ ?|(?:function|command): )([\u201c\u201d\u2018\u2019])"  # curly quotes
 )
 _QUOTED_OR_COMMENT = re.compile(r""""[^"]*"|'[^']*'|(?<![^ \t])#.*""")
+_FENCE = ". Remove the ``` lines, which are Markdown's"
 _TAG = "tag:yaml.org,2002:"
 _BaseLoader: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
@@ -105,6 +106,8 @@ def _invalid(error: yaml.MarkedYAMLError, text: str, subject: object) -> str:
         limits.require(subject, math.inf, limits.MAX_DEPTH, "levels of nesting")
     if re.match(r"[ -]*\t", line):
         hint = ". Indent with spaces, not tabs"
+    elif line.startswith("```"):
+        hint = _FENCE
     elif "escape" in str(error.problem) or "hexdecimal" in str(error.problem):
         hint = ". Put text with a backslash in single quotes"
     elif re.search(r"\{[\w\[\]]+\}", line):
@@ -125,6 +128,15 @@ def _from_json(text: str, path: Path) -> Any:
         return json.loads(text, object_pairs_hook=mapping)
     except json.JSONDecodeError as error:
         where, reason = f"{path}, line {error.lineno}", error.msg
+        rest = text[error.pos :].lstrip()
+        if rest.startswith("```"):
+            reason += _FENCE
+        elif rest.startswith(("//", "/*", "#")):
+            reason += ". JSON has no comments"
+        elif rest.startswith(("]", "}")) and text[: error.pos].rstrip().endswith(","):
+            reason += ". JSON allows no comma after the last item"
+        elif not text.strip():
+            reason = "it is empty"
     except ValueError as error:
         where, reason = str(path), str(error)
     except RecursionError:
