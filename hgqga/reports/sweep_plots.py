@@ -127,7 +127,7 @@ def _draw_curve(
     x = _lay_out(axes, key)
     shares = [0.05, 0.25, 0.5, 0.75, 0.95]
     low, q1, median, q3, high = panel.placed(
-        [np.quantile(runs, shares) if len(runs) else [math.nan] * 5 for runs in samples]
+        [np.quantile(runs, shares) if len(runs) else np.full(5, math.nan) for runs in samples]
     ).T
     means = panel.placed([_mean(runs) for runs in samples])
     axes.plot(x, means, "o-", c=INK, ms=4, lw=1.4, label="mean", zorder=3)

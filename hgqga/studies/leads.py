@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -86,7 +86,7 @@ def _p_value(pairs: Sequence[tuple[Floats, Floats]]) -> float:
         return 1.0
     from scipy import stats  # late: it takes a third of a second to load
 
-    tests = [[stats.mannwhitneyu(*pair, alternative="less").pvalue for pair in pairs]]
+    tests: list[Any] = [[stats.mannwhitneyu(*pair, alternative="less").pvalue for pair in pairs]]
     if all(len(runs) >= _RUNS_FOR_A_MEAN for pair in pairs for runs in pair):
         scaled = [[runs / np.abs(np.concatenate(pair)).max() for runs in pair] for pair in pairs]
         moments = [[(r.mean(), r.std(ddof=1), len(r)) for r in pair] for pair in scaled]

@@ -116,5 +116,5 @@ def check_budget(former: Any, config: Config, folder: Path, cwd: Path) -> None:
 
 
 def _budget(config: Config, folder: Path) -> int:
-    plain = {**config, "backend": {"name": "numpy"}}  # no need to load an SDK
+    plain = {**config, "backend": {"name": "numpy"}, "prior": None}  # neither bears on it
     return building.call(plain, folder, always_journal=False).settings.budget

@@ -125,9 +125,12 @@ class Job:
             folder=self.folder,
             **{key: self.config[key] for key in EvaluationOptions.__annotations__},
         )
+        config, prior = self.config, self.config["prior"]
+        if isinstance(prior, str) and self._journals() and not Path(prior).expanduser().exists():
+            config = {**config, "prior": None}  # the journal holds its rows
         try:
             with runner:
-                return tasks.run(self.config, self.folder, runner)
+                return tasks.run(config, self.folder, runner)
         except KeyboardInterrupt:
             self._report_interruption(runner)
             raise

@@ -70,7 +70,8 @@ class Multirun:
     @property
     def launcher_overrides(self) -> list[str]:
         """What chose the launcher and its settings."""
-        return [each for each in self.config.hydra.overrides.hydra if names_launcher(each)]
+        overrides: Any = OmegaConf.to_container(self.config.hydra.overrides.hydra)  # unresolved
+        return [each for each in overrides if names_launcher(each)]
 
     def compose(self, overrides: Sequence[str]) -> DictConfig:
         """One job's configuration."""

@@ -58,7 +58,8 @@ def attended(folder: Path, losses: Losses, cluster: bool) -> Iterator[None]:
     if cluster and not shutil.which("srun"):
         raise checks.BadValue("Slurm's srun was not found: start the sweep on a login node")
     executor: Any = submitit.AutoExecutor
-    submit, ended = executor.map_array, []
+    submit = executor.map_array
+    ended: list[_Ended] = []
 
     def submit_and_wait(*arguments: Any) -> list[_Ended]:
         try:

@@ -11,6 +11,7 @@ import numpy as np
 
 from hgqga import checks
 from hgqga.arrays import Floats
+from hgqga.cli import groups
 from hgqga.cli.jobs import files
 from hgqga.cli.jobs.job import DONE, Job
 from hgqga.cli.jobs.sweep.plan import Entry
@@ -49,11 +50,10 @@ class Outcome:
 
     def overrides(self, keys: Sequence[str]) -> str:
         """What to type for the job's values of these keys."""
-        words = []
+        job, words = self.entry.job, []
         for key in keys:
-            added = any(
-                each.startswith((f"+{key}=", f"++{key}=")) for each in self.entry.job.overrides
-            )
+            added = any(each.startswith((f"+{key}=", f"++{key}=")) for each in job.overrides)
+            added = added and groups.hydra_key(key, self.entry.typed) == key  # and not by us
             typed = self.typed(key)
             value = typed if "," in typed else unquoted(typed)
             word = f"{'++' * added}{key}={value}"

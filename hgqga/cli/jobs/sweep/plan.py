@@ -159,7 +159,7 @@ def _store_choices(jobs: Sequence[Sequence[str]], found: Sequence[Entry]) -> Non
     """Give Hydra again the plugins, and the problem files that it knew by a name of ours."""
     for override in {override for job in jobs for override in job}:
         group, _, name = override.partition("=")
-        if group == "backend" and name in conf.plugins(group):
+        if group == "backend" and name in conf.options(group):
             groups.option(group, name, [], own_configs=False)
         elif group == "problem" and (stored := re.fullmatch(r"(\w+)_[0-9a-f]{8}", name)):
             if sibling := next((e.job for e in found if override in e.job.overrides), None):
@@ -178,7 +178,8 @@ def _composed(multirun: launch.Multirun, number: int, overrides: Sequence[str]) 
     whole: Any = OmegaConf.to_container(
         OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"])
     )
-    name, holder = str(number), HydraConfig.instance()
+    name = str(number)
+    holder: Any = HydraConfig.instance()
     before, holder.cfg = holder.cfg, composed  # for ${hydra:job.num}; `set_config` copies it all
     try:
         with suppress(OmegaConfBaseException):
