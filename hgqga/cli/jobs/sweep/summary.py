@@ -24,7 +24,7 @@ def conclude(folder: Path, entries: Sequence[Entry], report: bool | None) -> Non
     _write_csv(folder, records)
     table = _table(records)
     show()
-    show(table, *standings.winners)
+    show(_narrowed(table, standings.swept), *standings.winners)
     if standings.verdict:
         show("\n" + "\n".join(f"{name}: {text}" for name, text in standings.verdict.items()))
     show(f"\nOutput: {folder / 'sweep.csv'}")
@@ -65,3 +65,17 @@ def _table(records: Sequence[dict[str, Any]]) -> Table:
     notes = [f"Job {record['job']}: {record['error']}" for record in records if "error" in record]
     rows = [[record.get(key) for key in header] for record in records]
     return Table("Sweep", header, rows, "\n".join(notes))
+
+
+def _narrowed(table: Table, swept: Sequence[str]) -> Table:
+    """For a terminal: what every job shares is said once, and fresh seeds are left to the files."""
+    columns = dict(zip(table.header, zip(*table.rows, strict=True), strict=True))
+    shared = []
+    for key in ("problem", "algorithm", "backend", "seed"):
+        values = {str(value) for value in columns.get(key, ()) if value is not None}
+        if key not in swept and (len(values) == 1 or key == "seed"):
+            columns.pop(key, None)
+            shared += [f"{key} {value}" for value in values if len(values) == 1]
+    note = f"Every job has {', '.join(shared)}.\n" * bool(shared) + table.note
+    rows = list(zip(*columns.values(), strict=True))
+    return Table(table.title, list(columns), rows, note.strip())
