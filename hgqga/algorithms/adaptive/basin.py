@@ -8,15 +8,19 @@ import numpy as np
 from hgqga.algorithms.adaptive.descent import Descent
 from hgqga.algorithms.adaptive.lattice import Claims
 from hgqga.algorithms.adaptive.memory import Known, Memory
+from hgqga.algorithms.adaptive.newton import Newton
 from hgqga.algorithms.adaptive.progress import End
 from hgqga.algorithms.adaptive.region import Region
 from hgqga.arrays import Floats, Mask
 
+_NEWTON_FROM = 3  # variables
 _BROAD = 0.01  # the least radius at which a region's shape speaks of the landscape, not a ripple
 
 
 class Basin:
-    """Goes downhill from `start`. With only real variables that is one descent.
+    """Goes downhill from `start`. A `Method`.
+
+    With only real variables that is a descent, which hands over to `Newton` if it crawls.
 
     An integer variable is *held* once the granule is narrower than its step. Before and after each
     descent of the other variables, the held ones are tried one step up and one step down.
@@ -32,12 +36,15 @@ class Basin:
         self._held: Mask = self._lattice.step > self._radius
         self._descent: Descent | None = None
         self._descent_due = True
+        self._newton: Newton | None = None
         self._untried = self._single_steps()
         self._tried: list[tuple[int, int]] = []  # since the last one that gained
         self._asked: list[tuple[int, int]] = []
 
     def granule(self) -> tuple[Floats, Floats]:
         """The box around the best point in which the proposed points lie."""
+        if self._newton is not None:
+            return self._newton.granule()
         extent = self._lattice.step * self._held
         if self._descent is not None:
             extent[self._descent.free] = self._descent.region.extent
@@ -46,6 +53,17 @@ class Basin:
     def ask(self, room: int) -> list[Floats]:
         """The next points, claimed, or none when the basin has no more to give."""
         while True:
+            if self._descent is not None and self._descent.progress.crawling:
+                # With room for a point on every side of a step, the model has the slope already.
+                wide = len(self.best.place) >= max(_NEWTON_FROM, room)
+                if wide and not self._lattice.whole.any():
+                    self.hand_over(self._descent.region)
+            if self._newton is not None:
+                if (points := self._newton.ask(room)) or self._newton.hopeless:
+                    return points
+                # A model can go on where differences cannot: along an edge, or at a kink.
+                self._like, self._newton, self._descent_due = self._newton.region, None, True
+                self._radius = self._like.radius
             if self._descent is not None:
                 outcome = self._descent.ask(room)
                 if not isinstance(outcome, End):
@@ -59,8 +77,17 @@ class Basin:
                 return []
             self._descent, self._descent_due = self._open(), False
 
+    def hand_over(self, region: Region, *, trusted: bool = False) -> None:
+        """Let a `Newton` take the descent's place."""
+        self._descent = None
+        self._newton = Newton(self._memory, self._claims, self.best, region, trusted)
+
     def learn(self, evaluations: list[Known]) -> None:
         """Take the heights of the points that were asked."""
+        if self._newton is not None:
+            self._newton.learn(evaluations)
+            self.best = self._newton.best
+            return
         if self._descent is not None:
             self._descent.learn(evaluations)
             self.best = self._descent.best

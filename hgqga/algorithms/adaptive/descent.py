@@ -21,12 +21,13 @@ _SHRINK, _COLLAPSE = 0.7, 0.25  # the greatest and the least after one that did 
 _NEAR = 1.4  # radii, within which a point vouches for the model
 _COVERED = 0.3  # the weight of near points along a direction that needs no probe
 _SHORTEST_PROBE = 0.5  # radii; a bound or rounding may cut a probe short
+_ROUNDING = 1e-14  # a smaller relative difference means nothing
+
 _OTHER_RADII = (2.5, 0.4)  # of further steps, in a generation that has room for them
 _DISTINCT = 0.2  # of its length: how far such a step must lie from the first
 _ESCORT = 0.3  # of a step's length: how far the points around its end lie from it
-_LEAST_ESCORT = 0.1
-_PERP = True
-_ROUNDING = 1e-14  # a smaller relative difference means nothing
+_LEAST_ESCORT = 0.1  # radii: the least length that this is reckoned from
+_OUTER_ESCORT = 1.5  # the factor of that distance, for each further point on an axis
 
 
 class _Neighbours(NamedTuple):
@@ -55,7 +56,7 @@ class Descent:
         self.best, self.free, self.region = best, free, region
         self._memory, self._claims = memory, claims
         self._size = size = len(region.centre)
-        self._progress = Progress(memory, size, best.height, region.radius)
+        self.progress = Progress(memory, size, best.height, region.radius)
         self._model = Quadratic(np.zeros(size), np.zeros((size, size)))  # of offsets in the cube
         self._steps: list[_Step] = []  # of the first points that were asked
         self._in_doubt = False  # whether the model has just failed
@@ -67,10 +68,11 @@ class Descent:
 
     def ask(self, room: int) -> list[Floats] | End:
         """The next points, claimed, or why there are none."""
-        room = min(room, close_points(self._size) - 1, self._size * (self._size + 3) // 2 + 2)
+        # More than renew the whole model would be of better use to another round.
+        room = min(room, close_points(self._size) - 1)
         while not self.too_fine.any():
             near = self._neighbours()
-            if end := self._progress.end(self.region.radius, near.spread):
+            if end := self.progress.end(self.region.radius, near.spread):
                 return end
             doubt, self._in_doubt = self._in_doubt or len(near.z) < 2, False
             points = self._probes(near.z, room) if doubt else []
@@ -82,7 +84,7 @@ class Descent:
                     points = steps + points
             if points:
                 return points
-            self._progress.idle_steps += 1
+            self.progress.idle_steps += 1
             self._in_doubt = True
             self._resize(_COLLAPSE)
         return End.TOO_FINE
@@ -94,7 +96,7 @@ class Descent:
         if max(gains) > 0:
             self.best = evaluations[gains.index(max(gains))]
             self.region = replace(self.region, centre=self.best.place[self.free])
-        self._progress.record(self.best.height, len(evaluations))
+        self.progress.record(self.best.height, len(evaluations))
         if steps:
             gain = max(gains[: len(steps)])
             shortest = min(range(len(steps)), key=lambda index: steps[index].reach)
@@ -144,37 +146,34 @@ class Descent:
         self._model = model.through(region.inverse / region.radius)
         point, reached = self._snap(region.least(model))
         promise = model.gain(reached)
-        if self._progress.too_little(promise, region.radius, near.spread):
+        if self.progress.too_little(promise, region.radius, near.spread):
             return End.HOPELESS
         if promise <= rounding or not self._claims.claim(point):
             return []
         vouched = length(near.z[: self._size + 1][-1]) < _NEAR
         self._steps, points = [_Step(model, promise, length(reached), vouched)], [point]
-        self._progress.idle_steps = 0
-        for factor in _OTHER_RADII[: room // 2]:
-            if factor > 1 and length(reached) < 0.9:
-                continue
-            factor *= min(1.0, length(reached))
+        self.progress.idle_steps = 0
+        for share in _OTHER_RADII[: room // 2]:
+            factor = share * length(reached)
             wider = replace(region, radius=region.radius * factor)
             point, other = self._snap(wider.least(model.through(factor * np.eye(self._size))))
             if length(other - reached) > _DISTINCT * length(reached) and self._claims.claim(point):
                 self._steps.append(_Step(model, model.gain(other), length(other), vouched))
                 points.append(point)
-        return points + self._escort(reached, near.z, room - len(points))
+        return points + self._escort(reached, room - len(points))
 
-    def _escort(self, end: Floats, z: Floats, count: int) -> list[Floats]:
+    def _escort(self, end: Floats, count: int) -> list[Floats]:
         """Points around a step's end, from which the next model learns the slope there."""
-        points, distance = [], _ESCORT * max(length(end), _LEAST_ESCORT)
-        while count > 0:
-            axes = np.linalg.qr(self._claims.rng.normal(size=(self._size, self._size)))[0]
-            if _PERP:
-                axes = np.linalg.qr(np.column_stack([end, axes]))[0][:, ::-1]
-            axes = axes * self._claims.rng.choice([-1, 1], self._size)
-            for axis in axes.T[:count]:
+        points, rng, size = [], self._claims.rng, self._size
+        distance = _ESCORT * max(length(end), _LEAST_ESCORT)
+        for due in range(count, 0, -size):
+            # Across the step first, since the step itself tells the slope along it.
+            axes = np.linalg.qr(np.column_stack([end, rng.normal(size=(size, size))]))[0]
+            for axis in (axes * rng.choice([-1, 1], size)).T[::-1][:due]:
                 point, _ = self._snap(self.region.place(end + distance * axis))
                 if self._claims.claim(point):
                     points.append(point)
-            count, distance = count - self._size, distance * 1.5
+            distance *= _OUTER_ESCORT
         return points
 
     def _snap(self, free_place: Floats) -> tuple[Floats, Floats]:
@@ -186,6 +185,7 @@ class Descent:
 
     def _adapt(self, step: _Step, gain: float, points: int) -> None:
         """Grow after a step that kept its promise, and shrink after one that did not."""
+        self.progress.judge(self.region.radius, gain > _POOR * step.promise)
         if gain > _GOOD * step.promise:
             self._resize(max(_SETTLE, _GROW * step.reach))
         elif gain > _POOR * step.promise:

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from hgqga.arrays import Floats
+from hgqga.arrays import Floats, Mask
 from hgqga.genetics.granule import Granule
 
 _RANDOM_TRIES = 8  # for a free point, before a scan
@@ -38,6 +38,12 @@ class Lattice:
     def place(self, point: Floats) -> Floats:
         """Where a point lies in the cube."""
         return (point * self._factor - self.domain.low * self._factor) / self._width
+
+    def holds(self, points: Floats) -> Mask:
+        """Marks the rows that are points of the problem."""
+        fits = (self.domain.low <= points) & (points <= self.domain.high)
+        held: Mask = (fits & (~self.whole | (points == np.rint(points)))).all(axis=1)
+        return held
 
     def box(self, centre: Floats, reach: Floats) -> tuple[Floats, Floats]:
         """The low and high corners of what the cube holds of a box."""
@@ -89,11 +95,15 @@ class Claims:
         return free
 
     def claim_all(self, points: Floats) -> None:
-        """Take the points, free or not. Any that the problem does not have are passed over."""
-        domain = self.lattice.domain
-        fits = (domain.low <= points) & (points <= domain.high)
-        fits &= ~domain.whole | (points == np.rint(points))
-        self._taken.update(point.tobytes() for point in points[fits.all(axis=1)] + 0.0)
+        """Take the points, free or not."""
+        self._taken.update(point.tobytes() for point in points + 0.0)
+
+    def claim_together(self, places: list[Floats]) -> list[Floats]:
+        """Take the points that are nearest to the places if all are free, or else none."""
+        points = [self.lattice.point(place) for place in places]
+        if len({point.tobytes() for point in points} - self._taken) < len(points):
+            return []
+        return [point for point in points if self.claim(point)]
 
     def claim_at(self, places: Iterable[Floats]) -> list[Floats]:
         """Take the points that are nearest to the places. Returns those that were free."""

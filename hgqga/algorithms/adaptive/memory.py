@@ -10,6 +10,7 @@ from hgqga.arrays import Floats
 _RECENT = 300
 _SAMPLES = 400
 _STARTS = 64
+_BROKEN_FOR_EACH_KEPT = 2.5
 _GENERATIONS = 8  # that the recent points span at least
 _FIRST_ROWS = 64  # of a ring; many short runs should not each hold a full one
 
@@ -34,12 +35,29 @@ class Known(NamedTuple):
         return self.height == math.inf
 
 
+def heights_of(values: Floats) -> Floats:
+    """The heights of many values, as `Known.of` has them."""
+    return np.where(np.isfinite(values), values / 2, math.inf)
+
+
+def lowest(*evaluations: Known) -> Known:
+    """The first of those with the least height."""
+    return min(evaluations, key=lambda known: known.height)
+
+
 class Ring:
     """The latest places and their heights, in no particular order."""
 
     def __init__(self, capacity: int, variables: int) -> None:
         self.capacity, self.count = capacity, 0
         self._rows = np.empty((min(capacity, _FIRST_ROWS), variables + 1))
+
+    @classmethod
+    def of(cls, places: Floats, heights: Floats) -> Self:
+        """A full ring of these, in order."""
+        ring = cls(len(places), places.shape[1])
+        ring._rows, ring.count = np.column_stack([places, heights]), len(places)
+        return ring
 
     @property
     def places(self) -> Floats:
@@ -48,6 +66,14 @@ class Ring:
     @property
     def heights(self) -> Floats:
         return self._rows[: self.count, -1]
+
+    def known(self, row: int) -> Known:
+        """One of them."""
+        return Known(self.places[row].copy(), float(self.heights[row]))
+
+    def lowest(self, count: int) -> list[Known]:
+        """At most that many, from the lowest up."""
+        return [self.known(row) for row in self.heights.argsort(kind="stable")[:count]]
 
     def add(self, known: Known) -> None:
         """Keep it, in place of the oldest if the ring is full."""
@@ -67,6 +93,12 @@ class Memory:
         self.recent = Ring(max(_RECENT, _GENERATIONS * batch), variables)
         # Apart from the descents' points, which crowd together and would bend a wide model.
         self.samples = Ring(_SAMPLES, variables)
+        self.kept = self.broken = 0  # the promises of the descents' models, at middling radii
+
+    @property
+    def rough(self) -> bool:
+        """Whether the models have seldom been right, as among ripples or on steps."""
+        return self.broken > _BROKEN_FOR_EACH_KEPT * self.kept
 
     def add(self, known: Known, *, sample: bool) -> None:
         """Remember an evaluation."""
@@ -84,6 +116,11 @@ class Starts:
 
     def __init__(self) -> None:
         self._waiting: list[tuple[Known, float]] = []  # each with its distance to a lower point
+
+    @property
+    def lowest(self) -> float:
+        """The least height among them."""
+        return min((known.height for known, _ in self._waiting), default=math.inf)
 
     def add(self, known: Known, others: Ring | None = None) -> None:
         """Offer a sample. `others` are evaluations to judge it by, beside the recent ones."""

@@ -12,8 +12,7 @@ from hgqga.arrays import Floats
 _RESHAPING = 0.15  # the power of the curvature that one step takes on; 0.5 would be all of it
 _RESHAPING_IN_ALL = 0.6  # over all variables: with many, one step says little about each
 _SLOPE_AS_CURVATURE = 0.25  # on a steep slope the curvature matters little, and reshapes little
-_GROWTH = 0.5
-_MOST = 0.35
+_MOST_RESHAPING = 0.35  # after a generation of many points
 _LEAST_CURVATURE = 1e-3  # of the greatest, in one reshaping
 _MAX_ELONGATION = 3e4
 
@@ -38,6 +37,13 @@ class Region:
         """A round region."""
         return cls(centre, radius, np.eye(len(centre)), np.eye(len(centre)))
 
+    @classmethod
+    def along(cls, centre: Floats, axes: Floats, lengths: Floats) -> Self:
+        """The region that reaches these lengths along the orthonormal columns of `axes`."""
+        radius = math.exp(np.log(lengths).mean())
+        lengths = lengths / radius
+        return cls(centre, radius, axes * lengths @ axes.T, axes / lengths @ axes.T)
+
     @property
     def extent(self) -> Floats:
         """How far the region reaches from its centre in each variable."""
@@ -60,13 +66,12 @@ class Region:
         floor = _LEAST_CURVATURE * curvatures.max() + _SLOPE_AS_CURVATURE * length(model.gradient)
         if floor == 0:
             return self
-        power = min(_RESHAPING, _RESHAPING_IN_ALL / len(curvatures)) * points**_GROWTH
-        power = min(power, _MOST)
+        power = min(_RESHAPING, _RESHAPING_IN_ALL / len(curvatures))
+        power = min(power * math.sqrt(points), _MOST_RESHAPING)
         stretched = self.shape @ axes * (1 + curvatures / floor) ** -power
         squares, axes = np.linalg.eigh(stretched @ stretched.T)
         lengths = np.sqrt(np.maximum(squares, squares[-1] / _MAX_ELONGATION**2))
-        lengths /= math.exp(np.log(lengths).mean())
-        return replace(self, shape=axes * lengths @ axes.T, inverse=axes / lengths @ axes.T)
+        return replace(self.along(self.centre, axes, lengths), radius=self.radius)
 
     def least(self, model: Quadratic) -> Floats:
         """The place where a model of z is about least, within the region and the cube."""

@@ -25,7 +25,7 @@ class Run:
         self.stock = Stock()
         self._lattice, self._batch = lattice, batch
         self._claims, self._memory = Claims(lattice, rng), Memory(lattice.variables, batch or 1)
-        self._agenda = Agenda(self._memory, self._claims, rng, budget)
+        self._agenda = Agenda(self._memory, self._claims, budget)
         self._observed: list[tuple[Floats, Floats]] = []
         self._rounds: list[Round] = []
         self._shares: list[tuple[Round, int]] = []  # of the planned generation
@@ -44,8 +44,9 @@ class Run:
 
     def observe(self, points: Floats, values: Floats) -> None:
         """Take evaluations that were made before the first generation."""
-        self._claims.claim_all(points)
-        self._observed.append((self._lattice.place(points), np.array(values, float)))
+        if (held := self._lattice.holds(points)).any():
+            self._claims.claim_all(points[held])
+            self._observed.append((self._lattice.place(points[held]), values[held]))
 
     def plan(self) -> None:
         """Share the next generation out among the rounds."""

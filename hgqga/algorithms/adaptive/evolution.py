@@ -1,0 +1,133 @@
+"""An evolution strategy, for where ripples, steps or kinks mislead a descent.
+
+It is CMA-ES with a large population, of which only the most
+promising few are evaluated. A smoothing model of the points nearby ranks the rest.
+"""
+
+import math
+from collections import deque
+from dataclasses import replace
+
+import numpy as np
+
+from hgqga.algorithms.adaptive.lattice import Claims
+from hgqga.algorithms.adaptive.memory import Known, Memory, Ring, lowest
+from hgqga.algorithms.adaptive.region import Region, length
+from hgqga.algorithms.adaptive.surface import Surface
+from hgqga.arrays import Floats
+
+_POPULATION = 5  # times the usual, 4 + 3 ln(variables)
+_EVALUATED = 0.07  # of a population
+_MAX_UPDATES = 4  # after one generation
+_POINTS_PER_VARIABLE, _MAX_POINTS = 12, 100  # that the surface rests on
+_REACH = 3.0  # radii, within which they lie
+_MAX_CONDITION = 1e12
+_LEAST_RADIUS = 1e-12
+_ROUNDING = 1e-14
+_PACE_GENERATIONS = 15  # and one for each variable
+_PACE_MARGIN = 5.0
+
+
+class Evolution:
+    """A `Method` over real variables, whose population lies about the surface of `region`."""
+
+    def __init__(self, memory: Memory, claims: Claims, start: Known, region: Region) -> None:
+        self.best, self._memory, self._claims, self._region = start, memory, claims, region
+        self._size = size = len(start.place)
+        self._pairs = round(_POPULATION * (4 + 3 * math.log(size)) / 2)
+        self._few = round(_EVALUATED * 2 * self._pairs)
+        self._path, self._sigma_path = np.zeros(size), np.zeros(size)
+        self._population = np.empty((0, size))
+        self._surface: Surface | None = None
+        self._lows: deque[float] = deque(maxlen=_PACE_GENERATIONS + size)
+        # Not the run's recent points, where a descent's would crowd the rest out.
+        self._known = Ring(2 * _MAX_POINTS, size)
+        for known in memory.samples.lowest(_MAX_POINTS // 2):
+            self._known.add(known)
+
+    def granule(self) -> tuple[Floats, Floats]:
+        """The box around the region."""
+        return self._claims.lattice.box(self._region.centre, self._region.extent)
+
+    def ask(self, room: int) -> list[Floats]:
+        """The most promising of a new population."""
+        if self._ended():
+            return []
+        self._population = places = self._breed()
+        count = self._pairs  # at first, with nothing to choose by
+        if self._surface is not None:
+            places, count = self._surface.ranked(places), max(self._few, min(room, self._pairs))
+        return self._claims.claim_at(places[:count])
+
+    def learn(self, evaluations: list[Known]) -> None:
+        """Take their heights, rank the population, and move towards its better half."""
+        self.best = lowest(self.best, *evaluations)
+        self._lows.append(lowest(*evaluations).height)
+        for known in evaluations:
+            self._known.add(known)
+        places, heights, first = self._known.places, self._known.heights, self._surface is None
+        squares = np.square(self._region.coordinates(places)).sum(axis=1)
+        count = max(int((squares < _REACH**2).sum()), 2 * self._size + 2)
+        count = min(count, _POINTS_PER_VARIABLE * (self._size + 1), _MAX_POINTS)
+        nearest = squares.argsort(kind="stable")[:count]
+        self._surface = Surface.fit(self._region, places[nearest], heights[nearest])
+        if self._surface is not None:
+            self._adapt(self._surface.ranked(self._population))
+            # A larger generation has paid for further updates, by the surface alone.
+            for _ in range(1, 1 if first else min(len(evaluations) // self._few, _MAX_UPDATES)):
+                self._adapt(self._surface.ranked(self._breed()))
+
+    def _breed(self) -> Floats:
+        """A population, in mirrored pairs."""
+        half = self._claims.rng.normal(size=(self._pairs, self._size)) / math.sqrt(self._size)
+        region = self._region
+        steps = region.radius * np.vstack([half, -half]) @ region.shape
+        return np.clip(region.centre + steps, 0.0, 1.0)
+
+    def _adapt(self, ranked: Floats) -> None:
+        """The update of CMA-ES. σ is the radius over √variables, and C is the shape squared."""
+        region, size, parents = self._region, self._size, self._pairs
+        sigma = region.radius / math.sqrt(size)
+        steps = (ranked - region.centre) / sigma
+        best, worst = steps[:parents], steps[::-1][:parents]
+        weights = math.log(parents + 0.5) - np.log(np.arange(1, parents + 1))
+        weights /= weights.sum()
+        mass, step = 1 / float(weights @ weights), weights @ best
+
+        rate = (mass + 2) / (size + mass + 5)
+        damping = 1 + rate + 2 * max(0.0, math.sqrt((mass - 1) / (size + 1)) - 1)
+        self._sigma_path *= 1 - rate
+        self._sigma_path += math.sqrt(rate * (2 - rate) * mass) * (region.inverse @ step)
+        excess = length(self._sigma_path) / math.sqrt(size - 0.5 + 0.125 / size) - 1
+        radius = region.radius * math.exp(min(1.0, rate / damping * excess))
+
+        rate = (4 + mass / size) / (size + 4 + 2 * mass / size)
+        self._path *= 1 - rate
+        if excess < 0.4 + 2 / (size + 1):
+            self._path += math.sqrt(rate * (2 - rate) * mass) * step
+        one = 2 / ((size + 1.3) ** 2 + mass)
+        many = min(0.4, 2 * (mass - 1.75 + 1 / mass) / ((size + 2) ** 2 + mass))
+        # The worst steps count against their directions, by no more than keeps C positive.
+        against = min(many, (1 - one - many) / size)
+        squares = np.square(worst @ region.inverse).sum(axis=1) + _ROUNDING
+        covariance = (1 - one - many + against) * region.shape @ region.shape
+        covariance += one * np.outer(self._path, self._path) + many * (best.T * weights) @ best
+        covariance -= against * (worst.T * (weights * size / squares)) @ worst
+
+        variances, axes = np.linalg.eigh(covariance)
+        lengths = np.sqrt(np.maximum(variances, variances[-1] / _MAX_CONDITION))
+        unit = Region.along(region.centre + sigma * step, axes, lengths)
+        self._path /= unit.radius
+        self._region = replace(unit, radius=min(radius * unit.radius, math.sqrt(size) / 2))
+
+    def _ended(self) -> bool:
+        """Whether it has converged, lies on a plateau, or cannot beat the run's best point."""
+        assert self._memory.best is not None  # the start is in the memory
+        if self._region.radius < _LEAST_RADIUS or (self._lows and self._surface is None):
+            return True
+        if len(self._lows) != self._lows.maxlen:
+            return False
+        lows = sorted(self._lows)
+        spread = lows[len(lows) * 3 // 4] - lows[0]
+        level = not spread > _ROUNDING * abs(lows[0])
+        return level or lows[0] - _PACE_MARGIN * spread > self._memory.best.height
