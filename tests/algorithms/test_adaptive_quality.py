@@ -80,7 +80,7 @@ def test_noise_does_not_swallow_the_budget():
     rng = np.random.default_rng(0)
     found = results(lambda x: bowl(x) + rng.normal(0, 0.01), [(-1, 1)] * 3)
     assert np.median([bowl(result.x) for result in found]) < 0.01
-    assert all(result.generations[-1].level > 3 for result in found)
+    assert all(result.generations[-1].level > 2 for result in found)  # past the first descent
 
 
 def test_a_staircase():

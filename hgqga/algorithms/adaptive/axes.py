@@ -18,7 +18,9 @@ from hgqga.arrays import Floats
 _MISMATCH = 1e-3  # the most that a sum may be off by, as a share of the differences in it
 _PARABOLAS = 3  # the most in a row on one line
 _ROUNDING = 1e-14
-_PATIENCE = 20  # evaluations for each variable without a gain, after which it pauses
+# Evaluations for each variable without a gain, after which it pauses. The first pause comes early,
+# in case the least point lies on the edge of a forbidden region, which only a descent can follow.
+_FIRST_PATIENCE, _PATIENCE = 6, 30
 _NOTABLE = 1e-4  # of a line's heights: a smaller gain does not renew the patience
 _MAX_POINTS = 200  # on a line
 _HOPE = 1e-2  # of a line's heights: how far below the lowest a hidden dip is taken to go
@@ -75,7 +77,8 @@ class Axes:
         count, self._asked = len(self._lines), []
         if self._base is not self.best:
             points += self._claims.claim_at([self._base.place])
-        for _ in range(count if self._fruitless < _PATIENCE * count else 0):
+        patience = count * (_PATIENCE if self.stints > 1 else _FIRST_PATIENCE)
+        for _ in range(count if self._fruitless < patience else 0):
             if len(points) == room:
                 break
             variable, self._turn = self._turn, (self._turn + 1) % count
