@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import io
+import logging
 import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -34,6 +35,8 @@ class Drawing:
 @contextlib.contextmanager
 def for_print() -> Iterator[None]:
     """The settings under which a report's figures are made and saved."""
+    # It tells of each table of each font, and Hydra would print that.
+    logging.getLogger("fontTools").setLevel(logging.WARNING)
     settings = matplotlib.rcParams
     default = settings["font.family"] == ["sans-serif"] and settings["font.sans-serif"][0] == _FONT
     fonts = {"font.family": [_LEAN, _FONT]} if default and _has_lean_font() else {}

@@ -115,3 +115,12 @@ def test_under_noise_the_estimate_is_shown_with_its_error(cli, tmp_path):
 
 def test_a_message_that_says_something_is_shown(cli):
     assert "maxfev=1000" in cli("problem=f1", "maxfev=1000").out
+
+
+def test_a_providers_jobs_are_shown_and_kept(cli, monkeypatch):
+    assert "jobs" not in cli("problem=f1").json()
+    jobs = [{"id": "d1abc", "seconds": 3}]
+    monkeypatch.setattr("hgqga.Result.jobs", jobs)
+    outcome = cli("problem=f1")
+    assert outcome.json()["jobs"] == jobs
+    assert "d1abc  3" in outcome.out

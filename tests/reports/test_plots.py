@@ -126,10 +126,12 @@ def test_a_result_without_evaluations_can_be_drawn():
         assert drawn(figure).pdf.startswith(b"%PDF")
 
 
-def test_a_pdf_embeds_truetype_for_usual_and_unusual_letters():
+def test_a_pdf_embeds_truetype_for_usual_and_unusual_letters(caplog):
+    caplog.set_level("INFO")
     with for_print():
         pdf = drawn(lambda: plot_boxes("δ and Ж", {"a": np.arange(3.0)}, "")).pdf
     fonts = set(re.findall(rb"/BaseFont /\w+\+([\w-]+)", pdf))
     assert fonts == {b"DejaVuSans-Lean", b"DejaVuSans"}
     assert b"/FontFile2" in pdf
     assert b"/Type3" not in pdf
+    assert not caplog.records
