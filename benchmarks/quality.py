@@ -1,48 +1,35 @@
 """Scores `hgqga.Adaptive` against other optimisers, and prints Markdown tables.
 
 python benchmarks/quality.py                     # every part
-python benchmarks/quality.py honesty overhead    # some parts
+python benchmarks/quality.py table workers       # some parts
 python benchmarks/quality.py --quick             # a smoke test, whose figures mean nothing
 """
 
 import argparse
 import contextlib
 import io
+import json
 import math
-import statistics
 import time
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
+from functools import cache, partial
+from pathlib import Path
 
 import numpy as np
 import quality_cases as cases
+import quality_noisy
+import quality_peers as peers
 from quality_cases import Case
-from quality_peers import PEERS, RandomBits, Solver, adaptive
+from quality_peers import Solver, adaptive
 
 import hgqga
 from hgqga.arrays import Floats
 
-Columns = dict[str, list[Case]]
-
-_PAPER_FUNCTIONS = [f"f{number}" for number in range(1, 11)]
-_OTHER_FUNCTIONS = ["forrester", "gramacy_lee", "shubert", "shubert_cosine"]
-_INSTANCES = 5  # of BBOB in the main table; the next five are held out
-_HONESTY_REPEATS = 4  # of every case, since the differences are small
+_WORKERS, _GENERATIONS = 8, 60
 _SEED_STRIDE = 100_000  # between repeats; beyond any case's own seed
-
-
-@dataclass(frozen=True)
-class Size:
-    """How much to run."""
-
-    seeds: int = 20
-    instances: int = _INSTANCES
-    functions: Iterable[int] = cases.BBOB_FUNCTIONS
-    most_evaluations: int = 5000
-
-
-_QUICK = Size(seeds=1, instances=1, functions=(1, 21), most_evaluations=100)
+_MORE = 10  # evaluations, given to a finished run
+_DEVICE_RUNS = 50
 
 
 class _Finished(Exception):
@@ -51,34 +38,47 @@ class _Finished(Exception):
 
 def score(solver: Solver, case: Case) -> float:
     """The share of the case's targets that the solver reaches within the budget."""
-    calls, error = 0, math.inf
+    calls, least = 0, math.inf
 
     def counted(x: Floats) -> float:
-        nonlocal calls, error
+        nonlocal calls, least
         value = float(case.function(np.asarray(x, float)))
-        calls, error = calls + 1, min(error, value - case.optimum)
-        if calls == case.budget or error <= case.targets[-1]:
+        calls, least = calls + 1, min(least, value)
+        if calls == case.budget or least - case.optimum <= case.targets[-1]:
             raise _Finished
         return value
 
     with contextlib.suppress(_Finished):
         solver(counted, case.bounds, case.budget, case.seed)
-    return float(np.mean(error <= case.targets))
+    return case.score(least)
 
 
-def _bbob_columns(size: Size, first_instance: int) -> Columns:
-    instances = range(first_instance, first_instance + size.instances)
-    cells = [(d, budget) for d, budget in cases.BBOB_CELLS if budget <= size.most_evaluations]
-    return {
-        f"{d}-D, {budget}": cases.bbob(d, budget, size.functions, instances) for d, budget in cells
-    }
+def _scores(solver: Solver, column: Iterable[Case]) -> Floats:
+    return np.array([score(solver, case) for case in column])
 
 
-def _main_columns(size: Size) -> Columns:
-    return {
-        "1-D, 72": cases.one_dimensional(_PAPER_FUNCTIONS, size.seeds),
-        **_bbob_columns(size, 1),
-    }
+@cache
+def _own(case: Case) -> float:
+    """Adaptive's score, which several parts show."""
+    return score(adaptive, case)
+
+
+class _PeerScores:
+    """The peers are slow and seeded, so their scores can be kept in a file for the next time."""
+
+    path: Path | None = None
+
+    @classmethod
+    def of(cls, name: str, solver: Solver, column: list[Case]) -> Floats:
+        path = cls.path
+        kept = json.loads(path.read_text()) if path is not None and path.exists() else {}
+        keys = [f"{name}; {case}" for case in column]
+        for key, case in zip(keys, column, strict=True):
+            if key not in kept:
+                kept[key] = score(solver, case)
+                if path is not None:
+                    path.write_text(json.dumps(kept))
+        return np.array([kept[key] for key in keys])
 
 
 def _print_header(names: Iterable[str]) -> None:
@@ -91,40 +91,85 @@ def _print_row(label: str, cells: Iterable[str]) -> None:
     print("|", " | ".join([label, *cells]), "|", flush=True)
 
 
-def _compare(columns: Columns) -> None:
+def _mean(scores: Floats | None) -> str:
+    return "" if scores is None else f"{scores.mean():.3f}"
+
+
+def _ratio(ours: Floats, rivals: Iterable[Floats | None]) -> str:
+    """Of the mean to the best rival's, with its standard error over the paired cases."""
+    best = max((scores for scores in rivals if scores is not None), key=np.mean)
+    if not best.any():
+        return ""
+    ratio = ours.mean() / best.mean()
+    error = np.std(ours - ratio * best) / best.mean() / math.sqrt(max(len(ours) - 1, 1))
+    return f"{ratio:.2f} ± {error:.2f}"
+
+
+def table(quick: bool) -> None:
+    """One point at a time. A peer is left out where it is too slow."""
+    columns = cases.columns(quick)
     _print_header(columns)
-    for name, solver in {**PEERS, "**Adaptive**": adaptive}.items():
-        means = (np.mean([score(solver, case) for case in column]) for column in columns.values())
-        _print_row(name, (f"{mean:.3f}" for mean in means))
+    rows = []
+    for name, (solver, most_variables) in peers.IN_SERIES.items():
+        rows.append(
+            [
+                _PeerScores.of(name, solver, column)
+                if len(column[-1].bounds) <= most_variables
+                else None
+                for column in columns.values()
+            ]
+        )
+        _print_row(name, map(_mean, rows[-1]))
+    ours = [np.array(list(map(_own, column))) for column in columns.values()]
+    _print_row("**Adaptive**", map(_mean, ours))
+    rivals = list(zip(*rows, strict=True))
+    _print_row("ratio to the best peer", map(_ratio, ours, rivals))
+    ratios = []
+    for column, own, others in zip(columns.values(), ours, rivals, strict=True):
+        coupled = np.array([case.name in cases.BBOB_COUPLED for case in column])
+        kept = (scores[coupled] for scores in others if scores is not None)
+        ratios.append(_ratio(own[coupled], kept) if coupled.any() else "")
+    _print_row("without the separable f1 to f5", ratios)
 
 
-def table(size: Size) -> None:
-    """The paper's functions, and BBOB's instances 1 to 5."""
-    _compare(_main_columns(size))
+def workers(quick: bool) -> None:
+    """BBOB in 5-D, after 60 generations of at most 8 points."""
+    generations = 4 if quick else _GENERATIONS
+    column = cases.bbob(5, generations * _WORKERS, quick)
+    _print_header(["score"])
+    rivals = []
+    for name, solver in peers.IN_GENERATIONS.items():
+        rivals.append(_PeerScores.of(name, partial(solver, batch=_WORKERS), column))
+        _print_row(name, [_mean(rivals[-1])])
+    plain = _scores(partial(adaptive, generations=generations), column)
+    _print_row("Adaptive without `batch`", [_mean(plain)])
+    ours = _scores(partial(adaptive, batch=_WORKERS, generations=generations), column)
+    _print_row(f"**Adaptive(batch={_WORKERS})**", [_mean(ours)])
+    _print_row("ratio to the best peer", [_ratio(ours, rivals)])
 
 
-def held_out(size: Size) -> None:
-    """Other 1-D functions, BBOB's instances 6 to 10, and textbook functions."""
-    columns = {"1-D, 72": cases.one_dimensional(_OTHER_FUNCTIONS, size.seeds)}
-    columns |= _bbob_columns(size, 1 + _INSTANCES)
-    textbook = cases.textbook(size.instances)
-    columns["textbook"] = [case for case in textbook if case.budget <= 2 * size.most_evaluations]
-    _compare(columns)
-
-
-def _repeated(column: list[Case], backend: str | hgqga.Backend) -> Floats:
-    """The scores (cases, repeats) of Adaptive on that backend."""
-    solver = partial(adaptive, backend=backend)
-    offsets = range(0, _HONESTY_REPEATS * _SEED_STRIDE, _SEED_STRIDE)
-    return np.array(
-        [[score(solver, replace(case, seed=case.seed + n)) for n in offsets] for case in column]
+def _in_halves(case: Case) -> list[float]:
+    """The scores after half the budget, after a few evaluations more, and after the other half."""
+    run = partial(
+        hgqga.minimize,
+        case.function,
+        case.bounds,
+        algorithm="adaptive",
+        target=case.optimum + case.targets[-1],
     )
+    half = run(maxfev=case.budget // 2, seed=case.seed)
+    later = partial(run, prior=half.history, seed=case.seed + _SEED_STRIDE)
+    results = half, later(maxfev=_MORE), later(maxfev=case.budget // 2)
+    return [case.score(result.fun) for result in results]
 
 
-def _with_error(scores: Floats) -> str:
-    """The mean of (cases, repeats), and its standard error over the seeds."""
-    error = math.sqrt(scores.var(axis=1, ddof=1).mean() / scores.size)
-    return f"{scores.mean():.3f} ± {error:.3f}"
+def going_on(quick: bool) -> None:
+    """A run that is given its first half as `prior`, beside one that is never stopped."""
+    columns = {name: column for name, column in cases.columns(quick).items() if name in cases.SMALL}
+    _print_header(["first half", f"{_MORE} more", "second half", "in one go"])
+    for name, column in columns.items():
+        scores = np.array([[*_in_halves(case), _own(case)] for case in column])
+        _print_row(name, map(_mean, scores.T))
 
 
 def _sampled_share(column: list[Case]) -> float:
@@ -134,46 +179,50 @@ def _sampled_share(column: list[Case]) -> float:
     return float(np.concatenate(masks).mean())
 
 
-def honesty(size: Size) -> None:
+def honesty(quick: bool) -> None:
     """What the circuits contribute."""
-    columns = _main_columns(size)
+    wanted = (cases.PAPER, *cases.SMALL)
+    columns = {name: column for name, column in cases.columns(quick).items() if name in wanted}
     _print_header(columns)
-    _print_row("evaluations from circuits", (f"{_sampled_share(c):.0%}" for c in columns.values()))
-    backends: dict[str, str | hgqga.Backend] = {"circuits": "numpy", "random bits": RandomBits()}
-    for name, backend in backends.items():
-        scores = (_repeated(column, backend) for column in columns.values())
-        _print_row(f"score with {name}", map(_with_error, scores))
+    shares = (_sampled_share(column[::5]) for column in columns.values())
+    _print_row("evaluations from circuits", (f"{share:.0%}" for share in shares))
+    ours = [np.array(list(map(_own, column))) for column in columns.values()]
+    _print_row("score with circuits", map(_mean, ours))
+    tossing = partial(adaptive, backend=peers.RandomBits())
+    tossed = [_scores(tossing, column) for column in columns.values()]
+    _print_row("score with random bits", map(_mean, tossed))
+    gaps = map(np.subtract, ours, tossed)
+    _print_row("difference", (f"{g.mean():+.3f} ± {g.std() / len(g) ** 0.5:.3f}" for g in gaps))
 
 
-def noise(size: Size) -> None:
+def device_noise(quick: bool) -> None:
     """The 1-D score under the noise of IBM's Guadalupe snapshot."""
     solver = partial(adaptive, backend=hgqga.get_backend("ibm_fake"))
-    column = cases.one_dimensional(_PAPER_FUNCTIONS, size.seeds)
+    column = cases.columns(quick)[cases.PAPER]
+    column = [replace(column[0], budget=8)] if quick else column[:: len(column) // _DEVICE_RUNS]
     with contextlib.redirect_stdout(io.StringIO()):  # every run prints its plan
-        scores = [score(solver, case) for case in column]
-    print(f"{np.mean(scores):.3f} over {len(column)} runs")
+        scores = _scores(solver, column)
+    print(f"{scores.mean():.3f} over {len(column)} runs")
 
 
 def _milliseconds(case: Case) -> float:
-    """A run's time for each evaluation. BBOB's own few microseconds are included."""
-    start = time.perf_counter()
+    """A run's CPU time for each evaluation. BBOB's own few microseconds are included."""
+    start = time.process_time()
     adaptive(case.function, case.bounds, case.budget, case.seed)
-    return 1e3 * (time.perf_counter() - start) / case.budget
+    return 1e3 * (time.process_time() - start) / case.budget
 
 
-def overhead(size: Size) -> None:
-    """Milliseconds an evaluation in 5-D, over BBOB's functions."""
+def overhead(quick: bool) -> None:
+    """Milliseconds an evaluation, over BBOB's functions."""
     _print_header(["mean", "slowest function"])
-    for budget in size.most_evaluations // 10, size.most_evaluations:
-        column = cases.bbob(5, budget, size.functions, [1])
-        times = [_milliseconds(case) for case in column]
-        _print_row(
-            f"{budget:,} evaluations", [f"{statistics.mean(times):.2f}", f"{max(times):.2f}"]
-        )
+    for variables, budget in [(5, 50)] if quick else [(5, 500), (5, 2500), (20, 500)]:
+        times = [_milliseconds(case) for case in cases.bbob(variables, budget, quick, instances=1)]
+        _print_row(f"{variables}-D, {budget:,}", [f"{np.mean(times):.2f}", f"{max(times):.2f}"])
 
 
-PARTS: dict[str, Callable[[Size], None]] = {
-    part.__name__: part for part in (table, held_out, honesty, noise, overhead)
+PARTS: dict[str, Callable[[bool], None]] = {
+    **{part.__name__: part for part in (table, workers, going_on, honesty, device_noise, overhead)},
+    **quality_noisy.PARTS,
 }
 
 
@@ -183,12 +232,14 @@ def main() -> None:
     )
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
     parser.add_argument("--quick", action="store_true", help="run very little of each part")
+    parser.add_argument("--peers", type=Path, help="a JSON file to keep noiseless peers' scores in")
     arguments = parser.parse_args()
     if unknown := [name for name in arguments.parts if name not in PARTS]:
         parser.error(f"a part must be one of {', '.join(PARTS)}; got {unknown[0]!r}")
+    _PeerScores.path = arguments.peers
     for name in arguments.parts or PARTS:
         print(f"\n## {name}\n{PARTS[name].__doc__}\n", flush=True)
-        PARTS[name](_QUICK if arguments.quick else Size())
+        PARTS[name](arguments.quick)
 
 
 if __name__ == "__main__":

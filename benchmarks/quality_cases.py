@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cache
 
 import ioh
 import numpy as np
@@ -11,16 +12,24 @@ import hgqga
 from hgqga.arrays import Floats
 
 BBOB_TARGETS = np.logspace(2, -8, 51)
-BBOB_FUNCTIONS = range(1, 25)
-BBOB_CELLS = ((2, 72), (2, 200), (5, 500))  # variables, evaluations
+BBOB_COUPLED = {f"BBOB {function}" for function in range(6, 25)}
+PAPER, SMALL = "f1–f10, 72", ("2-D, 72", "5-D, 500")  # names of columns
+
+_FIRST_INSTANCE = 11  # Adaptive was tuned on instances 1 to 6, and 101 to 141
+_INSTANCES = {2: 10, 5: 3, 10: 2, 20: 1}  # by the variables; the peers take long in many
+_CELLS = ((2, 72), (5, 500), (10, 1000), (20, 2000))  # variables, evaluations
+_PAPER_FUNCTIONS = [f"f{number}" for number in range(1, 11)]
+_OTHER_FUNCTIONS = ["forrester", "gramacy_lee", "shubert", "shubert_cosine"]
+_SEEDS, _SHIFTS = 20, 3  # for each function of one variable, and each textbook one
 _EVALUATIONS_PER_VARIABLE = 72
 _ONE_TARGET = np.array([1e-6])
 
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """One run to make. Its score is the share of `targets` that its error reaches."""
+    """One run to make."""
 
+    name: str
     function: Callable[[Floats], float]
     bounds: Floats
     optimum: float
@@ -28,28 +37,51 @@ class Case:
     seed: int
     targets: Floats
 
+    def __str__(self) -> str:
+        return f"{self.name}, {len(self.bounds)}-D, {self.budget} evaluations, seed {self.seed}"
+
+    def score(self, value: float) -> float:
+        """The share of the targets that the value's error reaches."""
+        return float(np.mean(value - self.optimum <= self.targets))
+
+
+@cache
+def columns(quick: bool) -> dict[str, list[Case]]:
+    """The cases that are run one point at a time."""
+    if quick:
+        return {PAPER: one_dimensional(["f1"], 1), SMALL[0]: bbob(2, 72, quick)}
+    return {
+        PAPER: one_dimensional(_PAPER_FUNCTIONS, _SEEDS),
+        "other 1-D, 72": one_dimensional(_OTHER_FUNCTIONS, _SEEDS),
+        **{f"{d}-D, {budget:,}": bbob(d, budget, quick) for d, budget in _CELLS},
+        "textbook": textbook(_SHIFTS),
+    }
+
 
 def one_dimensional(names: Iterable[str], seeds: int) -> list[Case]:
     """Built-in functions of one variable, each to be solved to within 1e-6."""
-    cases = []
-    for problem in map(hgqga.get_problem, names):
+    cases: list[Case] = []
+    for name in names:
+        problem = hgqga.get_problem(name)
         assert problem.optimum is not None  # every built-in problem has one
-        common = problem.function, np.array(problem.bounds), problem.optimum
+        common = name, problem.function, np.array(problem.bounds), problem.optimum
         for _ in range(seeds):
             cases.append(Case(*common, _EVALUATIONS_PER_VARIABLE, len(cases), _ONE_TARGET))
     return cases
 
 
-def bbob(
-    variables: int, budget: int, functions: Iterable[int], instances: Iterable[int]
-) -> list[Case]:
-    """One run on each instance of each function, on [−5, 5] in every variable."""
+def bbob(variables: int, budget: int, quick: bool, instances: int | None = None) -> list[Case]:
+    """One run on each held-out instance of each function, on [−5, 5] in every variable."""
     bounds, cases = np.tile([-5.0, 5.0], (variables, 1)), []
-    for function in functions:
-        for instance in instances:
-            problem = ioh.get_problem(function, instance, variables)
-            seed = 1000 * function + instance
-            cases.append(Case(problem, bounds, problem.optimum.y, budget, seed, BBOB_TARGETS))
+    count = 1 if quick else instances or _INSTANCES[variables]
+    for function in (1, 21) if quick else range(1, 25):
+        for instance in range(_FIRST_INSTANCE, _FIRST_INSTANCE + count):
+            problem, seed = (
+                ioh.get_problem(function, instance, variables),
+                1000 * function + instance,
+            )
+            common = bounds, problem.optimum.y, budget, seed, BBOB_TARGETS
+            cases.append(Case(f"BBOB {function}", problem, *common))
     return cases
 
 
@@ -115,5 +147,6 @@ def textbook(seeds: int) -> list[Case]:
             seed = len(cases)
             shift = np.random.default_rng([seed, 1]).uniform(-1, 1, (len(pairs), 1))
             shifted = bounds + _MOST_SHIFT * shift * np.diff(bounds)
-            cases.append(Case(function, shifted, optimum, budget, seed, BBOB_TARGETS))
+            name = function.__name__.lstrip("_")
+            cases.append(Case(name, function, shifted, optimum, budget, seed, BBOB_TARGETS))
     return cases

@@ -2,9 +2,11 @@
 
 import contextlib
 import io
+import itertools
 import math
 import warnings
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import optimize
@@ -18,6 +20,7 @@ Solver = Callable[[Function, Floats, int, int], object]  # fun, bounds (d, 2), b
 
 _HGQGA_LEVELS, _HGQGA_CHROMOSOMES = 3, 3
 _CMA_SIGMA = 0.2  # of the box's side, as is usual on BBOB
+_OPTIONS = {"SLSQP": {"ftol": 1e-15, "maxiter": 10_000}}  # or it stops short of the last targets
 
 
 class RandomBits(hgqga.Backend):
@@ -30,10 +33,23 @@ class RandomBits(hgqga.Backend):
 
 
 def adaptive(
-    fun: Function, bounds: Floats, budget: int, seed: int, backend: str | hgqga.Backend = "numpy"
+    fun: Function,
+    bounds: Floats,
+    budget: int,
+    seed: int,
+    backend: str | hgqga.Backend = "numpy",
+    batch: int | None = None,
+    generations: int | None = None,
 ) -> hgqga.Result:
+    done = itertools.count(1)
     return hgqga.minimize(
-        fun, bounds, algorithm="adaptive", backend=backend, maxfev=budget, seed=seed
+        fun,
+        bounds,
+        algorithm=hgqga.Adaptive(batch=batch),
+        backend=backend,
+        maxfev=budget,
+        seed=seed,
+        callback=None if generations is None else lambda _: next(done) == generations,
     )
 
 
@@ -54,10 +70,14 @@ def direct(fun: Function, bounds: Floats, budget: int, seed: int) -> None:
     optimize.direct(fun, optimize.Bounds(*bounds.T), maxfun=2 * budget, vol_tol=0, len_tol=0)
 
 
-def cobyqa(fun: Function, bounds: Floats, budget: int, seed: int) -> None:
+def restarted(method: str, fun: Function, bounds: Floats, budget: int, seed: int) -> None:
+    """One of SciPy's local methods."""
     rng, box = np.random.default_rng(seed), optimize.Bounds(*bounds.T)
-    while True:
-        optimize.minimize(fun, rng.uniform(*bounds.T), method="COBYQA", bounds=box)
+    minimize: Callable[..., object] = optimize.minimize
+    with warnings.catch_warnings(action="ignore"):
+        while True:
+            start = rng.uniform(*bounds.T)
+            minimize(fun, start, method=method, bounds=box, options=_OPTIONS.get(method))
 
 
 def dual_annealing(fun: Function, bounds: Floats, budget: int, seed: int) -> None:
@@ -81,11 +101,39 @@ def lq_cma_es(fun: Function, bounds: Floats, budget: int, seed: int) -> None:
             )
 
 
-PEERS: dict[str, Solver] = {
-    "random search": random_search,
-    "HGQGA as published, 3 levels": published,
-    "SciPy `direct`": direct,
-    "SciPy COBYQA": cobyqa,
-    "SciPy `dual_annealing`": dual_annealing,
-    "lq-CMA-ES": lq_cma_es,
+def cma_es(fun: Function, bounds: Floats, budget: int, seed: int, batch: int) -> None:
+    """With a population of `batch`."""
+    rng, (low, high) = np.random.default_rng(seed), bounds.T
+    with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(io.StringIO()):
+        import cma
+
+        while True:
+            options = {"bounds": [0, 1], "seed": int(rng.integers(1, 2**31)), "verbose": -9}
+            options["popsize"] = batch
+            strategy = cma.CMAEvolutionStrategy(rng.random(len(bounds)), _CMA_SIGMA, options)
+            strategy.optimize(lambda u: fun(low + u * (high - low)))
+
+
+def dlib_search(fun: Function, bounds: Floats, budget: int, seed: int, batch: int = 1) -> None:
+    """`global_function_search`, asked for `batch` points before it hears of any. It maximises."""
+    import dlib
+
+    search = dlib.global_function_search(dlib.function_spec(*bounds.T.tolist()))
+    search.set_seed(seed)
+    while True:
+        for request in [search.get_next_x() for _ in range(batch)]:
+            request.set(-fun(np.array(request.x)))
+
+
+# Each with the most variables in which it is run.
+IN_SERIES: dict[str, tuple[Solver, float]] = {
+    "random search": (random_search, math.inf),
+    "HGQGA as published, 3 levels": (published, 8),
+    "SciPy `direct`": (direct, math.inf),
+    "SciPy COBYQA": (partial(restarted, "COBYQA"), 2),
+    "SciPy SLSQP": (partial(restarted, "SLSQP"), math.inf),
+    "SciPy `dual_annealing`": (dual_annealing, math.inf),
+    "dlib": (dlib_search, 2),
+    "lq-CMA-ES": (lq_cma_es, math.inf),
 }
+IN_GENERATIONS: dict[str, Callable[..., None]] = {"CMA-ES": cma_es, "dlib, in batches": dlib_search}
