@@ -56,6 +56,11 @@ def line_up(
     for place, rival in enumerate(rivals):
         if rival in rivals[:place]:
             raise checks.BadValue(f"task.rivals names {rival.typed or rival.label} twice")
+        if base.settings.prior is not None and rival.algorithm and not rival.algorithm.observes:
+            raise checks.BadValue(
+                f"the rival {rival.label} cannot use prior, so it would not meet {subject.label} "
+                "on equal terms: drop prior, or that rival"
+            )
     return _told_apart([subject, *rivals], tuned)
 
 
@@ -64,6 +69,8 @@ def _usual_rivals(subject: Contender, base: Trial) -> list[Contender]:
         names = list(_PAPERS)
     else:
         names = [name for name in _USUAL if name != subject.label]
+        if base.settings.prior is not None:
+            names = [name for name in names if get_algorithm(name).observes]
         names += ["coin"] if base.settings.workloads() else []
     return [
         Contender(name)

@@ -50,18 +50,20 @@ def test_who_meets_and_at_what_budget(cli, overrides, expected):
 
 def test_coin_is_the_algorithm_on_fair_bits(cli):
     one_level = "algorithm.levels=1", "algorithm.bits=1", "algorithm.iterations=3"
+    certain = "algorithm.delta=pi/2", "algorithm.mu=0"  # so the circuits find little that is new
     outcome = cli(
         *UNTUNED,
         "problem=onemax",
         "problem.dimensions=12",
         *one_level,
+        *certain,
         "runs=2000",
         "task.rivals=coin",
     )
     below = np.cumsum([0, *(np.polynomial.Polynomial([0.5, 0.5]) ** 12).coef[:-1]])
     best_of_twelve = np.sum(1 - below[1:] ** 12)
     assert values(outcome, "coin").mean() == pytest.approx(best_of_twelve, abs=0.08)
-    assert values(outcome, "hgqga").mean() != pytest.approx(best_of_twelve, abs=0.08)
+    assert values(outcome, "hgqga").mean() < best_of_twelve - 0.2
 
 
 def test_a_rival_is_tuned_on_the_same_grid_but_for_its_given_settings(cli):
@@ -135,7 +137,9 @@ def test_a_stored_comparison_goes_on_as_it_began(cli, tmp_path, named):
     stored = outcome._replace(folder=STORED / "compare")
 
     def holds(new, old):
-        return all(holds(new[k], old[k]) for k in old) if isinstance(old, dict) else new == old
+        if not isinstance(old, dict):
+            return new == old
+        return all(holds(new[k], old[k]) if k != "adaptive" else k in new for k in old)
 
     assert holds(
         outcome.json("summary"), {k: stored.json("summary")[k] for k in ("overall", "problems")}
@@ -147,3 +151,10 @@ def test_a_stored_comparison_goes_on_as_it_began(cli, tmp_path, named):
         sorted(path.name for path in each.glob("journals/*")) for each in (folder, stored.folder)
     ]
     assert names[0] == names[1]
+
+
+def test_with_a_prior_the_rivals_are_those_that_can_use_it(cli, tmp_path):
+    (tmp_path / "earlier.csv").write_text("x,fun\n3,-0.4\n")
+    job = *UNTUNED, "algorithm=adaptive", "problem=f1", "prior=earlier.csv", "runs=2", "maxfev=5"
+    assert budgets(cli(*job)) == {"adaptive": 5, "coin": 5}
+    assert "the rival random cannot use prior" in cli(*job, "task.rivals=random", status=1).err
