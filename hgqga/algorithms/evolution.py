@@ -1,7 +1,8 @@
 """The paper's flowchart (figure 2), for many runs at once. HGQGA supplies its five steps."""
 
+import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,8 +19,10 @@ from hgqga.ir import Batch
 if TYPE_CHECKING:
     from hgqga.algorithms.hgqga import HGQGA
 
-# A step's place here keys its random numbers, so stored journals depend on this order.
-_STEPS = ("first_angles", "keep_elite", "crossover", "mutate", "next_granule")
+# The keys of the steps' random numbers. Stored journals depend on them.
+_STEPS = {"first_angles": 0, "keep_elite": 1, "crossover": 2, "mutate": 3, "next_granule": 4}
+
+_gray_code = functools.lru_cache(maxsize=8)(GrayCode)  # a study starts hundreds of like searches
 
 
 class _Draws:
@@ -50,7 +53,7 @@ class Evolution(Search):
         self, algorithm: "HGQGA", bits: Sequence[int], domain: Granule, runs: int, seed: int
     ) -> None:
         self._algorithm, self._domain, self._seed = algorithm, domain, seed
-        self._code = GrayCode(bits)
+        self._code = _gray_code(tuple(bits))
         self._shape = (runs, algorithm.chromosomes, self._code.length)
         self._generation = 0
         self._best_point, self._best_value = np.zeros((runs, len(bits))), np.full(runs, np.nan)
@@ -58,6 +61,9 @@ class Evolution(Search):
 
     def _enter(self, granule: Granule, level: int) -> None:
         self._granule, self._level = granule, np.full(self._shape[0], level)
+        # An edge for each chromosome: NumPy broadcasts slowly along so short an axis.
+        edges = (edge.repeat(self._shape[1], axis=1) for edge in (granule.low, granule.high))
+        self._grid = Granule(next(edges), next(edges), granule.whole)
         self._population = Population(self._shape, level)
         self._points: list[Floats] = []
         self._fitness: list[Floats] = []
@@ -89,7 +95,7 @@ class Evolution(Search):
     def propose(self, bits: Bits | None) -> Proposal:
         assert bits is not None  # every generation has a circuit
         self._measured = bits.reshape(self._shape)
-        points = self._granule.point(self._code.decode(self._measured) / self._code.largest)
+        points = self._grid.point(self._code.decode(self._measured) / self._code.largest)
         self._points.append(points)
         return Proposal(points, self._level, self._granule, self._measured)
 
@@ -123,10 +129,10 @@ class Evolution(Search):
         return Granule(low[:, None], high[:, None], bounds.whole)
 
     def _ended_level(self) -> Level:
-        points, values = (np.concatenate(each, axis=1) for each in (self._points, self._fitness))
-        place, found = best_of(values)
-        runs = np.arange(len(place))
-        best, value = points[runs, place], values[runs, place]
+        points, values = (np.array(each).swapaxes(0, 1) for each in (self._points, self._fitness))
+        place, found = best_of(values.reshape(len(values), -1))
+        at = (np.arange(len(place)), *np.divmod(place, self._shape[1]))
+        best, value = points[at], values[at]
         better = _improves(value, self._best_value)
         self._best_point = np.where(better[:, None], best, self._best_point)
         self._best_value = np.where(better, value, self._best_value)
@@ -145,7 +151,7 @@ class Evolution(Search):
         )
 
     def _take(self, step: str, subject: Population | Level) -> Any:
-        rng = cast(np.random.Generator, _Draws(self._seed, self._generation, _STEPS.index(step)))
+        rng = _Draws(self._seed, self._generation, _STEPS[step])
         return getattr(self._algorithm, step)(subject, rng)
 
     def _broke(self, step: str, rule: str, found: object) -> checks.BadValue:

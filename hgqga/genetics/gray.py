@@ -6,6 +6,8 @@ import numpy as np
 
 from hgqga.arrays import Bits, Floats, Ints
 
+_TABULATED = 12  # bits, up to which a code is looked up
+
 
 def gray_to_index(code: Ints, bits: int) -> Ints:
     """The index whose Gray code is the number `code`.
@@ -27,10 +29,23 @@ class GrayCode:
         self.length = sum(bits)
         self.largest: Floats = 2.0 ** np.array(bits) - 1
         self._widest = max(bits)
-        self._starts = np.cumsum([0, *bits[:-1]])
-        self._weights = np.concatenate([1 << np.arange(n, dtype=np.int64)[::-1] for n in bits])
+        # Each variable's places in the chromosome, padded in front to the widest's number.
+        back = np.arange(self._widest, 0, -1)
+        self._places = np.cumsum(bits)[:, None] - back
+        self._present = back <= np.array(bits)[:, None]
+        self._padded = min(bits) < self._widest
+        exact = np.float32 if self._widest <= 24 else np.float64  # BLAS takes no integers
+        self._weights = (2.0 ** (back - 1)).astype(exact)
+        few = self._widest <= _TABULATED
+        self._table = gray_to_index(np.arange(2**self._widest), self._widest) if few else None
 
     def decode(self, chromosomes: Bits) -> Ints:
         """Each variable's index on its grid: (..., length) bits give (..., variables)."""
-        codes = np.add.reduceat(chromosomes * self._weights, self._starts, axis=-1)
-        return gray_to_index(codes, self._widest)
+        shape = (*chromosomes.shape[:-1], len(self._places))
+        if self._padded:
+            chromosomes = chromosomes.take(self._places, axis=-1, mode="clip") & self._present
+        digits = chromosomes.reshape(-1, self._widest).view(np.uint8).astype(self._weights.dtype)
+        codes = digits.dot(self._weights).astype(np.int64).reshape(shape)
+        return (
+            gray_to_index(codes, self._widest) if self._table is None else self._table.take(codes)
+        )

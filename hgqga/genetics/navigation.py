@@ -18,8 +18,8 @@ class Level:
     low: Floats  # of its granule
     high: Floats
     step: Floats  # the spacing of its grid; for an integer variable, rounded up
-    points: Floats  # (runs, evaluations, variables)
-    values: Floats  # (runs, evaluations); lower is better
+    points: Floats  # (runs, generations, chromosomes, variables)
+    values: Floats  # (runs, generations, chromosomes); lower is better
     best: Floats  # its best point, the earliest of equals
     found: Mask  # (runs,), false for a run that saw only NaN in this level
     best_so_far: Floats  # the best point of the whole run, x0 included

@@ -4,9 +4,12 @@ import functools
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hgqga.arrays import Floats, Mask
-from hgqga.genetics.population import Population
+from hgqga.genetics.population import Population, put_rows
+
+_FEW = 16  # numbers, of which comparing every pair is quicker than sorting
 
 
 def initial_angles(population: Population, delta: float) -> Floats:
@@ -25,29 +28,41 @@ def reinforcement(population: Population, rho: float) -> None:
     A deposed best first gets back the angles that it had before its last reinforcement.
     """
     runs, chromosomes, length = population.shape
-    if "reinforced" not in population.memory:
-        population.memory["reinforced"] = np.full(runs, -1), np.zeros((runs, length))
-    former, earlier = population.memory["reinforced"]
     # A row is a chromosome of some run.
     theta, measured = population.theta.reshape(-1, length), population.measured.reshape(-1, length)
-    found = population.found.nonzero()[0]
-    best, last = found * chromosomes + population.best.take(found), former.take(found)
-    deposed = found[(last != best) & (last >= 0)]
-    theta[former.take(deposed)] = earlier.take(deposed, axis=0)
+    best = np.arange(0, runs * chromosomes, chromosomes) + population.best
+    former, earlier = population.memory.get("reinforced") or (np.full(runs, -1), theta[:runs])
+    deposed = ((former != best) & (former >= 0) & population.found).nonzero()[0]
+    if len(deposed):
+        put_rows(theta, former[deposed], earlier.take(deposed, axis=0))
     before = theta.take(best, axis=0)
-    moved = before + np.array([-rho, rho]).take(measured.take(best, axis=0))
-    theta[best] = np.minimum(np.maximum(moved, -math.pi / 2), math.pi / 2)
-    former[found], earlier[found] = best, before
+    moved = measured.take(best, axis=0) * (2 * rho) - rho + before
+    np.minimum(np.maximum(moved, -math.pi / 2, out=moved), math.pi / 2, out=moved)
+    put_rows(theta, best, moved)
+    if np.count_nonzero(population.found) < runs:  # a run with no best stays as it was
+        lost = ~population.found
+        theta[best[lost]] = before[lost]
+        best[lost], before[lost] = former[lost], earlier[lost]
+    population.memory["reinforced"] = best, before
 
 
 def entangled_crossover(population: Population) -> None:
     """CNOTs from consecutive groups of the best's qubits, one group to each other chromosome."""
-    _, chromosomes, length = population.shape
-    # The best sorts last, and so takes no group.
-    order = np.where(population.elite[..., 0], np.inf, population.order)
-    turn = order.argsort(axis=1).argsort(axis=1)
-    turn[~population.found] = chromosomes - 1
-    population.entangle(_groups(chromosomes, length).take(turn, axis=0), population.best)
+    runs, chromosomes, length = population.shape
+    order = population.order.T.copy()
+    order[population.best, np.arange(runs)] = np.inf  # the best comes last, and takes no group
+    turn = _ranks(order)
+    if np.count_nonzero(population.found) < runs:
+        turn[:, ~population.found] = chromosomes - 1
+    population.entangle(_groups(chromosomes, length).take(turn.T, axis=0), population.best)
+
+
+def _ranks(numbers: Floats) -> NDArray[np.integer]:
+    """Each number's place in its column, once that is sorted."""
+    if len(numbers) > _FEW or numbers.size < 256:
+        return numbers.argsort(axis=0).argsort(axis=0)
+    ranks: NDArray[np.uint8] = np.add.reduce(numbers[:, None] < numbers, axis=0, dtype=np.uint8)
+    return ranks
 
 
 @functools.lru_cache(maxsize=16)
@@ -60,4 +75,4 @@ def _groups(chromosomes: int, length: int) -> Mask:
 
 def ry_mutation(population: Population, mu: float) -> None:
     """With probability μ a free qubit gets RY(−2θ), which swaps P(0) and P(1)."""
-    population.rotate(population.free & (population.chance < mu), -2 * population.theta)
+    population.rotate(population.free & (population.chance < mu), lambda theta: -2 * theta)

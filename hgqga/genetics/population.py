@@ -1,5 +1,6 @@
 """The chromosomes of many runs within one level, and the circuit that is being built of them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,9 @@ class Population:
         self.generation = 0  # within the level
         self.memory: dict[str, Any] = {}  # for whatever a step keeps until the level ends
         self._theta: Floats = np.zeros(shape)
+        self._flat = self._theta.reshape(-1)
+        self._first_rows = np.arange(0, shape[0] * shape[1], shape[1])
+        self._off_and_on = np.array([[False] * shape[2], [True] * shape[2]])
         self._register = (shape[0], shape[1] * shape[2])  # chromosome follows chromosome
         self._positions = np.arange(self._register[1]) % shape[2]
         self._clear()
@@ -42,6 +46,7 @@ class Population:
         self._unprepared = np.zeros(self.shape, bool)
         self._gates: list[Layer] = []
         self._links: list[Layer] = []
+        self._turns: list[tuple[Ints, Floats]] = []
 
     @property
     def theta(self) -> Floats:
@@ -57,15 +62,22 @@ class Population:
         """The qubits that are left to mutation: not the best's, not fixed and not entangled."""
         return ~(self._unprepared | self.elite)
 
-    def rotate(self, where: ArrayLike, angles: ArrayLike) -> None:
-        """Give these qubits one more RY. Their stored angles move with it."""
-        where = self._spread("`where` of rotate", where, np.bool_)
-        turn = self._spread("the angles of rotate", angles, np.float64)
+    def rotate(self, where: ArrayLike, angles: ArrayLike | Callable[[Floats], Floats]) -> None:
+        """Give these qubits one more RY. Their stored angles move with it.
+
+        `angles` may be a function of those stored angles, which come as a flat array.
+        """
+        where = self._spread("`where` of rotate", where, np.bool_).reshape(self._register)
         places = where.ravel().nonzero()[0]
-        turns, own = np.zeros(self._register), turn.take(places)
-        turns.put(places, own)
-        self._theta.put(places, self._theta.take(places) + own)
-        self._gates.append(Layer("RY", where.reshape(self._register).copy(), turns))
+        stored = self._flat[places]
+        if callable(angles):
+            own = angles(stored)
+        else:
+            own = self._spread("the angles of rotate", angles, np.float64).take(places)
+        turns = np.zeros(where.size)
+        turns[places], self._flat[places] = own, stored + own
+        self._turns.append((places, own))
+        self._gates.append(Layer("RY", where.copy(), turns.reshape(self._register)))
 
     def flip(self, where: ArrayLike) -> None:
         """Give these qubits an X, which inverts their bits in this generation alone."""
@@ -94,14 +106,14 @@ class Population:
         controls = sources * self.shape[2] + self._positions
         layer = Layer("CNOT", where.reshape(self._register).copy(), controls=controls)
         origins, targets = layer.links
-        self._theta.put(targets, self._theta.take(origins))
+        self._flat[targets] = self._flat[origins]
         self._unprepared |= where
         self._links.append(layer)
 
     def _spread(self, what: str, given: ArrayLike, kind: type[Any]) -> NDArray[Any]:
         """An entry for each qubit, from one for each qubit, chromosome or run, or for all."""
         array = np.asarray(given)
-        if array.shape == self.shape and array.dtype == kind:
+        if array.shape == self.shape and array.dtype.type is kind:
             return array
         if array.dtype.kind in "biuf" and (kind is not np.bool_ or np.isin(array, (0, 1)).all()):
             padded = array.shape + (1,) * (3 - array.ndim)
@@ -118,22 +130,28 @@ class Population:
 
     def circuits(self) -> Batch:
         """One circuit for each run. The CNOTs come last, so they copy what is measured."""
-        prepared, first = (
-            ~self._unprepared.reshape(self._register),
-            self._theta.reshape(self._register),
-        )
-        turns = [layer.angles for layer in self._gates if layer.angles is not None]
-        first = first - sum(turns[1:], turns[0]) if turns else first.copy()
+        prepared, first = ~self._unprepared.reshape(self._register), self._flat.copy()
+        for places, turn in self._turns:  # these gates come after the preparation
+            first[places] -= turn
+        first = first.reshape(self._register)
         layers = [Layer("H", prepared), Layer("RY", prepared, first), *self._gates, *self._links]
         return Batch(*self._register, layers)
 
     def succeed(self, measured: Bits, fitness: Floats) -> None:
         """Take a generation's outcome, and begin the next circuit."""
-        runs, chromosomes, length = self.shape
         self.measured, self.fitness = measured, fitness
         self.best, self.found = best_of(fitness)
-        is_best = np.zeros(runs * chromosomes, np.uint8)
-        is_best.put(np.arange(0, len(is_best), chromosomes) + self.best, self.found)
-        self.elite = is_best.view(bool).repeat(length).reshape(self.shape)
+        is_best = np.zeros(fitness.size, np.intp)
+        is_best[self._first_rows + self.best] = self.found
+        self.elite = self._off_and_on.take(is_best, axis=0).reshape(self.shape)
         self.generation += 1
         self._clear()
+
+
+def put_rows(table: NDArray[Any], rows: Ints, values: NDArray[Any]) -> None:
+    """`table[rows] = values`. Many short rows move several times faster as one item each."""
+    if len(rows) < 64:
+        table[rows] = values
+    else:
+        item = np.dtype((np.void, table.strides[0]))
+        table.view(item)[:, 0][rows] = values.view(item)[:, 0]

@@ -1,6 +1,7 @@
 """HGQGA against statistics of its authors' code: 4,000 runs a case, circuits sampled exactly."""
 
 import json
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -56,3 +57,24 @@ def test_reference_case_on_an_sdk(backend):
 @pytest.mark.parametrize("change", [{"mu": 0}, {"elitism": "pure"}, {"delta": "pi/3"}])
 def test_the_reference_tells_other_rules_apart(change):
     assert max(standard_errors(case, 4000, **change).max() for case in CASES[:2]) > 4.5
+
+
+def rough(x):
+    """Ties, and NaN for half of the points, in arithmetic that every machine rounds alike."""
+    key = np.floor(np.abs(x) * 997).sum(axis=0)
+    return np.where(key % 2 == 1, np.nan, key % 11)
+
+
+@pytest.mark.parametrize(
+    ("settings", "checksum"),
+    [
+        ({"rho": 0.7}, 3460590629),
+        ({"elitism": "deterministic", "chromosomes": 5, "bits": 2}, 2226990315),
+        ({"elitism": "pure", "chromosomes": 18, "bits": 30, "levels": 2}, 839965136),
+    ],
+)
+def test_a_seed_gives_the_runs_of_the_first_release(settings, checksum):
+    options = {"algorithm": hgqga.HGQGA(**settings), "seed": 2, "vectorized": True}
+    results = hgqga.minimize_many(rough, [(-3, 9), (0, 500)], 100, integrality=[0, 1], **options)
+    points = np.array([result.history.x for result in results], "<f8")
+    assert zlib.crc32(points.tobytes()) == checksum
