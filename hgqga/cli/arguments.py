@@ -98,7 +98,8 @@ def _check_sizes(overrides: list[str], files: Sequence[Path], count_jobs: bool) 
     for override in OverridesParser.create().parse_overrides(overrides):
         value: Any = override.value()
         if isinstance(value, RangeSweep):
-            jobs *= max(1, (value.stop - value.start) / value.step) if value.step else math.inf
+            span = (value.stop or 0) - (value.start or 0)
+            jobs *= max(1, span / value.step) if value.step else math.inf
         elif isinstance(value, ChoiceSweep):
             jobs *= len(value.list)
             settings += [(override.key_or_group, each) for each in override.sweep_iterator()]

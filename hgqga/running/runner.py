@@ -63,7 +63,7 @@ class Runner:
     def digests(self, calls: Sequence[Call], digest: Callable[[int, Results], T]) -> list[T]:
         """What `digest` keeps of each call's place and results. Free calls share the cores."""
         workers = self._evaluator.workers
-        here = not workers.parallel and workers.timeout is None
+        here = not workers.parallel and not workers.isolates
         if len(calls) < _WORTH_A_FORK or not here or not all(map(_free, calls)):
             return [digest(place, results) for place, results in enumerate(self.run(calls))]
         starts = [0, *itertools.accumulate(c.settings.runs * c.settings.budget for c in calls)]

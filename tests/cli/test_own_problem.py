@@ -120,6 +120,16 @@ def test_an_error_in_the_model_gives_its_place(cli, home):
     assert "Traceback" in (outcome.folder / "hgqga.log").read_text()
 
 
+def test_a_crash_in_the_model_can_be_skipped_on_resuming(cli, home):
+    model = "import os\ndef loss(x, scale):\n    return os._exit(5) if x[1] == 7 else x[0]\n"
+    (home / "model.py").write_text(model)
+    stopped = cli(f"problem={home}/own.yaml", "x0=[1,7]", "maxfev=3", "timeout=600", status=1)
+    assert "a worker ended with exit status 5 for rate = 1, layers = 7" in stopped.err
+    resumed = cli(f"resume={stopped.folder}", "timeout=null", "on_error=skip")
+    assert "Evaluation 1 failed at rate = 1, layers = 7" in resumed.err
+    assert stopped.json()["success"]
+
+
 def test_nan_everywhere_fails_but_writes_its_files(cli, home):
     (home / "model.py").write_text("def loss(x, scale):\n    return float('nan')\n")
     outcome = cli(f"problem={home}/own.yaml", "report=true", status=1)

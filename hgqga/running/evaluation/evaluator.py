@@ -82,8 +82,10 @@ class Evaluation:
         self._objective = Objective(problem.function, problem.args, problem.vectorized)
         self._workers = evaluator.workers
         self._program = problem.function if isinstance(problem.function, Program) else None
-        if self._program is None:
+        if self._program is None and self._workers.isolates:
             self._workers.pickled(self._objective)
+        # So that a crash can be skipped. In Python, a caller may count on a function's effects.
+        self._apart = evaluator.skips and folder is not None and not problem.built_in
         # A study keeps the journals of its many calls in a folder below the job's.
         study = folder is not None and call.journal is not None and call.journal.parent != folder
         name = call.journal.stem if study and call.journal else ""
@@ -122,7 +124,7 @@ class Evaluation:
             elif skipped is None or isinstance(outcome.error, failures.CannotEvaluate):
                 errors[index] = failures.located(outcome.error, items[index], loop)
             elif (count := places[part].size) > 1:
-                failures.log.debug(f"Trying {count} points apart after {outcome.error!r}")
+                failures.log.info(f"A call for {count} points failed, so they are tried apart.")
                 again[index] = np.array_split(np.arange(len(points))[part], min(_PIECES, count))
             else:
                 skipped.add(loop, places[part].item(), items[index].ravel(), outcome.error)
@@ -132,7 +134,7 @@ class Evaluation:
             return not errors
 
         if self._program is None:
-            self._workers.run(self._objective, items, arrive)
+            self._workers.run(self._objective, items, arrive, self._apart)
         else:
             self._start(self._program, loop, places, points, arrive)
         if errors:  # only now, so that the values of the points beside it are kept

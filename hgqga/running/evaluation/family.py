@@ -5,6 +5,7 @@ As a script, this does so for a parent that was killed. It then loads nothing of
 
 import os
 import select
+import signal
 import sys
 import time
 from collections.abc import Collection
@@ -69,8 +70,11 @@ def _outlast(family: set[Any], seconds: float) -> None:
 
 
 def _watch(parent: int) -> None:
-    """Read a line PID for each leader that starts, and -PID when it is over. End what is left."""
-    leaders, rest = set(), b""
+    """Read a line PID for each leader that starts, and -PID when it is over, and 0 at the end."""
+    for name in {"SIGTERM", "SIGINT", "SIGHUP", "SIGUSR1", "SIGUSR2"} & set(dir(signal)):
+        signal.signal(getattr(signal, name), signal.SIG_IGN)  # what ends the parent must not end us
+    leaders: set[int] = set()
+    rest = b""
     while True:
         if os.name == "posix" and not select.select([0], [], [], 0.5)[0]:
             if os.getppid() != parent:  # a fork of the parent may hold the pipe open

@@ -3,7 +3,7 @@
 import itertools
 import os
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import cloudpickle
@@ -38,17 +38,15 @@ class Workers:
             self.count = (os.cpu_count() or 1) if workers == -1 else int(workers)
         self.parallel = self._map is not None or self.count > 1
         # Only a process can be ended from outside, whatever code it hangs in.
-        self._isolates = self.count > 1 or timeout is not None
+        self.isolates = self.count > 1 or timeout is not None
 
     @property
     def children(self) -> Children:
         """The keeper of the processes that tasks start."""
         return self._processes.children
 
-    def pickled(self, task: Task) -> bytes | None:
-        """The task as it travels to our processes, if it has to. Refuses one that cannot."""
-        if not self._isolates:
-            return None
+    def pickled(self, task: Task) -> bytes:
+        """The task as it travels to our processes. Refuses one that cannot."""
         try:
             return bytes(cloudpickle.dumps(task))
         except Exception as error:
@@ -59,14 +57,17 @@ class Workers:
                 "no timeout"
             ) from error
 
-    def run(self, task: Task, items: Sequence[Any], arrive: Arrive) -> None:
-        """Call a function on each item, and pass on each outcome as it arrives."""
-        # Pickled for each step, since a callback may have changed what the function refers to.
-        if (pickled := self.pickled(task)) is not None:
-            task = Isolated(pickled, self.timeout, self._processes)
+    def run(self, task: Task, items: Sequence[Any], arrive: Arrive, apart: bool) -> None:
+        """Call a function on each item, and pass on each outcome as it arrives.
+
+        With `apart`, it runs in another process even if `workers` and `timeout` need none.
+        """
+        if apart := apart or self.isolates:
+            # Pickled for each step, since a callback may have changed what it refers to.
+            task = Isolated(self.pickled(task), self.timeout, self._processes)
         if self._map is not None:
             self._through_map(self._map, Guarded(task), items, arrive)
-        elif self._isolates:
+        elif apart:
             self.supervise(task, items, arrive)
         else:
             guarded = Guarded(task)
@@ -78,7 +79,8 @@ class Workers:
         """As `run`, for a task that only waits for one of `children`. Each has a thread."""
         if self._threads is None:
             self._threads = ThreadPoolExecutor(self.count, "hgqga")
-        waiting, running, more = enumerate(items), {}, True
+        running: dict[Future[Any], int] = {}
+        waiting, more = enumerate(items), True
         try:
             while True:
                 for index, item in itertools.islice(waiting, more * (self.count - len(running))):
