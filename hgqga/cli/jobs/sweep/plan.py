@@ -144,6 +144,7 @@ def _as_it_was(about: Any, folder: Path) -> launch.Multirun:
     ]
     kept = [each for each in about["overrides"]["hydra"] if not launch.names_launcher(each)]
     overrides = [*kept, f"hydra.sweep.dir={quoted(folder)}"]
+    overrides.append("hydra/hydra_logging=none")  # or Qiskit's INFO lines would fill the terminal
     multirun = launch.start(
         [*overrides, *sources, f"--config-name={about['job']['config_name']}", "-m"]
     )

@@ -19,7 +19,7 @@ from hgqga.reports.sweep import Results, write_sweep_report
 from hgqga.reports.sweep_panel import Key, Panel, Setting
 from hgqga.tables import Link, Table
 
-_COLUMNS = "fun is the best run's value, and spread the standard deviation of the runs."
+_COLUMNS = "The best run's value is fun, and the runs' standard deviation is spread."
 
 
 def write(folder: Path, standings: Standings, table: Table) -> None:
@@ -29,7 +29,8 @@ def write(folder: Path, standings: Standings, table: Table) -> None:
     if left := sum(job.entry.status != DONE for job in jobs):
         lead += f" Left out for want of a result: {left}."
     rows = [[_link(job.entry), *row[1:]] for job, row in zip(jobs, table.rows, strict=True)]
-    tables = [Table("Jobs", table.header, rows, _COLUMNS * ("spread" in table.header))]
+    note = f"{table.note} {_COLUMNS * ('spread' in table.header)}".strip()
+    tables = [Table("Jobs", table.header, rows, note)]
     entries = [job.entry for job in jobs if "error" in job.entry.job.outcome]
     if errors := [[_link(entry), entry.job.outcome["error"]] for entry in entries]:
         tables.append(Table("Jobs that did not finish", ["job", "why"], errors))

@@ -1,6 +1,7 @@
 """What ends a sweep: its table, its best setting, `sweep.csv` and `report.html`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -22,9 +23,10 @@ def conclude(folder: Path, entries: Sequence[Entry], report: bool | None) -> Non
     standings = Standings(outcomes.of(entries))
     records = [_record(job) for job in standings.jobs]
     _write_csv(folder, records)
-    table = _table(records)
+    table = _narrowed(_table(records), standings.swept)
+    errors = [f"Job {record['job']}: {record['error']}" for record in records if "error" in record]
     show()
-    show(_narrowed(table, standings.swept), *standings.winners)
+    show(replace(table, note="\n".join([table.note, *errors]).strip()), *standings.winners)
     if standings.verdict:
         show("\n" + "\n".join(f"{name}: {text}" for name, text in standings.verdict.items()))
     show(f"\nOutput: {folder / 'sweep.csv'}")
@@ -62,13 +64,12 @@ def _table(records: Sequence[dict[str, Any]]) -> Table:
     if "spread" not in header and "fun" in header:  # one run is its own mean
         header = [key for key in header if key not in ("mean", "median")]
     header.sort(key=lambda key: key == "nfev")
-    notes = [f"Job {record['job']}: {record['error']}" for record in records if "error" in record]
     rows = [[record.get(key) for key in header] for record in records]
-    return Table("Sweep", header, rows, "\n".join(notes))
+    return Table("Sweep", header, rows)
 
 
 def _narrowed(table: Table, swept: Sequence[str]) -> Table:
-    """For a terminal: what every job shares is said once, and fresh seeds are left to the files."""
+    """What every job shares is said once, and fresh seeds are left to the files."""
     columns = dict(zip(table.header, zip(*table.rows, strict=True), strict=True))
     shared = []
     for key in ("problem", "algorithm", "backend", "seed"):
@@ -76,6 +77,6 @@ def _narrowed(table: Table, swept: Sequence[str]) -> Table:
         if key not in swept and (len(values) == 1 or key == "seed"):
             columns.pop(key, None)
             shared += [f"{key} {value}" for value in values if len(values) == 1]
-    note = f"Every job has {', '.join(shared)}.\n" * bool(shared) + table.note
+    note = f"Every job has {', '.join(shared)}." * bool(shared)
     rows = list(zip(*columns.values(), strict=True))
-    return Table(table.title, list(columns), rows, note.strip())
+    return Table(table.title, list(columns), rows, note)
