@@ -1,7 +1,7 @@
 """Backends run IR. This is the only package that imports a quantum SDK."""
 
-from hgqga.backends.base import Backend, BackendError, Ledger
+from hgqga.backends.base import Backend, BackendError, Ledger, Plan
 from hgqga.backends.piecewise import PiecewiseBackend
 from hgqga.backends.registry import get_backend
 
-__all__ = ["Backend", "BackendError", "Ledger", "PiecewiseBackend", "get_backend"]
+__all__ = ["Backend", "BackendError", "Ledger", "PiecewiseBackend", "Plan", "get_backend"]

@@ -179,6 +179,12 @@ def test_a_failed_job_with_no_results_keeps_its_reason(ibm, state, said):
     assert len(ibm.jobs) == 2
 
 
+def test_a_result_that_cannot_be_read_counts_as_missing(ibm):
+    ibm.faults["results"] = [200, 200]  # the body is an error message
+    with pytest.raises(BackendError, match="IBM holds no result"):
+        sample()
+
+
 @pytest.mark.parametrize("route", ["devices", "configuration", "properties", "status", "usage"])
 def test_a_passing_fault_on_the_way_to_a_device_is_tried_again(ibm, route):
     ibm.faults[route] = [429, "drop"]

@@ -72,6 +72,20 @@ class SamplerBackend(Backend):
         self.timeout = checks.real("timeout", timeout, 0)
         self._faults = Faults(checks.whole("retries", retries, 0))
 
+    @property
+    def max_jobs(self) -> int:
+        """The most jobs that this object sends. It may be raised."""
+        return self._spending.max_jobs
+
+    @max_jobs.setter
+    def max_jobs(self, jobs: int) -> None:
+        self._spending.max_jobs = checks.whole("max_jobs", jobs, 0)
+
+    @property
+    def jobs_sent(self) -> int:
+        """How many it has sent."""
+        return self._spending.jobs
+
     @abstractmethod
     def _connect(self, sending: bool) -> Device:
         """The device that a job would go to now. For `sending`, it must be taking jobs."""

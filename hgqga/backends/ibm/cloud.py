@@ -5,8 +5,9 @@ import functools
 import math
 from typing import Any
 
+from qiskit.primitives import PrimitiveResult
 from qiskit_ibm_runtime import SamplerV2
-from qiskit_ibm_runtime.utils.sampler_result_decoder import SamplerResultDecoder
+from qiskit_ibm_runtime.utils.result_decoder import ResultDecoder
 
 from hgqga import checks
 from hgqga.backends.base import BackendError
@@ -122,9 +123,7 @@ class IBMBackend(base.SamplerBackend):
         holders = self._holders(note)
         if "id" in note and "crn" in note:
             return note
-        for look in range(_LOOKS):
-            if look:
-                self._faults.pause(look)
+        for _ in self._faults.looks(_LOOKS):
             for instance in holders:
                 jobs = self._faults.retrying(
                     f"look for the job tagged {note['tag']}",
@@ -155,26 +154,28 @@ class IBMBackend(base.SamplerBackend):
         return status, f"{reason} (error code {code})" if reason and code else reason
 
     def _result(self, note: Note) -> Any:
-        for look in range(_LOOKS):
-            if look:
-                self._faults.pause(look)
-            if text := self._ask(note, "fetch the result of", "job_results"):
-                return SamplerResultDecoder.decode(text)
+        for _ in self._faults.looks(_LOOKS):
+            # An empty or broken reply comes back from the decoder as the text that it was.
+            result = ResultDecoder.decode(self._ask(note, "fetch the result of", "job_results"))
+            if isinstance(result, PrimitiveResult):
+                return result
         raise Gone(f"job {note['id']} is complete, but IBM holds no result for it")
 
     def _usage(self, note: Note) -> float | None:
-        for look in range(_LOOKS):
-            if look:
-                self._faults.pause(0)
-            # The bits are paid for, and must not wait on a figure for the record.
-            with contextlib.suppress(BackendError):
-                once = Faults(0, self._faults.token)
+        # The bits are paid for, so a figure for the record may delay them but never stops them.
+        once = Faults(0, self._faults.token)
+        for _ in self._faults.looks(2 * _LOOKS):
+            try:
                 usage = (
                     self._ask(note, "read the usage of", "job_metadata", once).get("usage") or {}
                 )
-                if usage.get("status") != "pending":
-                    seconds = usage.get("qpu_charge_time_seconds", usage.get("quantum_seconds"))
-                    return None if seconds is None else float(seconds)
+            except Gone:
+                break
+            except BackendError:
+                continue
+            if usage.get("status") != "pending":
+                seconds = usage.get("qpu_charge_time_seconds", usage.get("quantum_seconds"))
+                return None if seconds is None else float(seconds)
         return None
 
 

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import TypeVar
 
@@ -48,10 +48,17 @@ class Faults:
                     kind = Gone if _status(error) in (404, 410) else BackendError
                     raise kind(f"could not {what}{tries}: {reason}") from None
             log.warning("Could not %s; trying again: %s", what, reason)
-            self.pause(attempt)
+            self._pause(attempt)
             attempt += 1
 
-    def pause(self, attempt: int) -> None:
+    def looks(self, count: int) -> Iterator[int]:
+        """That many turns, with a growing pause between them."""
+        for look in range(count):
+            if look:
+                self._pause(look)
+            yield look
+
+    def _pause(self, attempt: int) -> None:
         """Wait, twice as long with every attempt."""
         time.sleep(min(FIRST_PAUSE * 2 ** min(attempt, 16), LONGEST_PAUSE))
 

@@ -101,11 +101,12 @@ class Bank:
 
     def _runs_dry(self, ahead: _Ahead) -> bool:
         """Whether the stock is plainly too small, as when a call goes on with a larger budget."""
-        expected: dict[Kind, float] = defaultdict(float)
-        for call, forecast, left in ahead:
-            for kind, use in forecast.uses.items():
-                expected[kind] += use.mean * _shots(call) * call.runs * left / forecast.batches
-        return round(sum(expected.values())) > sum(map(self.stock.left, expected))
+        expected = sum(
+            use.mean * _shots(call) * call.runs * left / forecast.batches
+            for call, forecast, left in ahead
+            for use in forecast.uses.values()
+        )
+        return round(expected) > self.stock.size
 
     def _wanted(self, ahead: _Ahead, need: Mapping[Kind, int]) -> tuple[dict[Kind, int], int]:
         """The shots to order of every kind that is low, and how many such orders the work takes."""

@@ -36,7 +36,7 @@ class Sampler:
         if self._journal:  # it also knows of the batches that an earlier process sampled
             for number in range(self._listed, self.number):
                 self._jobs += self._journal.ledger(number).jobs()
-            self._listed = self.number
+            self._listed = max(self._listed, self.number)
         return [{key: job.get(key) for key in _REPORTED} for job in self._all_jobs() if "id" in job]
 
     def _all_jobs(self) -> list[dict[str, Any]]:

@@ -95,6 +95,11 @@ class Stock:
         return len(self._shelves.get(kind, ())) - self.used[kind]
 
     @property
+    def size(self) -> int:
+        """Those of all kinds."""
+        return sum(map(self.left, self._shelves))
+
+    @property
     def pending(self) -> Order | None:
         """The order that has been placed and not delivered, if there is one."""
         note = self._ledger.get(f"order {self.orders}")
