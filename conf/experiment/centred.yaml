@@ -4,7 +4,6 @@ defaults:
   - override /task: compare
 
 seed: 1
-runs: 2000
 algorithm:
   navigation: centred
   levels: 4

@@ -117,8 +117,8 @@ class Evolution(Search):
         except (TypeError, ValueError):
             rule = f"return (low, high), each of shape (runs, variables) = {level.low.shape}"
             raise self._broke("next_granule", rule, returned) from None
-        lost = np.isnan(self._best_value)[:, None]
-        low, high = np.where(lost, level.low, low), np.where(lost, level.high, high)
+        if len(lost := np.isnan(self._best_value).nonzero()[0]):
+            low[lost], high[lost] = self._granule.low[lost, 0], self._granule.high[lost, 0]
         if np.count_nonzero(wrong := ~(low <= high)):
             found = (low[wrong][0].item(), high[wrong][0].item())
             raise self._broke("next_granule", "return edges with low ≤ high, and no NaN", found)

@@ -27,42 +27,42 @@ def reinforcement(population: Population, rho: float) -> None:
 
     A deposed best first gets back the angles that it had before its last reinforcement.
     """
-    runs, chromosomes, length = population.shape
-    # A row is a chromosome of some run.
+    runs, _, length = population.shape
     theta, measured = population.theta.reshape(-1, length), population.measured.reshape(-1, length)
-    best = np.arange(0, runs * chromosomes, chromosomes) + population.best
-    former, earlier = population.memory.get("reinforced") or (np.full(runs, -1), theta[:runs])
-    deposed = ((former != best) & (former >= 0) & population.found).nonzero()[0]
-    if len(deposed):
-        put_rows(theta, former[deposed], earlier.take(deposed, axis=0))
+    best, lost = population.best_rows, population.lost
     before = theta.take(best, axis=0)
+    former, earlier = population.memory.get("reinforced") or (np.full(runs, -1), before)
+    deposed = (former != best) & (former >= 0)
+    if len(lost):
+        deposed[lost] = False
+    if len(deposed := deposed.nonzero()[0]):
+        put_rows(theta, former[deposed], earlier.take(deposed, axis=0))
     moved = measured.take(best, axis=0) * (2 * rho) - rho + before
-    np.minimum(np.maximum(moved, -math.pi / 2, out=moved), math.pi / 2, out=moved)
-    put_rows(theta, best, moved)
-    if np.count_nonzero(population.found) < runs:  # a run with no best stays as it was
-        lost = ~population.found
-        theta[best[lost]] = before[lost]
+    put_rows(theta, best, np.minimum(np.maximum(moved, -math.pi / 2), math.pi / 2))
+    if len(lost):  # a run with no best stays as it was
+        theta[best[lost]], best = before[lost], best.copy()
         best[lost], before[lost] = former[lost], earlier[lost]
     population.memory["reinforced"] = best, before
 
 
 def entangled_crossover(population: Population) -> None:
     """CNOTs from consecutive groups of the best's qubits, one group to each other chromosome."""
-    runs, chromosomes, length = population.shape
-    order = population.order.T.copy()
-    order[population.best, np.arange(runs)] = np.inf  # the best comes last, and takes no group
+    _, chromosomes, length = population.shape
+    order = population.order.copy()
+    order.put(population.best_rows, np.inf)  # the best comes last, and takes no group
     turn = _ranks(order)
-    if np.count_nonzero(population.found) < runs:
-        turn[:, ~population.found] = chromosomes - 1
-    population.entangle(_groups(chromosomes, length).take(turn.T, axis=0), population.best)
+    if len(population.lost):
+        turn[population.lost] = chromosomes - 1
+    population.entangle(_groups(chromosomes, length).take(turn, axis=0), population.best)
 
 
 def _ranks(numbers: Floats) -> NDArray[np.integer]:
-    """Each number's place in its column, once that is sorted."""
-    if len(numbers) > _FEW or numbers.size < 256:
-        return numbers.argsort(axis=0).argsort(axis=0)
-    ranks: NDArray[np.uint8] = np.add.reduce(numbers[:, None] < numbers, axis=0, dtype=np.uint8)
-    return ranks
+    """Each number's place in its row, once that is sorted."""
+    if numbers.shape[1] > _FEW or numbers.size < 256:
+        return numbers.argsort().argsort()
+    columns = numbers.T.copy()
+    ranks: NDArray[np.uint8] = np.add.reduce(columns[:, None] < columns, axis=0, dtype=np.uint8)
+    return ranks.T
 
 
 @functools.lru_cache(maxsize=16)

@@ -1,5 +1,6 @@
 """The chromosomes of many runs within one level, and the circuit that is being built of them."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -25,6 +26,8 @@ class Population:
     best: Ints  # (runs,), the index of the best chromosome
     found: Mask  # (runs,), false for a run that saw only NaN, and so has no best
     elite: Mask  # the qubits of the best chromosomes
+    best_rows: Ints  # `best`, counted through all the runs' chromosomes
+    lost: Ints  # the runs that have no best
 
     # The uniform numbers of the published steps, new in each generation.
     chance: Floats
@@ -36,10 +39,8 @@ class Population:
         self.memory: dict[str, Any] = {}  # for whatever a step keeps until the level ends
         self._theta: Floats = np.zeros(shape)
         self._flat = self._theta.reshape(-1)
-        self._first_rows = np.arange(0, shape[0] * shape[1], shape[1])
-        self._off_and_on = np.array([[False] * shape[2], [True] * shape[2]])
+        self._first_rows, self._positions, self._off_and_on = _layout(*shape)
         self._register = (shape[0], shape[1] * shape[2])  # chromosome follows chromosome
-        self._positions = np.arange(self._register[1]) % shape[2]
         self._clear()
 
     def _clear(self) -> None:
@@ -141,11 +142,19 @@ class Population:
         """Take a generation's outcome, and begin the next circuit."""
         self.measured, self.fitness = measured, fitness
         self.best, self.found = best_of(fitness)
+        self.best_rows, self.lost = self._first_rows + self.best, (~self.found).nonzero()[0]
         is_best = np.zeros(fitness.size, np.intp)
-        is_best[self._first_rows + self.best] = self.found
+        is_best[self.best_rows] = self.found
         self.elite = self._off_and_on.take(is_best, axis=0).reshape(self.shape)
         self.generation += 1
         self._clear()
+
+
+@functools.lru_cache(maxsize=4)
+def _layout(runs: int, chromosomes: int, length: int) -> tuple[Ints, Ints, Mask]:
+    """Each run's first chromosome, each qubit's position in its own, and two rows of a mask."""
+    positions = np.arange(chromosomes * length) % length
+    return np.arange(runs) * chromosomes, positions, np.array([[False] * length, [True] * length])
 
 
 def put_rows(table: NDArray[Any], rows: Ints, values: NDArray[Any]) -> None:

@@ -16,7 +16,7 @@ def best_of(fitness: Floats) -> tuple[Ints, Mask]:
     """
     missing = np.isnan(fitness)
     if not np.count_nonzero(missing):
-        return fitness.argmin(axis=1), np.ones(len(fitness), bool)
+        return fitness.argmin(axis=1), ~missing[:, 0]
     least = np.fmin.reduce(fitness, axis=1, keepdims=True)
     return (fitness == least).argmax(axis=1), ~np.isnan(least[:, 0])
 

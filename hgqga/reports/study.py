@@ -16,8 +16,9 @@ _KEY = (
     "has the best mean. Outliers are crosses, left out where there are many boxes."
 )
 _CURVES = (
-    "The best value so far, or its distance from the optimum where that is known. A line is the "
-    "median run, and its band spans the quartiles. convergence.csv has the numbers."
+    "The best value so far, or its distance from the optimum where that is known, down to "
+    "1e-10. A line is the median run, and its band spans the quartiles. convergence.csv "
+    "has the numbers."
 )
 
 
