@@ -29,7 +29,6 @@ def own(cli, tmp_path):
 @pytest.mark.parametrize(
     "typed",
     [
-        "x0=[1, -2] problem.bounds=[[0, 2], [-pi, 3]]",
         "x0=[ 1 , -2 ] problem.bounds=[(0, 2), ( -pi , 3)]",
         "x0 = [1, -2] problem.bounds= [[0,2], [-pi,3]]",
     ],

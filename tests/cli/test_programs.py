@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -13,6 +14,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from hgqga.cli.problem import config
+from hgqga.cli.problem.file import problem_keys
 from hgqga.running.evaluation import printed
 from hgqga.running.evaluation.program import Program
 from tests.running.test_failures import gone
@@ -111,7 +114,6 @@ def test_studies_and_sweeps_keep_each_evaluation_apart(cli, problem):
         ({"command": "./sim\u00a0--rate {rate}"}, "no-break space"),
         ({"command": "[./sim, --rate={rate}]"}, "in quotes"),
         ({"command": "['./sim {rate}']"}, "each word is an item"),
-        ({"command": "./sim ${HOME}"}, "write ${oc.env:HOME}"),
         ({"command": "[]"}, "must name a program"),
         ({"command": "./sim\nfunction: math:fsum"}, "got both"),
         ({"command": "./sim\nvectorized: true"}, "one point at a time"),
@@ -119,8 +121,17 @@ def test_studies_and_sweeps_keep_each_evaluation_apart(cli, problem):
         ({"start": "#!/usr/bin/env absent-shell\n"}, "needs absent-shell"),
     ],
 )
-def test_refused_before_the_first_evaluation(cli, problem, changes, said):
-    outcome = cli(problem(**changes), "on_error=skip", status=1)
+def test_a_bad_command_makes_no_problem(problem, home, changes, said):
+    problem(**changes)
+    with pytest.raises(ValueError, match=re.escape(said)):
+        config.problem(problem_keys(home / "p.yaml"))
+
+
+@pytest.mark.parametrize(
+    ("command", "said"), [("./absent", "not found"), ("./sim ${HOME}", "write ${oc.env:HOME}")]
+)
+def test_refused_before_the_first_evaluation(cli, problem, command, said):
+    outcome = cli(problem(command=command), "on_error=skip", status=1)
     assert said in outcome.err
     assert len(outcome.err.splitlines()) == 1
     assert not (outcome.folder / "evaluations").exists()

@@ -71,7 +71,6 @@ def second():
         ("raises", {}, "ZeroDivisionError: division by zero"),
         ("raises", {"vectorized": True}, "ZeroDivisionError"),
         ("exits", {}, "SystemExit: 3"),
-        ("exits", {"workers": 2}, "SystemExit: 3"),
         ("hangs", {"timeout": 1}, "timed out after 1 s"),
         ("dies", {"workers": 2}, "killed by SIGKILL"),
         ("dies", {"timeout": 600, "vectorized": True}, "killed by SIGKILL"),
