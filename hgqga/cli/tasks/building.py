@@ -18,9 +18,10 @@ from hgqga.studies.trial import Trial
 def call(config: Config, folder: Path, *, always_journal: bool) -> Call:
     """The one call of a task that is no study."""
     problem, backend = build_problem(config["problem"]), as_backend(config["backend"])
-    kept = always_journal or _costly([problem], [backend])
-    journal = folder / "journal.jsonl" if kept else None
-    return Call(problem, _settings(config, problem), backend, journal)
+    journal = folder / "journal.jsonl"
+    # No seed repeats a prior, nor a course that a journal already holds.
+    kept = always_journal or config["prior"] or journal.exists() or _costly([problem], [backend])
+    return Call(problem, _settings(config, problem), backend, journal if kept else None)
 
 
 def trials(
