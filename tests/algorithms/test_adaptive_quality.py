@@ -46,6 +46,34 @@ def test_a_rotated_ellipsoid_of_condition_a_million(variables, maxfev):
     assert found.max() < 1e-8
 
 
+def test_a_bent_valley_in_sixteen_variables():
+    axes = stats.ortho_group.rvs(16, random_state=0) * np.logspace(0, 2, 16)
+    found = values(
+        lambda x: np.sum((np.expm1(x - 0.3) @ axes) ** 2), [(-1, 1)] * 16, 2, target=1e-8
+    )
+    assert found.max() < 1e-8
+
+
+def test_a_separable_function_with_a_million_minima():
+    rastrigin = hgqga.get_problem("rastrigin", 6).function
+    assert values(rastrigin, [(-4.3, 5.6)] * 6, 3, maxfev=600, target=1e-8).max() < 1e-8
+
+
+def test_a_function_that_is_separable_but_for_a_hollow():
+    def hollow(x):
+        return bowl(x) - 3 * max(0.0, 0.05 - (x[0] + x[1] - 0.8) ** 2 - 9 * (x[0] - x[1]) ** 2)
+
+    assert values(hollow, [(-3, 3)] * 2, 3) == pytest.approx(-0.15 + 0.12 / 7, abs=1e-8)
+
+
+def test_rotated_steps():
+    axes = stats.ortho_group.rvs(4, random_state=0) * np.logspace(1, 2, 4)
+    found = values(
+        lambda x: np.sum(np.round((x - 0.3) @ axes) ** 2) ** 0.5, [(-1, 1)] * 4, target=0
+    )
+    assert np.median(found) == 0
+
+
 def test_a_kink():
     assert values(lambda x: np.abs(x - 0.3).sum(), [(-1, 1)] * 3).max() < 1e-7
 
@@ -58,7 +86,7 @@ def test_optima_in_a_corner_and_on_a_face():
 
 @pytest.mark.parametrize("penalty", [np.nan, np.inf, 1e308, 1e3])
 def test_an_optimum_on_the_edge_of_a_penalty(penalty):
-    found = values(lambda x: penalty if x.sum() > 0.2 else bowl(x), [(-1, 1)] * 2)
+    found = values(lambda x: penalty if x.sum() > 0.2 else bowl(x), [(-1, 1)] * 2, 11)
     assert np.median(found) == pytest.approx(0.08, abs=1e-4)  # at (0.1, 0.1)
 
 

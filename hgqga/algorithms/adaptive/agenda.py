@@ -24,7 +24,6 @@ from hgqga.arrays import Floats
 _CYCLE = 3  # rounds with samples, of which the second is near and the others are far
 _EVOLUTION_AFTER = 9  # such rounds, where the function seems smooth
 _EVOLUTION_AFTER_IF_ROUGH = 2
-_EVOLUTION_FROM = 3  # variables; in fewer, samples and descents cover the ground faster
 
 # A width is half a granule's side, in the unit cube.
 _NEAR_WIDTHS = (0.2, 0.1, 0.05)  # of the near rounds, in turn
@@ -48,6 +47,7 @@ class Agenda:
         self.searches = 0  # the methods that have started
         self._memory, self._claims, self._budget = memory, claims, budget
         self._variables = claims.lattice.variables
+        # Only descents take integer variables, and in one variable nothing else is needed.
         self._all_real = self._variables > 1 and not claims.lattice.whole.any()
         self._due: deque[_Opener] = deque([self._opening])  # before the usual cycle goes on
         self._turns = self._evolutions = 0
@@ -68,9 +68,9 @@ class Agenda:
         if self._due:
             return self._due.popleft()(room)
         wait = _EVOLUTION_AFTER_IF_ROUGH if self._memory.rough else _EVOLUTION_AFTER
-        fits = self._all_real and self._variables >= _EVOLUTION_FROM
-        if fits and self._memory.best is not None and self._turns >= self._evolved_at + wait:
-            return self._evolving(self._memory.best)
+        best = self._memory.best
+        if self._all_real and best is not None and self._turns >= self._evolved_at + wait:
+            return self._evolving(best)
         return self._sampling(room)
 
     def close(self, finished: Round) -> None:
@@ -137,9 +137,10 @@ class Agenda:
         best = self._memory.best
         if isinstance(current, Opening) and current.separable and best is not None:
             self.searches += 1
-            self._axes = Axes(self._claims, best)
-            if self._inheritance is not None:
-                self._axes.recall(self._inheritance.latest)
+            if self._inheritance is None:
+                self._axes = Axes(self._claims, best)
+            else:
+                self._axes = Axes.after(self._claims, best, self._inheritance.latest)
             return self._axes
         if self._inheritance is not None and self._inheritance.region is not None:
             if not self._inheritance.along_axes:

@@ -8,6 +8,7 @@ otherwise halving the interval that most easily could hide one.
 import bisect
 import math
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
@@ -18,11 +19,11 @@ from hgqga.arrays import Floats
 _MISMATCH = 1e-3  # the most that a sum may be off by, as a share of the differences in it
 _PARABOLAS = 3  # the most in a row on one line
 _ROUNDING = 1e-14
-# Evaluations for each variable without a gain, after which it pauses. The first pause comes early,
-# in case the least point lies on the edge of a forbidden region, which only a descent can follow.
-_FIRST_PATIENCE, _PATIENCE = 6, 30
+_PATIENCE = 20  # evaluations for each variable without a gain, after which it pauses
+_CLIFF = 5e-3  # in the cube: half a line's greatest rise within this distance is a cliff
 _NOTABLE = 1e-4  # of a line's heights: a smaller gain does not renew the patience
 _MAX_POINTS = 200  # on a line
+_RECALLED = 400  # of the lowest earlier points, among which one on a line is sought
 _HOPE = 1e-2  # of a line's heights: how far below the lowest a hidden dip is taken to go
 
 
@@ -40,6 +41,11 @@ def separable(parents: Sequence[Known], children: Sequence[Known]) -> bool:
     return abs((c - a) + (d - b)) < _MISMATCH * min(abs(c - a), abs(d - a))
 
 
+def lined_up(place: Floats, others: Floats) -> bool:
+    """Whether any of the others differs from the place in just one variable."""
+    return bool(((others != place).sum(axis=1) == 1).any())
+
+
 class Axes:
     """A `Method` over real variables. After it has ended, `resume` lets it go on."""
 
@@ -55,12 +61,29 @@ class Axes:
         """The whole cube."""
         return np.zeros(len(self._lines)), np.ones(len(self._lines))
 
+    @property
+    def _pauses(self) -> bool:
+        # A cliff may be the edge of a forbidden region, which only a descent can follow.
+        if self.stints == 1 and self._lines[self._turn].at_cliff:
+            return True
+        return self._fruitless >= _PATIENCE * len(self._lines)
+
     def resume(self) -> None:
         """Renew its patience."""
         self.stints, self._fruitless = self.stints + 1, 0
 
-    def recall(self, earlier: Ring) -> None:
-        """Before it starts, take what earlier points that differ in one variable say of it."""
+    @classmethod
+    def after(cls, claims: Claims, best: Known, earlier: Ring) -> Self:
+        """Goes on from the lines that earlier points lie on, if there are any."""
+        starts = earlier.lowest(_RECALLED)
+        start = next(
+            (s for s in starts if not s.failed and lined_up(s.place, earlier.places)), best
+        )
+        axes = cls(claims, start)
+        axes._recall(earlier)
+        return axes
+
+    def _recall(self, earlier: Ring) -> None:
         places, heights = earlier.places[::-1], earlier.heights[::-1].tolist()
         for variable, line in enumerate(self._lines):
             groups: dict[bytes, dict[float, float]] = {}
@@ -77,8 +100,7 @@ class Axes:
         count, self._asked = len(self._lines), []
         if self._base is not self.best:
             points += self._claims.claim_at([self._base.place])
-        patience = count * (_PATIENCE if self.stints > 1 else _FIRST_PATIENCE)
-        for _ in range(count if self._fruitless < patience else 0):
+        for _ in range(0 if self._pauses else count):
             if len(points) == room:
                 break
             variable, self._turn = self._turn, (self._turn + 1) % count
@@ -129,6 +151,14 @@ class _Line:
         """The median rise."""
         rises = sorted(filter(math.isfinite, self._rises))
         return rises[len(rises) // 2]
+
+    @property
+    def at_cliff(self) -> bool:
+        """Whether a great rise or a failure lies right next to the lowest place."""
+        at = self._rises.index(0.0)
+        close = (i for i, t in enumerate(self._ts) if 0 < abs(t - self._ts[at]) < _CLIFF)
+        highest = max(filter(math.isfinite, self._rises))
+        return any(self._rises[i] > highest / 2 for i in close)
 
     def add(self, t: float, rise: float, rounding: float) -> None:
         """Take the rise at `t` from the lowest so far."""

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from hgqga.algorithms.adaptive.axes import lined_up
 from hgqga.algorithms.adaptive.memory import Known, Memory, Ring, Starts, heights_of
 from hgqga.algorithms.adaptive.model import Quadratic, close_model, close_points
 from hgqga.algorithms.adaptive.newton import DIFFERENCE
@@ -84,8 +85,7 @@ def _distinct(places: Floats, rows: Ints) -> Ints:
 
 def _along_axes(places: Floats) -> bool:
     last = range(max(1, len(places) - 2 * places.shape[1] - 6), len(places))
-    lined_up = [((places[:row] != places[row]).sum(axis=1) == 1).any() for row in last]
-    return 2 * sum(lined_up) > len(lined_up)
+    return 2 * sum(lined_up(places[row], places[:row]) for row in last) > len(last)
 
 
 def _region_of_differences(places: Floats, heights: Floats, best: int) -> Region | None:

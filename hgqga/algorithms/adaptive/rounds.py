@@ -15,7 +15,7 @@ from hgqga.algorithms.adaptive.model import wide_model, wide_points
 from hgqga.algorithms.adaptive.region import Region
 from hgqga.arrays import Floats
 
-_PARENTS = 4  # the best samples, of which two are crossed
+_PARENTS = 4  # the best samples, of which one is crossed
 _WHOLE_BOX = 0.5  # as a width, which is half a granule's side in the unit cube
 _TREND_REACH = 0.4  # of the way to the granule's corners
 
@@ -134,11 +134,13 @@ class Opening(Round):
         return bool(self._parents) and axes.separable(self._parents, self._arrived[-2:])
 
     def _suggestions(self) -> list[Floats]:
-        trend, pool = super()._suggestions(), self._memory.samples.lowest(_PARENTS)
-        # The best two may have been crossed in an earlier run, or be too alike.
-        for parents in itertools.combinations(pool, 2):
-            places = axes.crossover(*(parent.place for parent in parents))
-            if children := self._claims.claim_together(places):
-                self._parents = parents
+        trend, samples = super()._suggestions(), self._memory.samples
+        ranked = samples.lowest(samples.capacity)
+        # An earlier run may have crossed the best two, or made them alike in some variables.
+        for a, b in itertools.product(ranked[:_PARENTS], ranked):
+            if (a.place != b.place).all() and (
+                children := self._claims.claim_together(axes.crossover(a.place, b.place))
+            ):
+                self._parents = a, b
                 return trend + children
         return trend
