@@ -34,7 +34,7 @@ def problems(config: Config, suite: Sequence[str]) -> list[Problem]:
 
 def problem(node: Config) -> Problem:
     """A built-in problem, perhaps on other bounds, or the user's own."""
-    if "function" in node:
+    if "function" in node or "command" in node:
         return _custom(node)
     checks.keys("a key of a built-in problem", node, ("name", "dimensions", "bounds"))
     built_in = get_problem(node["name"], node.get("dimensions"))
