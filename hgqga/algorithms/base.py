@@ -52,6 +52,7 @@ class Algorithm:
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         fields.adopt(cls)
+        fields.check_method(cls, "search", "run")
 
     def __new__(cls, *_: Any, **settings: Any) -> Self:
         checks.keywords(f"setting of {cls.name}", settings, fields.of(cls))

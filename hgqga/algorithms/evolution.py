@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from hgqga.algorithms.hgqga import HGQGA
 
 # The keys of the steps' random numbers. Stored journals depend on them.
-_STEPS = {"first_angles": 0, "keep_elite": 1, "crossover": 2, "mutate": 3, "next_granule": 4}
+STEPS = {"first_angles": 0, "keep_elite": 1, "crossover": 2, "mutate": 3, "next_granule": 4}
 
 _gray_code = functools.lru_cache(maxsize=8)(GrayCode)  # a study starts hundreds of like searches
 
@@ -151,7 +151,7 @@ class Evolution(Search):
         )
 
     def _take(self, step: str, subject: Population | Level) -> Any:
-        rng = _Draws(self._seed, self._generation, _STEPS[step])
+        rng = _Draws(self._seed, self._generation, STEPS[step])
         return getattr(self._algorithm, step)(subject, rng)
 
     def _broke(self, step: str, rule: str, found: object) -> checks.BadValue:

@@ -1,5 +1,6 @@
 """Gives a subclass of `Algorithm` a name of its own, and makes its fields its settings."""
 
+import copy
 import dataclasses
 import enum
 import functools
@@ -15,7 +16,9 @@ from hgqga import checks
 # These stand for our own algorithms in journals and tables, or are keys beside them.
 _RESERVED = frozenset({"hgqga", "hqga", "hqga_equal", "adaptive", "random", "coin", "setting"})
 # The loop reads these from an algorithm, so a setting would change their meaning.
-_TAKEN = frozenset({"budget", "qubits", "workload", "start", "begin", "search", "settings"})
+_TAKEN = frozenset(
+    {"budget", "qubits", "workload", "start", "begin", "search", "settings", "defaults"}
+)
 
 
 def packaged(kind: type) -> bool:
@@ -49,6 +52,23 @@ def adopt(kind: Any) -> None:
                 )
             annotations[field.name] = field.type
     kind.__annotations__ = annotations
+    for key, annotation in annotations.items():
+        mutable = isinstance(own.get(key), list | dict | set | np.ndarray)
+        if mutable and "ClassVar" not in str(annotation):  # a dataclass refuses such a default
+            fresh = functools.partial(copy.deepcopy, own[key])
+            setattr(kind, key, dataclasses.field(default_factory=fresh))
+
+
+def check_method(kind: type, name: str, *parameters: str) -> None:
+    """Refuse, where the class is defined, a method that cannot be called with these arguments."""
+    if inspect.isfunction(method := vars(kind).get(name)):
+        try:
+            inspect.signature(method).bind("self", *parameters)
+        except TypeError:
+            raise checks.BadType(
+                f"{kind.__name__}.{name} must take (self, {', '.join(parameters)}), "
+                f"got {inspect.signature(method)}"
+            ) from None
 
 
 def _complete(kind: type) -> None:

@@ -1,16 +1,19 @@
 """HGQGA and HQGA, as published by Acampora and Vitiello."""
 
+import difflib
 import math
+import warnings
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 from hgqga import checks
+from hgqga.algorithms import fields
 from hgqga.algorithms.base import Algorithm
-from hgqga.algorithms.evolution import Evolution
+from hgqga.algorithms.evolution import STEPS, Evolution
 from hgqga.genetics import navigation, operators
 from hgqga.genetics.granule import Granule
 from hgqga.genetics.navigation import Level
@@ -47,6 +50,20 @@ class HGQGA(Algorithm):
     shots: int = 1
     navigation: str = "paper"  # or centred
     zoom: float = 0.25  # a centred granule's width, as a share of the one before
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for step in STEPS:
+            fields.check_method(
+                cls, step, "level" if step == "next_granule" else "population", "rng"
+            )
+        if any(getattr(cls, step) is not getattr(HGQGA, step) for step in STEPS):
+            return
+        # A misspelt step would leave the published algorithm to run under another name.
+        for key, value in vars(cls).items():
+            if callable(value) and (nearest := difflib.get_close_matches(key, STEPS, n=1)):
+                message = f"{cls.__name__}.{key} is not a step of HGQGA. Did you mean {nearest[0]}?"
+                warnings.warn(message, stacklevel=2)
 
     def __post_init__(self) -> None:
         elitism = ELITISMS.get(str(self.elitism).upper(), self.elitism)

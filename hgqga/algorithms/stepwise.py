@@ -24,7 +24,7 @@ class Run:
     low: Floats
     high: Floats
     whole: Mask  # the variables that take whole numbers
-    budget: int  # the most evaluations, x0 among them
+    budget: int  # the most evaluations that were left when the search began
     rng: np.random.Generator  # this run's own
     earlier: list[tuple[Floats, float]] = field(default_factory=list)  # x0, with its value
 

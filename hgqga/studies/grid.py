@@ -79,9 +79,9 @@ def label(algorithm: Algorithm, varied: Iterable[str]) -> str:
 
 def overrides(algorithm: Algorithm, typed: str) -> str:
     """The algorithm as overrides, ready to paste. `typed` is its name on the command line."""
-    shown = spelt(algorithm)
+    shown, changed = spelt(algorithm), unusual(algorithm)
     always = _LABELLED if isinstance(algorithm, HGQGA) else ()
-    keys = [key for key in shown if key in always or key in unusual(algorithm)]
+    keys = [key for key in shown if key in always or key in changed]
     words = [f"algorithm={typed}", *(f"algorithm.{key}={shown[key]}" for key in keys)]
     return shlex.join(words)
 

@@ -72,7 +72,8 @@ def _winners(contests: Sequence[Contest], summary: Mapping[str, Any]) -> Table:
         [c.problem.name, c.winner, c.mean(c.winner), summary[c.problem.name]["overrides"]]
         for c in contests
     ]
-    return Table("Winners", ["problem", "setting", "mean", "overrides"], rows)
+    note = "" if len(contests[0].values) > 1 else "Nothing was varied: add task.grid.SETTING=[a,b]."
+    return Table("Winners", ["problem", "setting", "mean", "overrides"], rows, note)
 
 
 def _means(contests: Sequence[Contest]) -> Table:

@@ -61,12 +61,24 @@ def test_a_subclass_never_passes_for_hgqga(tmp_path, title, body):
     [
         ({"elitism": lambda self: None}, "keep_elite"),
         ({"__annotations__": {"budget": int}, "budget": 3}, "setting called budget"),
+        ({"mutate": lambda self, population: None}, r"must take \(self, population, rng\)"),
         ({"name": 3}, "must be text"),
     ],
 )
-def test_a_clash_of_names(body, said):
+def test_a_class_that_cannot_work_is_refused_at_once(body, said):
     with pytest.raises((ValueError, TypeError), match=said):
         type("Mine", (hgqga.HGQGA,), body)
+
+
+def test_a_list_may_be_a_default():
+    kind = type("Mine", (hgqga.HGQGA,), {"__annotations__": {"sizes": list}, "sizes": [1, 2]})
+    kind().sizes.append(3)
+    assert kind().sizes == kind.defaults()["sizes"] == [1, 2]
+
+
+def test_a_misspelt_step_is_pointed_out():
+    with pytest.warns(UserWarning, match="Did you mean mutate"):
+        type("Mine", (hgqga.HGQGA,), {"mutation": lambda *_: None})
 
 
 def with_step(name, step, **settings):
