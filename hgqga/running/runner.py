@@ -60,6 +60,11 @@ class Runner:
             for call in calls:
                 yield self._finish(call, bar, watch)
 
+    def one(self, call: Call) -> Results:
+        """The results of a call. An objective's StopIteration could not leave a generator."""
+        with self._bar(call.settings.runs * call.settings.budget) as bar:
+            return self._finish(call, bar, None)
+
     def digests(self, calls: Sequence[Call], digest: Callable[[int, Results], T]) -> list[T]:
         """What `digest` keeps of each call's place and results. Free calls share the cores."""
         workers = self._evaluator.workers
