@@ -181,8 +181,7 @@ def _optimize(
     backend = as_backend(options.get("backend", "numpy"))
     problem = Problem("", fun, settings.space, maximize, options.get("vectorized", False), args)
     with Runner(progress=progress, **_picked(options, EvaluationOptions.__annotations__)) as runner:
-        (results,) = runner.run([Call(problem, settings, backend, _journal(options), callback)])
-    return results
+        return runner.one(Call(problem, settings, backend, _journal(options), callback))
 
 
 def _picked(options: Mapping[str, Any], keys: Iterable[str]) -> dict[str, Any]:
