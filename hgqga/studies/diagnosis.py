@@ -15,7 +15,9 @@ from scipy import stats
 from hgqga.arrays import Bits, Floats, Ints, Mask
 from hgqga.ir import Batch, Layer
 
-SHOTS = 400  # they tell a half from the default limit, 0.325, by seven standard errors
+# The fewest find a dropped gate beyond doubt. The most tell a half from the default limit, 0.325,
+# by seven standard errors, so more would be wasted.
+_FEWEST_SHOTS, _MOST_SHOTS = 100, 400
 _COIN_PAIRS = 48
 _HALF_TURN, _QUARTER_TURN = math.pi, math.pi / 2
 _MOST_LISTED = 8  # qubits in a message
@@ -65,8 +67,8 @@ class Report:
 class Diagnosis:
     """Three requests for a register of `width` qubits, on a device that may flip `flip_rate`."""
 
-    def __init__(self, width: int, flip_rate: float) -> None:
-        self._width = width
+    def __init__(self, width: int, flip_rate: float, shots: int) -> None:
+        self._width, self._shots = width, min(max(shots, _FEWEST_SHOTS), _MOST_SHOTS)
         self._probes = [*_LONE, *_order_probes(width), *_cnot_probes(width)]
         self._ones = np.array([np.broadcast_to(p.ones, width) for p in self._probes], float)
         # Each limit lies halfway between the noise that is allowed and a coin toss.
@@ -80,7 +82,7 @@ class Diagnosis:
 
     def requests(self) -> list[tuple[Batch, int]]:
         """The probes, and then one shot of the same coins, twice."""
-        return [(_batch(self._probes, self._width), SHOTS), *[(_coins(self._width), 1)] * 2]
+        return [(_batch(self._probes, self._width), self._shots), *[(_coins(self._width), 1)] * 2]
 
     def flip_rate(self, samples: Sequence[Bits]) -> float:
         """The share of wrong bits after no gate and after X."""
@@ -128,9 +130,10 @@ class Diagnosis:
             # If 0 and 1 are each misread at most that often, P(1) lies between these.
             low, high = exact * (1 - limit), exact + (1 - exact) * limit
             tail = np.minimum(
-                stats.binom.cdf(count, SHOTS, low), stats.binom.sf(count - 1, SHOTS, high)
+                stats.binom.cdf(count, self._shots, low),
+                stats.binom.sf(count - 1, self._shots, high),
             )
-            shares[probe] = count / SHOTS
+            shares[probe] = count / self._shots
             p_values[probe] = np.where(np.isnan(exact), 1, np.minimum(1, 2 * tail))
         return shares, p_values
 

@@ -34,7 +34,7 @@ class Examination:
         # release that had none, and resuming must not spend more than that job planned.
         begun = {part: self._has_journal(part) for part in ("diagnosis", "samples")}
         wanted = self.noise is None and (begun["diagnosis"] or not begun["samples"])
-        self.diagnosis = Diagnosis(width, max_flip_rate) if wanted else None
+        self.diagnosis = Diagnosis(width, max_flip_rate, shots) if wanted else None
         self._diagnosed: list[Bits] = []
         self._flip_rate: float | None = None
 
@@ -98,7 +98,7 @@ class Examination:
         if self.backend.paid or self.noise is None:
             return []
         allowed = self._max_flip_rate + self.noise.readout + self.noise.depolarizing
-        diagnosis = Diagnosis(self._width, allowed)
+        diagnosis = Diagnosis(self._width, allowed, self._shots)
         samples = self._send("diagnosis", diagnosis.requests())
         return diagnosis.report(samples, alpha / diagnosis.tests).faults
 

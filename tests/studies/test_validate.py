@@ -97,15 +97,15 @@ def test_a_failed_exact_test_is_explained(cli, plugin):
     assert "CNOT fails on" in outcome.err
 
 
-def diagnosed(backend, width, seed):
-    diagnosis = Diagnosis(width, 0.15)
+def diagnosed(backend, width, seed, shots=1000):
+    diagnosis = Diagnosis(width, 0.15, shots)
     requests = enumerate(diagnosis.requests())
     samples = [backend.run(batch, shots, 3 * seed + i) for i, (batch, shots) in requests]
     return diagnosis.report(samples, 0.001 / diagnosis.tests).faults
 
 
 @pytest.mark.parametrize("kind", [faulty.Device, faulty.PiecewiseDevice])
-@pytest.mark.parametrize("width", [3, 33])
+@pytest.mark.parametrize(("width", "shots"), [(3, 1000), (33, 1)])
 @pytest.mark.parametrize(
     ("fault", "qubit", "named"),
     [
@@ -115,7 +115,6 @@ def diagnosed(backend, width, seed):
         ("no CNOT", None, "CNOT fails on every qubit"),
         ("no second RY", None, "a second RY fails on every qubit"),
         ("doubled", None, "RY fails on every qubit"),
-        ("halved", None, "RY fails on every qubit"),
         ("negated", None, "RY fails on every qubit"),
         ("reversed CNOT", None, "CNOT fails on every qubit"),
         ("reversed bits", None, "the bit order fails"),
@@ -125,9 +124,9 @@ def diagnosed(backend, width, seed):
         ("inverted", -1, "qubit {} is inverted"),
     ],
 )
-def test_the_fault_alone_is_named_through_noise(kind, width, fault, qubit, named):
+def test_the_fault_alone_is_named_through_noise(kind, width, shots, fault, qubit, named):
     backend = kind(fault, qubit and width - 1, depolarizing=0.01)
-    (found,) = diagnosed(backend, width, seed=1)
+    (found,) = diagnosed(backend, width, 1, shots)
     assert found.startswith(named.format(width - 1))
 
 
@@ -136,6 +135,11 @@ def test_the_fault_alone_is_named_through_noise(kind, width, fault, qubit, named
 def test_a_gate_that_fails_on_one_qubit(gate, qubit):
     (found,) = diagnosed(faulty.Device(f"no {gate}", qubit), 15, seed=1)
     assert f"{gate} fails on qubit {qubit} (" in found
+
+
+def test_enough_shots_find_halved_angles():
+    (found,) = diagnosed(faulty.Device("halved"), 15, seed=1)
+    assert found.startswith("RY fails on every qubit")
 
 
 def test_sorted_shots_are_seen_through_noise():
