@@ -81,7 +81,6 @@ def _complete(kind: type) -> None:
         dataclasses.dataclass(frozen=True, kw_only=True)(kind)
 
 
-@functools.lru_cache(maxsize=256)
 def of(kind: Any) -> Mapping[str, dataclasses.Field[Any]]:
     """The class's settings, by name."""
     _complete(kind)

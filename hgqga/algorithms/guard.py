@@ -59,7 +59,7 @@ class Guarded(Search):
         if not isinstance(proposal, Proposal):
             raise self._broke("return a Proposal from propose", checks.shown(proposal))
         runs, variables = len(self._running), len(self._domain.low)
-        shape = getattr(proposal.points, "shape", ())
+        shape: tuple[int, ...] = getattr(proposal.points, "shape", ())
         if len(shape) != 3 or (shape[0], shape[2]) != (runs, variables) or not shape[1]:
             rule = f"propose an array of shape (runs, k, variables) = ({runs}, k, {variables})"
             raise self._broke(rule, f"shape {shape}" if shape else checks.shown(proposal.points))

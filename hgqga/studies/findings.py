@@ -64,7 +64,8 @@ class Contest:
         described: dict[str, Any] = {"mean": self.mean(label), "median": self.median(label)}
         if self.problem.optimum is not None:
             errors = np.abs(self.values[label] - self.problem.optimum)
-            described["mean_error"] = mean(errors)
+            with np.errstate(over="ignore"):
+                described["mean_error"] = float(errors.mean())
             described["median_error"] = median(errors)
             described["within"] = {
                 f"{t:.0e}": int(np.count_nonzero(errors <= t)) / len(errors) for t in TOLERANCES
