@@ -32,7 +32,7 @@ def described(values: Floats, maximize: bool) -> dict[str, float | None]:
     >>> described(np.array([1.0, 2.0, 6.0]), maximize=False)
     {'mean': 3.0, 'median': 2.0, 'spread': 2.6457513110645907, 'q1': 1.5, 'q3': 4.0}
     """
-    ordered = np.sort(np.where(np.isnan(values), -math.inf if maximize else math.inf, values))
+    ordered = -np.sort(-values)[::-1] if maximize else np.sort(values)
 
     def quantile(share: float) -> float:
         place = share * (len(ordered) - 1)

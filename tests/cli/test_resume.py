@@ -178,3 +178,10 @@ def test_a_warning_takes_one_line(cli):
     err = cli("problem.function=math:fsum", "problem.bounds=[[1,1],[2,2]]").err
     (line,) = err.splitlines()
     assert line.startswith("Warning: ")
+
+
+def test_a_setting_of_nan_has_not_changed(cli):
+    Path("nan.py").write_text("def loss(x, missing):\n    return x[0]")
+    job = ["problem.function=nan.py:loss", "problem.bounds=[0,1]", "problem.args=[nan]", "maxfev=3"]
+    folder = cli(*job).folder
+    assert cli(f"resume={folder}", "maxfev=6", folder=folder).json()["nfev"] == 6

@@ -276,3 +276,30 @@ def test_a_folder_takes_the_same_sweep_with_more_budget_and_no_other(cli, stoppi
 def test_a_job_can_take_its_number_from_hydra(cli):
     rows = cli("-m", "problem=f1,f2", "seed=${hydra:job.num}", "maxfev=3").rows("sweep")
     assert [row["seed"] for row in rows] == ["0", "1"]
+
+
+PLUGIN = """
+from hydra.core.config_store import ConfigStore
+from hydra.core.plugins import Plugins
+from hydra.plugins.sweeper import Sweeper
+class Doubling(Sweeper):
+    def setup(self, *, hydra_context, task_function, config):
+        plugins = Plugins.instance()
+        self.launcher = plugins.instantiate_launcher(hydra_context, task_function, config)
+    def sweep(self, arguments):
+        for number, maxfev in enumerate([3, 6]):
+            (returned,) = self.launcher.launch([[*arguments, f"maxfev={maxfev}"]], number)
+            print("The plugin got", returned.return_value)
+node = {"_target_": "hydra_plugins.doubling.Doubling"}
+ConfigStore.instance().store("doubling", node, "hydra/sweeper")
+"""
+
+
+def test_a_sweeper_plugins_jobs_are_summed_up_and_resume(cli, tmp_path):
+    Path("hydra_plugins").mkdir()
+    Path("hydra_plugins/doubling.py").write_text(PLUGIN)
+    sweep = ["-m", "hydra/sweeper=doubling", "problem=f1", "report=false", "hydra.sweep.dir=there"]
+    out = subprocess.check_output([sys.executable, "-m", "hgqga", *sweep], text=True)
+    rows = cli("resume=there", folder=tmp_path / "there").rows("sweep")
+    assert [row["maxfev"] for row in rows] == ["3", "6"]
+    assert all(f"The plugin got {row['fun']}" in out for row in rows)

@@ -91,7 +91,7 @@ def _unequal(before: Config, after: Config, prefix: str = "") -> list[str]:
         old, new = before.get(key), after.get(key)
         if isinstance(old, Mapping) and isinstance(new, Mapping):
             keys += _unequal(old, new, f"{prefix}{key}.")
-        elif old != new:
+        elif old != new and repr(old) != repr(new):  # NaN equals nothing
             keys.append(f"{prefix}{key}")
     return keys
 

@@ -45,7 +45,7 @@ def run(multirun: launch.Multirun, typed: Sequence[str]) -> None:
     folder = multirun.folder
     slurm.wait_for_earlier_jobs(folder)
     if not plan.has_basic_sweeper(multirun.config):
-        (folder / plan.FILE).unlink(missing_ok=True)
+        plan.write_unlisted(multirun)
         with concluded(folder, multirun.losses, multirun.launcher_overrides, are_in_order=False):
             multirun.leave_to_sweeper(launch.run_job)
         return

@@ -67,6 +67,13 @@ def write(multirun: launch.Multirun, jobs: Sequence[Sequence[str]]) -> None:
     OmegaConf.save(multirun.config, multirun.folder / HYDRA_FILE)
 
 
+def write_unlisted(multirun: launch.Multirun) -> None:
+    """Mark the folder as a sweep's whose jobs are not known in advance. Not every plugin does."""
+    multirun.folder.mkdir(parents=True, exist_ok=True)
+    (multirun.folder / FILE).unlink(missing_ok=True)
+    OmegaConf.save(multirun.config, multirun.folder / HYDRA_FILE)
+
+
 def read(folder: Path) -> list[Entry]:
     """The jobs of a sweep as they now stand, in order."""
     paths = sorted(_job_folders(folder), key=lambda path: (len(str(path)), str(path)))

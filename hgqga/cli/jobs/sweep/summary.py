@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from hgqga.cli.jobs import files
+from hgqga.cli.jobs.job import DRY_RUN
 from hgqga.cli.jobs.sweep import outcomes
 from hgqga.cli.jobs.sweep.outcomes import Outcome
 from hgqga.cli.jobs.sweep.plan import Entry
@@ -31,7 +32,7 @@ def conclude(folder: Path, entries: Sequence[Entry], report: bool | None) -> Non
         show("\n" + "\n".join(f"{name}: {text}" for name, text in standings.verdict.items()))
     show(f"\nOutput: {folder / 'sweep.csv'}")
     if report is None:
-        report = any(entry.job.config["report"] for entry in entries)
+        report = any(entry.job.config["report"] for entry in entries if entry.status != DRY_RUN)
     if report:
         from hgqga.cli.jobs.sweep.report import write  # late: it loads matplotlib
 
