@@ -104,7 +104,8 @@ class Agenda:
     def _evolving(self, best: Known) -> Round:
         region = self._ball(best, _EVOLUTION_WIDTHS[self._evolutions % len(_EVOLUTION_WIDTHS)])
         if self._inheritance is not None and not self._evolutions:
-            region = self._inheritance.cloud(best) or region
+            cloud = self._inheritance.cloud(best) or region
+            region = min(region, cloud, key=lambda each: each.radius)
         self._evolutions, self._evolved_at = self._evolutions + 1, math.inf
         return self._round_of(Evolution(self._memory, self._claims, best, region))
 

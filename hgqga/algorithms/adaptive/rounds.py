@@ -93,9 +93,9 @@ class Round:
                 self.waiting.extend(self.method.ask(room))
         return len(self.waiting)
 
-    def take(self, count: int) -> Floats:
+    def take(self, count: int) -> list[Floats]:
         """The next waiting points."""
-        return np.array([self.waiting.popleft() for _ in range(count)])
+        return [self.waiting.popleft() for _ in range(count)]
 
     def learn(self, evaluations: list[Known]) -> None:
         """Take the heights of this round's share of a generation."""

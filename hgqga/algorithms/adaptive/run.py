@@ -1,5 +1,7 @@
 """One run: its rounds, cut into generations."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from hgqga.algorithms.adaptive.agenda import Agenda
@@ -8,7 +10,7 @@ from hgqga.algorithms.adaptive.memory import Known, Memory
 from hgqga.algorithms.adaptive.moves import Move, Stock
 from hgqga.algorithms.adaptive.rounds import Round
 from hgqga.algorithms.adaptive.stratified import BROOD
-from hgqga.arrays import Floats
+from hgqga.arrays import Bits, Floats
 
 
 class Run:
@@ -74,32 +76,31 @@ class Run:
 
     def propose(self) -> Move:
         """The planned generation. Its granule is the first round's."""
-        lattice, shares, parts = self._lattice, [], []
-        chromosomes, granule = [], self._shares[0][0].granule()
-        for current, count in self._shares:
+        planned, self._shares = self._shares, []
+        points: list[Floats] = []
+        drawn: dict[int, Bits] = {}  # the samples' chromosomes, by their rows
+        for current, count in planned:
+            first = len(points)
             if not current.samples_due:
-                points = current.take(count)
+                points += current.take(count)
             elif self._claims.left:
                 brood = self.stock.take(min(count, self._claims.left))
-                points = lattice.point(lattice.spread(brood.fractions, *current.granule()))
-                # A repeat gives way to any free point.
-                fresh = np.array([self._claims.claim(point) for point in points])
-                for repeat in np.flatnonzero(~fresh):
-                    points[repeat] = self._claims.claim_any()
-                chromosomes.append((sum(map(len, parts)), brood.chromosomes, fresh))
-            else:
-                continue
-            shares.append((current, len(points)))
-            parts.append(points)
-        self._shares, self._points = shares, np.concatenate(parts)
+                places = self._lattice.spread(brood.fractions, *current.granule())
+                for chromosome, place in zip(brood.chromosomes, places, strict=True):
+                    if claimed := self._claims.claim_at([place]):
+                        drawn[len(points)] = chromosome
+                    points += claimed or [self._claims.claim_any()]  # in place of a repeat
+            if len(points) > first:
+                self._shares.append((current, len(points) - first))
+        self._points = np.array(points)
         self._level = min(self._level + 1, 1 + self._agenda.searches)
-        if not chromosomes:
-            return Move.of(lattice, self._points, self._level, granule)
-        bits = np.zeros((len(self._points), chromosomes[0][1].shape[1]), bool)
-        sampled = np.zeros(len(bits), bool)
-        for first, rows, fresh in chromosomes:
-            bits[first : first + len(rows)], sampled[first : first + len(rows)] = rows, fresh
-        return Move.of(lattice, self._points, self._level, granule, bits, sampled)
+        move = Move.of(self._lattice, self._points, self._level, planned[0][0].granule())
+        if not drawn:
+            return move
+        rows, measured = list(drawn), np.array(list(drawn.values()))
+        chromosomes = np.zeros((len(points), measured.shape[1]), bool)
+        chromosomes[rows] = measured
+        return replace(move, chromosomes=chromosomes, sampled=np.isin(range(len(points)), rows))
 
     def learn(self, values: Floats) -> None:
         """Take the values of the proposed points. Any beyond them are padding."""
