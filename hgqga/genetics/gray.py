@@ -34,8 +34,7 @@ class GrayCode:
         self._places = np.cumsum(bits)[:, None] - back
         self._present = back <= np.array(bits)[:, None]
         self._padded = min(bits) < self._widest
-        exact = np.float32 if self._widest <= 24 else np.float64  # BLAS takes no integers
-        self._weights = (2.0 ** (back - 1)).astype(exact)
+        self._weights = (1 << (back - 1)).astype(np.uint8 if self._widest <= 8 else np.int64)
         few = self._widest <= _TABULATED
         self._table = gray_to_index(np.arange(2**self._widest), self._widest) if few else None
 
