@@ -43,8 +43,8 @@ class GrayCode:
         shape = (*chromosomes.shape[:-1], len(self._places))
         if self._padded:
             chromosomes = chromosomes.take(self._places, axis=-1, mode="clip") & self._present
-        digits = chromosomes.reshape(-1, self._widest).astype(self._weights.dtype)
-        codes = digits.dot(self._weights).astype(np.int64).reshape(shape)
+        digits = chromosomes.reshape(-1, self._widest).view(np.uint8)
+        codes = (digits @ self._weights).reshape(shape)
         return (
             gray_to_index(codes, self._widest) if self._table is None else self._table.take(codes)
         )
