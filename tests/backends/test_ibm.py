@@ -40,6 +40,7 @@ def test_many_runs_cost_one_job_a_generation_on_the_free_plan(ibm, capsys):
     assert capsys.readouterr().out == (
         "Plan: device ibm_small, 2 jobs, 10 circuits, 10 shots, about 4.0 s of QPU time\n"
         "Instance: open (open plan), with 600 s left\n"
+        "With bank=true it would take 1 job instead of 2, and about 2.0 s instead of 4.0 s\n"
     )
     for result in results:  # the stand-in has no noise, so crossover copies exactly
         first, second = result.generations

@@ -124,8 +124,6 @@ class SamplerBackend(Backend):
         return {**super().settings(), "device": self.device}
 
     def plan(self, workloads: Sequence[Workload]) -> list[Plan]:
-        if not workloads:  # the device may be gone, and nothing more is wanted of it
-            return [Plan(self.device or self.name, 0, 0, 0, 0.0)]
         device = self._connect(sending=False)
         jobs = circuits = shots = 0
         for work in workloads:
