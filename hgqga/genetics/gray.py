@@ -1,8 +1,10 @@
 """Gray decoding of chromosomes."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hgqga.arrays import Bits, Floats, Ints
 
@@ -34,7 +36,8 @@ class GrayCode:
         self._places = np.cumsum(bits)[:, None] - back
         self._present = back <= np.array(bits)[:, None]
         self._padded = min(bits) < self._widest
-        self._weights = (1 << (back - 1)).astype(np.uint8 if self._widest <= 8 else np.int64)
+        kind = np.uint8 if self._widest <= 8 else np.int64
+        self._weights: NDArray[Any] = (1 << (back - 1)).astype(kind)
         few = self._widest <= _TABULATED
         self._table = gray_to_index(np.arange(2**self._widest), self._widest) if few else None
 
