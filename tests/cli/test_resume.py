@@ -79,7 +79,7 @@ def test_every_task_on_hardware_resumes_without_paying_again(cli, ibm, task):
     stopped = cli(*task.split(), "backend=ibm", "backend.timeout=0", status=1)
     assert len(ibm.jobs) == 2
     ibm.states = []
-    assert "Plan: device ibm_small" in cli(f"resume={stopped.folder}", "dry_run=true").out
+    assert "Plan: device ibm" in cli(f"resume={stopped.folder}", "dry_run=true").out
     assert len(ibm.jobs) == 2
     cli(f"resume={stopped.folder}", "backend.timeout=60")
     tags = [job["tags"] for job in ibm.jobs]

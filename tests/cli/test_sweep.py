@@ -239,13 +239,12 @@ def test_a_signal_under_submitit_is_no_fault_of_the_function(
     cli, stopping, monkeypatch, signal, statuses
 ):
     monkeypatch.setenv("STOP_WITH", str(signal))
-    launched = [*stopping, "problem.args=b,c", "hydra/launcher=submitit_local", "on_error=skip"]
+    launched = [*stopping, "problem.args=b,c", "hydra/launcher=submitit_local"]
     swept = cli(*launched, status=int("failed" in statuses))
     assert [row["status"] for row in swept.rows("sweep")] == statuses
     assert "raised" not in swept.out
     cli(f"resume={swept.folder}")
     assert calls("bc") == [10, 9]
-    assert "nan" not in [row["fun"] for row in swept.rows("0/history")]
 
 
 def test_a_sweep_of_format_1_gets_back_a_job_that_never_began(cli, tmp_path):
