@@ -8,7 +8,7 @@ from hgqga.running.loading import load
 from hgqga.running.result import Result
 from hgqga.running.scipy_method import scipy_method
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "HGQGA",

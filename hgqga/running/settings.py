@@ -106,7 +106,7 @@ class Settings:
             return 1
         return self.algorithm.budget(self.domain, maxfev, int(self.x0 is not None))
 
-    @property
+    @cached_property
     def caches(self) -> bool:
         """Whether repeats are free. A search cannot foresee those that rounding a power makes."""
         rounded = bool((self.space.log & self.space.whole).any())
