@@ -1,10 +1,13 @@
 """`Adaptive(batch=k)`: full generations of useful points."""
 
+import sys
+
 import numpy as np
 import pytest
 
 import hgqga
 from hgqga.backends.numpy import NumpyBackend
+from hgqga.testing import AlgorithmConformance
 from tests.spies import bowl, same_history
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -88,3 +91,10 @@ def test_the_workload_bounds_what_is_sent(batch, maxfev):
     backend = Counting()
     minimize(lambda x: np.nan, [(0, 1)], batch, maxfev=maxfev, backend=backend)  # all samples
     assert backend.left in (0, 1)
+
+
+class TestConformance(AlgorithmConformance):
+    widest = sys.float_info.max
+
+    def make_algorithm(self):
+        return hgqga.Adaptive(batch=5)

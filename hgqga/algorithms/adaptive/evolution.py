@@ -24,6 +24,7 @@ _REACH = 3.0  # radii, within which they lie
 _MAX_CONDITION = 1e12
 _LEAST_RADIUS = 1e-12
 _ROUNDING = 1e-14
+_CLOSED_IN = 15.0  # the shrinkage after which it should have beaten its start, or left it behind
 _PACE_GENERATIONS = 15  # and one for each variable
 _PACE_MARGIN = 5.0
 
@@ -33,6 +34,7 @@ class Evolution:
 
     def __init__(self, memory: Memory, claims: Claims, start: Known, region: Region) -> None:
         self.best, self._memory, self._claims, self._region = start, memory, claims, region
+        self._start, self._first_radius = start, region.radius
         self._size = size = len(start.place)
         self._pairs = round(_POPULATION * (4 + 3 * math.log(size)) / 2)
         self._few = round(_EVALUATED * 2 * self._pairs)
@@ -121,10 +123,17 @@ class Evolution:
         self._region = replace(unit, radius=min(radius * unit.radius, math.sqrt(size) / 2))
 
     def _ended(self) -> bool:
-        """Whether it has converged, lies on a plateau, or cannot beat the run's best point."""
-        assert self._memory.best is not None  # the start is in the memory
         if self._region.radius < _LEAST_RADIUS or (self._lows and self._surface is None):
             return True
+        closed_in = self._region.radius < self._first_radius / _CLOSED_IN
+        if closed_in and self.best is self._start:
+            # It is on its way back to a point that a descent has already polished.
+            return length(self._region.coordinates(self._start.place)) < _REACH or self._stalls()
+        return self._stalls()
+
+    def _stalls(self) -> bool:
+        """Whether its latest generations are level, or cannot beat the run's best point."""
+        assert self._memory.best is not None  # the start is in the memory
         if len(self._lows) != self._lows.maxlen:
             return False
         lows = sorted(self._lows)
