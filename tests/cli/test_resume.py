@@ -185,3 +185,14 @@ def test_a_setting_of_nan_has_not_changed(cli):
     job = ["problem.function=nan.py:loss", "problem.bounds=[0,1]", "problem.args=[nan]", "maxfev=3"]
     folder = cli(*job).folder
     assert cli(f"resume={folder}", "maxfev=6", folder=folder).json()["nfev"] == 6
+
+
+def test_a_priors_file_may_move_or_go(cli):
+    prior = Path(shutil.copy(cli("problem=f1", "maxfev=4").folder / "history.csv", "prior.csv"))
+    job = cli("problem=f1", "algorithm=adaptive", "prior=prior.csv", "maxfev=3", "history=false")
+    moved = prior.rename("moved.csv")
+    cli(f"resume={job.folder}", "prior=moved.csv", "maxfev=5")
+    assert job.json("job")["config"]["prior"] == str(moved.absolute())
+    moved.unlink()
+    cli(f"resume={job.folder}", "maxfev=7")
+    assert job.json()["nfev"] == 7
