@@ -21,7 +21,7 @@ _SECRET = r"(token|api_?key|password|secret)"
 _CREDENTIAL = re.compile(
     rf"QISKIT_IBM_TOKEN|^\+*(\w+_)?{_SECRET}=|^\+*(task\.)?backend.*{_SECRET}\W*[=:]", re.IGNORECASE
 )
-_CONFIG_FLAGS = ("--config-dir", "-cd", "--config-path", "-cp", "--config-name", "-cn")
+CONFIG_FLAGS = ("--config-dir", "-cd", "--config-path", "-cp", "--config-name", "-cn")
 _CUSTOM_KEYS = ("problem.function", "problem.command", "problem.variables")
 
 
@@ -53,7 +53,7 @@ def for_hydra(arguments: Sequence[str]) -> list[str]:
     pairs = [match.groups() for match in map(_OVERRIDE.fullmatch, arguments) if match]
     given = {key.lstrip("+"): value for key, value in pairs}
     keys = set(given)
-    own_configs = any(flag.startswith(_CONFIG_FLAGS) for flag in flags)
+    own_configs = any(flag.startswith(CONFIG_FLAGS) for flag in flags)
     sweep = bool({"-m", "--multirun"} & set(flags))
     implied = []
     if "problem" not in keys and keys & set(_CUSTOM_KEYS):

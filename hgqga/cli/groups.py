@@ -9,7 +9,6 @@ from pathlib import Path
 from hydra.core.config_store import ConfigStore
 
 from hgqga import checks
-from hgqga.algorithms import Algorithm
 from hgqga.cli import algorithms, conf
 from hgqga.cli.problem.file import find_problem_file, read_problem_file
 
@@ -69,8 +68,3 @@ def hydra_key(key: str, typed: Mapping[str, str]) -> str:
     else:
         is_open = key != bare and bare == "task.rivals"
     return f"++{bare}" if is_open else key
-
-
-def algorithm(node: conf.Config) -> Algorithm:
-    """The algorithm that a job's configuration describes."""
-    return algorithms.build(node)

@@ -25,7 +25,6 @@ from hgqga.cli.jobs import slurm
 from hgqga.cli.jobs.job import Job
 from hgqga.cli.terminal import warn
 
-CONFIG_FLAGS = ("--config-dir", "-cd", "--config-path", "-cp", "--config-name", "-cn")
 _CALLBACK = "hydra.callbacks.sweep_folder._target_"
 
 Task = Callable[[DictConfig], float]

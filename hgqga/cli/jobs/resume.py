@@ -39,7 +39,7 @@ def _sorted(others: Sequence[str]) -> tuple[list[str], list[str]]:
     overrides, for_launcher, flags, idle = [], [], [], False
     rest = iter(others)
     for argument in rest:
-        if argument.startswith(launch.CONFIG_FLAGS):
+        if argument.startswith(arguments.CONFIG_FLAGS):
             flags += [argument] if "=" in argument else [argument, next(rest, "")]
         elif launch.names_launcher(argument):
             for_launcher.append(argument)

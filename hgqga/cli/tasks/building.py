@@ -6,7 +6,7 @@ from pathlib import Path
 from hgqga.backends import Backend
 from hgqga.backends.noise import known_noise
 from hgqga.backends.registry import as_backend
-from hgqga.cli import groups
+from hgqga.cli import algorithms
 from hgqga.cli.conf import Config
 from hgqga.cli.problem.config import problem as build_problem
 from hgqga.problems.problem import Problem
@@ -35,7 +35,7 @@ def trials(
 def _settings(config: Config, problem: Problem) -> Settings:
     return Settings(
         problem.space,
-        groups.algorithm(config["algorithm"]),
+        algorithms.build(config["algorithm"]),
         runs=config["runs"],
         maximize=problem.maximize,
         **{name: config[name] for name in CHOSEN},
