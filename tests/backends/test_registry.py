@@ -53,7 +53,7 @@ def test_the_example_plugin_installs_conforms_and_runs(tmp_path):
     tests = python(
         "-m", "pytest", "-p", "no:cacheprovider", PLUGIN / "test_statevector.py", **there
     )
-    assert "13 passed" in tests
+    assert "15 passed" in tests
     assert "hgqga on statevector" in python(
         "-m", "hgqga", "backend=statevector", "report=false", **there
     )

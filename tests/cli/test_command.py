@@ -77,9 +77,7 @@ def test_the_configs_defaults_are_the_librarys(name):
 def test_the_configs_backends_are_the_librarys(name):
     defaults = inspect.signature(backend_class(name)).parameters
     given = {key: value for key, value in conf.load(f"backend/{name}").items() if key != "name"}
-    assert json.dumps(given) == json.dumps({k: p.default for k, p in defaults.items()}).replace(
-        ".0", ""
-    )
+    assert given == json.loads(json.dumps({key: p.default for key, p in defaults.items()}))
 
 
 def test_many_runs_report_the_best_and_keep_all(cli):
