@@ -1,7 +1,7 @@
 """The parts of `quality.py` that score `Adaptive(noisy=True)`. They need `ioh` and `pybads`.
 
 An optimiser is judged by the true value at the x that it returns. Every case is held out: the
-constants were tuned on BBOB's instances 1 and 2, and on circuits 0 to 63.
+constants were tuned on BBOB's instances 1 and 2, and on circuits 0 to 47.
 """
 
 import math
@@ -18,7 +18,7 @@ from quality_noisy_cases import NoisyCase
 import hgqga
 from hgqga.arrays import Floats
 
-_CIRCUITS, _FUNCTIONS, _INSTANCES = range(1000, 1020), range(1, 25), (6,)
+_CIRCUITS, _FUNCTIONS = range(1000, 1040), range(1, 25)
 _BATCH = 8
 
 
@@ -71,8 +71,8 @@ def columns(quick: bool) -> dict[str, list[NoisyCase]]:
     return {
         "shots 2, 100": cases.shots(2, 100, _CIRCUITS),
         "shots 6, 300": cases.shots(6, 300, _CIRCUITS),
-        "noisy 2, 200": cases.bbob(2, 200, _FUNCTIONS, _INSTANCES),
-        "noisy 5, 500": cases.bbob(5, 500, _FUNCTIONS, _INSTANCES),
+        "noisy 2, 200": cases.bbob(2, 200, _FUNCTIONS, (6, 7)),
+        "noisy 5, 500": cases.bbob(5, 500, _FUNCTIONS, (6,)),  # PyBADS takes 20 s a run
     }
 
 
