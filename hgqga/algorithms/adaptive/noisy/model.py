@@ -66,7 +66,7 @@ class Model:
         self.rows, z, counts = rows[first], z[first], np.bincount(group).astype(float)
         self.own = int(np.flatnonzero(record.keys[self.rows] == record.keys[centre])[0])
         heights = record.heights[rows]
-        means = np.bincount(group, heights / counts[group])
+        means = np.asarray(np.bincount(group, heights / counts[group]), float)
         self.base, distances = float(means[self.own]), np.sqrt(np.square(z).sum(axis=1))
         # The length in the cube of a step of 1 in z, if the shape were round.
         self.unit = max(_typical(distances) or 1.0, _LEAST_UNIT)
@@ -97,7 +97,7 @@ class Model:
         return Habits(self.process.settings, self.process.shape, self.noise * self.scale)
 
     def z(self, places: Floats) -> Floats:
-        return (places - self.origin) @ self.to_z.T
+        return np.asarray((places - self.origin) @ self.to_z.T)
 
     def height(self, rise: float) -> float:
         return self.base + self.scale * float(rise)
@@ -182,7 +182,7 @@ def _pooled(
         pool[apart < gaps] = index
         np.minimum(gaps, apart, out=gaps)
     pool[kept] = np.arange(most)
-    totals = np.bincount(pool, counts)
+    totals = np.asarray(np.bincount(pool, counts), float)
     means = np.zeros((most, z.shape[1] + 1))
     np.add.at(means, pool, np.column_stack([z, rises]) * (counts / totals[pool])[:, None])
     return kept, means[:, :-1], means[:, -1], totals

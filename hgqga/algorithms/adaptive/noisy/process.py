@@ -77,7 +77,7 @@ class Process:
 
     def fitted(self) -> Floats:
         """The expected rise at each of the sample's places."""
-        return self.sample.rises - self._errors * self._weights
+        return np.asarray(self.sample.rises - self._errors * self._weights)
 
     def mean(self, z: Floats) -> Floats:
         """The expected rise at each row of `z`, without the grain."""
@@ -96,7 +96,9 @@ class Process:
         dots, _, waves, ripples = self._parts(z, known)
         pulls = weights * (waves + _RIPPLES_PER_WAVE**2 * ripples) / sizes[LENGTH]
         own = 2 * sizes[BOWL] * (weights @ self._squares) - pulls.sum(axis=1, keepdims=True)
-        return (pulls + weights * (sizes[SLOPE] + 2 * sizes[COUPLING] * dots)) @ known + own * z
+        return np.asarray(
+            (pulls + weights * (sizes[SLOPE] + 2 * sizes[COUPLING] * dots)) @ known + own * z
+        )
 
     def hessian(self, z: Floats) -> Floats:
         """The Hessian of the mean at one place."""
@@ -146,7 +148,7 @@ class Process:
         kernel += waves
         kernel += ripples
         kernel += _LEVEL
-        return kernel
+        return np.asarray(kernel)
 
     def _kernel(self, a: Floats, b: Floats) -> Floats:
         """The grain is what is too fine to model. Unlike noise, a repeat shows it again."""

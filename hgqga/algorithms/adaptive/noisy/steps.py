@@ -75,7 +75,7 @@ class Outlook:
             # A repeat may be worth a little more, but only a new point can show the model wrong.
             worth[chosen[len(chosen) // len(worth) * len(worth) :]] = -1
             chosen.append(int(worth.argmax()))
-        return self.points[np.resize(chosen, count)]
+        return np.asarray(self.points[np.resize(chosen, count)])
 
     def _doubts_from(self, index: int) -> Floats:
         """The deviation of each candidate's difference from that one."""
