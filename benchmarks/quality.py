@@ -29,7 +29,7 @@ from hgqga.arrays import Floats
 _WORKERS, _GENERATIONS = 8, 60
 _SEED_STRIDE = 100_000  # between repeats; beyond any case's own seed
 _MORE = 10  # evaluations, given to a finished run
-_DEVICE_RUNS = 50
+_DEVICE_RUNS = 20
 
 
 class _Finished(Exception):
@@ -215,7 +215,7 @@ def _milliseconds(case: Case) -> float:
 def overhead(quick: bool) -> None:
     """Milliseconds an evaluation, over BBOB's functions."""
     _print_header(["mean", "slowest function"])
-    for variables, budget in [(5, 50)] if quick else [(5, 500), (5, 2500), (20, 500)]:
+    for variables, budget in [(5, 50)] if quick else [(5, 500), (20, 500)]:
         times = [_milliseconds(case) for case in cases.bbob(variables, budget, quick, instances=1)]
         _print_row(f"{variables}-D, {budget:,}", [f"{np.mean(times):.2f}", f"{max(times):.2f}"])
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 from hgqga import checks, seeds
 from hgqga.algorithms.adaptive.lattice import Lattice
@@ -98,17 +98,25 @@ def _sampling(domain: Granule) -> StratifiedSampling:
 
 
 @functools.cache
-def _blas() -> ThreadpoolController:
+def _blas() -> list[LibController]:
     import scipy.linalg  # noqa: F401  # it brings a BLAS of its own, which must be loaded to be found
 
-    return ThreadpoolController().select(user_api="blas")
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
 @contextmanager
 def _steady_arithmetic() -> Iterator[None]:
     """One BLAS thread, since more round otherwise, and no complaint of harmless underflow."""
-    with _blas().limit(limits=1), np.errstate(under="ignore"):
-        yield
+    # By hand, since `limit` describes every library at each call, thrice a generation.
+    threads = [(each, count) for each in _blas() if (count := each.get_num_threads()) != 1]
+    try:
+        for library, _ in threads:
+            library.set_num_threads(1)
+        with np.errstate(under="ignore"):
+            yield
+    finally:
+        for library, count in threads:
+            library.set_num_threads(count)
 
 
 class _Lockstep(Search):
