@@ -135,7 +135,7 @@ def table(quick: bool) -> None:
 def workers(quick: bool) -> None:
     """BBOB in 5-D, after 60 generations of at most 8 points."""
     generations = 4 if quick else _GENERATIONS
-    column = cases.bbob(5, generations * _WORKERS, quick)
+    column = cases.bbob(5, generations * _WORKERS, quick, instances=1)  # dlib is slow
     _print_header(["score"])
     rivals = []
     for name, solver in peers.IN_GENERATIONS.items():

@@ -16,7 +16,7 @@ BBOB_COUPLED = {f"BBOB {function}" for function in range(6, 25)}
 PAPER, SMALL = "f1–f10, 72", ("2-D, 72", "5-D, 500")  # names of columns
 
 _FIRST_INSTANCE = 11  # Adaptive was tuned on instances 1 to 6, and 101 to 141
-_INSTANCES = {2: 10, 5: 3, 10: 2, 20: 1}  # by the variables; the peers take long in many
+_INSTANCES = {2: 10, 5: 3, 10: 1, 20: 1}  # by the variables; the peers take long in many
 _CELLS = ((2, 72), (5, 500), (10, 1000), (20, 2000))  # variables, evaluations
 _PAPER_FUNCTIONS = [f"f{number}" for number in range(1, 11)]
 _OTHER_FUNCTIONS = ["forrester", "gramacy_lee", "shubert", "shubert_cosine"]
