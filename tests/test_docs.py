@@ -16,7 +16,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SMALLER = {
     r"(task|experiment)=(tune|tuning)": "runs=2 task.problems=[f1,sphere]",
-    r"(task|experiment)=compar": "runs=2 task.problems=[f1,sphere] task.tuning_runs=1",
+    r"(task|experiment)=(compar|centred)": "runs=2 task.problems=[f1,sphere] task.tuning_runs=1",
     r"(task|experiment)=robustness": "runs=2 maxfev=3",
     r"task=validate": "runs=5 task.shots=20 algorithm.levels=1 seed=1",
     r"backend=ibm": "runs=2 maxfev=6",
@@ -35,7 +35,7 @@ def commands(page):
     return lines + re.findall(r"`(hgqga [^`]+)`", page.read_text("utf-8"))
 
 
-def run(command):
+def run(command, report=False):
     program, *arguments = shlex.split(command, comments=True)
     if program == "make":  # it installs packages, so the CI script itself runs these
         assert shlex.join([program, *arguments]) in map(tidy, ci_lines())
@@ -47,6 +47,8 @@ def run(command):
     for pattern, smaller in SMALLER.items():
         if re.search(pattern, command):
             arguments += smaller.split()
+    if not report:  # drawing takes most of the time, and the reports have tests of their own
+        arguments.insert(0, "report=false")
     assert main(arguments) == 0, command
 
 
@@ -67,7 +69,7 @@ def checkout(cli, ibm, tmp_path):
 @pytest.mark.parametrize("page", [p for p in PAGES if commands(p)], ids=lambda page: page.stem)
 def test_commands(page, checkout):
     for command in commands(page):
-        run(command)
+        run(command, report=page.stem == "README")
 
 
 def test_the_examples_in_help(checkout):
