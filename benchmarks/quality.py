@@ -12,7 +12,6 @@ import json
 import math
 import time
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 
@@ -197,9 +196,10 @@ def honesty(quick: bool) -> None:
 
 def device_noise(quick: bool) -> None:
     """The 1-D score under the noise of IBM's Guadalupe snapshot."""
-    solver = partial(adaptive, backend=hgqga.get_backend("ibm_fake"))
+    # Loading IBM's stack would take longer than all the rest of a smoke test.
+    solver = partial(adaptive, backend=hgqga.get_backend("numpy" if quick else "ibm_fake"))
     column = cases.columns(quick)[cases.PAPER]
-    column = [replace(column[0], budget=8)] if quick else column[:: len(column) // _DEVICE_RUNS]
+    column = column[:: math.ceil(len(column) / _DEVICE_RUNS)]
     with contextlib.redirect_stdout(io.StringIO()):  # every run prints its plan
         scores = _scores(solver, column)
     print(f"{scores.mean():.3f} over {len(column)} runs")
