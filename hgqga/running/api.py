@@ -77,7 +77,7 @@ def minimize(fun: Callable[..., Any], bounds: Any, **options: Unpack[Options]) -
         log: which variables are searched by their logarithm, shaped like `integrality`.
         prior: evaluations already made, as `(x, fun)`, a result's `history` or a table's path.
         bank: measure the circuits' pieces in advance, in as few jobs as possible.
-        on_error: "raise", or "skip": an exception, a time-out or a crash fails only its point.
+        timeout: seconds after which one evaluation is ended. `fun` then runs in another process.
         on_error: "raise", or "skip": an exception, a time-out or a killed worker fails one point.
         cache: never evaluate one point twice. `nfev` and `history` count real calls only.
         workers: a number of processes, -1 for every core, or a map-like callable.
