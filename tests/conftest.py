@@ -1,4 +1,5 @@
 import csv
+import gc
 import itertools
 import json
 import os
@@ -13,6 +14,12 @@ from hgqga.cli import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """The SDKs are millions of lasting objects, which the garbage collector need not visit."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(autouse=True)

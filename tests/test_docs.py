@@ -108,7 +108,8 @@ def test_the_quality_benchmark_at_a_small_size():
     assert all(name in out for name in ("Adaptive", "lq-CMA-ES", "random bits"))
 
 
-def test_the_speed_benchmarks_work_is_whole_runs():
+def test_the_speed_benchmarks_work_is_whole_runs(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
     benchmark = runpy.run_path(str(ROOT / "benchmarks" / "speed.py"))
     values = benchmark["many"](20, vectorized=True)()
     assert len(values) == 20

@@ -111,6 +111,11 @@ class Multirun:
         by_submitit = cluster or self._launcher == "LocalLauncher"
         with slurm.attended(self.folder, self.losses, cluster) if by_submitit else nullcontext():
             yield HydraContext(config_loader=loader, callbacks=callbacks)
+        if self._launcher == "JoblibLauncher":
+            from joblib.externals.loky import get_reusable_executor
+
+            # Its workers would serve this process's next sweep too, from this one's folder.
+            get_reusable_executor(reuse=True).shutdown()
         callbacks.on_multirun_end(**about)
 
     def _allow_requeues(self) -> None:
