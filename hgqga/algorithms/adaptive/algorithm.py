@@ -23,7 +23,6 @@ from hgqga.ir import Batch, Workload
 
 MAX_VARIABLES = 100  # a model rests on about as many points
 MAX_BATCH = 1024
-EVALUATIONS_PER_VARIABLE = 72
 
 _BITS = 8  # of a sample's variable; the descent supplies the finer digits
 _BATCHES = 5  # of circuits: the most in a run, unless that would pass the next limit
@@ -57,9 +56,6 @@ class Adaptive(Algorithm):
     @property
     def expects_noise(self) -> bool:
         return self.noisy
-
-    def budget(self, domain: Granule, maxfev: int | None, given: int) -> int:
-        return EVALUATIONS_PER_VARIABLE * len(domain.low) if maxfev is None else maxfev
 
     def qubits(self, domain: Granule, budget: int) -> int:
         checks.whole("the number of free variables for adaptive", len(domain.low), 1, MAX_VARIABLES)
