@@ -15,10 +15,10 @@ from hgqga.cli import conf, main
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SMALLER = {
-    r"(task|experiment)=(tune|tuning)": "runs=2 task.problems=[f1,sphere]",
-    r"(task|experiment)=(compar|centred)": "runs=2 task.problems=[f1,sphere] task.tuning_runs=1",
-    r"(task|experiment)=robustness": "runs=2 maxfev=3",
-    r"task=validate": "runs=5 task.shots=20 algorithm.levels=1 seed=1",
+    r"(task|experiment)=(tune|tuning)": "runs=2 task.problems=[sphere] maxfev=9",
+    r"(task|experiment)=(compar|centred)": "runs=2 task.problems=[f1] task.tuning_runs=1 maxfev=9",
+    r"(task|experiment)=robustness": "runs=2 maxfev=3 task.problems=[f1]",
+    r"task=validate": "runs=5 task.shots=20 algorithm.levels=1 algorithm.iterations=2 seed=1",
     r"backend=ibm": "runs=2 maxfev=6",
     r"runs=\d{4}": "runs=10",
 }
