@@ -107,7 +107,7 @@ def test_a_stopped_job_is_requeued_and_goes_on(arguments):
     time.sleep(0.5)  # for the other worker's value to arrive
     slurm("scancel", "--signal=USR2", stopped)
     assert job("PENDING") == stopped
-    slurm("scontrol", "update", f"jobid={stopped}", "StartTime=now")
+    # Slurm restarts it once the first start's credential has expired. A sooner start may fail.
     ended(sweep, 0)
     assert statuses() == ["done"]
     assert evaluations("slow") == 12
