@@ -97,7 +97,9 @@ def test_links_and_quoted_files(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w ]", "", h).lower().replace(" ", "-") for h in headings]
-    examples = [p.read_text() for p in (ROOT / "examples").glob("*/*") if p.is_file()]
+    examples = [
+        p.read_text() for p in (ROOT / "examples").glob("*/*") if p.suffix in (".yaml", ".toml")
+    ]
     for quoted in blocks(page, "yaml") + blocks(page, "toml"):
         assert any(quoted in example for example in examples)
 
