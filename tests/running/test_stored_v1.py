@@ -1,4 +1,4 @@
-"""What the first release stored opens whole. `tests/stored/write.py` made the files with it."""
+"""What the first release stored opens whole. `tests/stored/write_v1.py` made the files with it."""
 
 import csv
 import json
@@ -10,7 +10,7 @@ import pytest
 
 import hgqga
 from tests.spies import Counted
-from tests.stored.write import CALLS, JOBS, ripples
+from tests.stored.write_v1 import CALLS, JOBS, ripples
 
 STORED = Path(__file__).parents[1] / "stored" / "v1"
 HISTORIES = json.loads((STORED / "journals" / "histories.json").read_text())

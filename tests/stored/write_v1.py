@@ -1,8 +1,8 @@
-"""Writes the files that a release stores, for later releases to open.
+"""Writes the files that release 0.1.0 (c555651) stores, for later releases to open.
 
 Run it with that release first on the path, from an empty folder such as `tests/stored/v1`:
 
-    PYTHONPATH=CHECKOUT_OF_THE_RELEASE python ../write.py
+    PYTHONPATH=CHECKOUT_OF_THE_RELEASE python ../write_v1.py
 
 Each case is stored finished and stopped, beside what the release itself found.
 """
