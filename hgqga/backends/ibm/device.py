@@ -8,7 +8,7 @@ from typing import Any
 import rustworkx
 from pennylane_qiskit.converter import circuit_to_qiskit
 from qiskit import QuantumCircuit
-from qiskit.transpiler import Target, generate_preset_pass_manager
+from qiskit.transpiler import InstructionProperties, Target, generate_preset_pass_manager
 
 from hgqga.backends.base import BackendError
 from hgqga.backends.pennylane import to_tape
@@ -71,13 +71,24 @@ class Region:
         target = Target(num_qubits=len(places))
         for name, sites in self.device.sites.items():
             own = {
-                tuple(places[qubit] for qubit in site): properties
+                tuple(places[qubit] for qubit in site): _rounded(properties)
                 for site, properties in sites.items()
                 if all(qubit in places for qubit in site)
             }
             if own:
                 target.add_instruction(self.device.target.operation_from_name(name), own, name=name)
         return generate_preset_pass_manager(target=target, seed_transpiler=1)
+
+
+def _rounded(properties: Any) -> Any:
+    """An operation's properties, with an error rate that sums exactly in any order.
+
+    Qiskit's VF2Layout adds the rates in a random order, so rounding would choose between equally
+    good placements, and a seed would not repeat its run.
+    """
+    if properties is None or properties.error is None:
+        return properties
+    return InstructionProperties(properties.duration, round(properties.error * 2**32) / 2**32)
 
 
 def _good_sites(target: Any) -> Sites:
