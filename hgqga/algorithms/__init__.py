@@ -2,9 +2,9 @@
 
 from hgqga.algorithms.adaptive import Adaptive
 from hgqga.algorithms.base import Algorithm
+from hgqga.algorithms.generators import Run
 from hgqga.algorithms.hgqga import HGQGA, HQGA
 from hgqga.algorithms.registry import get_algorithm
-from hgqga.algorithms.stepwise import Run
 from hgqga.genetics.navigation import Level
 from hgqga.genetics.population import Population
 

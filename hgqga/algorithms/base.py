@@ -9,14 +9,11 @@ import numpy as np
 
 from hgqga import checks, seeds
 from hgqga.algorithms import fields
-from hgqga.algorithms.guard import Guarded
-from hgqga.algorithms.search import Proposal, Search
-from hgqga.algorithms.stepwise import Course, Run, Stepwise
+from hgqga.algorithms.generators import GeneratorSearch, Requests, Run
+from hgqga.algorithms.search import CheckedSearch, Search
 from hgqga.arrays import Floats
 from hgqga.genetics.granule import Granule
 from hgqga.ir import Batch, Workload
-
-__all__ = ["Algorithm", "Estimate", "Proposal", "Search"]
 
 EVALUATIONS_PER_VARIABLE = 72
 
@@ -60,7 +57,7 @@ class Algorithm:
             raise checks.BadType(f"the algorithm {cls.__name__} must define search(self, run)")
         return super().__new__(cls)
 
-    def search(self, run: Run) -> Course:
+    def search(self, run: Run) -> Requests:
         """One run, as a generator. It minimises, and is stopped when the budget is spent.
 
         Yield points (k, variables) to get their values (k,), or one point to get its value. A
@@ -74,7 +71,7 @@ class Algorithm:
         return EVALUATIONS_PER_VARIABLE * len(domain.low) if maxfev is None else maxfev
 
     def for_budget(self, evaluations: int, given: int) -> Self:
-        """This algorithm, set to have this `budget`, if its settings decide that."""
+        """This algorithm with the settings that give it so many evaluations, if any do."""
         return self
 
     def qubits(self, domain: Granule, budget: int) -> int:
@@ -90,7 +87,7 @@ class Algorithm:
 
         By default it is what one run asks for when its bits and values are made up.
         """
-        search, rng = self.begin(domain, 1, 0, budget), seeds.generator(0)
+        search, rng = self.start_checked(domain, 1, 0, budget), seeds.generator(0)
         largest, batches, spent = Batch(0, 0, []), 0, 0
         while spent < budget and not search.done:
             bits = None
@@ -105,14 +102,14 @@ class Algorithm:
 
     def start(self, domain: Granule, runs: int, seed: int, budget: int) -> Search:
         """The runs' search, before its first generation."""
-        return Stepwise(self.name, self.search, domain, runs, seed, budget)
+        return GeneratorSearch(self.name, self.search, domain, runs, seed, budget)
 
-    def begin(self, domain: Granule, runs: int, seed: int, budget: int) -> Search:
+    def start_checked(self, domain: Granule, runs: int, seed: int, budget: int) -> Search:
         """`start`, with a check on all that a user's algorithm hands to the loop."""
         search = self.start(domain, runs, seed, budget)
         if fields.packaged(type(self)):  # the conformance suite holds these to the rules
             return search
-        return Guarded(self.name, search, domain, runs)
+        return CheckedSearch(self.name, search, domain, runs)
 
     @property
     def shots_per_circuit(self) -> int:
@@ -125,9 +122,14 @@ class Algorithm:
         return False
 
     @property
-    def width(self) -> int | None:
+    def generation_size(self) -> int | None:
         """The points in most generations, if a `batch` setting decides that."""
         return None
+
+    @property
+    def can_restart(self) -> bool:
+        """Whether a new search can take over a run from the evaluations that it has made."""
+        return self.observes
 
     @property
     def idle_settings(self) -> tuple[str, ...]:
@@ -151,5 +153,5 @@ class Algorithm:
 
 
 def _weight(batch: Batch) -> tuple[int, int]:
-    """Of two batches of one size, that with more CNOTs is the harder to fit on a device."""
+    """How hard a batch is to fit on a device: by its qubits, and then by its CNOTs."""
     return batch.size * batch.width, sum(len(layer.links[0]) for layer in batch.layers)

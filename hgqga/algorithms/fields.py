@@ -16,13 +16,11 @@ from hgqga import checks
 # These stand for our own algorithms in journals and tables, or are keys beside them.
 _RESERVED = frozenset({"hgqga", "hqga", "hqga_equal", "adaptive", "random", "coin", "setting"})
 # The loop reads these from an algorithm, so a setting would change their meaning.
-_TAKEN = frozenset(
-    {"budget", "qubits", "workload", "start", "begin", "search", "settings", "defaults"}
-)
+_TAKEN = frozenset({"budget", "qubits", "workload", "start", "search", "settings", "defaults"})
 
 
 def packaged(kind: type) -> bool:
-    """Whether the class is one of ours."""
+    """Whether the class is one of the algorithms that come with hgqga."""
     return kind.__module__.startswith("hgqga.algorithms.")
 
 

@@ -1,4 +1,4 @@
-"""HGQGA and HQGA, as published by Acampora and Vitiello."""
+"""HGQGA and HQGA, as published by Acampora and Vitiello: their settings and their operators."""
 
 import difflib
 import math
@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 from hgqga import checks
 from hgqga.algorithms import fields
 from hgqga.algorithms.base import Algorithm
-from hgqga.algorithms.evolution import STEPS, Evolution
-from hgqga.genetics import navigation, operators
+from hgqga.algorithms.flowchart import STEPS, GeneticSearch
+from hgqga.genetics import navigation
 from hgqga.genetics.granule import Granule
 from hgqga.genetics.navigation import Level
 from hgqga.genetics.population import Population
@@ -51,64 +51,49 @@ class HGQGA(Algorithm):
     navigation: str = "paper"  # or centred
     zoom: float = 0.25  # a centred granule's width, as a share of the one before
 
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        for step in STEPS:
-            fields.check_method(
-                cls, step, "level" if step == "next_granule" else "population", "rng"
-            )
-        if any(getattr(cls, step) is not getattr(HGQGA, step) for step in STEPS):
-            return
-        # A misspelt step would leave the published algorithm to run under another name.
-        for key, value in vars(cls).items():
-            if callable(value) and (nearest := difflib.get_close_matches(key, STEPS, n=1)):
-                message = f"{cls.__name__}.{key} is not a step of HGQGA. Did you mean {nearest[0]}?"
-                warnings.warn(message, stacklevel=2)
-
-    def __post_init__(self) -> None:
-        elitism = ELITISMS.get(str(self.elitism).upper(), self.elitism)
-        checked = {
-            "chromosomes": checks.whole("chromosomes", self.chromosomes, 3),
-            "bits": checks.whole("bits", self.bits, 1, MAX_BITS),
-            "levels": checks.whole("levels", self.levels, 1),
-            "iterations": checks.whole("iterations", self.iterations, 0),
-            "delta": checks.angle("delta", self.delta, 0, math.pi),
-            "mu": checks.real("mu", self.mu, 0, 1),
-            "elitism": checks.choice("elitism", elitism, ELITISMS.values()),
-            "rho": checks.angle("rho", self.rho, 0, math.pi),
-            "shots": checks.whole("shots", self.shots, 1),
-            "navigation": checks.choice("navigation", self.navigation, NAVIGATIONS),
-            "zoom": checks.real("zoom", self.zoom, 0, 1),
-        }
-        if not checked["zoom"]:
-            raise checks.BadValue("zoom must be above 0, got 0")
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
+    # The five steps (section 4.1). The first four use only NumPy and what the manual lists of a
+    # `Population`, so they can be copied into a subclass and changed there.
 
     def first_angles(self, population: Population, rng: Generator) -> ArrayLike:
-        """The angles with which a level starts."""
-        return operators.initial_angles(population, float(self.delta))
+        """A level starts with each angle at +δ or −δ, with equal probability."""
+        return np.where(population.chance < 0.5, -1, 1) * float(self.delta)
 
     def keep_elite(self, population: Population, rng: Generator) -> None:
-        """Elitism: what becomes of the best chromosome. The pure kind changes nothing."""
+        """Elitism: what becomes of the best chromosome. The pure kind leaves it as it is."""
+        if self.elitism == "deterministic":  # X gates repeat its bits
+            population.fix(population.elite, population.measured)
         if self.elitism == "reinforcement":
-            operators.reinforcement(population, float(self.rho))
-        elif self.elitism == "deterministic":
-            operators.deterministic_elitism(population)
+            elite, found = population.elite, population.found[:, None, None]
+            # A deposed best gets back the angles that it had before its last reinforcement.
+            former, before = population.memory.get("reinforced", (False, 0.0))
+            theta = np.where(former & ~elite & found, before, population.theta)
+            former, before = np.where(found, elite, former), np.where(found, theta, before)
+            population.memory["reinforced"] = former, before
+            # The best's angles move by ρ towards the bits that it measured.
+            moved = theta + np.where(population.measured, 1, -1) * float(self.rho)
+            population.theta = np.where(elite, moved.clip(-np.pi / 2, np.pi / 2), theta)
 
     def crossover(self, population: Population, rng: Generator) -> None:
-        """What the other chromosomes take from the best."""
-        operators.entangled_crossover(population)
+        """Entangled crossover: each other chromosome copies one group of the best's qubits."""
+        _, m, length = population.shape
+        group = np.arange(length) // np.ceil(length / (m - 1))  # m − 1 consecutive groups
+        # The others take them in random order. The best comes last, when none is left.
+        order = np.where(population.elite[..., 0], np.inf, population.order)
+        turn = order.argsort().argsort()
+        targets = (group == turn[..., None]) & population.found[:, None, None]
+        population.entangle(targets, population.best)
 
     def mutate(self, population: Population, rng: Generator) -> None:
-        """What happens to the qubits that elitism and crossover have left free."""
-        operators.ry_mutation(population, self.mu)
+        """RY mutation: with probability μ a free qubit gets RY(−2θ), which swaps P(0) and P(1)."""
+        population.rotate(population.free & (population.chance < self.mu), -2 * population.theta)
 
     def next_granule(self, level: Level, rng: Generator) -> tuple[ArrayLike, ArrayLike]:
         """The next level's low and high edges, each (runs, variables). The bounds cut them."""
         if self.navigation == "centred":
             return navigation.centred(level, self.zoom)
         return navigation.paper(level)
+
+    # What the loop and the studies ask of every algorithm.
 
     @property
     def generations(self) -> int:
@@ -149,31 +134,58 @@ class HGQGA(Algorithm):
             example = search.circuits()
         return Workload(example.repeated(runs), self.shots, min(self.generations, affordable))
 
-    def start(self, domain: Granule, runs: int, seed: int, budget: int) -> Evolution:
-        return Evolution(self, self._bits_per_variable(domain), domain, runs, seed)
+    def start(self, domain: Granule, runs: int, seed: int, budget: int) -> GeneticSearch:
+        return GeneticSearch(self, self._bits_per_variable(domain), domain, runs, seed)
 
     def _bits_per_variable(self, domain: Granule) -> list[int]:
         """`bits` for a real variable. An integer one gets what it needs to reach every value."""
         counts = [self.bits] * len(domain.low)
-        for variable in domain.whole.nonzero()[0]:
+        for variable in np.flatnonzero(domain.whole):
             span = int(domain.high[variable] - domain.low[variable])
             bits = min(self.bits, span.bit_length())
             if self.navigation == "centred":
-                bits = max(bits, min(self._last_width(span).bit_length(), MAX_BITS))
+                last = navigation.last_centred_span(span, self.levels, self.zoom)
+                bits = max(bits, min(last.bit_length(), MAX_BITS))
             else:
                 while (2**bits - 1) ** min(self.levels, MAX_BITS) < span:
                     bits += 1
             counts[variable] = bits
         return counts
 
-    def _last_width(self, span: int) -> int:
-        """Of an integer variable's last centred granule."""
-        for _ in range(self.levels - 1):
-            half = navigation.half_width(np.zeros(()), np.array(span), np.array(True), self.zoom)
-            if 2 * half >= span:
-                break
-            span = 2 * int(half)
-        return span
+    # Checks on the settings, and on a user's subclass.
+
+    def __post_init__(self) -> None:
+        elitism = ELITISMS.get(str(self.elitism).upper(), self.elitism)
+        checked = {
+            "chromosomes": checks.whole("chromosomes", self.chromosomes, 3),
+            "bits": checks.whole("bits", self.bits, 1, MAX_BITS),
+            "levels": checks.whole("levels", self.levels, 1),
+            "iterations": checks.whole("iterations", self.iterations, 0),
+            "delta": checks.angle("delta", self.delta, 0, math.pi),
+            "mu": checks.real("mu", self.mu, 0, 1),
+            "elitism": checks.choice("elitism", elitism, ELITISMS.values()),
+            "rho": checks.angle("rho", self.rho, 0, math.pi),
+            "shots": checks.whole("shots", self.shots, 1),
+            "navigation": checks.choice("navigation", self.navigation, NAVIGATIONS),
+            "zoom": checks.real("zoom", self.zoom, 0, 1),
+        }
+        if not checked["zoom"]:
+            raise checks.BadValue("zoom must be above 0, got 0")
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for step in STEPS:
+            subject = "level" if step == "next_granule" else "population"
+            fields.check_method(cls, step, subject, "rng")
+        if any(getattr(cls, step) is not getattr(HGQGA, step) for step in STEPS):
+            return
+        # A misspelt step would leave the published algorithm to run under another name.
+        for key, value in vars(cls).items():
+            if callable(value) and (nearest := difflib.get_close_matches(key, STEPS, n=1)):
+                message = f"{cls.__name__}.{key} is not a step of HGQGA. Did you mean {nearest[0]}?"
+                warnings.warn(message, stacklevel=2)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,7 +6,8 @@ from typing import ClassVar, Self
 import numpy as np
 
 from hgqga import checks, seeds
-from hgqga.algorithms.base import Algorithm, Proposal, Search
+from hgqga.algorithms.base import Algorithm
+from hgqga.algorithms.search import Proposal, Search
 from hgqga.arrays import Bits, Floats, Mask
 from hgqga.genetics.granule import Granule
 from hgqga.ir import Batch, Workload
@@ -34,8 +35,9 @@ class RandomSearch(Algorithm):
     def for_budget(self, evaluations: int, given: int) -> Self:
         return replace(self, evaluations=evaluations)
 
-    def qubits(self, domain: Granule, budget: int) -> int:
-        return 0
+    @property
+    def can_restart(self) -> bool:
+        return True  # its points never depend on earlier ones
 
     def workload(self, domain: Granule, runs: int, budget: int, cache: bool) -> Workload:
         return Workload(Batch(0, 0, []), shots=1, batches=0)
@@ -53,6 +55,8 @@ class RandomSearch(Algorithm):
 
 
 class _OneDraw(Search):
+    """A search of one generation, whose points are given."""
+
     def __init__(self, proposal: Proposal) -> None:
         self._proposal, self._done = proposal, False
 

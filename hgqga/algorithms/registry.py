@@ -28,8 +28,7 @@ def algorithm_names() -> list[str]:
 
 def algorithm_class(name: str) -> type[Algorithm]:
     """The class of that name. A plugin is imported only when it is chosen."""
-    if not (isinstance(name, str) and name in _PACKAGED):
-        name = checks.choice("algorithm", name, algorithm_names())
+    name = checks.choice("algorithm", name, algorithm_names())
     if name in _PACKAGED:
         return _PACKAGED[name]
     entry = _entry_points()[name]

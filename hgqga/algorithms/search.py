@@ -7,9 +7,14 @@ does no I/O, always minimises, and sees only the variables that are free to move
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
+import numpy as np
+
+from hgqga import checks
 from hgqga.arrays import Bits, Floats, Ints, Mask
 from hgqga.genetics.granule import Granule
 from hgqga.ir import Batch
+
+PATIENCE = 1000  # generations in a row with no point; the budget ends any other search
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +30,7 @@ class Proposal:
 
 
 class Search(ABC):
-    """The state of a batch of runs. Each generation is `circuits`, `propose`, then `learn`."""
+    """The state of a call's runs. Each generation is `circuits`, `propose`, then `learn`."""
 
     @property
     @abstractmethod
@@ -47,5 +52,77 @@ class Search(ABC):
     def observe(self, run: int, points: Floats, values: Floats) -> None:  # noqa: B027
         """Take evaluations (k, variables) and (k,) that this search did not propose.
 
-        They come before any generation: `prior`, then `x0` or the run's earlier course, in order.
+        They come before any generation: `prior`, then `x0` or what the run has evaluated, in order.
         """
+
+
+class CheckedSearch(Search):
+    """Holds a user's search to these rules, with errors that name the algorithm and the rule."""
+
+    def __init__(self, name: str, search: Search, domain: Granule, runs: int) -> None:
+        self._name, self._search, self._domain = name, search, domain
+        if not isinstance(search, Search):
+            raise self._broke("return a Search from start", checks.shown(search))
+        self._running, self._idle = np.ones(runs, bool), 0
+        self._bounds = checks.shown(np.column_stack([domain.low, domain.high]))
+
+    @property
+    def done(self) -> bool:
+        return self._search.done
+
+    def observe(self, run: int, points: Floats, values: Floats) -> None:
+        self._search.observe(run, points, values)
+
+    def circuits(self) -> Batch | None:
+        batch = self._search.circuits()
+        if batch is None:
+            return None
+        if not isinstance(batch, Batch):
+            raise self._broke("give its circuits as a Batch", checks.shown(batch))
+        for layer in batch.layers:
+            angles = np.empty(0) if layer.angles is None else layer.angles[layer.where]
+            if not np.isfinite(angles).all():
+                raise self._broke("keep its angles finite", str(angles[~np.isfinite(angles)][0]))
+        return batch
+
+    def propose(self, bits: Bits | None) -> Proposal:
+        proposal = self._search.propose(bits)
+        wanted = self._wanted(proposal)
+        self._check_points(proposal.points[wanted])
+        self._idle = 0 if wanted.any() else self._idle + 1
+        if self._idle >= PATIENCE:
+            raise self._broke("propose points or end", f"{PATIENCE:,} generations with no point")
+        return proposal
+
+    def learn(self, values: Floats, running: Mask) -> None:
+        self._running = running
+        self._search.learn(values, running)
+
+    def _wanted(self, proposal: Proposal) -> Mask:
+        """The points that the loop will take, once the proposal's shapes are right."""
+        if not isinstance(proposal, Proposal):
+            raise self._broke("return a Proposal from propose", checks.shown(proposal))
+        runs, variables = len(self._running), len(self._domain.low)
+        shape: tuple[int, ...] = getattr(proposal.points, "shape", ())
+        if len(shape) != 3 or (shape[0], shape[2]) != (runs, variables) or not shape[1]:
+            rule = f"propose an array of shape (runs, k, variables) = ({runs}, k, {variables})"
+            raise self._broke(rule, f"shape {shape}" if shape else checks.shown(proposal.points))
+        for key, needed in ("level", (runs,)), ("wanted", shape[:2]), ("sampled", shape[:2]):
+            array = getattr(proposal, key)
+            if array is not None and np.shape(array) != needed:
+                raise self._broke(f"give `{key}` the shape {needed}", str(np.shape(array)))
+        wanted = np.ones(shape[:2], bool) if proposal.wanted is None else proposal.wanted
+        return wanted & self._running[:, None]
+
+    def _check_points(self, points: Floats) -> None:
+        low, high, whole = self._domain.low, self._domain.high, self._domain.whole
+        for rule, broken in (
+            ("propose numbers and no NaN", np.isnan(points)),
+            (f"keep its points within the bounds {self._bounds}", (points < low) | (points > high)),
+            ("give an integer variable whole numbers", whole & (points != np.rint(points))),
+        ):
+            if broken.any():
+                raise self._broke(rule, f"the point {checks.shown(points[broken.any(axis=1)][0])}")
+
+    def _broke(self, rule: str, found: str) -> checks.BadValue:
+        return checks.BadValue(f"the algorithm {self._name} must {rule}; got {found}")

@@ -1,1 +1,1 @@
-"""Gray coding, granules and the genetic operators, each over many runs at once."""
+"""What HGQGA's steps work on: the population, its Gray code, and the granules."""

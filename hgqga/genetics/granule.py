@@ -25,10 +25,8 @@ class Granule:
         """The point that lies `fraction` of the way from `low` to `high`, and never outside."""
         # Not low + fraction * (high - low): the width of (-1e308, 1e308) overflows.
         x = self.low * (1 - fraction) + self.high * fraction
-        x = np.minimum(np.maximum(x, self.low), self.high)
-        if np.count_nonzero(self.whole):
-            x = np.where(self.whole, np.rint(x) + 0.0, x)  # + 0.0 turns -0.0 into 0.0
-        return x
+        x = x.clip(self.low, self.high)
+        return np.where(self.whole, np.rint(x) + 0.0, x)  # + 0.0 turns -0.0 into 0.0
 
     def step(self, steps: Floats) -> Floats:
         """The spacing of a grid of `steps` steps.

@@ -1,5 +1,6 @@
 """From one level's granule to the next: the paper's rule, and the centred one."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,14 +45,19 @@ def paper(level: Level) -> Edges:
 def centred(level: Level, zoom: float) -> Edges:
     """`zoom` times as wide, around the run's best point, and shifted to lie within the bounds."""
     best, bounds = level.best_so_far, level.bounds
-    half = half_width(level.low, level.high, bounds.whole, zoom)
+    half = (level.high / 2 - level.low / 2) * zoom  # the whole width may overflow
+    half = np.where(bounds.whole, np.ceil(half), half)  # an integer keeps its neighbours
     with np.errstate(over="ignore"):  # an edge that overflows is then cut to its bound
         low = np.minimum(best - half, bounds.high - half - half)
         high = np.maximum(best + half, bounds.low + half + half)
     return np.maximum(low, bounds.low), np.minimum(high, bounds.high)
 
 
-def half_width(low: Floats, high: Floats, whole: Mask, zoom: float) -> Floats:
-    """Of the next centred granule. An integer's is rounded up, so it keeps its neighbours."""
-    half = (high / 2 - low / 2) * zoom  # the whole width may overflow
-    return np.where(whole, np.ceil(half), half)
+def last_centred_span(span: int, levels: int, zoom: float) -> int:
+    """The width of the last centred granule, for an integer variable of this width."""
+    for _ in range(levels - 1):
+        narrower = 2 * math.ceil(span / 2 * zoom)
+        if narrower >= span:
+            break
+        span = narrower
+    return span

@@ -1,6 +1,5 @@
 """The chromosomes of many runs within one level, and the circuit that is being built of them."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -26,10 +25,8 @@ class Population:
     best: Ints  # (runs,), the index of the best chromosome
     found: Mask  # (runs,), false for a run that saw only NaN, and so has no best
     elite: Mask  # the qubits of the best chromosomes
-    best_rows: Ints  # `best`, counted through all the runs' chromosomes
-    lost: Ints  # the runs that have no best
 
-    # The uniform numbers of the published steps, new in each generation.
+    # Uniform numbers from 0 to 1, new in each generation. The published steps use no others.
     chance: Floats
     order: Floats  # (runs, chromosomes)
 
@@ -38,16 +35,13 @@ class Population:
         self.generation = 0  # within the level
         self.memory: dict[str, Any] = {}  # for whatever a step keeps until the level ends
         self._theta: Floats = np.zeros(shape)
-        self._flat = self._theta.reshape(-1)
-        self._first_rows, self._positions, self._off_and_on = _layout(*shape)
         self._register = (shape[0], shape[1] * shape[2])  # chromosome follows chromosome
-        self._clear()
+        self._clear_circuit()
 
-    def _clear(self) -> None:
-        self._unprepared = np.zeros(self.shape, bool)
+    def _clear_circuit(self) -> None:
+        self._unprepared = np.zeros(self.shape, bool)  # qubits that get no H and RY(θ)
         self._gates: list[Layer] = []
-        self._links: list[Layer] = []
-        self._turns: list[tuple[Ints, Floats]] = []
+        self._cnots: list[Layer] = []
 
     @property
     def theta(self) -> Floats:
@@ -56,7 +50,7 @@ class Population:
 
     @theta.setter
     def theta(self, angles: ArrayLike) -> None:
-        self._theta[...] = self._spread("the angles", angles, np.float64)
+        self._theta[...] = self._per_qubit("the angles", angles, np.float64)
 
     @property
     def free(self) -> Mask:
@@ -68,99 +62,75 @@ class Population:
 
         `angles` may be a function of those stored angles, which come as a flat array.
         """
-        where = self._spread("`where` of rotate", where, np.bool_).reshape(self._register)
-        places = where.ravel().nonzero()[0]
-        stored = self._flat[places]
+        where = self._per_qubit("`where` of rotate", where, np.bool_)
         if callable(angles):
-            own = angles(stored)
+            turns = np.zeros(self.shape)
+            turns[where] = angles(self._theta[where])
         else:
-            own = self._spread("the angles of rotate", angles, np.float64).take(places)
-        turns = np.zeros(where.size)
-        turns[places], self._flat[places] = own, stored + own
-        self._turns.append((places, own))
-        self._gates.append(Layer("RY", where.copy(), turns.reshape(self._register)))
+            turns = np.where(where, self._per_qubit("the angles of rotate", angles, np.float64), 0)
+        self._theta += turns
+        self._gates.append(Layer("RY", self._in_register(where), turns.reshape(self._register)))
 
     def flip(self, where: ArrayLike) -> None:
         """Give these qubits an X, which inverts their bits in this generation alone."""
-        where = self._spread("`where` of flip", where, np.bool_)
-        self._gates.append(Layer("X", where.reshape(self._register).copy()))
+        where = self._per_qubit("`where` of flip", where, np.bool_)
+        self._gates.append(Layer("X", self._in_register(where)))
 
     def fix(self, where: ArrayLike, bits: ArrayLike) -> None:
         """Prepare these qubits as exactly these bits. Their stored angles stay."""
-        where = self._spread("`where` of fix", where, np.bool_)
+        where = self._per_qubit("`where` of fix", where, np.bool_)
         self._unprepared |= where
-        self.flip(where & self._spread("the bits of fix", bits, np.bool_))
+        self.flip(where & self._per_qubit("the bits of fix", bits, np.bool_))
 
     def entangle(self, where: ArrayLike, source: ArrayLike) -> None:
         """Make each of these qubits a copy of its like in the chromosome `source`, by a CNOT.
 
         It inherits that qubit's angle. `source` is (runs,), (runs, chromosomes), or one for each.
         """
-        where = self._spread("`where` of entangle", where, np.bool_)
-        source = np.asarray(source)
-        if source.shape == self.shape[:1]:
-            sources = source[:, None]
-        else:
-            sources = self._spread("the source of entangle", source, np.int64).reshape(
-                self._register
-            )
-        controls = sources * self.shape[2] + self._positions
-        layer = Layer("CNOT", where.reshape(self._register).copy(), controls=controls)
-        origins, targets = layer.links
-        self._flat[targets] = self._flat[origins]
+        where = self._per_qubit("`where` of entangle", where, np.bool_)
+        source, length = self._per_qubit("the source of entangle", source, np.int64), self.shape[2]
+        qubits = (source * length + np.arange(length)).reshape(self._register)
+        layer = Layer("CNOT", self._in_register(where), controls=qubits)
+        controls, targets = layer.links
+        self._theta.put(targets, self._theta.take(controls))
         self._unprepared |= where
-        self._links.append(layer)
+        self._cnots.append(layer)
 
-    def _spread(self, what: str, given: ArrayLike, kind: type[Any]) -> NDArray[Any]:
+    def circuits(self) -> Batch:
+        """One circuit for each run. The CNOTs come last, so they copy what is measured."""
+        prepared, angles = self._in_register(~self._unprepared), self._in_register(self._theta)
+        for layer in self._gates:
+            if layer.angles is not None:  # the stored angles have it, but it follows as a gate
+                angles -= layer.angles
+        layers = [Layer("H", prepared), Layer("RY", prepared, angles), *self._gates, *self._cnots]
+        return Batch(*self._register, layers)
+
+    def advance(self, measured: Bits, fitness: Floats) -> None:
+        """Take a generation's bits and values, and begin the next generation's circuit."""
+        self.measured, self.fitness = measured, fitness
+        self.best, self.found = best_of(fitness)
+        is_best = (np.arange(self.shape[1]) == self.best[:, None]) & self.found[:, None]
+        self.elite = is_best[..., None].repeat(self.shape[2], axis=2)
+        self.generation += 1
+        self._clear_circuit()
+
+    def _in_register(self, array: NDArray[Any]) -> NDArray[Any]:
+        """A copy with a row for each circuit, since a step may go on to change its own array."""
+        return array.copy().reshape(self._register)
+
+    def _per_qubit(self, what: str, given: ArrayLike, kind: type[Any]) -> NDArray[Any]:
         """An entry for each qubit, from one for each qubit, chromosome or run, or for all."""
         array = np.asarray(given)
-        if array.shape == self.shape and array.dtype.type is kind:
+        if array.shape == self.shape and array.dtype == kind:
             return array
-        if array.dtype.kind in "biuf" and (kind is not np.bool_ or np.isin(array, (0, 1)).all()):
-            padded = array.shape + (1,) * (3 - array.ndim)
-            if len(padded) == 3 and all(
-                n in (1, m) for n, m in zip(padded, self.shape, strict=True)
-            ):
-                return np.broadcast_to(array.astype(kind).reshape(padded), self.shape)
+        shape = array.shape + (1,) * (3 - array.ndim)
+        fits = len(shape) == 3 and all(n in (1, m) for n, m in zip(shape, self.shape, strict=True))
+        numeric = array.dtype.kind in "biuf"
+        if fits and numeric and (kind is not np.bool_ or np.isin(array, (0, 1)).all()):
+            return np.full(self.shape, array.reshape(shape), kind)
         content = "true or false" if kind is np.bool_ else "numbers"
         found = f"{array.dtype} of shape {array.shape}" if array.ndim else checks.shown(given)
         raise checks.BadValue(
             f"{what} must be {content} of shape (runs, chromosomes, length) = {self.shape}, "
             f"or of the first axes of that; got {found}"
         )
-
-    def circuits(self) -> Batch:
-        """One circuit for each run. The CNOTs come last, so they copy what is measured."""
-        prepared, first = ~self._unprepared.reshape(self._register), self._flat.copy()
-        for places, turn in self._turns:  # these gates come after the preparation
-            first[places] -= turn
-        first = first.reshape(self._register)
-        layers = [Layer("H", prepared), Layer("RY", prepared, first), *self._gates, *self._links]
-        return Batch(*self._register, layers)
-
-    def succeed(self, measured: Bits, fitness: Floats) -> None:
-        """Take a generation's outcome, and begin the next circuit."""
-        self.measured, self.fitness = measured, fitness
-        self.best, self.found = best_of(fitness)
-        self.best_rows, self.lost = self._first_rows + self.best, (~self.found).nonzero()[0]
-        is_best = np.zeros(fitness.size, np.intp)
-        is_best[self.best_rows] = self.found
-        self.elite = self._off_and_on.take(is_best, axis=0).reshape(self.shape)
-        self.generation += 1
-        self._clear()
-
-
-@functools.lru_cache(maxsize=4)
-def _layout(runs: int, chromosomes: int, length: int) -> tuple[Ints, Ints, Mask]:
-    """Each run's first chromosome, each qubit's position in its own, and two rows of a mask."""
-    positions = np.arange(chromosomes * length) % length
-    return np.arange(runs) * chromosomes, positions, np.array([[False] * length, [True] * length])
-
-
-def put_rows(table: NDArray[Any], rows: Ints, values: NDArray[Any]) -> None:
-    """`table[rows] = values`. Many short rows move several times faster as one item each."""
-    if len(rows) < 64:
-        table[rows] = values
-    else:
-        item = np.dtype((np.void, table.strides[0]))
-        table.view(item)[:, 0][rows] = values.view(item)[:, 0]

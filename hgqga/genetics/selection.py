@@ -1,4 +1,4 @@
-"""Which chromosome is the best."""
+"""Which value is the best. NaN never is."""
 
 import numpy as np
 
@@ -6,21 +6,21 @@ from hgqga.arrays import Floats, Ints, Mask
 
 
 def best_of(fitness: Floats) -> tuple[Ints, Mask]:
-    """The place of each row's least value (the earliest of equals), and whether the row has one.
-
-    NaN is never the best, so a row of NaNs has none.
+    """The index of each row's least value (the earliest of equals), and whether the row has one.
 
     >>> best, found = best_of(np.array([[np.nan, np.inf, np.inf], [np.nan] * 3]))
     >>> int(best[0]), found.tolist()
     (1, [True, False])
     """
-    missing = np.isnan(fitness)
-    if not np.count_nonzero(missing):
-        return fitness.argmin(axis=1), ~missing[:, 0]
-    least = np.fmin.reduce(fitness, axis=1, keepdims=True)
-    return (fitness == least).argmax(axis=1), ~np.isnan(least[:, 0])
+    least = np.fmin.reduce(fitness, axis=1)
+    return (fitness == least[:, None]).argmax(axis=1), ~np.isnan(least)
 
 
 def best_place(values: Floats, maximize: bool) -> int:
-    """`best_of` for one row of values in the user's own sign."""
+    """The index of the best of some values, which are in the user's own sign."""
     return int(best_of((-values if maximize else values)[None])[0][0])
+
+
+def improves(value: Floats, best: Floats) -> Mask:
+    """Where a value is less than the best so far. Any number is better than NaN."""
+    return ~(value >= best) & ~np.isnan(value)

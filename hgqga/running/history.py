@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hgqga.algorithms.base import Proposal
+from hgqga.algorithms.search import Proposal
 from hgqga.arrays import Floats, Ints, Mask
 
 

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NoReturn
 
 from hgqga import checks
 from hgqga.algorithms import Algorithm, get_algorithm
-from hgqga.algorithms.base import Search
+from hgqga.algorithms.search import Search
 from hgqga.backends import Backend
 from hgqga.genetics.granule import Granule
 from hgqga.problems.space import Space

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, overload
 import numpy as np
 from numpy.typing import NDArray
 
-from hgqga.algorithms.base import Proposal
+from hgqga.algorithms.search import Proposal
 from hgqga.arrays import Floats, Ints, Mask
 from hgqga.genetics.selection import best_place
 from hgqga.running.answers import Estimates, best_evaluations

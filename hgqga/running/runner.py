@@ -129,7 +129,11 @@ class Runner:
 
     def _warn_of_idle_workers(self, call: Call) -> None:
         workers, settings = self._evaluator.workers.count, call.settings
-        if workers > 1 and settings.runs == settings.algorithm.width == 1 and not self._warned:
+        if (
+            workers > 1
+            and settings.runs == settings.algorithm.generation_size == 1
+            and not self._warned
+        ):
             self._warned = True
             checks.warn(
                 f"{settings.algorithm.name} proposes one point at a time, so most of the {workers} "

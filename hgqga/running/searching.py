@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hgqga import seeds
-from hgqga.algorithms.base import Proposal, Search
+from hgqga.algorithms.search import Proposal, Search
 from hgqga.arrays import Bits, Floats, Mask
 from hgqga.ir import Batch
 from hgqga.running.history import OpenStep, Record, Step
@@ -47,7 +47,9 @@ class Searching:
             if leg.step:
                 seed = seeds.derive(seed, seeds.Stream.LEG, leg.step)
             left = leg.budget - int(record.nfev[self._running].min())
-            self._search = settings.algorithm.begin(settings.domain, settings.runs, seed, left)
+            self._search = settings.algorithm.start_checked(
+                settings.domain, settings.runs, seed, left
+            )
             if settings.prior is not None:
                 for run in range(settings.runs):
                     self._show(run, settings.prior.x, settings.prior.fun)

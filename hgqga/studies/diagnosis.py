@@ -142,7 +142,7 @@ class Diagnosis:
         coins, again = (samples[0][self._probes.index(p)][:, fair] for p in (_H, _H_AGAIN))
         for what, first, second in (
             ("neighbouring qubits", coins[:, 1:], coins[:, :-1]),
-            ("successive shots", coins[1::2], coins[::2]),
+            ("successive shots", coins[1::2], coins[:-1:2]),
             ("equal circuits in a batch", coins, again),
         ):
             yield "independence", f"{what} are not independent", self._unrelated(first == second)

@@ -37,7 +37,7 @@ def test_bad_settings(settings, message):
 
 
 def test_the_width_is_the_batch():
-    assert [hgqga.Adaptive(batch=batch).width for batch in (None, np.int64(6))] == [1, 6]
+    assert [hgqga.Adaptive(batch=batch).generation_size for batch in (None, np.int64(6))] == [1, 6]
 
 
 @pytest.mark.parametrize(("variables", "batch"), [(1, 1), (1, 5), (3, 3), (3, 8), (2, 70), (12, 4)])

@@ -6,7 +6,7 @@ from scipy import optimize, stats
 
 import hgqga
 from hgqga.algorithms.adaptive.model import Quadratic
-from hgqga.algorithms.adaptive.region import Region
+from hgqga.algorithms.adaptive.region import TrustRegion
 from tests.spies import bowl
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -147,7 +147,7 @@ def test_a_step_gains_nearly_what_scipys_constrained_minimum_does(seed):
     rng = np.random.default_rng(seed)
     root = rng.normal(size=(3, 3))
     model = Quadratic(3 * rng.normal(size=3), root @ root.T)
-    region = Region.ball(rng.random(3), 0.4).reshaped(model)
+    region = TrustRegion.ball(rng.random(3), 0.4).reshaped(model)
     reference = optimize.minimize(
         lambda place: -model.gain(region.coordinates(place)),
         region.centre,

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import hgqga
-from hgqga.algorithms.base import Proposal, Search
+from hgqga.algorithms.search import Proposal, Search
 from hgqga.backends.numpy import NumpyBackend
 from hgqga.ir import Circuit, Gate
 

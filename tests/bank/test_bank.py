@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 import hgqga
-from hgqga.algorithms.base import Algorithm, Proposal, Search
+from hgqga.algorithms.base import Algorithm
 from hgqga.algorithms.random_search import RandomSearch
+from hgqga.algorithms.search import Proposal, Search
 from hgqga.backends.numpy import NumpyBackend
 from hgqga.ir import Batch, Layer, Workload
 from hgqga.running.sampling import bank, rehearsal

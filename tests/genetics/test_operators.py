@@ -1,11 +1,37 @@
+import inspect
 import math
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
 
-from hgqga.genetics import operators
-from hgqga.genetics.population import Population
+import hgqga
+from hgqga import HGQGA, Population
 from hgqga.running.sampling.sampler import most_frequent
+from tests.algorithms.test_published import rough
+from tests.spies import same_history
+
+REINFORCING = HGQGA(rho=0.5)
+MANUAL = Path(__file__).parents[2] / "docs" / "own-algorithm.md"
+
+
+@pytest.mark.parametrize("elitism", ["pure", "deterministic", "reinforcement"])
+@pytest.mark.parametrize("step", ["first_angles", "keep_elite", "crossover", "mutate"])
+def test_a_step_pasted_into_a_subclass_gives_the_published_run(step, elitism):
+    source = inspect.getsource(getattr(HGQGA, step))
+    listed = MANUAL.read_text("utf-8").partition("A `hgqga.Population`")[2].partition("Level`")[0]
+    assert set(re.findall(r"population\.(\w+)", source)) <= set(re.findall(r"`(\w+)", listed))
+    assert set(re.findall(r"self\.(\w+)", source)) <= set(HGQGA.defaults())
+    assert len(source.splitlines()) <= 15
+    theirs = {"np": np, "hgqga": hgqga, "__name__": "mine"}
+    exec(f"from __future__ import annotations\nclass Mine(hgqga.HGQGA):\n{source}", theirs)
+    assert step in vars(theirs["Mine"])
+    pasted, published = (
+        hgqga.minimize_many(rough, [(-3, 9)] * 2, 20, algorithm=kind(elitism=elitism), seed=1)
+        for kind in (theirs["Mine"], HGQGA)
+    )
+    assert all(map(same_history, pasted, published))
 
 
 def population_of(theta):
@@ -18,7 +44,7 @@ def crown(population, best, measured=0):
     fitness = np.full(population.shape[:2], np.nan)
     if best is not None:
         fitness[0, best] = 0
-    population.succeed(np.full(population.shape, measured, bool), fitness)
+    population.advance(np.full(population.shape, measured, bool), fitness)
     return population
 
 
@@ -29,17 +55,17 @@ def gates(population):
 def test_reinforcement_clips_and_is_undone_for_a_deposed_best():
     population = population_of([[1.4, 0.1], [0.2, 0.2], [0.3, 0.3]])
     theta, measured = population.theta, [[1, 0], [1, 1], [0, 0]]
-    operators.reinforcement(crown(population, 0, measured), 0.5)
+    REINFORCING.keep_elite(crown(population, 0, measured), None)
     assert theta[0, 0] == pytest.approx([math.pi / 2, -0.4])
-    operators.reinforcement(crown(population, 0, measured), 0.5)
-    operators.reinforcement(crown(population, 2, measured), 0.5)
+    REINFORCING.keep_elite(crown(population, 0, measured), None)
+    REINFORCING.keep_elite(crown(population, 2, measured), None)
     assert theta[0] == pytest.approx(np.array([[math.pi / 2, -0.4], [0.2, 0.2], [-0.2, -0.2]]))
 
 
 def test_crossover_gives_consecutive_groups_and_the_last_may_be_empty():
     population = crown(population_of(np.arange(20.0).reshape(5, 4)[:, :3]), 1)
     population.order = np.array([[0.9, 0.0, 0.1, 0.5, 0.3]])  # the others come as 2, 4, 3, 0
-    operators.entangled_crossover(population)
+    HGQGA().crossover(population, None)
     targets = ~(population.free | population.elite)
     assert np.argwhere(targets[0]).tolist() == [[2, 0], [3, 2], [4, 1]]
     assert [gate[1:3] for gate in gates(population)[-3:]] == [(3, 6), (5, 11), (4, 13)]
@@ -49,9 +75,9 @@ def test_crossover_gives_consecutive_groups_and_the_last_may_be_empty():
 def test_a_generation_of_nans_steers_nothing():
     population = crown(population_of(np.arange(6.0).reshape(3, 2)), None, measured=1)
     population.order = np.zeros((1, 3))
-    operators.reinforcement(population, 0.5)
-    operators.deterministic_elitism(population)
-    operators.entangled_crossover(population)
+    REINFORCING.keep_elite(population, None)
+    HGQGA(elitism="deterministic").keep_elite(population, None)
+    HGQGA().crossover(population, None)
     assert population.theta.ravel().tolist() == list(range(6))
     assert population.free.all()
     assert {gate[0] for gate in gates(population)} == {"H", "RY"}

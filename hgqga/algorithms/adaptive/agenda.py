@@ -16,7 +16,7 @@ from hgqga.algorithms.adaptive.evolution import Evolution
 from hgqga.algorithms.adaptive.inheritance import Inheritance
 from hgqga.algorithms.adaptive.lattice import Claims
 from hgqga.algorithms.adaptive.memory import Known, Memory, Starts
-from hgqga.algorithms.adaptive.region import Region
+from hgqga.algorithms.adaptive.region import TrustRegion
 from hgqga.algorithms.adaptive.rounds import Method, Opening, Round
 from hgqga.algorithms.adaptive.stratified import BROOD
 from hgqga.arrays import Floats
@@ -53,7 +53,7 @@ class Agenda:
         self._turns = self._evolutions = 0
         self._evolved_at: float = -_EVOLUTION_AFTER_IF_ROUGH  # the turn; infinite while it evolves
         self._far_starts = Starts()
-        self._best_region: Region | None = None  # of the basin that holds the best point
+        self._best_region: TrustRegion | None = None  # of the basin that holds the best point
         self._inheritance: Inheritance | None = None
         self._axes: Axes | None = None
 
@@ -160,7 +160,7 @@ class Agenda:
         return self._descend(current, 0.0, _NEAR_DESCENT * current.width, self._best_region)
 
     def _descend(
-        self, current: Round, clearance: float, width: float, like: Region | None = None
+        self, current: Round, clearance: float, width: float, like: TrustRegion | None = None
     ) -> Method | None:
         """The basin of the round's most promising start, if any sample has not failed."""
         start = current.starts.take(self._memory.recent, clearance)
@@ -172,5 +172,5 @@ class Agenda:
         self.searches += 1
         return Basin(self._memory, self._claims, start, region)
 
-    def _ball(self, centre: Known, width: float) -> Region:
-        return Region.ball(centre.place, width * math.sqrt(self._variables))
+    def _ball(self, centre: Known, width: float) -> TrustRegion:
+        return TrustRegion.ball(centre.place, width * math.sqrt(self._variables))

@@ -12,11 +12,12 @@ from threadpoolctl import LibController, ThreadpoolController
 
 from hgqga import checks, seeds
 from hgqga.algorithms.adaptive.lattice import Lattice
-from hgqga.algorithms.adaptive.moves import Brood, Course, Move
+from hgqga.algorithms.adaptive.moves import AdaptiveRun, Brood, Move
 from hgqga.algorithms.adaptive.noisy import NoisyRun, estimate
-from hgqga.algorithms.adaptive.run import Run
+from hgqga.algorithms.adaptive.run import ExactRun
 from hgqga.algorithms.adaptive.stratified import BROOD, WIDTH, StratifiedSampling
-from hgqga.algorithms.base import Algorithm, Estimate, Proposal, Search
+from hgqga.algorithms.base import Algorithm, Estimate
+from hgqga.algorithms.search import Proposal, Search
 from hgqga.arrays import Bits, Floats, Mask
 from hgqga.genetics.granule import Granule
 from hgqga.ir import Batch, Workload
@@ -50,7 +51,7 @@ class Adaptive(Algorithm):
         object.__setattr__(self, "noisy", checks.flag("noisy", self.noisy))
 
     @property
-    def width(self) -> int:
+    def generation_size(self) -> int:
         return self.batch or 1
 
     @property
@@ -64,13 +65,13 @@ class Adaptive(Algorithm):
     def workload(self, domain: Granule, runs: int, budget: int, cache: bool) -> Workload:
         # A run evaluates every sample that it takes, until the budget cuts a generation short.
         broods = self._broods(budget)
-        batches = math.ceil((budget + self.width - 1) / (broods * BROOD))
+        batches = math.ceil((budget + self.generation_size - 1) / (broods * BROOD))
         return Workload(_sampling(domain).circuits(runs * broods), 1, batches)
 
     def start(self, domain: Granule, runs: int, seed: int, budget: int) -> Search:
-        lattice, course = Lattice(domain), NoisyRun if self.noisy else Run
+        lattice, course = Lattice(domain), NoisyRun if self.noisy else ExactRun
         streams = (seeds.generator(seed, seeds.Stream.ALGORITHM, index) for index in range(runs))
-        courses: list[Course] = [course(lattice, rng, budget, self.batch) for rng in streams]
+        courses: list[AdaptiveRun] = [course(lattice, rng, budget, self.batch) for rng in streams]
         return _Lockstep(domain, courses, self._broods(budget))
 
     def estimate(self, domain: Granule, points: Floats, values: Floats) -> Estimate:
@@ -80,7 +81,7 @@ class Adaptive(Algorithm):
     def _broods(self, budget: int) -> int:
         """One run's broods in a batch of circuits. They suffice for any one generation."""
         usual = min(math.ceil(budget / (_BATCHES * BROOD)), _MAX_BROODS)
-        return max(usual, math.ceil(self.width / BROOD))
+        return max(usual, math.ceil(self.generation_size / BROOD))
 
 
 def _sampling(domain: Granule) -> StratifiedSampling:
@@ -122,7 +123,7 @@ class _Lockstep(Search):
     broods in order, so what it gets does not depend on which run asked for them.
     """
 
-    def __init__(self, domain: Granule, courses: list[Course], broods: int) -> None:
+    def __init__(self, domain: Granule, courses: list[AdaptiveRun], broods: int) -> None:
         self._domain, self._sampling, self._broods = domain, _sampling(domain), broods
         self._count, self._active = len(courses), dict(enumerate(courses))
 

@@ -10,7 +10,7 @@ from hgqga.algorithms.adaptive.lattice import Claims
 from hgqga.algorithms.adaptive.memory import Known, Memory
 from hgqga.algorithms.adaptive.newton import Newton
 from hgqga.algorithms.adaptive.progress import End
-from hgqga.algorithms.adaptive.region import Region
+from hgqga.algorithms.adaptive.region import TrustRegion
 from hgqga.arrays import Floats, Mask
 
 _NEWTON_FROM = 3  # variables
@@ -27,9 +27,9 @@ class Basin:
     `region` is that of the first descent.
     """
 
-    def __init__(self, memory: Memory, claims: Claims, start: Known, region: Region) -> None:
+    def __init__(self, memory: Memory, claims: Claims, start: Known, region: TrustRegion) -> None:
         self.best = start
-        self.broad_region: Region | None = None  # the last broad one, over all variables
+        self.broad_region: TrustRegion | None = None  # the last broad one, over all variables
         self._memory, self._claims, self._lattice = memory, claims, claims.lattice
         self._first_radius = self._radius = region.radius
         self._like = region
@@ -77,7 +77,7 @@ class Basin:
                 return []
             self._descent, self._descent_due = self._open(), False
 
-    def hand_over(self, region: Region, *, trusted: bool = False) -> None:
+    def hand_over(self, region: TrustRegion, *, trusted: bool = False) -> None:
         """Let a `Newton` take the descent's place."""
         self._descent = None
         self._newton = Newton(self._memory, self._claims, self.best, region, trusted)
@@ -103,7 +103,7 @@ class Basin:
 
     def _open(self) -> Descent:
         free = ~self._held
-        region = Region.ball(self.best.place[free], self._radius)
+        region = TrustRegion.ball(self.best.place[free], self._radius)
         if free.all():
             region = replace(self._like, centre=region.centre, radius=region.radius)
         return Descent(self._memory, self._claims, self.best, free, region)

@@ -10,7 +10,7 @@ from hgqga.algorithms.adaptive.lattice import Claims
 from hgqga.algorithms.adaptive.memory import Known, Memory
 from hgqga.algorithms.adaptive.model import Quadratic, close_model, close_points
 from hgqga.algorithms.adaptive.progress import End, Progress
-from hgqga.algorithms.adaptive.region import Region, length
+from hgqga.algorithms.adaptive.region import TrustRegion, length
 from hgqga.arrays import Floats, Mask
 
 _GOOD, _POOR = 0.3, 0.07  # a step's gain, as a share of the model's promise
@@ -51,7 +51,7 @@ class Descent:
     """A trust-region search over the `free` variables, from `best`. The others stay as they are."""
 
     def __init__(
-        self, memory: Memory, claims: Claims, best: Known, free: Mask, region: Region
+        self, memory: Memory, claims: Claims, best: Known, free: Mask, region: TrustRegion
     ) -> None:
         self.best, self.free, self.region = best, free, region
         self._memory, self._claims = memory, claims

@@ -12,7 +12,7 @@ import numpy as np
 
 from hgqga.algorithms.adaptive.lattice import Claims
 from hgqga.algorithms.adaptive.memory import Known, Memory, Ring, lowest
-from hgqga.algorithms.adaptive.region import Region, length
+from hgqga.algorithms.adaptive.region import TrustRegion, length
 from hgqga.algorithms.adaptive.surface import Surface
 from hgqga.arrays import Floats
 
@@ -32,7 +32,7 @@ _PACE_MARGIN = 5.0
 class Evolution:
     """A `Method` over real variables, whose population lies about the surface of `region`."""
 
-    def __init__(self, memory: Memory, claims: Claims, start: Known, region: Region) -> None:
+    def __init__(self, memory: Memory, claims: Claims, start: Known, region: TrustRegion) -> None:
         self.best, self._memory, self._claims, self._region = start, memory, claims, region
         self._start, self._first_radius = start, region.radius
         self._size = size = len(start.place)
@@ -118,7 +118,7 @@ class Evolution:
 
         variances, axes = np.linalg.eigh(covariance)
         lengths = np.sqrt(np.maximum(variances, variances[-1] / _MAX_CONDITION))
-        unit = Region.along(region.centre + sigma * step, axes, lengths)
+        unit = TrustRegion.along(region.centre + sigma * step, axes, lengths)
         self._path /= unit.radius
         self._region = replace(unit, radius=min(radius * unit.radius, math.sqrt(size) / 2))
 

@@ -13,7 +13,7 @@ from hgqga.algorithms.adaptive.axes import lined_up
 from hgqga.algorithms.adaptive.memory import Known, Memory, Ring, Starts, heights_of
 from hgqga.algorithms.adaptive.model import Quadratic, close_model, close_points
 from hgqga.algorithms.adaptive.newton import DIFFERENCE
-from hgqga.algorithms.adaptive.region import Region
+from hgqga.algorithms.adaptive.region import TrustRegion
 from hgqga.arrays import Floats, Ints
 
 _EXAMINED = 600  # of the lowest evaluations, and as many from all over
@@ -40,7 +40,7 @@ class Inheritance:
             memory.add(Known(places[row].copy(), float(heights[row])), sample=False)
 
         self.latest = Ring.of(places[-_LATEST:], heights[-_LATEST:])
-        self.region: Region | None = None  # of the descent at the best point
+        self.region: TrustRegion | None = None  # of the descent at the best point
         self.by_differences = False  # whether that descent was a `Newton`
         # Whether the last points each differ from an earlier one in a single variable.
         self.along_axes = variables > 1 and _along_axes(self.latest.places)
@@ -51,7 +51,7 @@ class Inheritance:
             if self.region is None and memory.best.height < starts.lowest:
                 starts.add(memory.best)
 
-    def cloud(self, best: Known) -> Region | None:
+    def cloud(self, best: Known) -> TrustRegion | None:
         """The ellipsoid of the last points, if they lie about `best` as a population does."""
         variables = len(best.place)
         offsets = self.latest.places[-_CLOUD * variables - 10 :] - best.place
@@ -60,7 +60,7 @@ class Inheritance:
             return None
         variances, axes = np.linalg.eigh(offsets.T @ offsets * (variables / len(offsets)))
         # So few points exaggerate a cloud's narrowness.
-        return Region.along(best.place, axes, np.sqrt(variances + 0.01 * variances.mean()))
+        return TrustRegion.along(best.place, axes, np.sqrt(variances + 0.01 * variances.mean()))
 
 
 def _remember_samples(
@@ -88,7 +88,7 @@ def _along_axes(places: Floats) -> bool:
     return 2 * sum(lined_up(places[row], places[:row]) for row in last) > len(last)
 
 
-def _region_of_differences(places: Floats, heights: Floats, best: int) -> Region | None:
+def _region_of_differences(places: Floats, heights: Floats, best: int) -> TrustRegion | None:
     """The region of a `Newton` that has led to the best point.
 
     Its differences, taken from the best point before them, are the rows of a symmetric matrix.
@@ -108,17 +108,17 @@ def _region_of_differences(places: Floats, heights: Floats, best: int) -> Region
         return None
     lengths, axes = np.linalg.eigh(found)
     lengths = np.maximum(np.abs(lengths), 1e-7 * np.abs(lengths).max())
-    return Region.along(places[best].copy(), axes, lengths / max(DIFFERENCE, lengths.max()))
+    return TrustRegion.along(places[best].copy(), axes, lengths / max(DIFFERENCE, lengths.max()))
 
 
-def _region_of_model(best: Known, ring: Ring) -> Region | None:
+def _region_of_model(best: Known, ring: Ring) -> TrustRegion | None:
     """The region that just holds the best point's neighbours, shaped by their model."""
     variables = len(best.place)
     usable = np.isfinite(ring.heights) & (np.abs(ring.places - best.place).max(axis=1) > 1e-15)
     places, rises = ring.places[usable], ring.heights[usable] - best.height
     if len(places) <= variables:
         return None
-    region = Region.ball(best.place, 1.0)
+    region = TrustRegion.ball(best.place, 1.0)
     flat = Quadratic(np.zeros(variables), np.zeros((variables, variables)))
     for turn in range(_RESHAPINGS + 1):
         distances = np.sqrt(np.square(region.coordinates(places)).sum(axis=1))

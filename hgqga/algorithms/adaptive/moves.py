@@ -17,7 +17,7 @@ class Brood(NamedTuple):
     fractions: Floats
 
 
-class Stock:
+class UnusedSamples:
     """A run's measured samples that it has yet to use, in order.
 
     Other runs refill it too, so nothing that a run decides may depend on its length.
@@ -65,10 +65,10 @@ class Move:
         return cls(points, level, edges.min(axis=0), edges.max(axis=0), chromosomes, sampled)
 
 
-class Course(Protocol):
+class AdaptiveRun(Protocol):
     """One run. A generation is `plan`, then `propose` once its samples are in, then `learn`."""
 
-    stock: Stock
+    stock: UnusedSamples
 
     @property
     def exhausted(self) -> bool:

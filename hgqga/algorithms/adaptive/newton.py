@@ -12,7 +12,7 @@ import numpy as np
 from hgqga.algorithms.adaptive.lattice import Claims
 from hgqga.algorithms.adaptive.line_search import LineSearch
 from hgqga.algorithms.adaptive.memory import Known, Memory, lowest
-from hgqga.algorithms.adaptive.region import Region, length
+from hgqga.algorithms.adaptive.region import TrustRegion, length
 from hgqga.arrays import Floats
 
 DIFFERENCE = 1e-4  # of the last step
@@ -36,7 +36,7 @@ class Newton:
     """
 
     def __init__(
-        self, memory: Memory, claims: Claims, start: Known, region: Region, trusted: bool
+        self, memory: Memory, claims: Claims, start: Known, region: TrustRegion, trusted: bool
     ) -> None:
         self.best = self._centre = start
         self._memory, self._claims, size = memory, claims, len(start.place)
@@ -52,10 +52,10 @@ class Newton:
         self._heights = [start.height]
 
     @property
-    def region(self) -> Region:
+    def region(self) -> TrustRegion:
         """The ellipsoid of steps as long as the last."""
         lengths, axes = np.linalg.eigh(self._root)
-        return Region.along(self.best.place, axes, np.minimum(self._stride * lengths, 1.0))
+        return TrustRegion.along(self.best.place, axes, np.minimum(self._stride * lengths, 1.0))
 
     @property
     def hopeless(self) -> bool:

@@ -24,7 +24,7 @@ _LONG_ENOUGH = 0.7  # of the radius, for a step along a bound
 
 
 @dataclass(frozen=True, eq=False)
-class Region:
+class TrustRegion:
     """The places centre + radius · shape · z with |z| ≤ 1. The shape has determinant 1."""
 
     centre: Floats

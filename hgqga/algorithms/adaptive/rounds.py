@@ -12,7 +12,7 @@ from hgqga.algorithms.adaptive import axes
 from hgqga.algorithms.adaptive.lattice import Claims
 from hgqga.algorithms.adaptive.memory import Known, Memory, Starts
 from hgqga.algorithms.adaptive.model import wide_model, wide_points
-from hgqga.algorithms.adaptive.region import Region
+from hgqga.algorithms.adaptive.region import TrustRegion
 from hgqga.arrays import Floats
 
 _PARENTS = 4  # the best samples, of which one is crossed
@@ -120,7 +120,9 @@ class Round:
             return []
         reach = _TREND_REACH * math.sqrt(variables)
         model = wide_model(z[nearest], rises).through(reach * np.eye(variables))
-        return self._claims.claim_at([Region.ball(self._centre, reach * self.width).least(model)])
+        return self._claims.claim_at(
+            [TrustRegion.ball(self._centre, reach * self.width).least(model)]
+        )
 
 
 class Opening(Round):

@@ -7,14 +7,14 @@ import numpy as np
 from hgqga.algorithms.adaptive.agenda import Agenda
 from hgqga.algorithms.adaptive.lattice import Claims, Lattice
 from hgqga.algorithms.adaptive.memory import Known, Memory
-from hgqga.algorithms.adaptive.moves import Move, Stock
+from hgqga.algorithms.adaptive.moves import Move, UnusedSamples
 from hgqga.algorithms.adaptive.rounds import Round
 from hgqga.algorithms.adaptive.stratified import BROOD
 from hgqga.arrays import Bits, Floats
 
 
-class Run:
-    """The `Course` of a run without noise.
+class ExactRun:
+    """The `AdaptiveRun` of a run without noise.
 
     A generation is filled from the open rounds in order, and what room they leave opens another.
     So one point a generation means one round at a time, and a large batch means several at once.
@@ -24,7 +24,7 @@ class Run:
     def __init__(
         self, lattice: Lattice, rng: np.random.Generator, budget: int, batch: int | None
     ) -> None:
-        self.stock = Stock()
+        self.stock = UnusedSamples()
         self._lattice, self._batch = lattice, batch
         self._claims, self._memory = Claims(lattice, rng), Memory(lattice.variables, batch or 1)
         self._agenda = Agenda(self._memory, self._claims, budget)

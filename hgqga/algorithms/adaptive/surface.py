@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from hgqga.algorithms.adaptive.region import Region
+from hgqga.algorithms.adaptive.region import TrustRegion
 from hgqga.arrays import Floats
 
 # Prior variances: a quadratic's terms, and bumps on it whose width is in radii.
@@ -19,12 +19,12 @@ _KNEE = 3.0  # times the median rise
 class Surface:
     """Predicts the order of places' heights, in and around a region."""
 
-    region: Region
+    region: TrustRegion
     z: Floats
     weights: Floats
 
     @classmethod
-    def fit(cls, region: Region, places: Floats, heights: Floats) -> Self | None:
+    def fit(cls, region: TrustRegion, places: Floats, heights: Floats) -> Self | None:
         """The likeliest surface, unless the heights are level. Failed ones count as the worst."""
         finite = np.isfinite(heights)
         rises = heights - heights.min() if finite.any() else np.zeros(len(heights))

@@ -122,7 +122,7 @@ def _rehearsed(
     settings: Settings, runs: int, seed: int, generations: int
 ) -> Iterator[tuple[Batch, list[Lot]]]:
     """The batches of some runs, through the protocol that every algorithm has."""
-    search = settings.algorithm.begin(settings.domain, runs, seed, settings.budget)
+    search = settings.algorithm.start_checked(settings.domain, runs, seed, settings.budget)
     rng = seeds.generator(seed, seeds.Stream.BANK)
     landscapes, simulator = _Landscapes(settings.domain, runs, rng), NumpyBackend()
     spent, running = np.zeros(runs, np.int64), np.ones(runs, bool)

@@ -28,7 +28,7 @@ _PACE_ROWS = 5  # that make its pace, for each variable and for one more
 _PATIENCE = 3  # times as many rows without a gain end a search
 
 
-class Basin:
+class NoisyBasin:
     """Goes downhill from row `centre`. `height` and `error` are the model's word on the centre."""
 
     def __init__(self, record: Record, centre: int, habits: Habits, *, roams: bool) -> None:

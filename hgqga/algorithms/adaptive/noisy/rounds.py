@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from hgqga.algorithms.adaptive.noisy.basin import Basin
+from hgqga.algorithms.adaptive.noisy.basin import NoisyBasin
 from hgqga.algorithms.adaptive.noisy.model import Habits
 from hgqga.algorithms.adaptive.noisy.record import Record
 from hgqga.arrays import Floats
@@ -31,15 +31,15 @@ class Rounds:
     """The basins so far. `current` is being searched, or is None while a round samples."""
 
     def __init__(self, record: Record) -> None:
-        self.basins: list[Basin] = []
-        self.current: Basin | None = None
+        self.basins: list[NoisyBasin] = []
+        self.current: NoisyBasin | None = None
         self.count = 0  # of the basins that were ever begun
         self._record = record
         self._starts: list[int] = []
         self._near_from: int | None = None  # the first row of a near round
 
     @property
-    def best(self) -> Basin:
+    def best(self) -> NoisyBasin:
         """The basin to answer from."""
         return min(self.basins, key=lambda basin: basin.height + basin.error / 2)
 
@@ -48,24 +48,26 @@ class Rounds:
         if self._near_from is None:
             self._starts.extend(rows)
 
-    def begin(self) -> Basin:
+    def begin(self) -> NoisyBasin:
         """Start to search the round's basin. The record must have a row."""
         record = self._record
         if self.basins:
-            basin = Basin(record, self._start(), self.best.habits, roams=False)
+            basin = NoisyBasin(record, self._start(), self.best.habits, roams=False)
         else:
-            basin = Basin(record, int(record.heights.argmin()), Habits.fresh(record), roams=True)
+            basin = NoisyBasin(
+                record, int(record.heights.argmin()), Habits.fresh(record), roams=True
+            )
         self.basins.sort(key=lambda other: other.height)
         self.basins[_BASINS - 1 :] = [basin]
         self.current, self.count = basin, self.count + 1
         return basin
 
-    def race(self) -> Basin:
+    def race(self) -> NoisyBasin:
         """Go back to the basin that may well be the lowest, until it is known to be or not."""
         self.current = min(self.basins, key=lambda basin: basin.height - _HOPE * basin.error)
         return self.current
 
-    def finished(self, basin: Basin) -> bool:
+    def finished(self, basin: NoisyBasin) -> bool:
         """Whether the round is over."""
         lower = [other for other in self.basins if other.height < basin.height]
         places = self._record.places

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from hgqga.algorithms.adaptive.lattice import Lattice
-from hgqga.algorithms.adaptive.moves import Move, Stock
+from hgqga.algorithms.adaptive.moves import Move, UnusedSamples
 from hgqga.algorithms.adaptive.noisy.answer import LEAST_REPEATS
 from hgqga.algorithms.adaptive.noisy.record import Record
 from hgqga.algorithms.adaptive.noisy.rounds import STARTS, Rounds
@@ -30,7 +30,7 @@ class NoisyRun:
     def __init__(
         self, lattice: Lattice, rng: np.random.Generator, budget: int, batch: int | None
     ) -> None:
-        self.stock = Stock()
+        self.stock = UnusedSamples()
         self._lattice, self._rng, self._budget, self._batch = lattice, rng, budget, batch
         self._record = Record(lattice)
         self._rounds = Rounds(self._record)

@@ -14,7 +14,7 @@ from hgqga.arrays import Bits, Floats, Mask
 from hgqga.genetics.granule import Granule
 from hgqga.ir import Batch, Circuit
 
-Course = Generator[Any, Any, object]
+Requests = Generator[Any, Any, object]  # it yields points or circuits, and is sent values or bits
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,14 +33,14 @@ class Run:
         return Granule(self.low, self.high, self.whole).point(np.clip(fraction, 0.0, 1.0))
 
 
-class _Course:
+class _Coroutine:
     """One run's generator, and what it waits for: values of `points`, or bits of `circuits`."""
 
-    def __init__(self, name: str, search: Callable[[Run], Course], run: Run) -> None:
+    def __init__(self, name: str, search: Callable[[Run], Requests], run: Run) -> None:
         self.run, self._name, self._search = run, name, search
         self.points: Floats | None = None
         self.circuits: list[Circuit] = []
-        self._generator: Course | None = None
+        self._generator: Requests | None = None
         self._single = False
 
     @property
@@ -62,9 +62,10 @@ class _Course:
 
     def send(self, answers: Floats | Bits) -> None:
         """Answer the request, and go as far as the next."""
-        self._advance(
-            (answers[0] if answers.ndim > 1 else answers[0].item()) if self._single else answers
-        )
+        if self._single:
+            self._advance(answers[0] if self.circuits else float(answers[0]))
+        else:
+            self._advance(answers)
 
     def _advance(self, answer: object) -> None:
         assert self._generator is not None
@@ -95,8 +96,8 @@ class _Course:
         return np.where(self.run.whole, np.rint(points) + 0.0, points).reshape(-1, variables)
 
 
-class Stepwise(Search):
-    """Generators that share their generations and their batches.
+class GeneratorSearch(Search):
+    """A generator for each run. They share their generations and their batches of circuits.
 
     A run that wants bits waits until all do. Batch n then holds each run's n-th request, so that a
     run's bits do not depend on the runs after it, and a device gets few jobs.
@@ -105,7 +106,7 @@ class Stepwise(Search):
     def __init__(
         self,
         name: str,
-        search: Callable[[Run], Course],
+        search: Callable[[Run], Requests],
         domain: Granule,
         runs: int,
         seed: int,
@@ -113,11 +114,11 @@ class Stepwise(Search):
     ) -> None:
         self._domain, self._granule = domain, domain.repeated(runs)
         self._level, self._begun = np.ones(runs, np.int64), False
-        self._active: dict[int, _Course] = {}
+        self._active: dict[int, _Coroutine] = {}
         for index in range(runs):
             rng = seeds.generator(seed, seeds.Stream.ALGORITHM, index)
             run = Run(domain.low.copy(), domain.high.copy(), domain.whole.copy(), budget, rng)
-            self._active[index] = _Course(name, search, run)
+            self._active[index] = _Coroutine(name, search, run)
 
     @property
     def done(self) -> bool:
@@ -128,13 +129,13 @@ class Stepwise(Search):
         self._active[run].run.earlier.extend(pairs)
 
     def circuits(self) -> Batch | None:
-        courses = self._active.values()
+        coroutines = self._active.values()
         if not self._begun:  # not before: `observe` comes first
             self._begun = True
-            for course in courses:
-                course.begin()
-        circuits = [circuit for course in courses for circuit in course.circuits]
-        if not circuits or any(course.points is not None for course in courses):
+            for coroutine in coroutines:
+                coroutine.begin()
+        circuits = [circuit for coroutine in coroutines for circuit in coroutine.circuits]
+        if not circuits or any(coroutine.points is not None for coroutine in coroutines):
             return None
         width = max(circuit.width for circuit in circuits)
         return Batch.of([c if c.width == width else Circuit(width, c.gates) for c in circuits])
@@ -142,9 +143,9 @@ class Stepwise(Search):
     def propose(self, bits: Bits | None) -> Proposal:
         if bits is not None:
             row = 0
-            for course in self._active.values():
-                if own := course.circuits:
-                    course.send(bits[row : row + len(own), : max(c.width for c in own)].copy())
+            for coroutine in self._active.values():
+                if own := coroutine.circuits:
+                    coroutine.send(bits[row : row + len(own), : max(c.width for c in own)].copy())
                     row += len(own)
         asked = {i: r.points for i, r in self._active.items() if r.points is not None}
         shape = (len(self._level), max(map(len, asked.values()), default=1))
@@ -155,9 +156,9 @@ class Stepwise(Search):
 
     def learn(self, values: Floats, running: Mask) -> None:
         values = _comparable(values)
-        for index, course in self._active.items():
-            if running[index] and course.points is not None:
-                course.send(values[index, : len(course.points)])
+        for index, coroutine in self._active.items():
+            if running[index] and coroutine.points is not None:
+                coroutine.send(values[index, : len(coroutine.points)])
         self._active = {i: r for i, r in self._active.items() if running[i] and r.waiting}
 
 
