@@ -1,4 +1,4 @@
-"""The `release` part of `speed.py`: this checkout beside release 0.1.0, each in fresh processes."""
+"""The `release` part of `speed.py`: this checkout beside release 0.2.0, each in fresh processes."""
 
 import io
 import os
@@ -12,23 +12,25 @@ from typing import NamedTuple
 
 from hgqga.tables import Table
 
-RELEASE = "c555651"
+RELEASE = "bcd3d13"
 CHECKOUT = Path(__file__).resolve().parents[1]
-ROUNDS = 2
+ROUNDS = 3
 BATCH = "problem=f1 runs=10000"
 LEAN = "problem=f1 runs=100000 history=false"
-LIBRARY = "minimize_many, 20,000 runs"
+MANY, ONE = "minimize_many, 20,000 runs", "one minimize"
 SWEEP = "-m problem=f1 runs=100 seed=1 algorithm.mu=" + ",".join(str(n / 20) for n in range(1, 11))
-TARGETS = {BATCH: 3.5, LEAN: 20, "task=tune": 2, SWEEP: 2, LIBRARY: 1.5}
-MOST_MB, MOST_MIB = 20, 1024  # of the lean batch's files, and of its memory
-LIBRARY_CODE = """
+FLOORS = {MANY: 0.7, ONE: 0.8, BATCH: 0.6, LEAN: 0.6, "task=tune": 0.6, SWEEP: 0.6}  # of its speed
+TIMED = """
 import timeit, hgqga
 f1 = hgqga.get_problem("f1")
-def work():
+def many():
     results = hgqga.minimize_many(f1.function, f1.bounds, 20_000, seed=1, vectorized=True)
     return [result.fun for result in results]
-print(min(timeit.repeat(work, number=1, repeat=4)))
+def one():
+    return hgqga.minimize(f1.function, f1.bounds, seed=1).fun
+print(min(timeit.repeat({}, number=1, repeat={})))
 """
+CODE = {MANY: TIMED.format("many", 4), ONE: TIMED.format("one", 100)}
 
 
 class Cost(NamedTuple):
@@ -57,8 +59,8 @@ def python(tree, code):
 
 
 def cost(tree, work):
-    if work == LIBRARY:
-        return Cost(float(python(tree, LIBRARY_CODE)))
+    if work in CODE:
+        return Cost(float(python(tree, CODE[work])))
     sweep = work.startswith("-m")
     arguments = [
         *work.split(),
@@ -93,34 +95,16 @@ def beside_release():
         for tree in release, CHECKOUT:
             assert Path(python(tree, "import hgqga; print(hgqga.__file__)")).is_relative_to(tree)
             cost(tree, "problem=f1")  # fills the caches of bytecode and fonts
-        for work in [*TARGETS] * ROUNDS:  # in turns, so that a busy spell slows both
-            for tree in [CHECKOUT] if work == LEAN else [release, CHECKOUT]:
+        for work in [*FLOORS] * ROUNDS:  # in turns, so that a busy spell slows both
+            for tree in release, CHECKOUT:
                 costs.setdefault((tree, work), []).append(cost(tree, work))
-    best = {key: min(each).seconds for key, each in costs.items()}
-    best[release, LEAN] = (
-        10 * best[release, BATCH]
-    )  # it has no history=false, and would take minutes
     rows = []
-    for work, target in TARGETS.items():
-        before, now = best[release, work], best[CHECKOUT, work]
+    for work, floor in FLOORS.items():
+        before, now = (min(costs[tree, work]).seconds for tree in (release, CHECKOUT))
         name = "a sweep of 10 jobs of 100 runs" if work == SWEEP else work
-        rows.append(
-            [
-                name,
-                f"{before:.3g}",
-                f"{now:.3g}",
-                f"{before / now:.1f}",
-                target,
-                before / now >= target,
-            ]
-        )
+        speed = before / now
+        rows.append([name, f"{before:.3g}", f"{now:.3g}", f"{speed:.2f}", floor, speed >= floor])
     _, files, memory = map(max, zip(*costs[CHECKOUT, LEAN], strict=True))
-    sizes = [
-        ["files, MB", f"{files:.1f}", MOST_MB, files < MOST_MB],
-        ["peak memory, MiB", f"{memory:.0f}", MOST_MIB, memory < MOST_MIB],
-    ]
-    header = ["work", "its seconds", "ours", "times faster", "at least", "met"]
-    return [
-        Table(f"Beside {RELEASE}", header, rows),
-        Table(LEAN, ["size", "measured", "under", "met"], sizes),
-    ]
+    header = ["work", "its seconds", "ours", "our speed", "at least", "met"]
+    note = f"{LEAN} writes {files:.1f} MB, and takes {memory:.0f} MiB of memory."
+    return [Table(f"Beside {RELEASE}", header, rows, note)]

@@ -3,8 +3,9 @@
 from hgqga.algorithms import HGQGA, HQGA, Adaptive, Algorithm, Level, Population, Run
 from hgqga.backends import Backend, BackendError, get_backend
 from hgqga.problems import get_problem
-from hgqga.running.api import Optimizer, maximize, minimize, minimize_many
+from hgqga.running.api import maximize, minimize, minimize_many
 from hgqga.running.loading import load
+from hgqga.running.optimizer import Optimizer
 from hgqga.running.result import Result
 from hgqga.running.scipy_method import scipy_method
 

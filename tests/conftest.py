@@ -37,6 +37,12 @@ def _repeatable_fresh_seeds(monkeypatch):
     monkeypatch.setattr("hgqga.seeds.fresh", itertools.count(1000).__next__)
 
 
+@pytest.fixture(autouse=True)
+def _no_helpers(monkeypatch):
+    """The tests fill every core already."""
+    monkeypatch.setattr("hgqga.running.helpers._MOST_CORES", 1)
+
+
 @pytest.fixture
 def accounts_file(monkeypatch, tmp_path):
     """Qiskit reads the home folder once, at import, so its path is set apart."""

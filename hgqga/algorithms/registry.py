@@ -54,3 +54,14 @@ def as_class(found: object, what: str) -> type[Algorithm]:
 def get_algorithm(name: str, **settings: Any) -> Algorithm:
     """The algorithm of that name, with these settings."""
     return algorithm_class(name)(**settings)
+
+
+def as_algorithm(spec: object) -> Algorithm:
+    """An algorithm from itself or its name."""
+    if isinstance(spec, Algorithm):
+        return spec
+    if not isinstance(spec, str):
+        raise checks.BadType(
+            f"algorithm must be a name or an instance such as HGQGA(), got {checks.shown(spec)}"
+        )
+    return get_algorithm(spec)

@@ -85,6 +85,7 @@ class Backend(ABC):
     name: str = ""
     noisy: bool = False  # whether samples may stray from the exact probabilities
     paid: bool = False  # whether jobs spend a quota
+    changeable_settings: tuple[str, ...] = ()  # keys of `settings` that may differ on resuming
 
     @abstractmethod
     def sample(self, batch: Batch, shots: int, seed: int) -> Bits:

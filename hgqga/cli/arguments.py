@@ -12,9 +12,9 @@ from hydra.core.override_parser.types import ChoiceSweep, Quote, QuotedString, R
 from hydra.errors import HydraException
 
 from hgqga import checks
-from hgqga.cli import conf, groups, slips
-from hgqga.cli.problem import limits, syntax
-from hgqga.cli.problem.file import find_problem_file, problem_keys
+from hgqga.cli import conf, groups, limits, slips
+from hgqga.cli.problem import syntax
+from hgqga.cli.problem.file import listed_file, read_problem_file
 
 _OVERRIDE = re.compile(r"([+~]{0,2}[\w./@]+)=(.*)", re.DOTALL)
 _SECRET = r"(token|api_?key|password|secret)"
@@ -46,9 +46,14 @@ def refuse_credentials(arguments: Sequence[str]) -> None:
             )
 
 
+def is_for_job(argument: str) -> bool:
+    """Whether an argument overrides a key of the job, and is no flag and none of Hydra's keys."""
+    is_override = argument.startswith("~") or bool(_OVERRIDE.fullmatch(argument))
+    return is_override and not argument.lstrip("+~").startswith(("hydra.", "hydra/"))
+
+
 def for_hydra(arguments: Sequence[str]) -> list[str]:
-    """The overrides, with names in their own case and awkward values quoted, then the flags."""
-    arguments = checked(arguments)
+    """`checked` overrides, with names in their own case and awkward values quoted, then flags."""
     flags = [argument for argument in arguments if not _OVERRIDE.fullmatch(argument)]
     pairs = [match.groups() for match in map(_OVERRIDE.fullmatch, arguments) if match]
     given = {key.lstrip("+"): value for key, value in pairs}
@@ -61,17 +66,16 @@ def for_hydra(arguments: Sequence[str]) -> list[str]:
     elif not own_configs and not keys & {"problem", "algorithm", "task", "experiment"}:
         implied = ["experiment=case_study"]
     folders = [Path(), *(Path(flag.rpartition("=")[2]) for flag in flags if own_configs)]
-    overrides, plain, files = [], [], []
+    overrides, plain, files = [], [], list[Path]()
     for key, value in pairs:
         group = key.lstrip("+")
         if group in conf.GROUPS and not value.startswith(("glob(", "choice(")):
             names = [value] if Path(value).is_file() else value.split(",")
-            chosen = [
-                groups.option(group, name.strip("'\" "), folders, own_configs) for name in names
-            ]
+            names = [name.strip("'\" ") for name in names]
+            chosen = [groups.option(group, name, folders, own_configs) for name in names]
             overrides.append(f"{group}={','.join(chosen)}")
             if group == "problem":
-                files += _problem_files(names, folders)
+                files += filter(None, (listed_file(name, folders) for name in names))
         else:
             plain.append(parseable(groups.hydra_key(key, given), value, sweep))
             overrides.append(plain[-1])
@@ -79,12 +83,6 @@ def for_hydra(arguments: Sequence[str]) -> list[str]:
     # argparse wants the overrides together, and ~key is one though it has no value.
     loose = [flag for flag in flags if flag.startswith("~")]
     return [*implied, *overrides, *loose, *(flag for flag in flags if flag not in loose)]
-
-
-def _problem_files(names: Sequence[str], folders: Sequence[Path]) -> list[Path]:
-    packaged = conf.options("problem")
-    own = [name for name in (n.strip("'\" ") for n in names) if name.lower() not in packaged]
-    return [path for name in own if (path := find_problem_file(name, folders))]
 
 
 def _check_sizes(overrides: list[str], files: Sequence[Path], count_jobs: bool) -> None:
@@ -102,12 +100,11 @@ def _check_sizes(overrides: list[str], files: Sequence[Path], count_jobs: bool) 
             jobs *= max(1, span / value.step) if value.step else math.inf
         elif isinstance(value, ChoiceSweep):
             jobs *= len(value.list)
-            settings += [(override.key_or_group, each) for each in override.sweep_iterator()]
         else:
             settings.append((override.key_or_group, value))
     if count_jobs:
         limits.require("a sweep", jobs, limits.MAX_JOBS, "jobs", "runs=N repeats within one job")
-    for problem in [problem_keys(path) for path in files if interpolates] or [{}]:
+    for problem in [read_problem_file(path) for path in files if interpolates] or [{}]:
         limits.check_interpolations([("problem", problem), *settings])
 
 
@@ -141,6 +138,16 @@ def _command(value: str) -> str:
     if not all(isinstance(word, str) for word in words):
         raise checks.BadValue(f"problem.command must be a list of words, got {checks.shown(value)}")
     return f"[{','.join(map(_quoted, words))}]"
+
+
+def quoted_path(path: Path) -> str:
+    """A path as the value of an override."""
+    return _quoted(str(path).replace("${", r"\${"))
+
+
+def unquoted(text: str) -> str:
+    """An override's value without the quotes round it."""
+    return text[1:-1] if re.fullmatch(r"""'[^']*'|"[^"]*\"""", text) else text
 
 
 def _quoted(text: str) -> str:

@@ -5,10 +5,9 @@ import sys
 from collections.abc import Sequence
 
 from hgqga import __version__
-from hgqga.cli import arguments, conf, errors
-from hgqga.cli.jobs import launch
-from hgqga.cli.jobs.resume import resume
-from hgqga.cli.jobs.sweep import conduct
+from hgqga.cli import arguments, conf, errors, launch
+from hgqga.cli.resume import resume
+from hgqga.cli.sweep import conduct
 from hgqga.cli.terminal import warn
 
 _INTERRUPTED = 130  # 128 + SIGINT, as shells report it

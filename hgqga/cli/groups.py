@@ -1,19 +1,29 @@
 """Finds what `GROUP=NAME` means: a packaged file, a plugin, or something of the user's own."""
 
+import json
 import os
 import re
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from hydra.core.config_store import ConfigStore
+from hydra.plugins.config_source import ConfigLoadError
 
 from hgqga import checks
 from hgqga.cli import algorithms, conf
 from hgqga.cli.problem.file import find_problem_file, read_problem_file
 
-_TYPED = "hgqga, as "  # a stored node's provider; Hydra takes the store to a launcher's workers
+_PROVIDER = "hgqga "  # then a node's `Source`: Hydra takes its store to a launcher's workers
 _GRID_TASKS = {"tune", "compare", "tuning", "comparison"}
+
+
+class Source(NamedTuple):
+    """What the user typed for a group, and the file or class of their own that it stands for."""
+
+    typed: str
+    place: str | None = None
 
 
 def option(group: str, typed: str, folders: Sequence[Path], own_configs: bool) -> str:
@@ -36,18 +46,39 @@ def option(group: str, typed: str, folders: Sequence[Path], own_configs: bool) -
 
 
 def _stored(group: str, stem: str, place: str | Path, node: conf.Config, typed: str) -> str:
-    """Hand Hydra something of the user's own, under a name that its grammar takes."""
-    stem = re.sub(r"\W", "_", stem, flags=re.ASCII)
-    name = f"{stem}_{zlib.crc32(os.fsencode(place)):08x}"
-    ConfigStore.instance().store(name, node, group, provider=_TYPED + typed)
+    name, provider = _stored_name(stem, place), _PROVIDER + json.dumps(Source(typed, str(place)))
+    ConfigStore.instance().store(name, node, group, provider=provider)
     return name
 
 
-def typed_name(group: str, option: str) -> str:
-    """What the user typed for one of `option`'s names, in any process of their command."""
-    stored = ConfigStore.instance().repo.get(group, {}).get(f"{option}.yaml")
-    provider = getattr(stored, "provider", None) or ""
-    return provider.removeprefix(_TYPED) if provider.startswith(_TYPED) else option
+def _stored_name(stem: str, place: str | Path) -> str:
+    """The name under which Hydra knows something of the user's own. Its grammar takes few signs."""
+    stem = re.sub(r"\W", "_", stem, flags=re.ASCII)
+    return f"{stem}_{zlib.crc32(os.fsencode(place)):08x}"
+
+
+def stored_file(name: str, folders: Iterable[Path]) -> Path | None:
+    """The file in these folders that Hydra once knew by this name, if there is one."""
+    if not (stored := re.fullmatch(r"(\w+)_[0-9a-f]{8}", name)):
+        return None
+    pattern = f"{stored[1].replace('_', '?')}.*"
+    paths = (path.resolve() for folder in folders for path in folder.glob(pattern))
+    return next((path for path in paths if _stored_name(path.stem, path) == name), None)
+
+
+def source(group: str, name: str) -> Source:
+    """Where one of `option`'s names came from, in any process of the command."""
+    try:
+        provider = ConfigStore.instance().load(f"{group}/{name}.yaml").provider or ""
+    except ConfigLoadError:
+        provider = ""
+    is_own = provider.startswith(_PROVIDER)
+    return Source(*json.loads(provider.removeprefix(_PROVIDER))) if is_own else Source(name)
+
+
+def as_mapping(overrides: Sequence[str]) -> dict[str, str]:
+    """The text of each overridden key."""
+    return dict(override.lstrip("+").partition("=")[::2] for override in overrides)
 
 
 def hydra_key(key: str, typed: Mapping[str, str]) -> str:

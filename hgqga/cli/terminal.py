@@ -1,20 +1,19 @@
-"""What the command prints, fitted to the terminal's width."""
+"""What the command prints, fitted to the terminal's width. `rich` measures and wraps the text."""
 
 import itertools
 import os
-import re
 import shutil
 import sys
-import unicodedata
+import textwrap
 from collections.abc import Iterator, Mapping, Sequence
+
+from rich.cells import cell_len, set_cell_size
 
 from hgqga.tables import Table
 
 _PASTED = "overrides"  # the heading of a column whose cells are never broken
 _GAP = "  "
 _NARROWEST = 20
-# A line breaks at a space, but not within an interval or `name = value`, nor before a lone x.
-_WORD = re.compile(r"\s*(?:\[[^\[\]]{0,60}\]| = |\S)+(?: x(?= \[| \.\.\.))?")
 
 
 def show(*paragraphs: object) -> None:
@@ -34,21 +33,19 @@ def warn(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
 
 
-def prose(text: str) -> str:
+def prose(text: str, width: int | None = None) -> str:
     """Text in lines that fit. Its words stay whole."""
-    return "\n".join(_lines(text, _columns(), whole=True))
+    wrapper = textwrap.TextWrapper(
+        width or _columns(), break_long_words=False, break_on_hyphens=False
+    )
+    return "\n".join(map(wrapper.fill, text.split("\n")))
 
 
 def listing(facts: Mapping[str, str]) -> str:
-    """A fact beside each name, or under it where the terminal is narrow."""
-    columns = _columns()
-    indent = min(max(map(len, facts)) + 2, columns // 2)
-    lines = []
-    for name, fact in facts.items():
-        labels = [f"{name}:", ""] if len(name) + 2 > indent else [f"{name}:"]
-        parts = [""] * (len(labels) - 1) + list(_lines(fact, columns - indent, whole=True))
-        lines += [f"{a:{indent}}{b}" for a, b in itertools.zip_longest(labels, parts, fillvalue="")]
-    return "\n".join(line.rstrip() for line in lines)
+    """A fact beside each name."""
+    rows = [[f"{name}:", fact] for name, fact in facts.items()]
+    widths = _widths(rows, _columns() + 1)
+    return "\n".join(line for row in rows for line in _row(row, widths, gap=" "))
 
 
 def fitted(table: Table, width: int) -> str:
@@ -57,41 +54,49 @@ def fitted(table: Table, width: int) -> str:
     Overrides that do not fit stand whole on a line under their row, for the terminal to fold.
     """
     rows = [list(table.header), *table.cells()]
-    natural = [max(map(_widest_line, column)) for column in zip(*rows, strict=True)]
-    places, under = list(range(len(natural))), [""] * len(rows)
-    if _span(natural) > width and _PASTED in rows[0][1:]:
-        pasted = places.pop(rows[0].index(_PASTED, 1))
-        under = ["", *(row[pasted] for row in rows[1:])]
-    least = {p: max(_widest_word(row[p]) for row in rows) for p in places}
+    under = [""] * len(rows)
+    if _PASTED in rows[0][1:] and _span(_widest(rows, "\n")) > width:
+        place = rows[0].index(_PASTED, 1)
+        under = ["", *[row.pop(place) for row in rows][1:]]
     blocks: list[str] = []
-    for block in _blocks(least, width):
-        widths = _shrunk([natural[p] for p in block], [least[p] for p in block], width)
-        lines: list[str] = []
-        for row, extra in zip(rows, under, strict=True):
-            lines += _row([row[p] for p in block], widths)
+    for places in _blocks(_widest(rows, None), width):
+        block = [[row[place] for place in places] for row in rows]
+        widths, lines = _widths(block, width), list[str]()
+        for row, extra in zip(block, under, strict=True):
+            lines += _row(row, widths)
             lines += [_GAP + extra] * (extra not in ("", "-") and not blocks)
         blocks.append("\n".join(lines))
-    title, note = ("\n".join(_lines(text, width, whole=True)) for text in (table.title, table.note))
-    return "\n".join(part for part in (title, "\n\n".join(blocks), note) if part)
+    parts = prose(table.title, width), "\n\n".join(blocks), prose(table.note, width)
+    return "\n".join(filter(None, parts))
 
 
 def _columns() -> int:
     return max(_NARROWEST, shutil.get_terminal_size().columns)
 
 
-def _blocks(least: Mapping[int, int], width: int) -> list[list[int]]:
+def _widest(rows: Sequence[Sequence[str]], separator: str | None) -> list[int]:
+    """Each column's widest line or, with no separator, its widest word."""
+    columns = (" \n".join(column).split(separator) for column in zip(*rows, strict=True))
+    return [max((cell_len(part.rstrip()) for part in parts), default=0) for parts in columns]
+
+
+def _span(widths: Sequence[int]) -> int:
+    return sum(widths) + len(_GAP) * (len(widths) - 1)
+
+
+def _blocks(least: Sequence[int], width: int) -> list[list[int]]:
     """The columns in groups that fit. Each repeats the first, which names the rows."""
-    blocks = [list(least)[:1]]
-    for place in list(least)[1:]:
+    blocks = [[0]]
+    for place in range(1, len(least)):
         if len(blocks[-1]) > 1 and _span([least[p] for p in (*blocks[-1], place)]) > width:
-            blocks.append(blocks[0][:1])
+            blocks.append([0])
         blocks[-1].append(place)
     return blocks
 
 
-def _shrunk(widths: list[int], least: Sequence[int], width: int) -> list[int]:
+def _widths(rows: Sequence[Sequence[str]], width: int) -> list[int]:
     """Narrow the columns with the most to spare. Words break only when none has any."""
-    widths = [min(each, width) for each in widths]
+    widths, least = [min(each, width) for each in _widest(rows, "\n")], _widest(rows, None)
     while _span(widths) > width:
         spare = [each - floor for each, floor in zip(widths, least, strict=True)]
         losers = spare if max(spare) > 0 else widths
@@ -99,52 +104,16 @@ def _shrunk(widths: list[int], least: Sequence[int], width: int) -> list[int]:
     return widths
 
 
-def _row(cells: Sequence[str], widths: Sequence[int]) -> Iterator[str]:
-    for parts in itertools.zip_longest(*map(_lines, cells, widths), fillvalue=""):
-        padded = (part + " " * (w - _width(part)) for part, w in zip(parts, widths, strict=True))
-        yield _GAP.join(padded).rstrip()
+def _row(cells: Sequence[str], widths: Sequence[int], gap: str = _GAP) -> Iterator[str]:
+    columns = [_lines(cell, width) for cell, width in zip(cells, widths, strict=True)]
+    for parts in itertools.zip_longest(*columns, fillvalue=""):
+        yield gap.join(map(set_cell_size, parts, widths)).rstrip()
 
 
-def _lines(text: str, width: int, whole: bool = False) -> Iterator[str]:
-    for paragraph in text.split("\n"):
-        if _width(paragraph) <= width:
-            yield paragraph
-            continue
-        line = ""
-        for word in _WORD.findall(paragraph):
-            if line and _width(line + word) > width:
-                yield line
-                line, word = "", word.lstrip()
-            line += word
-            while _width(line) > width and (cut := _cut(line, width, whole)):
-                yield line[:cut]
-                line = line[cut:].lstrip()
-        yield line
+def _lines(text: str, width: int) -> list[str]:
+    if cell_len(text) <= width:
+        return text.split("\n")
+    from rich.console import Console  # late: most tables fit
+    from rich.text import Text
 
-
-def _cut(word: str, width: int, whole: bool) -> int:
-    """Where to break what is wider than a line: at a space, or else anywhere unless `whole`."""
-    ends = itertools.accumulate(map(_width, word[:width]))
-    fits = max(1, sum(end <= width for end in ends))
-    space = word.rfind(" ", 1, fits + 1)
-    return space if space > 0 else 0 if whole else fits
-
-
-def _span(widths: Sequence[int]) -> int:
-    return sum(widths) + len(_GAP) * (len(widths) - 1)
-
-
-def _widest_line(text: str) -> int:
-    return max(map(_width, text.split("\n")))
-
-
-def _widest_word(text: str) -> int:
-    return max((_width(word.lstrip()) for word in _WORD.findall(text)), default=0)
-
-
-def _width(text: str) -> int:
-    """In a terminal's cells, of which a Chinese character takes two and an accent none."""
-    if text.isascii():
-        return len(text)
-    letters = (letter for letter in text if not unicodedata.combining(letter))
-    return sum(1 + (unicodedata.east_asian_width(letter) in "WF") for letter in letters)
+    return [line.plain.rstrip() for line in Text(text).wrap(Console(), width, overflow="fold")]

@@ -8,17 +8,53 @@ import sys
 import traceback
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from hgqga import checks
+from hgqga.running.evaluation.failures import OF_A_POINT, EvaluationError
 
 _PREFIX = "_hgqga_user_"
 
 
 class UserCodeError(Exception):
     """The user's code raised an exception. The command line reports it in a line."""
+
+
+class _ObjectiveRaised(EvaluationError):
+    by_name = False  # the function knows its point as x
+
+
+@dataclass(frozen=True)
+class UserFunction:
+    """The objective that `spec` names. Any process can load it, since it pickles as text."""
+
+    spec: str
+    cwd: Path
+
+    @property
+    def name(self) -> str:
+        """The function's own name."""
+        return self.spec.rpartition(":")[2]
+
+    def __call__(self, x: Any, *args: Any) -> Any:
+        function = self.load()
+        try:
+            return function(x, *args)
+        except OF_A_POINT as error:
+            raise _ObjectiveRaised(f"{self.name} raised {described(error)}") from error
+
+    def load(self) -> Callable[..., Any]:
+        """The function itself."""
+        return load(self.spec, self.cwd, "problem.function")
+
+    __wrapped__ = property(load)  # for `inspect.unwrap`
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.load()  # on arrival in a worker, so that its imports do not count towards `timeout`
 
 
 def anchored(spec: str, folders: Sequence[Path]) -> str:

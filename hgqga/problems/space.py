@@ -63,6 +63,11 @@ class Space:
         """A (low, high) pair for each variable."""
         return list(zip(self.low.tolist(), self.high.tolist(), strict=True))
 
+    @property
+    def is_named(self) -> bool:
+        """Whether the user has given the variables names."""
+        return self.names != ("x",) and self.names[0] != "x[0]"
+
     @cached_property
     def free(self) -> Mask:
         """Marks the variables that can move."""
@@ -195,7 +200,13 @@ def _marks(name: str, given: Any, count: int) -> Mask:
             f"{name} must have one entry for each of the {count} variable(s), "
             f"got {checks.shown(given)}"
         )
-    return np.resize([checks.flag(f"an entry of {name}", flag) for flag in flags], count)
+    marks = np.resize([checks.flag(f"an entry of {name}", flag) for flag in flags], count)
+    if _is_sequence(given) and len(flags) < count and not isinstance(flags[0], bool | np.bool_):
+        checks.warn(
+            f"{name}={checks.shown(given)} is {str(marks[0]).lower()} for all {count} variables. "
+            "It takes true or false for each variable, and not their indices"
+        )
+    return marks
 
 
 def _interval(name: str, pair: Any, whole: bool) -> tuple[float, float]:

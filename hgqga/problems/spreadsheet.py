@@ -9,7 +9,7 @@ import numpy as np
 from hgqga import checks
 from hgqga.arrays import Floats
 
-_MISSING = re.compile(r"|-|nan|na|n/a|null|none|#n/a|#[a-z/0]+[!?]")
+_MISSING = re.compile(r"|-|nan|na|<na>|n/a|null|none|#n/a|#[a-z/0]+[!?]")
 _SPACED = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'’](?=\d{3}(?!\d))")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")  # 1,234 is over a thousand, or under two
 _FORMS = {  # by the decimal mark: a number, perhaps with its thousands set off by the other mark

@@ -1,4 +1,4 @@
-"""A table of earlier evaluations: our own `history.csv`, or one saved from a spreadsheet."""
+"""A table of earlier evaluations: our own `history.csv`, a spreadsheet's, or Optuna's trials."""
 
 import csv
 import io
@@ -7,6 +7,7 @@ import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -25,23 +26,48 @@ _BOOKKEEPING = re.compile(
     r"|iteration|seed|date|time|timestamp|seconds|duration|unnamed\d*"
 )
 
+_NUMBER = re.compile(r"\s*[-+−]?[\d.,]+([eE][-+]?\d+)?\s*")
+_UNFINISHED = ("PRUNED", "RUNNING", "WAITING")
+
 Row = tuple[int, list[str]]  # its line, from 1, and its cells
 
 
 def read_evaluations(path: Path, space: Space) -> tuple[Floats, Floats]:
-    """The points and the values of a table with a column for each variable, and one more."""
+    """The points and the values of a CSV file with a column for each variable, and one more."""
     try:
-        header, columns, rows = _table(_text(path), space.names)
-        columns.append(_value_column(header, columns, rows))
-        try:
-            *x, fun = numbers([[cells[column] for _, cells in rows] for column in columns])
-        except Unreadable as error:
-            label = header[columns[error.column]].strip()
-            raise checks.BadValue(f"row {rows[error.row][0]}, column {label}: {error}") from None
-        for row, variable in np.argwhere(np.isnan(x).T):
-            raise checks.BadValue(f"row {rows[row][0]} has no {space.names[variable]}")
+        return _evaluations(*_table(_text(path), space), space)
     except (checks.BadValue, csv.Error) as error:
         raise checks.BadValue(f"the prior {path} cannot be read: {error}") from None
+
+
+def read_frame(frame: Any, space: Space) -> tuple[Floats, Floats]:
+    """The same for a DataFrame, whose rows are numbered from 0."""
+    header = ["_".join(map(str, c)) if isinstance(c, tuple) else str(c) for c in frame.columns]
+    cells = np.asarray(frame, dtype=object).tolist()
+    try:
+        return _evaluations(header, [(i, list(map(str, r))) for i, r in enumerate(cells)], space)
+    except checks.BadValue as error:
+        raise checks.BadValue(f"the prior cannot be read: {error}") from None
+
+
+def _evaluations(header: list[str], rows: list[Row], space: Space) -> tuple[Floats, Floats]:
+    labels = [_plain(label) for label in header]
+    if "state" in labels and any(label.startswith("params") for label in labels):
+        # Optuna's trials. A pruned one's value is not the function's, and others have none yet.
+        state = labels.index("state")
+        rows = [row for row in rows if not row[1][state].endswith(_UNFINISHED)]
+    columns = list(_columns(header, space.names).values())
+    if len(columns) == len(space.names):
+        columns.append(_value_column(header, columns, rows))
+    else:
+        columns = _in_order(header, rows, space)
+    try:
+        *x, fun = numbers([[cells[column] for _, cells in rows] for column in columns])
+    except Unreadable as error:
+        label = header[columns[error.column]].strip()
+        raise checks.BadValue(f"row {rows[error.row][0]}, column {label}: {error}") from None
+    for row, variable in np.argwhere(np.isnan(x).T):
+        raise checks.BadValue(f"row {rows[row][0]} has no {space.names[variable]}")
     return np.column_stack(x), fun
 
 
@@ -71,18 +97,30 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
             raise checks.BadValue(f"a quote before row {reader.line_num} is never closed")
 
 
-def _table(text: str, names: Sequence[str]) -> tuple[list[str], list[int], list[Row]]:
-    """The header, the place of each variable in it, and the rows below it."""
-    missing = list(names)
+def _table(text: str, space: Space) -> tuple[list[str], list[Row]]:
+    """The header, and the rows below it. A title may come first."""
+    names, missing = space.names, list(space.names)
     for delimiter in ",;\t| ":
         rows = _rows(text, delimiter)
         for _, header in itertools.islice(rows, _HEADER_WITHIN):
             found = _columns(header, names)
             # A title may mention the variables, but a header has a value's column too.
             if len(found) == len(names) < sum(map(bool, header)):
-                return header, list(found.values()), list(_body(header, rows))
+                return header, list(_body(header, rows))
             missing = min(missing, [name for name in names if name not in found], key=len)
-    raise checks.BadValue(
+    for delimiter in "" if space.is_named else ";\t|,":
+        rows, header = _rows(text, delimiter), []
+        for row in itertools.islice(rows, _HEADER_WITHIN):  # the header is just above the numbers
+            if any(map(_NUMBER.fullmatch, row[1])):
+                if sum(map(bool, header)) > len(names):
+                    return header, list(_body(header, itertools.chain([row], rows)))
+                break
+            header = row[1]
+    raise _no_header(missing)
+
+
+def _no_header(missing: list[str]) -> checks.BadValue:
+    return checks.BadValue(
         "it needs a header with a column for each variable, and one for the value, such as fun; "
         f"found none for {checks.shown(missing) if missing else 'the value'}"
     )
@@ -116,13 +154,44 @@ def _columns(header: list[str], names: Sequence[str]) -> dict[str, int]:
         loose.setdefault(_plain(label), []).append(place)
     found: dict[str, int] = {}
     for name in names:
-        # history.csv puts x. before a name that one of its own columns has.
-        places = exact.get(f"x.{name}") or exact.get(name) or loose.get(_plain(name) or name, [])
+        # history.csv puts x. before a name that one of its own columns has, and Optuna params_.
+        places = exact.get(f"x.{name}") or exact.get(f"params_{name}") or exact.get(name)
+        places = places or loose.get(_plain(name) or name) or loose.get(f"params{_plain(name)}", [])
         if len(places) > 1 or (places and places[0] in found.values()):
             raise checks.BadValue(f"the column of {name} is ambiguous, in {checks.shown(header)}")
         if places:
             found[name] = places[0]
     return found
+
+
+def _in_order(header: list[str], rows: list[Row], space: Space) -> list[int]:
+    """The columns of variables that have no names to go by, and then the value's."""
+    names, labels = space.names, [_plain(label) for label in header]
+    if space.is_named:
+        raise _no_header([name for name in names if name not in _columns(header, names)])
+    # A y may as well be a variable, so it is the value only as the last column.
+    words = [word for group in _VALUE_LABELS for word in group if word != "y"]
+    places = [place for place, label in enumerate(labels) if not _BOOKKEEPING.fullmatch(label)]
+    places = [place for place in places if not rows or _has_numbers(rows, place)]
+    values = [labels.index(word) for word in words if word in labels][:1] or places[-1:]
+    places = [p for p in places if labels[p].startswith("params")] or places
+    places = [place for place in places if place not in values]
+    taken = checks.shown([header[place] for place in places])
+    remedy = f"name them {', '.join(names[:3])}{', ...' * (len(names) > 3)} and fun"
+    if len(places) != len(names):
+        raise checks.BadValue(
+            f"it is not clear which of {taken} are the {len(names)} variable(s): {remedy}"
+        )
+    if len(names) > 1 or labels[values[0]] not in words:
+        checks.warn(
+            f"the columns {taken} of prior are taken as the variables, in this order, and "
+            f"{header[values[0]]!r} as the value. To choose otherwise, {remedy}"
+        )
+    return places + values
+
+
+def _has_numbers(rows: list[Row], place: int) -> bool:
+    return any(_NUMBER.fullmatch(cells[place]) for _, cells in rows)
 
 
 def _value_column(header: list[str], taken: list[int], rows: list[Row]) -> int:
@@ -133,8 +202,7 @@ def _value_column(header: list[str], taken: list[int], rows: list[Row]) -> int:
     else:
         places = [place for place, label in labels.items() if not _BOOKKEEPING.fullmatch(label)]
         if len(places) > 1:  # a column of notes holds no number
-            number = re.compile(r"\s*[-+−]?[\d.,]+([eE][-+]?\d+)?\s*")
-            places = [p for p in places if any(number.fullmatch(cells[p]) for _, cells in rows)]
+            places = [place for place in places if _has_numbers(rows, place)]
     if len(places) != 1:
         offered = checks.shown([header[place] for place in places or labels])
         raise checks.BadValue(

@@ -1,6 +1,6 @@
 """Plots and HTML. The plots take a result and return a matplotlib figure."""
 
-from hgqga.reports.convergence import plot_convergence
-from hgqga.reports.granules import plot_granules
+from hgqga.reports.run.convergence import plot_convergence
+from hgqga.reports.run.granules import plot_granules
 
 __all__ = ["plot_convergence", "plot_granules"]

@@ -2,17 +2,24 @@
 
 import base64
 import functools
+import io
+import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jinja2
+import matplotlib
 from matplotlib.figure import Figure
 
-from hgqga.cores import aside, shared_out
-from hgqga.reports.saving import Drawing, drawn, for_print
+from hgqga.running import helpers
 from hgqga.tables import Link, Table, cell
+
+# Publishers refuse Type 3 fonts; the salt makes the same figure give the same file.
+_FOR_PRINT: Any = {"pdf.fonttype": 42, "svg.hashsalt": "hgqga"}
+_DPI = 200  # of a crowd of points, which is drawn as an image
+_WORTH_SHARING = 4  # figures, which outlast a helper's start
 
 
 @dataclass(frozen=True)
@@ -33,15 +40,23 @@ class Section:
     tables: Sequence[Table] = ()
 
 
+class Drawing(NamedTuple):
+    """A figure's files, and its width in inches."""
+
+    svg: bytes
+    pdf: bytes
+    width: float
+
+
 def write_report(
     folder: Path, title: str, lead: str, sections: Sequence[Section], facts: Mapping[str, str]
 ) -> None:
     """Write `report.html`, and each picture as PDF and SVG under `figures`.
 
-    Within `cores.background`, as in a sweep, the files may be complete only at the block's end.
+    Within `helpers.background`, as in a sweep, the files may be complete only at the block's end.
     """
     sections = [replace(section, pictures=list(section.pictures)) for section in sections]
-    aside(functools.partial(_write, folder.absolute(), title, lead, sections, facts))
+    helpers.postpone(functools.partial(_write, folder.absolute(), title, lead, sections, facts))
 
 
 def _write(
@@ -49,13 +64,26 @@ def _write(
 ) -> None:
     pictures = [section.pictures for section in sections]
     tasks = [functools.partial(drawn, picture.figure) for group in pictures for picture in group]
-    with for_print():
-        drawings = iter(shared_out(tasks))
+    drawings = iter(helpers.share(tasks) if len(tasks) >= _WORTH_SHARING else [t() for t in tasks])
     saved = [[_saved(each.name, next(drawings), folder) for each in group] for group in pictures]
     page = _template().render(
         title=title, lead=lead, facts=facts, sections=zip(sections, saved, strict=True)
     )
     (folder / "report.html").write_text(page, encoding="utf-8")
+
+
+def drawn(figure: Figure | Callable[[], Figure]) -> Drawing:
+    """Make the figure if need be, and save it in memory."""
+    logging.getLogger("fontTools").setLevel(logging.WARNING)  # Hydra would print its every step
+    svg, pdf = io.BytesIO(), io.BytesIO()
+    with matplotlib.rc_context(_FOR_PRINT):
+        figure = figure() if callable(figure) else figure
+        if engine := figure.get_layout_engine():  # or each save would lay it out, and draw it twice
+            engine.execute(figure)
+            figure.set_layout_engine(None)
+        figure.savefig(svg, format="svg", dpi=_DPI, metadata={"Date": None})
+        figure.savefig(pdf, format="pdf", dpi=_DPI, metadata={"CreationDate": None})
+    return Drawing(svg.getvalue(), pdf.getvalue(), figure.get_figwidth())
 
 
 def settings_section(settings: Mapping[str, Any], versions: Mapping[str, str]) -> Section:

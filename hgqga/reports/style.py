@@ -1,13 +1,16 @@
 """What the figures share."""
 
 import math
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib import ticker
+from matplotlib import cbook, ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
+from matplotlib.textpath import text_to_path
 from numpy.typing import ArrayLike
 
 from hgqga.arrays import Floats
@@ -16,24 +19,64 @@ INK, FAINT, POINTS, GRANULE, BEST = "#24303f", "#aab3bf", "#2166ac", "#f0a830", 
 LARGEST = 1e150  # matplotlib multiplies coordinates together
 SMALL = 9  # points, of tick labels
 
+_BOX, _BEST_BOX = "#d6e4f2", "#f6bcc2"
 _CROWD = 5000  # points, beyond which they are drawn as an image
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+def new_figure(width: float, height: float) -> Figure:
+    """A figure of so many inches, which matplotlib lays out."""
+    return Figure(figsize=(width, height), layout="constrained")
 
 
 def dress(axes: Axes, x: str = "", y: str = "", title: str = "") -> None:
     """Label the axes. Names come from users, so a $ in one is not mathematics."""
     axes.set_xlabel(x, parse_math=False)
     axes.set_ylabel(y, parse_math=False)
-    # Left to itself, matplotlib measures the whole panel to place even an empty title.
-    axes.set_title(title, loc="left", y=None if title else 1, fontsize=11, parse_math=False)
+    axes.set_title(title, loc="left", fontsize=11, parse_math=False)
     axes.spines[["top", "right"]].set_visible(False)
     axes.tick_params(labelsize=SMALL)
+
+
+def widest(labels: Iterable[str]) -> float:
+    """The inches that the longest line of some tick labels takes."""
+    font, measure = FontProperties(size=SMALL), text_to_path.get_text_width_height_descent
+    lines = {line for label in labels for line in label.split("\n")}
+    return max(measure(line, font, ismath=False)[0] for line in lines) / 72
 
 
 def drawable(values: ArrayLike) -> Floats:
     """Values with NaN, which is not drawn, for infinite ones and for penalties such as 1e300."""
     values = np.asarray(values, float)
     return np.where(np.abs(values) < LARGEST, values, np.nan)
+
+
+def finite(values: ArrayLike) -> Floats:
+    """The values that can be drawn."""
+    found = drawable(values)
+    return found[np.isfinite(found)]
+
+
+def boxes(
+    axes: Axes, samples: Sequence[Floats], best: int | None, whis: Any = 1.5, **options: Any
+) -> None:
+    """A box plot with boxes at 0, 1, and so on, the `best` in red. `options` are `Axes.bxp`'s."""
+    line = {"color": INK, "linewidth": 0.7}
+    drawn = axes.bxp(
+        [cbook.boxplot_stats(values, whis)[0] for values in samples],
+        range(len(samples)),
+        widths=0.6,
+        patch_artist=True,
+        manage_ticks=False,
+        showcaps=False,
+        boxprops={"facecolor": _BOX, "edgecolor": INK, "linewidth": 0.7},
+        whiskerprops=line,
+        medianprops={**line, "linewidth": 1.5},
+        flierprops={"marker": "+", "markeredgecolor": POINTS, "markersize": 5},
+        **options,
+    )
+    if best is not None:
+        drawn["boxes"][best].set_facecolor(_BEST_BOX)
 
 
 def dots(axes: Axes, x: ArrayLike, y: ArrayLike, **style: Any) -> Any:
@@ -49,7 +92,7 @@ def legend(figure: Figure) -> None:
         entries |= dict(zip(labels, handles, strict=True))
     spacing: dict[str, Any] = {"columnspacing": 1.2, "handletextpad": 0.4, "borderaxespad": 0.2}
     if entries:
-        row = {"loc": "upper center", "ncols": len(entries), "fontsize": SMALL, **spacing}
+        row = {"loc": "outside upper center", "ncols": len(entries), "fontsize": SMALL, **spacing}
         figure.legend(entries.values(), entries, frameon=False, **row)
 
 
@@ -65,13 +108,13 @@ def logarithmic_ticks(axis: Axis, most: int = 7) -> None:
     within = (1,) if decades >= 2 else (1, 3) if most < 6 else (1, 2, 5)
     axis.set_major_locator(ticker.LogLocator(subs=within, numticks=most if decades >= 2 else 9))
     plain = low > 1e-4 and high < 1e5
-    axis.set_major_formatter(lambda value, _: f"{value:g}" if plain else power(value))
+    axis.set_major_formatter(lambda value, _: f"{value:g}" if plain else _power(value))
 
 
-def power(value: float) -> str:
+def _power(value: float) -> str:
     """A round number, with its power of ten.
 
-    >>> power(1e-12), power(2000)
+    >>> _power(1e-12), _power(2000)
     ('10⁻¹²', '2×10³')
     """
     factor, _, exponent = f"{value:.0e}".partition("e")

@@ -2,21 +2,22 @@
 
 import numpy as np
 
+from hgqga import checks
 from hgqga.algorithms.base import Estimate
 from hgqga.arrays import Floats, Mask
 from hgqga.genetics.selection import best_of, best_place
-from hgqga.running.history import Record
-from hgqga.running.settings import Settings
+from hgqga.running.call import Settings
+from hgqga.running.history import Histories
 
 Estimates = list[Estimate | None]  # for each run, in the problem's variables and the user's sign
 
 
-def best_evaluations(settings: Settings, record: Record) -> tuple[Floats, Floats]:
+def best_evaluations(settings: Settings, histories: Histories) -> tuple[Floats, Floats]:
     """Each run's best point and value, the prior's included. NaN for a run that has none."""
-    values = record.values()
-    best, _ = best_of(settings.sign * values if settings.maximize else values)
-    runs = np.arange(len(best))
-    x, fun = np.where(record.nfev[:, None] > 0, record.x[runs, best], np.nan), values[runs, best]
+    values, runs = histories.values(), np.arange(settings.runs)
+    best, _ = best_of(settings.sign * values)
+    x = np.where(histories.nfev[:, None] > 0, histories.x[runs, best], np.nan)
+    fun = values[runs, best]
     if settings.prior is not None:
         place = best_place(settings.prior.fun, settings.maximize)
         earlier = settings.prior.fun[place]
@@ -25,9 +26,9 @@ def best_evaluations(settings: Settings, record: Record) -> tuple[Floats, Floats
     return x, fun
 
 
-def estimate(settings: Settings, record: Record, run: int) -> Estimate | None:
-    """What the algorithm makes of a run's evaluations, unless none of them is finite."""
-    (x, fun), space = record.of(run), settings.space
+def estimate(settings: Settings, histories: Histories, run: int) -> Estimate | None:
+    """The algorithm's estimate from a run's evaluations, or None if none of them is finite."""
+    (x, fun), space = histories.of(run), settings.space
     if settings.prior is not None:
         x, fun = np.vstack([settings.prior.x, x]), np.concatenate([settings.prior.fun, fun])
     if not (settings.searches and np.isfinite(fun).any()):
@@ -36,21 +37,38 @@ def estimate(settings: Settings, record: Record, run: int) -> Estimate | None:
     return Estimate(space.embed(found.x), settings.sign * float(found.fun), float(found.error))
 
 
-def estimates(settings: Settings, record: Record, stored: Estimates | None) -> Estimates | None:
-    """Every run's estimate, if the algorithm expects noise. A finished journal's own come first."""
-    if stored is not None or not settings.algorithm.expects_noise:
-        return stored
-    return [estimate(settings, record, run) for run in range(settings.runs)]
+def estimates(settings: Settings, histories: Histories) -> Estimates | None:
+    """Every run's estimate, or None if the algorithm expects no noise."""
+    if not settings.algorithm.expects_noise:
+        return None
+    return [estimate(settings, histories, run) for run in range(settings.runs)]
 
 
-def at_target(settings: Settings, record: Record, values: Floats) -> Mask:
-    """Marks the runs that these values, low being good, take to the target.
+def at_target(settings: Settings, histories: Histories, values: Floats) -> Mask:
+    """Marks the runs that reach the target with these values (runs, k), of which lower is better.
 
     Under noise one value may be luck, so the estimate must agree.
     """
-    target = np.nan if settings.target is None else settings.sign * settings.target
+    if settings.target is None:
+        return np.zeros(settings.runs, bool)
+    target = settings.sign * settings.target
     reached = np.asarray((values <= target).any(axis=1))
-    for run in np.flatnonzero(reached).tolist() if settings.algorithm.expects_noise else ():
-        found = estimate(settings, record, run)
-        reached[run] = found is not None and settings.sign * found.fun <= target
+    if settings.algorithm.expects_noise:
+        for run in np.flatnonzero(reached).tolist():
+            found = estimate(settings, histories, run)
+            reached[run] = found is not None and settings.sign * found.fun <= target
     return reached
+
+
+def warn_of_absent_noise(histories: Histories) -> None:
+    """Warn if points were evaluated again, and each gave the very same value every time."""
+    evaluations = np.vstack([np.column_stack(histories.of(r)) for r in range(len(histories.x))])
+    evaluations = evaluations[np.isfinite(evaluations[:, -1])]
+    points = len(np.unique(evaluations[:, :-1], axis=0))
+    if len(evaluations) > points == len(np.unique(evaluations, axis=0)):
+        checks.warn(
+            "noisy is set, but no point that was evaluated again gave another value, so "
+            "fun_error says nothing of the noise. If the function has none, leave noisy off. If "
+            "it has, it draws the same random numbers every time: seed no generator inside it, "
+            "and send none to workers"
+        )

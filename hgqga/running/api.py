@@ -1,28 +1,22 @@
-"""`minimize`, `maximize`, `minimize_many` and `Optimizer`."""
+"""`minimize`, `maximize` and `minimize_many`."""
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from pathlib import Path
-from typing import Any, Self, TypedDict, Unpack
+from typing import Any, TypedDict, Unpack
 
 from numpy.typing import ArrayLike
 
 from hgqga import checks
 from hgqga.algorithms import Algorithm
-from hgqga.arrays import Floats
+from hgqga.algorithms.registry import as_algorithm
 from hgqga.backends import Backend
 from hgqga.backends.registry import as_backend
 from hgqga.problems.problem import Problem
 from hgqga.problems.space import Space
-from hgqga.running.call import Call
+from hgqga.running.call import CHOSEN, Call, Settings
 from hgqga.running.evaluation import EvaluationOptions
-from hgqga.running.evaluation.returns import many_values
-from hgqga.running.loop import Loop
-from hgqga.running.matching import matched
 from hgqga.running.result import Result, Results
 from hgqga.running.runner import Runner
-from hgqga.running.sampling import Supply
-from hgqga.running.settings import CHOSEN, Settings, as_algorithm
 
 
 class SearchOptions(TypedDict, total=False):
@@ -75,12 +69,13 @@ def minimize(fun: Callable[..., Any], bounds: Any, **options: Unpack[Options]) -
         x0: a point that is evaluated first, so the result is never worse.
         integrality: which variables are whole numbers, as in SciPy.
         log: which variables are searched by their logarithm, shaped like `integrality`.
-        prior: evaluations already made, as `(x, fun)`, a result's `history` or a table's path.
+        prior: evaluations already made, as `(x, fun)`, a result's `history`, or a table: a
+            DataFrame or the path of a CSV file.
         bank: measure the circuits' pieces in advance, in as few jobs as possible.
         timeout: seconds after which one evaluation is ended. `fun` then runs in another process.
         on_error: "raise", or "skip": an exception, a time-out or a killed worker fails one point.
         cache: never evaluate one point twice. `nfev` and `history` count real calls only.
-        workers: a number of processes, -1 for every core, or a map-like callable.
+        workers: a number of processes, -1 for every usable core, or a map-like callable.
         progress: show a progress bar.
     """
     return _optimize(fun, bounds, options, runs=None, maximize=False)[0]
@@ -101,112 +96,44 @@ def minimize_many(
     return _optimize(fun, bounds, options, runs=checks.whole("runs", runs, 1), maximize=False)
 
 
-class Optimizer:
-    """One run whose points the caller evaluates. The keywords are those of `minimize`.
-
-    >>> optimizer = Optimizer([(0, 1)], seed=1)
-    >>> while not optimizer.done:
-    ...     optimizer.tell([(x[0] - 0.3) ** 2 for x in optimizer.ask()])
-    >>> optimizer.result().nfev
-    72
-    """
-
-    def __init__(
-        self, bounds: Any, *, maximize: bool = False, **options: Unpack[SearchOptions]
-    ) -> None:
-        checks.keywords("a keyword", options, SearchOptions.__annotations__)
-        settings = _settings(bounds, options, 1, maximize)
-        callback = _callback(options, single=True)
-        backend = as_backend(options.get("backend", "numpy"))
-        self._loop = Loop(settings, backend, Supply(), journal=_journal(options), callback=callback)
-        self._asked = False
-
-    @property
-    def done(self) -> bool:
-        """Whether the run has ended."""
-        return self._loop.done
-
-    def ask(self) -> Floats:
-        """The points to evaluate next, with shape (k, d). Each is there until it is told."""
-        if self.done:
-            raise checks.BadValue("the run has ended, so there is nothing to ask: call result()")
-        _, points = self._loop.ask()
-        self._asked = True
-        return points
-
-    def tell(self, values: Iterable[Any] | float, x: ArrayLike | None = None) -> None:
-        """Give values, of which NaN marks a failed one. A journal has them when this returns.
-
-        They belong to the points `x`, which may be any of the asked ones in any order. Without
-        `x`, they belong to all the asked points that still lack a value, in their order.
-        """
-        if not hasattr(values, "__len__") and isinstance(values, Iterable):
-            values = list(values)
-        if not self._asked and (x is None or self.done):
-            raise checks.BadValue("tell() needs points to be about: call ask() first")
-        places, points = self._loop.ask()
-        if x is not None:
-            chosen = matched(x, points)
-            places, points = places[chosen], points[chosen]
-        if len(places):
-            self._loop.tell(places, many_values(values, points))
-            self._asked = self._asked and self._loop.waiting
-            self._loop.advance()
-
-    def result(self) -> Result:
-        """The result so far."""
-        _ = self.done  # replays the journal
-        return self._loop.results()[0]
-
-    def close(self) -> None:
-        """Let go of the journal before the run's end. A `with` block does the same."""
-        self._loop.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
-
 def _optimize(
     fun: Callable[..., Any], bounds: Any, options: Options, runs: int | None, maximize: bool
 ) -> Results:
     checks.keywords("a keyword", options, Options.__annotations__)
-    args = options.get("args", ())
-    args = args if isinstance(args, tuple) else (args,)
-    settings = _settings(bounds, options, runs or 1, maximize)
-    callback = _callback(options, single=runs is None)
+    if not callable(fun):
+        raise checks.BadType(f"fun must be callable, got {checks.shown(fun)}")
+    call = as_call(fun, bounds, options, runs, maximize)
     progress = checks.flag("progress", options.get("progress", False))
-    backend = as_backend(options.get("backend", "numpy"))
-    problem = Problem("", fun, settings.space, maximize, options.get("vectorized", False), args)
     with Runner(progress=progress, **_picked(options, EvaluationOptions.__annotations__)) as runner:
-        return runner.one(Call(problem, settings, backend, _journal(options), callback))
+        runner.announce([call])
+        return runner.run([call])[0]
+
+
+def as_call(
+    fun: Callable[..., Any],
+    bounds: Any,
+    options: Mapping[str, Any],
+    runs: int | None,
+    maximize: bool,
+) -> Call:
+    """The call that these keywords describe. With `runs` None, its callback gets one result."""
+    space = Space.of(bounds, options.get("integrality"), log=options.get("log"))
+    algorithm = as_algorithm(options.get("algorithm", "hgqga"))
+    settings = Settings(space, algorithm, runs or 1, maximize=maximize, **_picked(options, CHOSEN))
+    args, vectorized = options.get("args", ()), options.get("vectorized", False)
+    args = args if isinstance(args, tuple) else (args,)
+    problem = Problem("", fun, space, maximize, checks.flag("vectorized", vectorized), args)
+    journal, callback = options.get("journal"), options.get("callback")
+    if not (callback is None or callable(callback)):
+        raise checks.BadType(f"callback must be callable, got {checks.shown(callback)}")
+    return Call(
+        problem,
+        settings,
+        as_backend(options.get("backend", "numpy")),
+        None if journal is None else checks.path("journal", journal),
+        callback if callback is None or runs else lambda results: callback(results[0]),
+    )
 
 
 def _picked(options: Mapping[str, Any], keys: Iterable[str]) -> dict[str, Any]:
     return {key: options[key] for key in keys if key in options}
-
-
-def _journal(options: SearchOptions) -> Path | None:
-    path = options.get("journal")
-    return None if path is None else checks.path("journal", path)
-
-
-def _settings(bounds: Any, options: SearchOptions, runs: int, maximize: bool) -> Settings:
-    return Settings(
-        Space.of(bounds, options.get("integrality"), log=options.get("log")),
-        as_algorithm(options.get("algorithm", "hgqga")),
-        runs=runs,
-        maximize=maximize,
-        **_picked(options, CHOSEN),
-    )
-
-
-def _callback(options: SearchOptions, single: bool) -> Callable[[Results], object] | None:
-    callback = options.get("callback")
-    if callback is None:
-        return None
-    if not callable(callback):
-        raise checks.BadType(f"callback must be callable, got {checks.shown(callback)}")
-    return (lambda results: callback(results[0])) if single else callback

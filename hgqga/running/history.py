@@ -1,4 +1,4 @@
-"""What a batch of runs has evaluated, and which points of a new generation it must pay for."""
+"""What a call's runs have evaluated, and which points of a new generation must be paid for."""
 
 import copy
 from dataclasses import dataclass
@@ -12,12 +12,12 @@ from hgqga.arrays import Floats, Ints, Mask
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """A generation of every run. Arrays are (runs, k)."""
+    """One turn of the loop: a generation of every run, or `x0`. Arrays are (runs, k)."""
 
-    proposal: Proposal | None  # None for the starting point, and for points taken from a journal
+    proposal: Proposal | None  # None for `x0`, and for points adopted from a journal
     used: Mask  # the points that get a value
     paid: Mask  # those of them that are evaluated, as opposed to found in the cache
-    slots: Ints  # where each used point stands in its run's history
+    slots: Ints  # each used point's index in its run's history
 
     @cached_property
     def labels(self) -> tuple[Ints, Ints]:
@@ -35,100 +35,85 @@ class OpenStep:
     @property
     def complete(self) -> bool:
         """Whether every value has arrived."""
-        return bool(np.count_nonzero(self.known) == len(self.known))
+        return bool(self.known.all())
 
     def put(self, places: Ints | int, values: Floats | float) -> None:
         """Take the values of the points at these places."""
         self.values[places], self.known[places] = values, True
 
 
-class Record:
-    """Every run's history. Rows only grow, so a result is a count of entries."""
+class Histories:
+    """Every run's points `x` and values `fun`, of which run i has the first `nfev[i]`."""
 
-    def __init__(self, runs: int, room: int, variables: int) -> None:
-        self.x: Floats = np.empty((runs, room, variables))
-        self.fun: Floats = np.empty((runs, room))
+    def __init__(self, runs: int, budget: int, variables: int) -> None:
+        self.x: Floats = np.empty((runs, budget, variables))
+        self.fun: Floats = np.empty((runs, budget))
         self.nfev: Ints = np.zeros(runs, np.int64)
         self.steps: list[Step] = []
-        self._row_starts = np.arange(runs)[:, None] * room
-        self._seen: list[dict[bytes, int]] | None = None
+        self._cache: list[dict[bytes, int]] | None = None  # for each run, its points' slots
 
     def start_cache(self) -> None:
         """From here on, a point that its run has evaluated is not paid for again."""
-        self._seen = [
-            {(point + 0.0).tobytes(): slot for slot, point in enumerate(points[:count])}
+        self._cache = [
+            {_key(point): slot for slot, point in enumerate(points[:count])}
             for points, count in zip(self.x, self.nfev.tolist(), strict=True)
         ]
 
     def admit(self, proposal: Proposal | None, points: Floats, wanted: Mask, budget: int) -> Step:
         """Give each wanted point its slot, as far as the budget goes."""
-        new, repeats = wanted, None
-        if self._seen is not None:
-            repeats = self._repeats(self._seen, points, wanted)
-            new = wanted & (repeats < 0)
-        slots = self._slots(new)
+        repeats = self._repeats(points, wanted)
+        new = wanted & (repeats < 0)
+        slots = self._next_slots(new)
         used = wanted & (slots < budget)
-        if repeats is None:
-            return Step(proposal, used, used, slots)
         return Step(proposal, used, used & new, np.where(new, slots, repeats))
 
     def adopt(self, runs: Ints, points: Floats, values: Floats) -> OpenStep:
         """A complete step of evaluations that no search has proposed, given run after run."""
         counts = np.bincount(runs, minlength=len(self.nfev))
-        return self._complete(
-            None, np.arange(max(1, counts.max())) < counts[:, None], points, values
-        )
+        paid = np.arange(max(1, counts.max())) < counts[:, None]
+        return self._complete(None, paid, points, values)
 
     def cut_short(self, opened: OpenStep) -> OpenStep:
         """The complete step of just the points that have their values."""
         paid, known = np.zeros_like(opened.step.paid), opened.known
         paid[opened.step.paid] = known
-        return self._complete(
-            opened.step.proposal, paid, opened.points[known], opened.values[known]
-        )
+        points, values = opened.points[known], opened.values[known]
+        return self._complete(opened.step.proposal, paid, points, values)
 
     def _complete(
         self, proposal: Proposal | None, paid: Mask, points: Floats, values: Floats
     ) -> OpenStep:
-        opened = OpenStep(Step(proposal, paid, paid, self._slots(paid)), points)
+        opened = OpenStep(Step(proposal, paid, paid, self._next_slots(paid)), points)
         opened.put(np.arange(len(points)), values)
         return opened
 
-    def _slots(self, new: Mask) -> Ints:
-        before = self.nfev[:, None]
-        if np.count_nonzero(new) == new.size:  # the usual case, and ten times as quick
-            return before + np.arange(new.shape[1])
-        return before - 1 + np.add.accumulate(new, axis=1, dtype=np.int64)
+    def _next_slots(self, new: Mask) -> Ints:
+        return np.asarray(self.nfev[:, None] + new.cumsum(axis=1) - 1)
 
-    def _repeats(self, seen: list[dict[bytes, int]], points: Floats, wanted: Mask) -> Ints:
-        """The slot of each point that its run has met before, and -1 for the others."""
-        slots, following = np.full(wanted.shape, -1), self.nfev.tolist()
-        for run, place in np.argwhere(wanted).tolist():
-            key, known = (points[run, place] + 0.0).tobytes(), seen[run]
-            if key in known:
-                slots[run, place] = known[key]
-            else:
-                known[key] = following[run]
-                following[run] += 1
+    def _repeats(self, points: Floats, wanted: Mask) -> Ints:
+        """The slot of each point that the cache holds, and -1 for the others."""
+        slots = np.full(wanted.shape, -1)
+        if self._cache is not None:
+            following = self.nfev.tolist()
+            for run, place in np.argwhere(wanted).tolist():
+                key, known = _key(points[run, place]), self._cache[run]
+                if key in known:
+                    slots[run, place] = known[key]
+                else:
+                    known[key] = following[run]
+                    following[run] += 1
         return slots
 
     def add(self, opened: OpenStep) -> Floats:
         """Append a complete step. Returns its values (runs, k), with NaN where none is used."""
-        step, points, values = opened.step, opened.points, opened.values
+        step = opened.step
         self.steps.append(step)
-        first, (runs, count) = int(self.nfev[0]), step.paid.shape
-        if len(values) == step.paid.size and not np.count_nonzero(self.nfev - first):
-            # All runs are level and paid for every point, so slices do what indices do below.
-            self.x[:, first : first + count] = points.reshape(runs, count, -1)
-            self.fun[:, first : first + count] = values.reshape(runs, count)
-            self.nfev = self.nfev + count
-            return values.reshape(runs, count)
-        places = self._row_starts + step.slots
-        paid = places[step.paid]
-        self.x.reshape(self.fun.size, -1)[paid] = points
-        self.fun.put(paid, values)
-        self.nfev = self.nfev + np.add.reduce(step.paid, axis=1, dtype=np.int64)
-        return np.where(step.used, self.fun.take(places, mode="clip"), np.nan)
+        flat = np.arange(len(self.fun))[:, None] * self.fun.shape[1] + step.slots
+        paid = flat[step.paid]
+        self.x.reshape(self.fun.size, -1)[paid] = opened.points
+        self.fun.put(paid, opened.values)
+        self.nfev = self.nfev + step.paid.sum(axis=1)  # a new array: earlier results keep theirs
+        return np.where(step.used, self.fun.take(flat, mode="clip"), np.nan)
 
     def of(self, run: int) -> tuple[Floats, Floats]:
         """One run's points and values."""
@@ -137,12 +122,14 @@ class Record:
     def values(self) -> Floats:
         """Every run's values, with NaN after the last of a shorter run."""
         values = self.fun[:, : max(1, self.nfev.max())]
-        if self.nfev.min() == values.shape[1]:
-            return values
         return np.where(np.arange(values.shape[1]) < self.nfev[:, None], values, np.nan)
 
-    def copy(self) -> "Record":
-        """A record to which a step can be added without touching this one."""
+    def copy(self) -> "Histories":
+        """A copy to which a step can be added without touching this one."""
         twin = copy.copy(self)
         twin.x, twin.fun, twin.steps = self.x.copy(), self.fun.copy(), list(self.steps)
         return twin
+
+
+def _key(point: Floats) -> bytes:
+    return (point + 0.0).tobytes()  # + 0.0 turns -0.0 into 0.0

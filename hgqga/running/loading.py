@@ -1,7 +1,6 @@
 """`load`: the results that a journal holds, by a replay that evaluates and sends nothing."""
 
 import contextlib
-import dataclasses
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,12 +13,11 @@ from hgqga.algorithms.search import Search
 from hgqga.backends import Backend
 from hgqga.genetics.granule import Granule
 from hgqga.problems.space import Space
-from hgqga.running.journal import Course, Journal, JournalError, Parted
-from hgqga.running.journal.file import Entry
+from hgqga.running.call import Settings
+from hgqga.running.journal import CallJournal, JournalError, Parted
 from hgqga.running.loop import Loop
 from hgqga.running.result import Result, Results
-from hgqga.running.sampling import Supply
-from hgqga.running.settings import Settings
+from hgqga.running.sampling import Sampler
 
 
 def load(journal: str | os.PathLike[str]) -> Sequence[Result]:
@@ -29,41 +27,44 @@ def load(journal: str | os.PathLike[str]) -> Sequence[Result]:
     """
     path = checks.path("journal", journal)
     path = path / "journal.jsonl" if path.is_dir() else path
-    stored = Journal(path, None)
-    if "bounds" not in stored.header["settings"]:
+    stored = CallJournal(path)
+    if not stored.header:
+        raise JournalError(f"there is no journal at {path}")
+    given = stored.header["settings"]
+    if "bounds" not in given:
         raise JournalError(f"the journal {path} holds measured bits, but no run")
-    latest = [{**stored.header["settings"], **stored.header}, *stored.stored("leg")][-1]
-    described, budget = stored.header["settings"]["algorithm"], latest.get("budget")
+    latest = [given, *stored.stored("leg")][-1]
+    names = stored.header.get("variables")
+    space = Space.of(given["bounds"], given["integrality"], names, given.get("log"))
+    keys = "runs", "seed", "target", "x0", "cache", "maximize", "bank"
+    options = {"maxfev": latest["maxfev"], **{key: given[key] for key in keys if key in given}}
+
+    def results(algorithm: Algorithm) -> Results:
+        stored.follow(Settings(space, algorithm, **options))
+        return replay(stored).results()
+
     # The algorithm may be a user's own, which is not at hand or has changed.
     with contextlib.suppress(checks.InputError):
-        return _replay(path, stored.header, latest["maxfev"], get_algorithm(**described))
-    return _replay(path, stored.header, latest["maxfev"], _Absent(described, budget, path))
+        return results(get_algorithm(**given["algorithm"]))
+    return results(_AbsentAlgorithm(given["algorithm"], stored.budget, path))
 
 
-def _replay(path: Path, header: Entry, maxfev: int | None, algorithm: Algorithm) -> Results:
-    stored = header["settings"]
-    settings = Settings(
-        Space.of(
-            stored["bounds"], stored["integrality"], header.get("variables"), stored.get("log")
-        ),
-        algorithm,
-        maxfev=maxfev,
-        **{key: stored[key] for key in ("runs", "seed", "target", "x0", "cache", "maximize")},
+def replay(journal: CallJournal) -> Loop:
+    """The loop, taken as far as a journal that is open for reading goes."""
+    settings, stored = journal.settings, journal.header["settings"]
+    loop = Loop(
+        settings, Sampler(_AbsentBackend(stored["backend"]), stored["seed"], journal), journal
     )
-    loop = Loop(settings, _Stored(stored["backend"]), Supply(), journal=Course(path, settings))
-    with contextlib.suppress(_End):
+    with contextlib.suppress(_EndOfJournal):
         _ = loop.done
-    results = loop.results()
-    # The replay needs no bank, since the journal holds each batch's bits.
-    results.settings = dataclasses.replace(results.settings, bank=stored.get("bank", False))
-    return results
+    return loop
 
 
-class _End(Exception):
+class _EndOfJournal(Exception):
     """The replay needs more than the journal holds."""
 
 
-class _Stored(Backend):
+class _AbsentBackend(Backend):
     """Stands for the backend that a journal names."""
 
     def __init__(self, described: dict[str, Any]) -> None:
@@ -73,11 +74,11 @@ class _Stored(Backend):
         return self._described
 
     def sample(self, *_: Any, **__: Any) -> NoReturn:
-        raise _End
+        raise _EndOfJournal
 
 
 @dataclass(frozen=True)
-class _Absent(Algorithm):
+class _AbsentAlgorithm(Algorithm):
     """Stands for an algorithm that cannot be replayed, so that its evaluations are adopted."""
 
     name: ClassVar[str] = "absent"
@@ -93,17 +94,13 @@ class _Absent(Algorithm):
     def budget(self, domain: Granule, maxfev: int | None, given: int) -> int:
         return self.most or self.described["evaluations"]
 
-    def qubits(self, domain: Granule, budget: int) -> int:
-        return 0
-
-    def workload(self, *_: Any, **__: Any) -> NoReturn:
-        raise _End
-
     def start(self, domain: Granule, runs: int, seed: int, budget: int) -> Search:
-        return _Parting(self.path)
+        return _PartingSearch(self.path)
 
 
-class _Parting(Search):
+class _PartingSearch(Search):
+    """A search that parts from the journal at once."""
+
     done = False
 
     def __init__(self, path: Path) -> None:

@@ -1,7 +1,8 @@
 """What a call returns."""
 
+import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, overload
@@ -13,8 +14,8 @@ from hgqga.algorithms.search import Proposal
 from hgqga.arrays import Floats, Ints, Mask
 from hgqga.genetics.selection import best_place
 from hgqga.running.answers import Estimates, best_evaluations
-from hgqga.running.history import Record, Step
-from hgqga.running.settings import Settings
+from hgqga.running.call import Settings
+from hgqga.running.history import Histories, Step
 
 FINISHED = "The search ran to its end."
 RUNNING = "The search has not ended yet."
@@ -27,6 +28,7 @@ ALL_FIXED = (
     "each variable, not the lows and then the highs."
 )
 _ONLY_NAN = "Every value of the objective was NaN."
+_ONLY_PENALTIES = "No value of the objective was finite, so no usable point was found."
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,19 +66,21 @@ class Result:
     seed: int
     run: int
     fun_error: float | None  # the standard error of `fun`, which under noise is an estimate
-    _batch: "Results" = field(repr=False)
+    _results: "Results" = field(repr=False)
 
     @cached_property
     def history(self) -> History:
         """Every evaluation, in order."""
-        record = self._batch.record
-        return History(*(array[self.run, : self.nfev].copy() for array in (record.x, record.fun)))
+        histories = self._results.histories
+        return History(
+            *(array[self.run, : self.nfev].copy() for array in (histories.x, histories.fun))
+        )
 
     @cached_property
     def generations(self) -> list[Generation]:
         """The granule, points and chromosomes of each generation."""
         generations: list[Generation] = []
-        for step in self._batch.steps:
+        for step in self._results.steps:
             if step.proposal is not None and step.used[self.run].any():
                 goes_on = generations and generations[-1].level == step.proposal.level[self.run]
                 number = generations[-1].number + 1 if goes_on else 0
@@ -86,18 +90,17 @@ class Result:
     @property
     def settings(self) -> dict[str, Any]:
         """The call's settings as plain data, with the variables' names and the backend."""
-        batch = self._batch
-        names = list(batch.settings.space.names)
-        return {"variables": names, **batch.settings.describe(), "backend": batch.backend}
+        settings, backend = self._results.settings, self._results.backend
+        return {"variables": list(settings.space.names), **settings.describe(), "backend": backend}
 
     @property
     def jobs(self) -> list[dict[str, Any]]:
-        """The provider's jobs behind the call, with their ids and the usage that it reports."""
-        return self._batch.jobs
+        """The hardware jobs behind the call, with their ids and the usage that was reported."""
+        return self._results.hardware_jobs
 
     def _generation(self, step: Step, proposal: Proposal, number: int) -> Generation:
         used, level = step.used[self.run], int(proposal.level[self.run])
-        slots, space = step.slots[self.run, used], self._batch.settings.space
+        slots, space = step.slots[self.run, used], self._results.settings.space
         edges = np.vstack([proposal.granule.low[self.run], proposal.granule.high[self.run]])
         sampled = used[used] if proposal.sampled is None else proposal.sampled[self.run, used]
         chromosomes = [""] * len(slots)
@@ -110,12 +113,36 @@ class Result:
             level=level,
             number=number,
             granule=space.embed(edges).T,
-            x=self._batch.record.x[self.run, slots],
-            fun=self._batch.record.fun[self.run, slots],
+            x=self._results.histories.x[self.run, slots],
+            fun=self._results.histories.fun[self.run, slots],
             chromosomes=tuple(chromosomes),
             sampled=sampled,
             evaluation=slots,
         )
+
+
+@dataclass(frozen=True, eq=False)
+class LevelSummary:
+    """The generations of one level of a run, together."""
+
+    number: int
+    granule: Floats  # (d, 2); for a granule that moved, the box around all its places
+    x: Floats
+    fun: Floats
+    best: int  # the index of the level's best point
+
+
+def levels_of(result: Result) -> list[LevelSummary]:
+    """The run's levels, in order."""
+    maximize, levels = result.settings["maximize"], []
+    for number, group in itertools.groupby(result.generations, lambda each: each.level):
+        generations = list(group)
+        x = np.vstack([each.x for each in generations])
+        fun = np.concatenate([each.fun for each in generations])
+        corners = np.vstack([x, *(each.granule.T for each in generations)])
+        granule = np.column_stack([corners.min(axis=0), corners.max(axis=0)])
+        levels.append(LevelSummary(number, granule, x, fun, best_place(fun, maximize)))
+    return levels
 
 
 class Origins(NamedTuple):
@@ -127,22 +154,23 @@ class Origins(NamedTuple):
 
 
 class Results(Sequence[Result]):
-    """The results of a batch of runs, made as they are asked for. The arrays hold all runs."""
+    """The results of a call's runs, made as they are asked for. The arrays hold all runs."""
 
     def __init__(
         self,
         settings: Settings,
-        backend: dict[str, Any],
-        record: Record,
+        histories: Histories,
         nit: Ints,
         status: str,
         estimates: Estimates | None,
-        jobs: list[dict[str, Any]],
+        backend: dict[str, Any],
+        hardware_jobs: list[dict[str, Any]],
     ) -> None:
-        self.settings, self.backend, self.record, self.jobs = settings, backend, record, jobs
-        self.nfev, self._nit, self._status = record.nfev, nit, status
-        self._step_count = len(record.steps)
-        self.x, self.fun = best_evaluations(settings, record)
+        self.settings, self.histories = settings, histories
+        self.backend, self.hardware_jobs = backend, hardware_jobs
+        self.nfev, self._nit, self._status = histories.nfev, nit, status
+        self._step_count = len(histories.steps)
+        self.x, self.fun = best_evaluations(settings, histories)
         self.fun_error: list[float | None] = [None] * settings.runs
         for run, found in enumerate(estimates or ()):
             if found is not None:
@@ -150,7 +178,7 @@ class Results(Sequence[Result]):
 
     def origins(self) -> Origins:
         """The generation and chromosome of every evaluation, without making each run's own."""
-        shape = self.record.fun.shape
+        shape = self.histories.fun.shape
         level, generation = np.zeros(shape, np.int64), np.zeros(shape, np.int64)
         proposals = [(step, step.proposal) for step in self.steps if step.proposal is not None]
         lengths = [p.chromosomes.shape[2] for _, p in proposals if p.chromosomes is not None]
@@ -171,7 +199,7 @@ class Results(Sequence[Result]):
     @property
     def steps(self) -> list[Step]:
         """The steps up to the moment of these results."""
-        return self.record.steps[: self._step_count]
+        return self.histories.steps[: self._step_count]
 
     @property
     def best(self) -> Result:
@@ -190,19 +218,16 @@ class Results(Sequence[Result]):
     def __getitem__(self, index: slice) -> list[Result]: ...
     def __getitem__(self, index: int | slice) -> Result | list[Result]:
         run = range(len(self.fun))[index]
-        if isinstance(run, range):
-            return [self[i] for i in run]
-        return self._result(run, float(self.fun[run]), int(self.nfev[run]), int(self._nit[run]))
+        return [self._result(i) for i in run] if isinstance(run, range) else self._result(run)
 
-    def __iter__(self) -> Iterator[Result]:
-        columns = self.fun.tolist(), self.nfev.tolist(), self._nit.tolist()
-        return map(self._result, range(len(self)), *columns)
-
-    def _result(self, run: int, fun: float, nfev: int, nit: int) -> Result:
+    def _result(self, run: int) -> Result:
         settings = self.settings
-        assert settings.seed is not None  # the loop has settled it
+        fun, nfev, nit = self.fun.item(run), self.nfev.item(run), self._nit.item(run)
+        assert settings.seed is not None  # the runner has settled it
         if math.isnan(fun) and nfev:
             success, message = False, _ONLY_NAN
+        elif settings.sign * fun == math.inf:
+            success, message = False, _ONLY_PENALTIES
         elif settings.target is not None and settings.sign * fun <= settings.sign * settings.target:
             success, message = True, _TARGET
         elif nfev == settings.maxfev:

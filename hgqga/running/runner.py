@@ -1,28 +1,36 @@
-"""Takes calls through the loop, with the workers, bits and progress bar that they share."""
+"""Takes calls through the loop, with the workers, plan and progress bar that they share."""
 
 import contextlib
+import dataclasses
 import functools
-import itertools
-import os
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, Self, TypeVar, Unpack
+from typing import Any, Self, TypeVar, Unpack, overload
 
-from hgqga import checks
+from hgqga import checks, seeds
 from hgqga.backends import Backend
 from hgqga.backends.numpy import NumpyBackend
-from hgqga.cores import shared_out
 from hgqga.ir import Batch, Workload
+from hgqga.running import helpers, result
 from hgqga.running.call import Call
-from hgqga.running.evaluation import Evaluation, EvaluationOptions, Evaluator
+from hgqga.running.evaluation import EvaluationOptions, Evaluator
+from hgqga.running.journal import CallJournal
+from hgqga.running.journal.file import refuse_if_live
+from hgqga.running.loading import replay
 from hgqga.running.loop import Loop
 from hgqga.running.result import Results
-from hgqga.running.sampling import Supply, Watch
+from hgqga.running.sampling import Planner, Watch
 
 T = TypeVar("T")
+Summarise = Callable[[Call, Results], T]
 
-_WORTH_A_FORK = 32  # calls
+_CALLS_IN_A_TASK = 16  # for a helper
+_WORTH_SHARING = 8  # such tasks, which outlast a helper's start
+
+
+class DryRun(Exception):
+    """The plan has been printed, and nothing is to be sent."""
 
 
 class _Enough(Exception):
@@ -30,9 +38,11 @@ class _Enough(Exception):
 
 
 class Runner:
-    """A context manager. `folder` is the job's, if the calls belong to one.
+    """A context manager. A task `announce`s its calls, and only then `run`s them.
 
-    After Ctrl-C, `interrupted` holds the call that it stopped, and what that call had found.
+    So all that can be refused is refused before anything is written or spent. `on_start` is called
+    at that moment. `folder` is the job's, if the calls belong to one. After Ctrl-C, `interrupted`
+    holds the call that it stopped, and what that call had found.
     """
 
     def __init__(
@@ -41,47 +51,65 @@ class Runner:
         progress: bool = False,
         dry_run: bool = False,
         folder: Path | None = None,
+        on_start: Callable[[], None] = lambda: None,
         **evaluation: Unpack[EvaluationOptions],
     ) -> None:
-        self.folder, self._progress = folder, progress
-        self._evaluator, self._supply = Evaluator(**evaluation), Supply(dry_run)
+        self._progress, self._dry_run, self._on_start = progress, dry_run, on_start
+        self._evaluator, self._planner = Evaluator(folder, **evaluation), Planner(dry_run)
+        self._bar: Any = None
         self.interrupted: tuple[Call, Results] | None = None
-        self._warned = False
+
+    def check(self, call: Call) -> CallJournal | None:
+        """Refuse a call that cannot go on from its journal. Returns that, if it has been begun."""
+        if call.journal is None or not call.journal.is_file():
+            return None
+        if not self._dry_run:
+            refuse_if_live(call.journal)
+        journal = CallJournal.of(call, writing=False)
+        if not call.settings.algorithm.can_restart:  # or else no replay can be refused
+            replay(journal)
+        return journal
 
     def announce(
         self, calls: Sequence[Call], other: Sequence[tuple[Backend, Workload]] = ()
     ) -> None:
-        """Plan a task's calls, and any `other` work, as one. A dry run ends here."""
-        self._supply.announce(calls, other)
+        """Check the calls, and plan them and any `other` work as one. A dry run ends here."""
+        self._planner.close()  # a second announcement reads the banks' journals anew
+        self._planner.announce({call: self.check(call) for call in calls}, other)
+        if self._dry_run:
+            raise DryRun
+        self._on_start()
 
-    def run(self, calls: Sequence[Call], watch: Watch | None = None) -> Iterator[Results]:
-        """The results of the calls, one after another."""
-        with self._bar(sum(call.settings.runs * call.settings.budget for call in calls)) as bar:
-            for call in calls:
-                yield self._finish(call, bar, watch)
+    def open(self, call: Call, watch: Watch | None = None) -> Loop:
+        """The loop of a call. `watch` sees each of its batches before it is sampled."""
+        settings, journal = call.settings, None
+        if not settings.searches:
+            checks.warn(result.ALL_FIXED)
+        with contextlib.ExitStack() as on_failure:
+            if call.journal is not None:
+                journal = on_failure.enter_context(CallJournal.of(call, writing=True))
+                settings = journal.settings
+            elif settings.seed is None:
+                settings = dataclasses.replace(settings, seed=seeds.fresh())
+            sampler = self._planner.sampler(call, settings, journal, watch)
+            loop = Loop(settings, sampler, journal, call.callback)
+            on_failure.pop_all()
+        return loop
 
-    def one(self, call: Call) -> Results:
-        """The results of a call. An objective's StopIteration could not leave a generator."""
-        with self._bar(call.settings.runs * call.settings.budget) as bar:
-            return self._finish(call, bar, None)
-
-    def digests(self, calls: Sequence[Call], digest: Callable[[int, Results], T]) -> list[T]:
-        """What `digest` keeps of each call's place and results. Free calls share the cores."""
-        workers = self._evaluator.workers
-        here = not workers.parallel and not workers.isolates
-        if len(calls) < _WORTH_A_FORK or not here or not all(map(_free, calls)):
-            return [digest(place, results) for place, results in enumerate(self.run(calls))]
-        starts = [0, *itertools.accumulate(c.settings.runs * c.settings.budget for c in calls)]
-        caller = os.getpid()
-        with self._bar(starts[-1]) as bar:
-
-            def finish(place: int) -> T:
-                own = bar if os.getpid() == caller else None
-                if own is not None:
-                    own.update(starts[place] - own.n)  # past the calls that helpers took
-                return digest(place, self._finish(calls[place], own, None))
-
-            return shared_out([functools.partial(finish, place) for place in range(len(calls))])
+    @overload
+    def run(self, calls: Sequence[Call]) -> list[Results]: ...
+    @overload
+    def run(self, calls: Sequence[Call], summarise: Summarise[T]) -> list[T]: ...
+    def run(self, calls: Sequence[Call], summarise: Summarise[Any] = lambda _, r: r) -> list[Any]:
+        """Each call's results, or what `summarise` keeps of them."""
+        with self._showing_progress(calls):
+            size = _CALLS_IN_A_TASK
+            parts = [calls[start : start + size] for start in range(0, len(calls), size)]
+            if len(parts) < _WORTH_SHARING or not all(map(self._is_free, calls)):
+                return [summarise(call, self._finish(call)) for call in calls]
+            tasks = [functools.partial(_run_apart, part, summarise) for part in parts]
+            kept = helpers.share(tasks, lambda place: self._count(_evaluations(parts[place])))
+            return [each for part in kept for each in part]
 
     def circuits(self, call: Call, count: int | None = None) -> list[Batch]:
         """The batches of a call. It stops at the `count`-th, without sending it."""
@@ -92,72 +120,64 @@ class Runner:
             if len(batches) == count:
                 raise _Enough
 
-        with contextlib.suppress(_Enough):
-            list(self.run([call], watch))
+        with contextlib.suppress(_Enough), self._showing_progress([call]):
+            self._finish(call, watch)
         return batches
 
-    def _finish(self, call: Call, bar: Any, watch: Watch | None) -> Results:
-        problem, settings = call.problem, call.settings
-        evaluation = Evaluation(self._evaluator, call, self.folder)
-        self._warn_of_idle_workers(call)
-        loop = Loop(
-            settings,
-            call.backend,
-            self._supply,
-            journal=call.journal,
-            callback=call.callback,
-            args=problem.args,
-            watch=watch,
-        )
-        start = 0 if bar is None else bar.n
+    def _finish(self, call: Call, watch: Watch | None = None) -> Results:
+        evaluator, counted = self._evaluator.of(call), 0
 
         def tick() -> None:
-            if bar is not None:
-                bar.update(start + loop.evaluations - bar.n)
+            nonlocal counted
+            if self._bar is not None:
+                self._count(loop.evaluations - counted)
+                counted = loop.evaluations
 
-        with contextlib.closing(loop):
+        with contextlib.closing(self.open(call, watch)) as loop:
             try:
                 while not loop.done:
-                    evaluation.step(loop, tick)
+                    evaluator.step(loop, tick)
                     loop.advance()
             except KeyboardInterrupt:
                 self.interrupted = call, loop.results()
                 raise
-        if bar is not None:
-            bar.update(start + settings.runs * settings.budget - bar.n)
+        evaluator.conclude(loop)
+        self._count(_evaluations([call]) - counted)
         return loop.results()
 
-    def _warn_of_idle_workers(self, call: Call) -> None:
-        workers, settings = self._evaluator.workers.count, call.settings
-        if (
-            workers > 1
-            and settings.runs == settings.algorithm.generation_size == 1
-            and not self._warned
-        ):
-            self._warned = True
-            checks.warn(
-                f"{settings.algorithm.name} proposes one point at a time, so most of the {workers} "
-                f"workers will idle. Set its batch: {type(settings.algorithm).__name__}"
-                f"(batch={workers}), or algorithm.batch={workers} on the command line"
-            )
+    def _is_free(self, call: Call) -> bool:
+        """Whether the call runs only our own code, here, and neither spends nor stores anything."""
+        algorithm, settings = type(call.settings.algorithm), call.settings
+        ours = call.problem.built_in and algorithm.__module__.startswith("hgqga.")
+        alone = call.journal is None and call.callback is None and not settings.bank
+        return ours and alone and type(call.backend) is NumpyBackend and self._evaluator.is_local
 
-    def _bar(self, evaluations: int) -> contextlib.AbstractContextManager[Any]:
+    def _showing_progress(self, calls: Sequence[Call]) -> contextlib.AbstractContextManager[Any]:
         if not self._progress:
             return contextlib.nullcontext()
         from tqdm.auto import tqdm  # late: most calls show no bar
 
-        return tqdm(total=evaluations, unit=" evaluations", file=sys.stderr, leave=False)
+        self._bar = tqdm(
+            total=_evaluations(calls), unit=" evaluations", file=sys.stderr, leave=False
+        )
+        return contextlib.closing(self._bar)
+
+    def _count(self, evaluations: int) -> None:
+        if self._bar is not None:
+            self._bar.update(evaluations)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, failure: object, *_: object) -> None:
-        with contextlib.closing(self._supply):
+        with contextlib.closing(self._planner):
             self._evaluator.close(kill=failure is not None)
 
 
-def _free(call: Call) -> bool:
-    """Whether the call runs only our own code, and neither spends nor stores anything."""
-    ours = call.problem.built_in and type(call.settings.algorithm).__module__.startswith("hgqga.")
-    alone = call.journal is None and call.callback is None and not call.settings.bank
-    return ours and alone and type(call.backend) is NumpyBackend
+def _evaluations(calls: Sequence[Call]) -> int:
+    return sum(call.settings.runs * call.settings.budget for call in calls)
+
+
+def _run_apart(calls: Sequence[Call], summarise: Summarise[T]) -> list[T]:
+    with Runner() as runner:
+        return runner.run(calls, summarise)

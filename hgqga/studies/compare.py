@@ -2,11 +2,13 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from hgqga import checks
 from hgqga.algorithms import Algorithm
 from hgqga.backends import get_backend
+from hgqga.running.journal.successors import Succession
 from hgqga.running.runner import Runner
 from hgqga.studies import rivals as rivalry
 from hgqga.studies.findings import Findings, hold_contests
@@ -41,10 +43,17 @@ def compare(
     contenders = rivalry.line_up(subject, rivals, bases[0], grid.keys)
     grid.check(each.algorithm for each in contenders if each.algorithm)
     meeting = _Meeting(runner, bases, contenders, grid, tuning_runs)
-    meeting.announce(meeting.longest())
+    expected = meeting.expected()
+    meeting.announce(expected)
     fields, winners = meeting.tuned()
-    if bases[0].settings.bank:  # it now stocks the winners' pieces
+    # A bank now stocks the winners' pieces, and a new winner's runs have had no plan.
+    if bases[0].settings.bank or _restarts(fields) != _restarts(expected):
         meeting.announce(fields)
+    if any(not journal.exists() for journal in _restarts(fields)):
+        checks.warn(
+            "the larger budget gives some contenders other settings, so their runs begin again. "
+            "They reuse the stored value of every point that they meet again"
+        )
     contests, rows = hold_contests(runner, fields, "algorithm", curves=True)
     verdicts = Verdicts(contests, fields, winners)
     return Findings(
@@ -57,6 +66,11 @@ def compare(
         contests=contests,
         headline=verdicts.headline(),
     )
+
+
+def _restarts(fields: Sequence[Field]) -> list[Path]:
+    """The journals of the trials that take over from ones with other settings."""
+    return [t.journal for field in fields for t in field.values() if t.journal and t.superseded]
 
 
 class _Meeting:
@@ -79,71 +93,96 @@ class _Meeting:
         }
 
     def announce(self, fields: Sequence[Field]) -> None:
-        """Plan the work of the user's backend."""
+        """Check every trial, and plan the work of the user's backend."""
         trials = [trial for field in fields for trial in field.values()]
+        for base, field in zip(self._bases, fields, strict=True):
+            ours = field[self._subject.label].settings.algorithm
+            for each in (self._subject, *self._rivals) if base.folder else ():
+                for trial in self._tuning(each, base, ours).values():
+                    self._runner.check(trial)
+        for trial in trials:
+            if isinstance(trial.backend, Coins):
+                self._runner.check(trial)
         self._runner.announce([trial for trial in trials if not isinstance(trial.backend, Coins)])
 
-    def longest(self) -> list[Field]:
-        """The trials with the most batches, which stand for winners that are not known yet."""
-
-        def field(base: Trial, ours: Algorithm) -> Field:
-            firsts = {label: next(iter(each.values())) for label, each in self._settings.items()}
-            return self._field(base, {**firsts, self._subject.label: ours})
+    def expected(self) -> list[Field]:
+        """The trials before tuning: the winners that journals show, or else those of most work."""
 
         def batches(ours: Algorithm) -> int:
-            trials = field(self._bases[0], ours).values()
+            trials = self._field(self._bases[0], {**firsts, self._subject.label: ours}).values()
             return sum(work.batches for trial in trials for work in trial.settings.workloads())
 
+        firsts = {label: next(iter(each.values())) for label, each in self._settings.items()}
         own = list(self._settings[self._subject.label].values())
-        ours = max(own, key=batches) if len(own) > 1 else own[0]
-        return [field(base, ours) for base in self._bases]
+        longest = max(own, key=batches) if len(own) > 1 else own[0]
+        fields = []
+        for base in self._bases:
+            ours = self._journalled(self._subject, base, longest) or longest
+            rivals = {r.label: self._journalled(r, base, ours) for r in self._rivals}
+            chosen = {label: rivals.get(label) or first for label, first in firsts.items()}
+            fields.append(self._field(base, {**chosen, self._subject.label: ours}))
+        return fields
+
+    def _journalled(self, each: Contender, base: Trial, ours: Algorithm) -> Algorithm | None:
+        """The contender's setting with which an earlier attempt has begun its runs, if any."""
+        first = base.varied(each.label).journal
+        if first is None or not first.exists():
+            return None
+        journals = Succession(first)
+        for setting in self._settings.get(each.label, {}).values():
+            if journals.holds(self._fitted(each, setting, base, ours).settings.algorithm):
+                return setting
+        return None
 
     def tuned(self) -> tuple[list[Field], list[dict[str, str]]]:
         """Each problem's trials, and the label of the setting that each contender has there."""
-        own = self._settings[self._subject.label]
-        options = [{k: base.changed(algorithm=a) for k, a in own.items()} for base in self._bases]
-        winners = [{self._subject.label: winner} for winner in self._tune(options, "")]
-        ours = [own[won[self._subject.label]] for won in winners]
-        for rival in self._rivals:
-            if settings := self._settings.get(rival.label):
-                options = [
-                    {k: rivalry.at_equal_budget(rival, a, *pair) for k, a in settings.items()}
-                    for pair in zip(self._bases, ours, strict=True)
-                ]
-                for won, winner in zip(
-                    winners, self._tune(options, f"{rival.label} "), strict=True
-                ):
-                    won[rival.label] = winner
+        winners: list[dict[str, str]] = [{} for _ in self._bases]
+        ours = [base.settings.algorithm for base in self._bases]
+        for each in (self._subject, *self._rivals):
+            if not (settings := self._settings.get(each.label)):
+                continue
+            keys = [next(iter(settings))] * len(self._bases)
+            if len(settings) > 1:
+                fields = [self._tuning(each, *pair) for pair in zip(self._bases, ours, strict=True)]
+                keys = [contest.winner for contest in hold_contests(self._runner, fields, None)[0]]
+            for won, key in zip(winners, keys, strict=True):
+                won[each.label] = key
+            if each is self._subject:
+                ours = [settings[key] for key in keys]
         fields = [
             self._field(base, {label: self._settings[label][key] for label, key in won.items()})
             for base, won in zip(self._bases, winners, strict=True)
         ]
         return fields, winners
 
-    def _tune(self, options: Sequence[Field], prefix: str) -> list[str]:
-        """Each problem's best setting, found on the simulator as in the paper."""
-        if len(options[0]) == 1:
-            return [next(iter(trials)) for trials in options]
+    def _tuning(self, each: Contender, base: Trial, ours: Algorithm) -> Field:
+        """The trials that find a contender's best setting, on the simulator as in the paper."""
+        settings = self._settings.get(each.label, {})
+        prefix = "" if each is self._subject else f"{each.label} "
         changes: dict[str, Any] = {
             "runs": self._tuning_runs,
             "backend": get_backend("numpy"),
             "bank": False,
         }
-        fields = [
-            {key: trial.varied(prefix + key, **changes) for key, trial in trials.items()}
-            for trials in options
-        ]
-        return [contest.winner for contest in hold_contests(self._runner, fields, None)[0]]
+        field = {}
+        for key, setting in settings.items() if len(settings) > 1 else ():
+            trial = self._fitted(each, setting, base, ours).varied(prefix + key, **changes)
+            field[key] = trial.refitted(follows_budget=each is not self._subject)
+        return field
+
+    def _fitted(self, each: Contender, setting: Algorithm, base: Trial, ours: Algorithm) -> Trial:
+        if each is self._subject:
+            return base.changed(algorithm=setting)
+        return rivalry.at_equal_budget(each, setting, base, ours)
 
     def _field(self, base: Trial, chosen: Mapping[str, Algorithm]) -> Field:
-        ours = chosen[self._subject.label]
-        field = {self._subject.label: base.varied(self._subject.label, algorithm=ours)}
-        for rival in self._rivals:
-            if rival.algorithm is None:
-                field[rival.label] = rivalry.derived(rival, base, ours)
+        ours, field = chosen[self._subject.label], {}
+        for each in (self._subject, *self._rivals):
+            if each.algorithm is None:
+                trial = rivalry.derived(each, base, ours)
             else:
-                trial = rivalry.at_equal_budget(rival, chosen[rival.label], base, ours)
-                field[rival.label] = trial.varied(rival.label)
+                trial = self._fitted(each, chosen[each.label], base, ours).varied(each.label)
+            field[each.label] = trial.refitted(follows_budget=each is not self._subject)
         return field
 
     def method(self) -> str:

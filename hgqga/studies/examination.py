@@ -1,7 +1,8 @@
 """One backend under validation: what it is sent, in which journals, and the verdict on it."""
 
+import itertools
 from collections.abc import Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from hgqga.backends import Backend
 from hgqga.backends.noise import known_noise
 from hgqga.backends.piecewise import distinct_pieces
 from hgqga.ir import Batch, Workload
-from hgqga.running.journal import Journal, finished_batches
+from hgqga.running.journal import Journal
 from hgqga.running.sampling import Sampler
 from hgqga.studies.diagnosis import Diagnosis
 from hgqga.studies.probes import Probes
@@ -46,8 +47,14 @@ class Examination:
         return [
             Workload(batch, shots, batches=1, pieces=distinct_pieces(batch) if known else None)
             for part, requests, known in parts
-            for batch, shots in requests[finished_batches(self._journal(part)) :]
+            for batch, shots in requests[self.measured(part) :]
         ]
+
+    def measured(self, part: str) -> int:
+        """How many of the requests for "samples", or for the "diagnosis", have been sent."""
+        path = self._journal(part)
+        journal = path and Journal(path)
+        return next(n for n in itertools.count() if not (journal and journal.is_sent(n)))
 
     def run(self, batches: Sequence[Batch]) -> None:
         """Send everything that the journals do not hold."""
@@ -114,7 +121,7 @@ class Examination:
         with ExitStack() as stack:
             journal = None
             if path := self._journal(part):
-                settings = {"seed": seed, "backend": self.backend.settings()}
-                journal = stack.enter_context(closing(Journal(path, settings)))
+                journal = stack.enter_context(Journal(path, writing=True))
+                journal.claim({"seed": seed}, self.backend)
             sampler = Sampler(self.backend, seed, journal)
             return [sampler.samples(batch, shots) for batch, shots in requests]

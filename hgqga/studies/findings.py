@@ -11,9 +11,9 @@ from hgqga import checks
 from hgqga.arrays import Floats, Ints
 from hgqga.genetics.selection import best_place
 from hgqga.problems.problem import Problem
+from hgqga.running.call import MAX_RUNS, Call
 from hgqga.running.result import Results
 from hgqga.running.runner import Runner
-from hgqga.running.settings import MAX_RUNS
 from hgqga.studies.statistics import mean, median
 from hgqga.studies.trial import Trial
 from hgqga.tables import Table
@@ -22,6 +22,7 @@ TOLERANCES = (1e-4, 1e-6)
 _CURVE_POINTS = 200
 
 Row = dict[str, Any]
+Rows = list[Row]
 
 
 class Curve(NamedTuple):
@@ -108,10 +109,9 @@ def run_rows(problem: Problem, results: Results, **labels: Any) -> list[Row]:
 
 def convergence(results: Results) -> Curve:
     """The quartiles, over the runs, of the best value so far. A run that has ended keeps its."""
-    record, sign = results.record, results.settings.sign
-    longest = max(1, int(record.nfev.max()))
-    made = np.arange(longest) < record.nfev[:, None]
-    best = np.fmin.accumulate(np.where(made, sign * record.fun[:, :longest], np.nan), axis=1)
+    sign = results.settings.sign
+    best = np.fmin.accumulate(sign * results.histories.values(), axis=1)
+    longest = best.shape[1]
     evaluations = np.unique(np.linspace(1, longest, _CURVE_POINTS).round().astype(np.int64))
     ordered = np.sort(best[:, evaluations - 1], axis=0)  # NaN last, as the worst
     places = np.array([0.25, 0.5, 0.75]) * (len(ordered) - 1)
@@ -135,17 +135,16 @@ def hold_contests(
     runs = sum(trial.settings.runs for _, _, trial in entries)
     checks.whole("the number of runs in a study", runs, 1, MAX_RUNS)
 
-    def digest(place: int, results: Results) -> tuple[Floats, Curve | None, list[Row], list[Row]]:
-        _, label, trial = entries[place]
-        own = [] if column is None else run_rows(trial.problem, results, **{column: label})
-        return results.fun, convergence(results) if curves else None, results.jobs, own
+    def summarise(trial: Call, results: Results) -> tuple[Floats, Curve | None, Rows, Rows]:
+        own = [] if column is None else run_rows(trial.problem, results, **{column: None})
+        return results.fun, convergence(results) if curves else None, results.hardware_jobs, own
 
     contests = [Contest(next(iter(trials.values())).problem, {}) for trials in fields]
-    digests, rows = runner.digests([trial for _, _, trial in entries], digest), []
-    for (i, label, _), (values, curve, jobs, own) in zip(entries, digests, strict=True):
+    summaries, rows = runner.run([trial for _, _, trial in entries], summarise), []
+    for (i, label, _), (values, curve, jobs, own) in zip(entries, summaries, strict=True):
         contests[i].values[label] = values
         contests[i].jobs.update((job["id"], job) for job in jobs)
         if curve is not None:
             contests[i].curves[label] = curve
-        rows += own
+        rows += [{**row, str(column): label} for row in own]
     return contests, rows

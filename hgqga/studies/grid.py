@@ -5,13 +5,13 @@ import itertools
 import json
 import math
 import re
-import shlex
 from collections.abc import Collection, Iterable, Mapping
 from fractions import Fraction
 from typing import Any
 
 from hgqga import checks
 from hgqga.algorithms import HGQGA, Algorithm, fields
+from hgqga.system import shell_word
 
 MAX_SETTINGS = 10_000
 _PAIRED = "levels_iterations"  # the paper varies the two together, to keep the budget equal
@@ -83,7 +83,7 @@ def overrides(algorithm: Algorithm, typed: str) -> str:
     always = _LABELLED if isinstance(algorithm, HGQGA) else ()
     keys = [key for key in shown if key in always or key in changed]
     words = [f"algorithm={typed}", *(f"algorithm.{key}={shown[key]}" for key in keys)]
-    return shlex.join(words)
+    return " ".join(map(shell_word, words))
 
 
 def unusual(algorithm: Algorithm) -> list[str]:

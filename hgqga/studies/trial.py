@@ -1,6 +1,7 @@
 """A study's calls, each with a seed and a journal of its own."""
 
 import dataclasses
+import math
 import zlib
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any
 from hgqga import seeds
 from hgqga.backends import Backend
 from hgqga.running.call import Call
+from hgqga.running.journal.successors import Succession
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +30,17 @@ class Trial(Call):
         changed = self.changed(seed=self.seed_for(seed_key or label), **changes)
         key = f"{self.key}-{label}"
         return dataclasses.replace(changed, key=key, journal=self.journal_for(key))
+
+    def refitted(self, *, follows_budget: bool) -> "Trial":
+        """This trial with a journal of its own settings, which a larger `maxfev` may have changed.
+
+        If it `follows_budget` of another trial, which may have had another winner, that may shrink.
+        """
+        if self.journal is None:
+            return self
+        most = self.settings.budget if follows_budget else math.inf
+        journal, superseded = Succession(self.journal).choose(self.settings.algorithm, most)
+        return dataclasses.replace(self, journal=journal, superseded=superseded)
 
     def journal_for(self, key: str) -> Path | None:
         """Where the study keeps the journal with this key."""

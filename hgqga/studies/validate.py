@@ -15,9 +15,9 @@ from hgqga.backends import Backend, get_backend
 from hgqga.backends.noise import NOISELESS, Noise
 from hgqga.backends.registry import MissingExtra, backend_class, backend_names
 from hgqga.ir import Batch, Circuit
+from hgqga.running.call import MAX_QUBITS
 from hgqga.running.result import Results
 from hgqga.running.runner import Runner
-from hgqga.running.settings import MAX_QUBITS
 from hgqga.studies.examination import Examination
 from hgqga.studies.findings import Findings, run_rows
 from hgqga.studies.statistics import rankable
@@ -72,6 +72,12 @@ def validate(
         if exam.noise is not None
     }
     planned = [(exam.backend, work) for exam in exams for work in exam.workloads(foreseen, real)]
+    journals = [runner.check(trial) for trial in (*references.values(), *sources)]
+    if any(j and j.grows for j in journals) and any(exam.measured("samples") for exam in exams):
+        raise checks.BadValue(
+            "maxfev cannot grow here, since this validation has measured the circuits of its "
+            "shorter runs. Start a new job"
+        )
     runner.announce(list(whole_runs.values()), planned)
     batches = _circuits(runner, sources)
     for exam in exams:
@@ -148,9 +154,8 @@ def _test_whole_runs(
             every[_reference(noise), name] = trial.varied(str(noise), backend=backend)
     every |= trials
     rows, measures = [], {}
-    for results, ((label, name), trial) in zip(
-        runner.run(list(every.values())), every.items(), strict=True
-    ):
+    for (label, name), trial in every.items():
+        (results,) = runner.run([trial])
         rows += run_rows(trial.problem, results, backend=label, variant=name)
         measures[label, name] = _measures(results)
     for exam, noise in exact:

@@ -59,7 +59,8 @@ def test_a_crowd_in_one_basin_does_not_stop_the_exploration():
 
 def test_nothing_but_failures():
     x = np.random.default_rng(0).uniform(-2, 2, (40, 2))
-    assert minimize(bowl, 2, 40, prior=(x, np.full(40, np.nan))).fun < 1e-12
+    with pytest.warns(UserWarning, match="0 usable rows of 40"):
+        assert minimize(bowl, 2, 40, prior=(x, np.full(40, np.nan))).fun < 1e-12
 
 
 def test_the_lines_of_a_separable_function_are_not_searched_again():

@@ -50,14 +50,16 @@ def test_it_leaves_the_wider_of_two_basins_for_the_deeper():
 
 
 def test_without_noise_it_still_converges_and_says_so():
-    result = run(bowl)
+    with pytest.warns(UserWarning, match="leave noisy off"):
+        result = run(bowl)
     assert result.fun == pytest.approx(bowl(result.x), abs=1e-15)
     assert max(result.fun, result.fun_error) < 1e-12
 
 
 @pytest.mark.parametrize("level", [0.0, -7.25, 1e308])
 def test_a_constant_is_its_own_estimate(level):
-    result = run(lambda x: level, maxfev=50)
+    with pytest.warns(UserWarning, match="leave noisy off"):
+        result = run(lambda x: level, maxfev=50)
     assert (result.fun, result.fun_error, result.nfev) == (level, 0, 50)
 
 

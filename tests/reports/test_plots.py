@@ -10,8 +10,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 import hgqga
 from hgqga.reports import plot_convergence, plot_granules
-from hgqga.reports.boxes import plot_boxes
-from hgqga.reports.saving import drawn, for_print
+from hgqga.reports.page import drawn
+from hgqga.reports.study.boxes import plot_boxes
 from tests.spies import bowl
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -52,11 +52,12 @@ def test_level_labels_never_overlap(options):
 def test_box_labels_never_overlap(count, letters):
     samples = {f"{i}\n{'W' * letters}": np.arange(3.0) for i in range(count)}
     figure = plot_boxes("f", samples, winner=next(iter(samples)))
-    assert_apart_and_inside(figure, figure.axes[0].texts)
+    assert_apart_and_inside(figure, figure.axes[0].get_xticklabels())
 
 
 def test_margins_grow_with_the_tick_labels():
     figure = plot_granules(hgqga.minimize(lambda x: bowl(x) - 12345, (0, 1), seed=1))
+    figure.draw_without_rendering()
     for axes in figure.axes:
         low, high = axes.get_ylim()
         ticks = [t for t in axes.get_yticklabels() if low <= t.get_position()[1] <= high]
@@ -128,10 +129,9 @@ def test_a_result_without_evaluations_can_be_drawn():
 
 def test_a_pdf_embeds_truetype_for_usual_and_unusual_letters(caplog):
     caplog.set_level("INFO")
-    with for_print():
-        pdf = drawn(lambda: plot_boxes("δ and Ж", {"a": np.arange(3.0)}, "")).pdf
+    pdf = drawn(lambda: plot_boxes("δ and Ж", {"a": np.arange(3.0)}, "")).pdf
     fonts = set(re.findall(rb"/BaseFont /\w+\+([\w-]+)", pdf))
-    assert fonts == {b"DejaVuSans-Lean", b"DejaVuSans"}
+    assert fonts == {b"DejaVuSans"}
     assert b"/FontFile2" in pdf
     assert b"/Type3" not in pdf
     assert not caplog.records

@@ -2,7 +2,6 @@ import base64
 import io
 import math
 import re
-import sys
 
 import numpy as np
 import pytest
@@ -14,7 +13,7 @@ from qiskit.quantum_info import Statevector
 import hgqga
 from hgqga.backends.numpy import NumpyBackend
 from hgqga.reports import plot_convergence, plot_granules
-from hgqga.reports.boxes import plot_boxes
+from hgqga.reports.study.boxes import plot_boxes
 from hgqga.reports.style import BEST
 from tests.circuits import qiskit_probabilities
 from tests.spies import bowl
@@ -43,8 +42,9 @@ def test_the_convergence_curve_follows_the_direction():
 def test_boxes_mark_the_means_and_the_winner():
     samples = {"a": np.array([1.0, 2, 9]), "b": np.array([0.0, 1, 2]), "c": np.array([math.inf])}
     axes = plot_boxes("f", samples, winner="b").axes[0]
-    assert axes.lines[0].get_ydata().tolist() == [4, 1]
-    assert [to_hex(text.get_color()) == BEST for text in axes.texts] == [False, True, False]
+    assert axes.lines[-1].get_ydata() == pytest.approx([4, 1, math.nan], nan_ok=True)
+    colours = [to_hex(text.get_color()) for text in axes.get_xticklabels()]
+    assert [colour == BEST for colour in colours] == [False, True, False]
 
 
 @pytest.mark.filterwarnings("ignore:Every variable is fixed")
@@ -123,10 +123,11 @@ def test_the_drawn_circuit_is_the_runs_and_qiskit_reads_its_qasm(cli, elitism):
 
 def test_a_sweeps_reports_are_the_same_on_one_core_and_on_two(cli, monkeypatch):
     def figures(cores):
-        monkeypatch.setattr("hgqga.cores._cores", lambda: cores)
+        monkeypatch.setattr("hgqga.running.helpers._MOST_CORES", cores)
+        monkeypatch.setattr("hgqga.system.usable_cores", lambda: cores)
         folder = cli("-m", "problem=f1", "seed=1,2", "algorithm.levels=1", "report=true").folder
         return {p.relative_to(folder): p.read_bytes() for p in folder.glob("*/figures/*")}
 
     alone = figures(1)
     assert len(alone) == 8
-    assert figures(2 if sys.platform == "linux" else 1) == alone
+    assert figures(2) == alone

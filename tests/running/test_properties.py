@@ -62,8 +62,8 @@ def test_bounds_budget_and_best(space, algorithm, objective, maxfev, switches, s
     assert 1 <= result.nfev == len(x) <= (maxfev or math.inf)
     if cache or algorithm == "adaptive":
         assert len({tuple(point) for point in x}) == len(x)
-    assert result.success == (not np.isnan(values).all())
-    if result.success:
+    assert result.success == ((-values if upward else values) < math.inf).any()
+    if not np.isnan(values).all():
         assert result.fun == (np.nanmax if upward else np.nanmin)(values)
         assert np.array_equal(result.x, x[values == result.fun][0])
 

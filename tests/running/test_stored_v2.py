@@ -14,7 +14,7 @@ from tests.stored.write_v2 import CALLS, FILES, JOBS, call, found, ripples
 STORED = Path(__file__).parents[1] / "stored" / "v2"
 FOUND = json.loads((STORED / "journals" / "found.json").read_text())
 
-pytestmark = pytest.mark.filterwarnings("ignore:.* rows of prior")
+pytestmark = pytest.mark.filterwarnings("ignore:.* rows of prior", "ignore:noisy is set")
 
 
 @pytest.fixture

@@ -32,6 +32,7 @@ class IBMBackend(base.SamplerBackend):
 
     name = "ibm"
     paid = True
+    changeable_settings = ("device",)  # IBM retires devices, and each job's note names its own
 
     def __init__(
         self,

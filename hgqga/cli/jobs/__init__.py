@@ -1,1 +1,1 @@
-"""Jobs: their folders and files, resuming them, and sweeps of them."""
+"""A job: one task in one folder. What it keeps there, and how it goes on."""

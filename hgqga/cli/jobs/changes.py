@@ -2,18 +2,19 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from contextlib import chdir
 from pathlib import Path
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from hgqga import checks
+from hgqga.backends.registry import backend_class, backend_names
 from hgqga.cli import arguments
 from hgqga.cli.conf import Config
 from hgqga.cli.tasks import building
 from hgqga.cli.user_code import anchored
-from hgqga.running.settings import MAX_EVALUATIONS
+from hgqga.running.call import MAX_EVALUATIONS
+from hgqga.running.journal import entries
 
 # Keys that change no result.
 FREE_KEYS = (
@@ -51,7 +52,7 @@ def parsed(overrides: Sequence[str]) -> dict[str, Any]:
     return changes
 
 
-def applied(config: Config, changes: Mapping[str, Any], folder: Path, cwd: Path) -> dict[str, Any]:
+def applied(config: Config, changes: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     """A job's configuration with the changes, if it can go on with them."""
     changed: Any = copy.deepcopy(config)
     moved = []
@@ -73,30 +74,22 @@ def applied(config: Config, changes: Mapping[str, Any], folder: Path, cwd: Path)
             f"maxfev, say where a file has moved ({', '.join(_MOVABLE)}), and change these: "
             + ", ".join(FREE_KEYS)
         )
-    check_budget(config["maxfev"], changed, folder, cwd)
+    check_budget(config["maxfev"], changed, folder)
     return dict(changed)
 
 
 def differences(before: Config, after: Config) -> list[str]:
     """The keys that decide results and differ, but for `maxfev`."""
-    keys = _unequal(before, after)
-    # A real device can be retired. Jobs that were sent are fetched wherever they are.
-    device = ["backend.device"] * ((before.get("backend") or {}).get("name") == "ibm")
-    return [key for key in keys if key not in (*FREE_KEYS, *device, "maxfev")]
-
-
-def _unequal(before: Config, after: Config, prefix: str = "") -> list[str]:
-    keys = []
-    for key in {**before, **after}:
-        old, new = before.get(key), after.get(key)
-        if isinstance(old, Mapping) and isinstance(new, Mapping):
-            keys += _unequal(old, new, f"{prefix}{key}.")
-        elif old != new and repr(old) != repr(new):  # NaN equals nothing
-            keys.append(f"{prefix}{key}")
+    keys = [key for key, _, _ in entries.differences(before, after)]
+    keys = [key for key in keys if key not in (*FREE_KEYS, "maxfev")]
+    backend = (before.get("backend") or {}).get("name")
+    if backend in backend_names() and any(key.startswith("backend.") for key in keys):
+        free = [f"backend.{key}" for key in backend_class(backend).changeable_settings]
+        return [key for key in keys if key not in free]
     return keys
 
 
-def check_budget(former: Any, config: Config, folder: Path, cwd: Path) -> None:
+def check_budget(former: Any, config: Config, folder: Path) -> None:
     """Refuse a `maxfev` below the former one. Null stands for the algorithm's own number."""
     old, new = former, config["maxfev"]
     if old == new:
@@ -106,8 +99,7 @@ def check_budget(former: Any, config: Config, folder: Path, cwd: Path) -> None:
     if None in (old, new):
         if config["task"]["name"] != "optimize":
             return  # a study has many budgets; each of its journals checks its own
-        with chdir(cwd if cwd.is_dir() else "."):
-            old, new = (_budget({**config, "maxfev": maxfev}, folder) for maxfev in (old, new))
+        old, new = (_budget({**config, "maxfev": maxfev}, folder) for maxfev in (old, new))
     if isinstance(old, int | float) and new < old:
         raise checks.BadValue(
             f"maxfev may grow but not shrink: the job in {folder} has {old:,.0f} evaluations a "

@@ -1,61 +1,94 @@
-"""One job in its folder: what it is (`job.json`), its log, and how it ended."""
+"""One job in its folder: what it is (`job.json`), how it runs, and how it ended."""
 
+import io
 import logging
 import math
-import shlex
 import sys
-import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import chdir, contextmanager
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, chdir, redirect_stdout
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from hgqga import checks, seeds
-from hgqga.cli import conf, errors, tasks
-from hgqga.cli.jobs import changes, files, preemption
+from hgqga.cli import conf, errors, files, tasks
+from hgqga.cli.jobs import changes, preemption
+from hgqga.cli.jobs.inputs import Inputs, review_unnoted_problem_file
+from hgqga.cli.jobs.log import LogFile, log, logging_to
+from hgqga.cli.tasks.building import journals
 from hgqga.cli.terminal import warn
-from hgqga.cli.user_code import UserCodeError
 from hgqga.running.evaluation import EvaluationOptions
 from hgqga.running.journal import JournalError
-from hgqga.running.runner import Runner
-from hgqga.running.sampling import DryRun
+from hgqga.running.runner import DryRun, Runner
+from hgqga.system import shell_word
 from hgqga.tables import point
 
 FILE = "job.json"
-DONE, FAILED, UNFINISHED, DRY_RUN = "done", "failed", "unfinished", "dry run"
+NOT_STARTED, UNFINISHED = "not started", "unfinished"
+DONE, FAILED, DRY_RUN = "done", "failed", "dry run"
 
-log = logging.getLogger("hgqga")
+
+class _Passed(Exception):
+    """The job has come through all its checks."""
 
 
 @dataclass
 class Job:
-    """`cwd` is where the job was started; relative paths in `config` start there."""
+    """`cwd` is where the job was started; relative paths in `config` start there.
+
+    `former` is the job as its folder holds it, if this one goes on with that. Such a job writes
+    nothing until it has passed all its checks.
+    """
 
     folder: Path
     config: dict[str, Any]
     cwd: Path
     overrides: list[str]
+    inputs: Inputs
     outcome: dict[str, Any] = field(default_factory=lambda: {"status": UNFINISHED})
-    # The job as its folder holds it, if this one goes on with it.
     former: "Job | None" = field(default=None, repr=False)
 
     @classmethod
     def load(cls, folder: Path) -> "Job":
         """The job that a folder holds."""
         saved = files.read_json(folder / FILE)
-        return cls(
-            folder,
-            conf.completed(saved["config"]),
-            Path(saved["cwd"]),
-            saved["overrides"],
-            saved["outcome"],
-        )
+        config, cwd = conf.completed(saved["config"]), Path(saved["cwd"])
+        inputs = Inputs.from_plain(saved.get("inputs"), folder)
+        return cls(folder, config, cwd, saved["overrides"], inputs, saved["outcome"])
+
+    @property
+    def status(self) -> str:
+        """How far the job has come."""
+        return str(self.outcome["status"])
+
+    @property
+    def is_dry(self) -> bool:
+        """Whether the job only prints its plan."""
+        return self._flag("dry_run")
+
+    @property
+    def has_begun(self) -> bool:
+        """Whether it has a journal, or does without one since its seed repeats its values."""
+        by_seed = self.config["task"]["name"] == "optimize" and not self.config["history"]
+        return bool(journals(self.folder)) or (by_seed and self.status in (DONE, UNFINISHED))
+
+    def at_home(self) -> AbstractContextManager[None]:
+        """A block in the job's `cwd`, or in this folder if the project has moved."""
+        return chdir(self.cwd if self.cwd.is_dir() else ".")
 
     def changed(self, values: Mapping[str, Any]) -> "Job":
         """This job, ready to go on with some other values."""
-        config = changes.applied(self.config, values, self.folder, self.cwd)
-        return Job(self.folder, config, self.cwd, self.overrides, former=self)
+        came_to_nothing = self.status in (FAILED, DRY_RUN) and not self.has_begun
+        inputs = self.inputs.forgotten() if came_to_nothing else self.inputs
+        with self.at_home():
+            config = changes.applied(self.config, values, self.folder)
+            inputs = inputs.moved(self.config, config)
+        job = replace(
+            self, config=config, inputs=inputs, outcome={"status": UNFINISHED}, former=self
+        )
+        if self.status == NOT_STARTED:  # its folder may hold the same job with a smaller budget
+            job.claim_folder()
+        return job
 
     def claim_folder(self) -> None:
         """Go on with the job that the folder holds, unless that is another job, with work done."""
@@ -64,73 +97,101 @@ class Job:
         try:
             former = Job.load(self.folder)
         except checks.BadValue:
-            if self._journals():
+            if journals(self.folder):
                 raise
             return
         seed = former.config["seed"] if self.config["seed"] is None else self.config["seed"]
         config = {**self.config, "seed": seed}
         differences = changes.differences(former.config, conf.completed(config))
-        if former._has_begun():
+        if former.has_begun:
             if differences:
                 raise checks.BadValue(
                     f"{self.folder} holds a job with another {', '.join(differences)}. Choose "
                     f"another folder, or go on with that job: {resume_command(self.folder)}"
                 )
-            changes.check_budget(former.config["maxfev"], config, self.folder, self.cwd)
-            self.config, self.former = config, former
-        elif not differences and former.outcome["status"] == UNFINISHED:
+            with self.at_home():
+                changes.check_budget(former.config["maxfev"], config, self.folder)
+            self.config, self.former, self.inputs = config, former, replace(former.inputs)
+        elif not differences and former.status in (NOT_STARTED, UNFINISHED):
             self.config = config  # it has no journal, so its seed is all there is to keep
+
+    def refusal(self) -> Exception | None:
+        """What would keep the job from starting. Nothing is written, printed or spent."""
+
+        def stop() -> None:
+            raise _Passed
+
+        quiet = logging_to(logging.NullHandler(), terminal=False)
+        try:
+            with quiet, redirect_stdout(io.StringIO()), self.at_home():
+                replace(self, config={**self.config, "seed": self._seed()})._attempt(stop)
+        except (_Passed, DryRun):
+            pass
+        except Exception as error:
+            return error
+        return None
 
     def run(self) -> float:
         """Do the task. Returns the best value of an optimisation, or else NaN."""
-        # A look at what is left must not turn the job into a dry run.
-        looks = self.former is not None and self.config["dry_run"] is not False
-        is_new = self.former is None or self.former.config != self.config
-        journals = self._journals()
-        before = (self.folder / FILE).read_bytes() if self.former and is_new else None
-        if is_new and not looks:
-            self.save()
-        with _logging_to(self.folder / "hgqga.log"), chdir(self.cwd if self.cwd.is_dir() else "."):
+        file, former = LogFile(self.folder / "hgqga.log"), self.former
+        self.config["seed"] = self._seed()
+
+        def start() -> None:
+            if not file.is_open:
+                if not (former and former.status == DONE and former.config == self.config):
+                    self.save()
+                file.open()
+
+        if former is None:
+            start()
+        with logging_to(file, terminal=True), self.at_home():
             try:
-                self.outcome = {"status": DONE, **preemption.endured(self._attempt)}
+                found = preemption.endured(lambda: self._attempt(start))
+                self.outcome = {"status": DONE, **found}
             except DryRun:
-                if looks:
+                if not file.is_open:  # a look at what is left must not turn the job into a dry run
                     return math.nan
                 self.outcome = {"status": DRY_RUN}
             except Exception as error:
                 _report(error)
-                is_refusal = isinstance(error, checks.InputError | UserCodeError)
-                if before and is_refusal and self._journals() == journals:
-                    self._restore(before)
-                elif not looks and not isinstance(error, JournalError):  # it may be a live job's
+                if file.is_open and not isinstance(error, JournalError):  # it may be a live job's
                     self._save_failure(error)
                 raise errors.Reported from error
         self.save()
         return float(self.outcome.get("fun", math.nan))
 
     def save(self) -> None:
-        """Settle the seed, and write `job.json`."""
-        if self.config["seed"] is None:
-            self.config["seed"] = seeds.fresh()
+        """Settle the seed and the inputs, and write `job.json`."""
+        self.config["seed"] = self._seed()
         self.folder.mkdir(parents=True, exist_ok=True)
+        with self.at_home():
+            self.inputs.keep(self.config)
         content = {"cwd": str(self.cwd), "overrides": self.overrides, "config": self.config}
-        files.write_json(self.folder / FILE, {**content, "outcome": self.outcome}, strict=False)
+        content |= {"inputs": self.inputs.to_plain(self.folder), "outcome": self.outcome}
+        files.write_json(self.folder / FILE, content, strict=False)
 
-    def _attempt(self) -> dict[str, Any]:
+    def _seed(self) -> Any:
+        return seeds.fresh() if self.config["seed"] is None else self.config["seed"]
+
+    def _attempt(self, on_start: Callable[[], None]) -> dict[str, Any]:
+        def start() -> None:
+            on_start()
+            self.inputs.accept_code(self.config)
+
         for key in ("report", "verbose", "history"):
             self._flag(key)
         runner = Runner(
             progress=self._flag("progress") and sys.stderr.isatty(),
-            dry_run=self._flag("dry_run"),
+            dry_run=self.is_dry,
             folder=self.folder,
+            on_start=start,
             **{key: self.config[key] for key in EvaluationOptions.__annotations__},
         )
-        config, prior = self.config, self.config["prior"]
-        if isinstance(prior, str) and self._journals() and not Path(prior).expanduser().exists():
-            config = {**config, "prior": None}  # the journal holds its rows
+        if self.inputs.problem_file is None:
+            review_unnoted_problem_file(self.config, self.overrides)
         try:
             with runner:
-                return tasks.run(config, self.folder, runner)
+                return tasks.run(self.inputs.reviewed(self.config), self.folder, runner)
         except KeyboardInterrupt:
             self._report_interruption(runner)
             raise
@@ -138,25 +199,8 @@ class Job:
     def _flag(self, key: str) -> bool:
         return checks.flag(key, self.config[key])
 
-    def _journals(self) -> dict[Path, int]:
-        """Each journal's size."""
-        paths = [*self.folder.glob("journal*"), *self.folder.glob("journals/*")]
-        return {path: path.stat().st_size for path in paths}
-
-    def _has_begun(self) -> bool:
-        """Whether it has a journal, or does without one since its seed repeats its values."""
-        by_seed = self.config["task"]["name"] == "optimize" and not self.config["history"]
-        return bool(self._journals()) or (by_seed and self.outcome["status"] in (DONE, UNFINISHED))
-
-    def _restore(self, saved: bytes) -> None:
-        """Put the file back as it was, unless another live run of the job has finished since."""
-        if Job.load(self.folder).outcome == self.outcome:
-            draft = self.folder / f"{FILE}.tmp"
-            draft.write_bytes(saved)
-            draft.replace(self.folder / FILE)
-
     def _save_failure(self, error: Exception) -> None:
-        if self._journals() and not isinstance(error, errors.Unsuccessful):
+        if journals(self.folder) and not isinstance(error, errors.Unsuccessful):
             warn(f"Finished work is kept. To go on: {resume_command(self.folder)}")
         self.outcome = {"status": FAILED, "error": errors.message(error)}
         self.save()
@@ -172,7 +216,7 @@ class Job:
 
 def resume_command(folder: Path, *overrides: str) -> str:
     """The command that goes on with a job or a sweep, safe to paste into a shell."""
-    return " ".join([f"hgqga resume={shlex.quote(str(folder))}", *map(shlex.quote, overrides)])
+    return " ".join([f"hgqga resume={shell_word(str(folder))}", *map(shell_word, overrides)])
 
 
 def _report(error: Exception) -> None:
@@ -180,43 +224,3 @@ def _report(error: Exception) -> None:
     if not isinstance(error, errors.EXPECTED):
         sys.excepthook(type(error), error, error.__traceback__)
     warn(f"Error: {errors.message(error)}")
-
-
-@contextmanager
-def _logging_to(path: Path) -> Iterator[None]:
-    """Everything goes to the file, tracebacks too; job ids and warnings also to the terminal."""
-    file, terminal = logging.FileHandler(path, encoding="utf-8"), logging.StreamHandler()
-    file.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
-    terminal.setLevel(logging.INFO)
-    before = log.level, log.propagate, log.handlers
-    log.setLevel(logging.DEBUG)
-    log.propagate, log.handlers = False, [file, terminal]
-    try:
-        with _logging_warnings():
-            yield
-    finally:
-        level, log.propagate, log.handlers = before
-        log.setLevel(level)
-        file.close()
-
-
-@contextmanager
-def _logging_warnings() -> Iterator[None]:
-    """Our own warnings take one line, once each."""
-    seen: set[str] = set()
-    others = warnings.showwarning
-
-    def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
-        if not issubclass(category, checks.InputWarning):
-            others(message, category, *place, **more)
-        elif str(message) not in seen:
-            seen.add(str(message))
-            log.warning("Warning: %s", message)
-
-    # Not `catch_warnings`: it would undo the filters that a user's module sets as it loads, once.
-    warnings.simplefilter("always", checks.InputWarning)
-    warnings.showwarning = show
-    try:
-        yield
-    finally:
-        warnings.showwarning = others

@@ -11,6 +11,8 @@ from collections.abc import Callable
 from types import FrameType
 from typing import Any, TypeVar
 
+from hgqga.cli.internals import is_requeue_handler
+
 _GRACE_SECONDS = 10  # after SIGTERM, for the requeue or the kill that usually follows
 
 T = TypeVar("T")
@@ -27,7 +29,7 @@ class _Stopped(BaseException):
 
 def endured(work: Callable[[], T]) -> T:
     """Do work that can start over. Under submitit, a signal ends it with nothing blamed on it."""
-    warnings = [number for number in signal.valid_signals() if _requeues(signal.getsignal(number))]
+    warnings = [n for n in signal.valid_signals() if is_requeue_handler(signal.getsignal(n))]
     if not warnings:
         return work()
     theirs: dict[int, Any] = {n: signal.getsignal(n) for n in (signal.SIGTERM, *warnings)}
@@ -64,10 +66,6 @@ def endured(work: Callable[[], T]) -> T:
     finally:
         for number, handler in theirs.items():
             signal.signal(number, handler)
-
-
-def _requeues(handler: object) -> bool:
-    return getattr(handler, "__name__", "") == "checkpoint_and_try_requeue"
 
 
 def _why(error: BaseException) -> str:

@@ -9,10 +9,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from hgqga import checks
+from hgqga import checks, system
 from hgqga.cli.problem.syntax import ODD_SPACES, has_odd
 from hgqga.problems.space import Space
-from hgqga.running.evaluation.program import FOLDER, Program, Word
+from hgqga.running.evaluation.program import FOLDER, Program, Word, spelt
 
 _BRACES = re.compile(r"\{\{|\}\}|\{([^{}]*)\}")
 _MARK = "\0"  # round a placeholder's number while the words are split. No argument can hold it
@@ -57,6 +57,8 @@ def _text(word: Any) -> str:
             "problem.command must be text or a list of words, and its args words or numbers; "
             f"got {checks.shown(word)}"
         )
+    if isinstance(word, float):
+        return spelt(word)
     return str(word).lower() if isinstance(word, bool) else str(word)
 
 
@@ -93,7 +95,7 @@ def _split(text: str) -> list[str]:
         )
     lexer = shlex.shlex(text.replace("\\\n", " "), posix=True)
     lexer.whitespace_split, lexer.commenters = True, ""
-    if os.name == "nt":
+    if system.WINDOWS:
         lexer.escape = ""  # a backslash there is part of a path
     try:
         return list(lexer)
@@ -119,7 +121,7 @@ def _found(typed: str, cwd: Path) -> str:
         places = f"on the PATH or in {cwd}" if bare else f"from {cwd}"
         hint = ". In a list, each word is an item of its own" if " " in typed else ""
         raise checks.BadValue(f"the program {typed[:200]} was not found {places}{hint}")
-    if os.name == "posix" and os.access(found, os.R_OK):
+    if not system.WINDOWS and os.access(found, os.R_OK):
         _check_first_line(Path(found))
     return str(Path(found).absolute())
 

@@ -12,9 +12,9 @@ from hgqga import checks
 from hgqga.cli import conf
 from hgqga.cli.conf import Config, as_list
 from hgqga.cli.problem.command import program
-from hgqga.cli.problem.file import find_problem_file, problem_keys
-from hgqga.cli.problem.function import UserFunction
-from hgqga.problems.catalogue import get_problem, problem_names
+from hgqga.cli.problem.file import listed_file, problem_keys
+from hgqga.cli.user_code import UserFunction
+from hgqga.problems.catalogue import get_problem
 from hgqga.problems.problem import Problem
 from hgqga.problems.space import Space
 from hgqga.running.evaluation.program import Program
@@ -24,8 +24,9 @@ def problems(config: Config, suite: Sequence[str]) -> list[Problem]:
     """A study's problems: `task.problems` and `problem` together, or else the suite."""
     given = [problem(config["problem"])] if config.get("problem") else []
     listed = config["task"]["problems"]
-    named = suite if listed is None and not given else [str(name) for name in as_list(listed)]
-    found = [_named(name) for name in named if not (given and name.lower() == "custom")] + given
+    listed = suite if listed is None and not given else as_list(listed)
+    found = [_listed(each) for each in listed if not (given and str(each).lower() == "custom")]
+    found += given
     names = [each.name for each in found]
     if not names or len(set(names)) < len(names):
         raise checks.BadValue(f"a study needs problems with different names, got {names}")
@@ -55,9 +56,12 @@ def problem(node: Config) -> Problem:
     return dataclasses.replace(built_in, space=space, optimum=optimum, optimisers=kept)
 
 
-def _named(name: str) -> Problem:
-    path = None if name.lower() in problem_names() else find_problem_file(name, [Path()])
-    return get_problem(name) if path is None else _custom(problem_keys(path))
+def _listed(item: Any) -> Problem:
+    """An item of `task.problems`: a name, a problem file, or the keys of one."""
+    if isinstance(item, Mapping):
+        return _custom(item)
+    path = listed_file(str(item))
+    return get_problem(str(item)) if path is None else _custom(problem_keys(path))
 
 
 def _custom(given: Config) -> Problem:

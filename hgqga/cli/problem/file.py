@@ -6,12 +6,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from omegaconf import OmegaConf
-
 from hgqga import checks
-from hgqga.cli import conf
-from hgqga.cli.problem import limits, syntax
+from hgqga.cli import conf, internals, limits
+from hgqga.cli.problem import syntax
 from hgqga.cli.user_code import anchored
+from hgqga.problems.catalogue import problem_names
 
 _SUFFIXES = (".yaml", ".yml", ".json")
 _MOST_FOR_HYDRA = 1_000  # values in one list or mapping: it spends over a millisecond on each
@@ -40,9 +39,14 @@ def find_problem_file(typed: str, folders: Sequence[Path]) -> Path | None:
     return None
 
 
-def problem_keys(path: Path) -> dict[str, Any]:
-    """The file's keys, with their paths made absolute."""
-    problem = syntax.read(path)
+def listed_file(name: str, folders: Sequence[Path] = (Path(),)) -> Path | None:
+    """The problem file that a name stands for. A built-in problem's name stands for none."""
+    return None if name.lower() in problem_names() else find_problem_file(name, folders)
+
+
+def problem_keys(path: Path, copy: Path | None = None) -> dict[str, Any]:
+    """The file's keys, with their paths made absolute. They may be read from an earlier `copy`."""
+    problem = syntax.read(copy or path)
     if not isinstance(problem, dict | None):
         raise checks.BadValue(
             f"{path} must hold keys such as function and variables, got {checks.shown(problem)}"
@@ -76,5 +80,5 @@ def _lightened(value: Any, path: Path) -> tuple[Any, int]:
     if "${" in text:
         limits.require(path, size, _MOST_FOR_HYDRA, "values in a list or mapping that uses ${...}")
     name = f"hgqga_data_{hashlib.sha256(text.encode()).hexdigest()[:12]}"
-    OmegaConf.register_new_resolver(name, lambda: value, replace=True)  # launchers carry it along
+    internals.register_resolver(name, lambda: value)  # launchers carry it along
     return f"${{{name}:}}", 1

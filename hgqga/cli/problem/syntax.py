@@ -10,7 +10,7 @@ from typing import Any
 import yaml
 
 from hgqga import checks
-from hgqga.cli.problem import limits
+from hgqga.cli import limits
 
 # What web pages and word processors put in place of a space, and what they hide.
 ODD_SPACES = "\u00a0\u00ad\u1680\u2000-\u200b\u202f\u205f\u2060\u3000\ufeff"

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from hgqga.backends import Backend
 from hgqga.backends.noise import known_noise
@@ -10,8 +11,8 @@ from hgqga.cli import algorithms
 from hgqga.cli.conf import Config
 from hgqga.cli.problem.config import problem as build_problem
 from hgqga.problems.problem import Problem
-from hgqga.running.call import Call
-from hgqga.running.settings import CHOSEN, Settings
+from hgqga.running.call import CHOSEN, Call, Settings
+from hgqga.running.journal import CallJournal
 from hgqga.studies.trial import Trial
 
 
@@ -21,7 +22,7 @@ def call(config: Config, folder: Path, *, always_journal: bool) -> Call:
     journal = folder / "journal.jsonl"
     # No seed repeats a prior, nor a course that a journal already holds.
     kept = always_journal or config["prior"] or journal.exists() or _costly([problem], [backend])
-    return Call(problem, _settings(config, problem), backend, journal if kept else None)
+    return Call(problem, _settings(config, problem, folder), backend, journal if kept else None)
 
 
 def trials(
@@ -29,17 +30,34 @@ def trials(
 ) -> list[Trial]:
     """For each problem, the trial that a study varies. `others` are its other backends."""
     kept = folder if _costly(problems, [backend, *others]) else None
-    return [Trial(p, _settings(config, p), backend, key=p.name, folder=kept) for p in problems]
+    return [
+        Trial(p, _settings(config, p, folder), backend, key=p.name, folder=kept) for p in problems
+    ]
 
 
-def _settings(config: Config, problem: Problem) -> Settings:
+def journals(folder: Path) -> list[Path]:
+    """The journals that a job has begun."""
+    return [*folder.glob("journal*.jsonl"), *folder.glob("journals/*.jsonl")]
+
+
+def _settings(config: Config, problem: Problem, folder: Path) -> Settings:
     return Settings(
         problem.space,
         algorithms.build(config["algorithm"]),
         runs=config["runs"],
         maximize=problem.maximize,
-        **{name: config[name] for name in CHOSEN},
+        **{name: config[name] for name in CHOSEN} | {"prior": _prior(config, problem, folder)},
     )
+
+
+def _prior(config: Config, problem: Problem, folder: Path) -> Any:
+    """`prior`, or if its file is gone and the job has no copy, what a journal holds of it."""
+    given, space = config["prior"], problem.space
+    if isinstance(given, str) and not Path(given).expanduser().exists():
+        for journal in map(CallJournal, journals(folder)):
+            if journal.prior and journal.is_on(space):
+                return journal.prior
+    return given
 
 
 def _costly(problems: Sequence[Problem], backends: Sequence[Backend]) -> bool:

@@ -7,7 +7,7 @@ from hgqga import checks
 from hgqga.algorithms import HGQGA
 from hgqga.backends.registry import needing_extra
 from hgqga.cli.conf import Config
-from hgqga.cli.jobs.files import versions
+from hgqga.cli.files import versions
 from hgqga.cli.tasks import building
 from hgqga.cli.terminal import show
 from hgqga.running.call import Call

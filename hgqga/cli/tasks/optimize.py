@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from hgqga.cli import files
 from hgqga.cli.conf import Config
 from hgqga.cli.errors import Unsuccessful
-from hgqga.cli.jobs import columns, files
-from hgqga.cli.tasks import building
+from hgqga.cli.tasks import building, tables
 from hgqga.cli.terminal import listing, prose, show
 from hgqga.problems.problem import Problem
-from hgqga.running.levels import levels_of
-from hgqga.running.result import FINISHED, Result, Results
+from hgqga.running.result import FINISHED, Result, Results, levels_of
 from hgqga.running.runner import Runner
 from hgqga.studies.statistics import mean
 from hgqga.tables import Table, box, point, shortened
@@ -32,23 +31,21 @@ def optimize(config: Config, folder: Path, runner: Runner) -> dict[str, Any]:
     lead = f"{call.settings.algorithm.name} on {call.backend}, seed {best.seed}"
     if len(results) > 1:
         lead += f", the best of {len(results):,} runs"
-    facts, levels, jobs = _facts(problem, results), _levels(best), _jobs(best)
+    facts, levels, jobs = _facts(problem, results), _levels(best), _hardware_jobs(best)
     generations = _generations(best) if config["verbose"] or config["report"] else []
     shown = [*(generations if config["verbose"] else []), *levels, *jobs]
     show(prose(f"{problem.name}: {lead}"), *shown, listing(facts))
     if best.success and best.message != FINISHED:  # a failure's message is the job's error
         show("\n" + prose(best.message))
     if config["history"]:
-        columns.write_history(folder / "history.csv", results)
+        tables.write_history(folder / "history.csv", results)
     if len(results) > 1:
-        columns.write_runs(folder / "runs.csv", problem, results)
+        tables.write_runs(folder / "runs.csv", problem, results)
     if config["report"]:
         from hgqga.reports.run import write_run_report  # late: it loads matplotlib
 
-        tables = [table.head(_MOST_ROWS) for table in (*levels, *generations, *jobs)]
-        write_run_report(
-            folder, problem, best, f"{lead}. {best.message}", facts, tables, provenance
-        )
+        heads = [table.head(_MOST_ROWS) for table in (*levels, *generations, *jobs)]
+        write_run_report(folder, problem, best, f"{lead}. {best.message}", facts, heads, provenance)
     show(f"\nOutput: {folder}")
     if not best.success:
         raise Unsuccessful(best.message)
@@ -115,7 +112,7 @@ def _generations(result: Result) -> list[Table]:
     return [Table("Generations", header, rows)] if rows else []
 
 
-def _jobs(result: Result) -> list[Table]:
+def _hardware_jobs(result: Result) -> list[Table]:
     header = list(dict.fromkeys(key for job in result.jobs for key in job))
     rows = [[job.get(key) for key in header] for job in result.jobs]
     return [Table("Jobs", header, rows)] if rows else []

@@ -1,6 +1,6 @@
 """`task=tune`, `task=compare` and `task=robustness`, and the files of every study."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,10 +8,9 @@ from hgqga import checks
 from hgqga.algorithms.registry import algorithm_names
 from hgqga.backends import Backend
 from hgqga.backends.registry import as_backend
-from hgqga.cli import algorithms, conf
+from hgqga.cli import algorithms, conf, files
 from hgqga.cli.conf import Config
 from hgqga.cli.errors import Unsuccessful
-from hgqga.cli.jobs import files
 from hgqga.cli.problem.config import problems
 from hgqga.cli.tasks import building
 from hgqga.cli.terminal import show
@@ -26,14 +25,7 @@ from hgqga.studies.trial import Trial
 
 _ONE_VARIABLE = [f"f{number}" for number in range(1, 11)]
 _SUITE = [*_ONE_VARIABLE, "sphere", "rastrigin", "rosenbrock", "ackley"]
-_CURVE_COLUMNS = (
-    "problem",
-    "algorithm",
-    "evaluation",
-    "lower_quartile",
-    "median",
-    "upper_quartile",
-)
+_QUARTILES = ("lower_quartile", "median", "upper_quartile")
 
 
 def tune(config: Config, folder: Path, runner: Runner) -> dict[str, Any]:
@@ -96,7 +88,7 @@ def publish(findings: Findings, config: Config, folder: Path) -> dict[str, Any]:
     summary = {**about, **findings.summary, **({"jobs": list(jobs.values())} if jobs else {})}
     files.write_json(folder / "summary.json", {**summary, **provenance})
     if any(contest.curves for contest in findings.contests):
-        files.write_csv(folder / "convergence.csv", _CURVE_COLUMNS, _curve_rows(findings))
+        files.write_records(folder / "convergence.csv", _curve_rows(findings))
     show(f"{findings.title}, seed {config['seed']}", *findings.tables)
     if config["report"]:
         from hgqga.reports.study import write_study_report  # late: it loads matplotlib
@@ -115,8 +107,11 @@ def publish(findings: Findings, config: Config, folder: Path) -> dict[str, Any]:
     return {"seed": config["seed"], "runs": len(findings.rows), **findings.headline}
 
 
-def _curve_rows(findings: Findings) -> Iterator[list[Any]]:
-    for contest in findings.contests:
-        for label, (evaluations, quartiles) in contest.curves.items():
-            for evaluation, values in zip(evaluations.tolist(), quartiles.T.tolist(), strict=True):
-                yield [contest.problem.name, label, evaluation, *values]
+def _curve_rows(findings: Findings) -> list[dict[str, Any]]:
+    return [
+        {"problem": contest.problem.name, "algorithm": label, "evaluation": evaluation}
+        | dict(zip(_QUARTILES, values, strict=True))
+        for contest in findings.contests
+        for label, (evaluations, quartiles) in contest.curves.items()
+        for evaluation, values in zip(evaluations.tolist(), quartiles.T.tolist(), strict=True)
+    ]

@@ -1,5 +1,6 @@
 """Calls the user's function or program on the loop's points."""
 
+import inspect
 import math
 import threading
 from collections.abc import Callable
@@ -11,16 +12,19 @@ import numpy as np
 
 from hgqga import checks
 from hgqga.arrays import Floats, Ints
+from hgqga.problems.problem import Problem
 from hgqga.running.call import Call
 from hgqga.running.evaluation import failures
 from hgqga.running.evaluation.pickling import Failure
 from hgqga.running.evaluation.program import Program
+from hgqga.running.evaluation.randomness import holds_generator
 from hgqga.running.evaluation.returns import many_values, one_value
 from hgqga.running.evaluation.workers import Arrive, MapLike, Workers
+from hgqga.running.journal.successors import Leftovers
 from hgqga.running.loop import Loop
 
 _CHUNKS_PER_PROCESS = 4  # of a vectorised step, so that one slow chunk idles nobody for long
-_PIECES = 8  # of a vectorised call that failed, in the search for the points to blame
+_SPLITS = 8  # of a vectorised call that failed, in the search for the points to blame
 
 
 class EvaluationOptions(TypedDict, total=False):
@@ -39,11 +43,6 @@ class Objective:
     args: tuple[Any, ...] = ()
     vectorized: bool = False
 
-    def __post_init__(self) -> None:
-        if not callable(self.function):
-            raise checks.BadType(f"fun must be callable, got {checks.shown(self.function)}")
-        checks.flag("vectorized", self.vectorized)
-
     def __call__(self, x: Floats) -> float | Floats:
         """The value of one point (d,) or, if vectorised, the values of many (S, d)."""
         returned = self.function(x.T.copy(), *self.args)
@@ -51,13 +50,44 @@ class Objective:
 
 
 class Evaluator:
-    """Evaluates the points of one call after another, with the same workers."""
+    """Evaluates the points of one call after another, with the same workers.
+
+    `folder` is the job's, if the calls belong to one.
+    """
 
     def __init__(
-        self, workers: int | MapLike = 1, timeout: float | None = None, on_error: str = "raise"
+        self,
+        folder: Path | None,
+        workers: int | MapLike = 1,
+        timeout: float | None = None,
+        on_error: str = "raise",
     ) -> None:
-        self.workers = Workers(workers, _seconds(timeout))
+        self.folder, self.workers = folder, Workers(workers, _seconds(timeout))
         self.skips = checks.choice("on_error", on_error, ("raise", "skip")) == "skip"
+        self.working: set[Problem] = set()  # those that have given a value
+        self._warned: set[str] = set()
+
+    @property
+    def is_local(self) -> bool:
+        """Whether the objective is called in this process, one point after another."""
+        return not (self.workers.parallel or self.workers.isolates)
+
+    def of(self, call: Call) -> "CallEvaluator":
+        """The evaluator of one call. An objective that cannot be evaluated is refused here."""
+        count, algorithm = self.workers.count, call.settings.algorithm
+        if count > 1 and call.settings.runs == algorithm.generation_size == 1:
+            self.warn_once(
+                f"{algorithm.name} proposes one point at a time, so most of the {count} workers "
+                f"will idle. Set its batch: {type(algorithm).__name__}(batch={count}), or "
+                f"algorithm.batch={count} on the command line"
+            )
+        return CallEvaluator(self, call)
+
+    def warn_once(self, message: str) -> None:
+        """Warn, unless an earlier call has."""
+        if message not in self._warned:
+            self._warned.add(message)
+            checks.warn(message)
 
     def close(self, kill: bool = False) -> None:
         """End the workers."""
@@ -74,13 +104,13 @@ def _seconds(timeout: object) -> float | None:
     return min(seconds, threading.TIMEOUT_MAX / 2)
 
 
-class Evaluation:
-    """One call's evaluations. An objective that cannot be evaluated is refused at once."""
+class CallEvaluator:
+    """Gets one call's values, step by step."""
 
-    def __init__(self, evaluator: Evaluator, call: Call, folder: Path | None) -> None:
-        problem = call.problem
+    def __init__(self, evaluator: Evaluator, call: Call) -> None:
+        problem, folder = call.problem, evaluator.folder
+        self._evaluator, self._workers, self._problem = evaluator, evaluator.workers, problem
         self._objective = Objective(problem.function, problem.args, problem.vectorized)
-        self._workers = evaluator.workers
         self._program = problem.function if isinstance(problem.function, Program) else None
         if self._program is None and self._workers.isolates:
             self._workers.pickled(self._objective)
@@ -90,14 +120,38 @@ class Evaluation:
         study = folder is not None and call.journal is not None and call.journal.parent != folder
         name = call.journal.stem if study and call.journal else ""
         self._folder = (folder or Path()).absolute() / "evaluations" / name
-        self._skipped = failures.Skipped(name) if evaluator.skips else None
+        works = problem in evaluator.working
+        self._skipped = failures.Skipped(name, works) if evaluator.skips else None
+        self._leftovers = Leftovers(call)
+        self._inspected = False
 
     def step(self, loop: Loop, tick: Callable[[], None]) -> None:
         """Tell the loop the value of each point that it asks for. `tick` hears of every arrival."""
         places, points = loop.ask()
+        if self._leftovers:
+            found, values = self._leftovers.take(points)
+            if len(found):
+                loop.tell(places[found], values)
+                places, points = np.delete(places, found), np.delete(points, found, axis=0)
         parts = self._parts(len(points))
         while parts:
             parts = self._attempt(loop, places, points, parts, tick)
+        if self._workers.copies and not self._inspected:
+            self._inspected = True
+            self._warn_of_copied_generator()
+
+    def conclude(self, loop: Loop) -> None:
+        """Note for a study's later calls whether the objective works."""
+        if self._skipped is not None and loop.has_value:
+            self._evaluator.working.add(self._problem)
+
+    def _warn_of_copied_generator(self) -> None:
+        if holds_generator((inspect.unwrap(self._problem.function), self._problem.args)):
+            self._evaluator.warn_once(
+                "the objective holds a random generator. Each worker has a copy of it, so a seeded "
+                "one repeats its draws. Make one inside the objective, as np.random.default_rng() "
+                "with no seed, or use one worker"
+            )
 
     def _parts(self, count: int) -> Any:
         """What each call of the objective takes: the index of one point, or of many."""
@@ -112,7 +166,7 @@ class Evaluation:
     def _attempt(
         self, loop: Loop, places: Ints, points: Floats, parts: Any, tick: Callable[[], None]
     ) -> list[Ints]:
-        """Evaluate the parts. Returns the pieces of any that failed with several points."""
+        """Evaluate the parts. Returns smaller ones for any that failed with several points."""
         errors: dict[int, BaseException] = {}
         again: dict[int, list[Ints]] = {}
         skipped, items = self._skipped, [points[part] for part in parts]
@@ -125,7 +179,7 @@ class Evaluation:
                 errors[index] = failures.located(outcome.error, items[index], loop)
             elif (count := places[part].size) > 1:
                 failures.log.info(f"A call for {count} points failed, so they are tried apart.")
-                again[index] = np.array_split(np.arange(len(points))[part], min(_PIECES, count))
+                again[index] = np.array_split(np.arange(len(points))[part], min(_SPLITS, count))
             else:
                 skipped.add(loop, places[part].item(), items[index].ravel(), outcome.error)
             if skipped is not None:
@@ -139,7 +193,7 @@ class Evaluation:
             self._start(self._program, loop, places, points, arrive)
         if errors:  # only now, so that the values of the points beside it are kept
             raise errors[min(errors)]
-        return [piece for index in sorted(again) for piece in again[index]]
+        return [part for index in sorted(again) for part in again[index]]
 
     def _start(
         self, program: Program, loop: Loop, places: Ints, points: Floats, arrive: Arrive

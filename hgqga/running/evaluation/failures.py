@@ -63,12 +63,15 @@ def _named(x: Floats, loop: Loop, by_name: bool = True) -> str:
 
 
 class Skipped:
-    """A call's failed points under `on_error="skip"`. The loop is told NaN for each."""
+    """A call's failed points under `on_error="skip"`. The loop is told NaN for each.
 
-    def __init__(self, name: str) -> None:
+    `works` says that the objective is known to give values, so that no failures stop the call.
+    """
+
+    def __init__(self, name: str, works: bool) -> None:
         self._within = name and f" in {name}"
         self._held: dict[int, BaseException] = {}
-        self._told, self._works = 0, False
+        self._told, self._works = 0, works
 
     def add(self, loop: Loop, place: int, x: Floats, error: BaseException) -> None:
         """Log a failure. It reaches the loop with `settle`."""
@@ -91,7 +94,7 @@ class Skipped:
         """
         if not self._held:
             return
-        self._works = self._works or loop.has_values
+        self._works = self._works or loop.has_value
         if not self._works:
             # By their order, not their arrival: crashes come back sooner than values.
             first = loop.ask()[0][: PATIENCE - self._told].tolist()
@@ -99,7 +102,11 @@ class Skipped:
                 return
             if self._told + len(first) == PATIENCE:
                 error = self._held[first[-1]]
-                error.add_note(f"The first {PATIENCE} evaluations all failed, so the run stopped.")
+                error.add_note(
+                    f"The first {PATIENCE} evaluations all failed, so the run stopped. If the "
+                    "objective works in only a part of the bounds, start again with a point of "
+                    "that part as x0 or in prior, or let it give NaN elsewhere."
+                )
                 raise error
         held, self._held = self._held, {}
         self._told += len(held)

@@ -13,11 +13,12 @@ from hgqga.running.evaluation.failures import OF_A_POINT, CannotEvaluate
 Task = Callable[[Any], Any]
 
 
-@dataclass(frozen=True)
-class Guarded:
+@dataclass
+class Catching:
     """A task that returns its exception, and that plain `pickle` can carry even as a lambda."""
 
     task: Task
+    was_copied: bool = False
 
     def __call__(self, item: Any) -> Any:
         try:
@@ -26,6 +27,7 @@ class Guarded:
             return Failure(error)
 
     def __reduce__(self) -> tuple[Any, ...]:
+        self.was_copied = True
         return _load_task, (cloudpickle.dumps(self.task),)
 
 
@@ -45,9 +47,9 @@ def load(pickled: bytes) -> Task:
     return task
 
 
-def _load_task(pickled: bytes) -> Guarded:
-    # Loaded inside the guard: multiprocessing's pool hangs on a task that fails to unpickle.
-    return Guarded(lambda item: load(pickled)(item))
+def _load_task(pickled: bytes) -> Catching:
+    # Loaded inside the `try`: multiprocessing's pool hangs on a task that fails to unpickle.
+    return Catching(lambda item: load(pickled)(item))
 
 
 @dataclass(frozen=True)

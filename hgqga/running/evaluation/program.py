@@ -11,6 +11,8 @@ from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from hgqga.arrays import Floats
 from hgqga.running.evaluation import printed
 from hgqga.running.evaluation.children import Children
@@ -19,6 +21,7 @@ from hgqga.running.evaluation.failures import CannotEvaluate, ProgramFailed, Tim
 FOLDER = -1  # in a word, the evaluation's folder
 Word = Sequence[str | int]  # pieces of one argument: text, the index of a variable, or FOLDER
 
+_LONGEST_NUMBER = 30  # characters
 _LINES, _WIDTH = 5, 200  # of its output, in an error
 _STRAGGLER_SECONDS = 0.5  # a `tee` that it started may still be writing
 
@@ -71,11 +74,23 @@ class Program:
 
     def _arguments(self, x: Floats, folder: Path) -> list[str]:
         pairs = zip(x.tolist(), self.whole, strict=True)
-        values = [*(str(int(v)) if whole else repr(float(v)) for v, whole in pairs), str(folder)]
+        values = [*(str(int(v)) if whole else spelt(v) for v, whole in pairs), str(folder)]
         return [
             "".join(piece if isinstance(piece, str) else values[piece] for piece in word)
             for word in self.words
         ]
+
+
+def spelt(number: float) -> str:
+    """A number as an argument: at full precision, and with no exponent where that is in the way.
+
+    Parsers such as argparse take -2.4e-05 for an option. Some programs cut a long argument short.
+
+    >>> spelt(-2.4e-05), spelt(2.4e-05), spelt(2.4e-50)
+    ('-0.000024', '0.000024', '2.4e-50')
+    """
+    plain = np.format_float_positional(number, trim="0")
+    return plain if number < 0 or len(plain) <= _LONGEST_NUMBER else repr(number)
 
 
 def _finishes(process: subprocess.Popen[bytes], children: Children, timeout: float | None) -> bool:

@@ -1,17 +1,16 @@
 """Where evaluations run: here, in other processes, or through the user's own map."""
 
 import itertools
-import os
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import cloudpickle
 
-from hgqga import checks
+from hgqga import checks, system
 from hgqga.running.evaluation.children import Children
 from hgqga.running.evaluation.failures import CannotEvaluate
-from hgqga.running.evaluation.pickling import Guarded, Task
+from hgqga.running.evaluation.pickling import Catching, Task
 from hgqga.running.evaluation.processes import Isolated, Processes
 
 MAX_WORKERS = 1024
@@ -35,10 +34,11 @@ class Workers:
         elif checks.whole("workers", workers, -1, MAX_WORKERS) == 0:
             raise checks.BadValue("workers must be at least 1, or -1 for every core, got 0")
         else:
-            self.count = (os.cpu_count() or 1) if workers == -1 else int(workers)
+            self.count = system.usable_cores() if workers == -1 else int(workers)
         self.parallel = self._map is not None or self.count > 1
         # Only a process can be ended from outside, whatever code it hangs in.
         self.isolates = self.count > 1 or timeout is not None
+        self.copies = self.count > 1  # whether several processes have had a copy of a task
 
     @property
     def children(self) -> Children:
@@ -66,13 +66,14 @@ class Workers:
             # Pickled for each step, since a callback may have changed what it refers to.
             task = Isolated(self.pickled(task), self.timeout, self._processes)
         if self._map is not None:
-            self._through_map(self._map, Guarded(task), items, arrive)
+            self._through_map(self._map, catching := Catching(task), items, arrive)
+            self.copies |= catching.was_copied
         elif apart:
             self.supervise(task, items, arrive)
         else:
-            guarded = Guarded(task)
+            catching = Catching(task)
             for index, item in enumerate(items):
-                if not arrive(index, guarded(item)):
+                if not arrive(index, catching(item)):
                     break
 
     def supervise(self, task: Task, items: Sequence[Any], arrive: Arrive) -> None:
@@ -84,7 +85,7 @@ class Workers:
         try:
             while True:
                 for index, item in itertools.islice(waiting, more * (self.count - len(running))):
-                    running[self._threads.submit(Guarded(task), item)] = index
+                    running[self._threads.submit(Catching(task), item)] = index
                 if not running:
                     return
                 done = wait(running, _WAKE_SECONDS, FIRST_COMPLETED).done

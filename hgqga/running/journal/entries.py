@@ -1,4 +1,4 @@
-"""What every journal holds: its settings, its backend's jobs, and the measured bits."""
+"""What every journal holds: its settings, its backend's notes, and the measured bits."""
 
 import base64
 import json
@@ -6,13 +6,13 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from hgqga import checks, seeds
 from hgqga.arrays import Bits
-from hgqga.backends import Ledger
+from hgqga.backends import Backend, Ledger
 from hgqga.running.journal.file import Entry, JournalError, JournalFile, read_entries
 
 
@@ -28,53 +28,52 @@ class Parted(JournalError):
 
 
 class Journal:
-    """An open journal, whose settings are the given ones. Without any, it is only read.
+    """A journal as it stood when it was opened. Unless it is `writing`, new entries are dropped.
 
-    A batch has a number, or a name if it is not one of the run's own. `extras` go into the first
-    line of a new journal.
+    A batch has a number, or a name if it is not one of the runs' own. A `with` block closes it.
     """
 
-    def __init__(self, path: Path, settings: dict[str, Any] | None, **extras: Any) -> None:
+    def __init__(self, path: Path, writing: bool = False) -> None:
         self.path = path
-        self._file = None if settings is None else JournalFile(path)
+        self._file = JournalFile(path) if writing else None
         self.entries = read_entries(path) if self._file is None else self._file.entries
-        self.due: list[Entry] = []  # written with the next entry, and only if there is one
-        self.extended = False
-        try:
-            self.header = self._header(settings, extras)
-        except BaseException:
-            self.close()
-            raise
-        self.seed: int = self.header["settings"]["seed"]
+        self.header: Entry = self.entries[0] if self.entries else {}
+        self._due: list[Entry] = []
+        self._extended = False
         self._samples = {entry["batch"]: entry for entry in self.stored("bits")}
         self._notes: dict[int | str, dict[str, Any]] = defaultdict(dict)
         for entry in self.stored("job"):
             self._notes[entry["batch"]][entry["key"]] = entry["note"]
 
-    def _header(self, settings: dict[str, Any] | None, extras: Entry) -> Entry:
-        """Write the first line, or check the settings against it."""
-        header = self.entries[0] if self.entries else None
-        if settings is None:
-            if header is None:
-                raise JournalError(f"there is no journal at {self.path}")
-            return header
-        if (seed := settings["seed"]) is None:
-            seed = seeds.fresh() if header is None else header["settings"]["seed"]
-        settings = json.loads(json.dumps({**settings, "seed": seed}))  # as they would be read back
-        if header is None:
-            self.append(header := {"kind": "settings", "settings": settings, **extras})
-        elif changed := self._changes(header["settings"], settings):
-            raise JournalError(
-                f"the journal {self.path} was written with other settings: {'; '.join(changed)}"
-            )
-        return header
+    def claim(self, settings: Entry, backend: Backend | None = None, **extras: Any) -> None:
+        """Refuse a journal of other settings, or write them and the `extras` as its first line.
 
-    def _changes(self, stored: Entry, given: Entry) -> list[str]:
-        backend = given.get("backend")
-        if isinstance(backend, dict) and backend["name"] == "ibm" and "backend" in stored:
-            # IBM retires devices, and each job's note names its own.
-            stored = {**stored, "backend": {**stored["backend"], "device": backend["device"]}}
-        return list(_differences(stored, given))
+        A seed of None stands for the journal's own, or a fresh one.
+        """
+        stored = self.header.get("settings", {})
+        if (seed := settings["seed"]) is None:
+            seed = stored["seed"] if stored else seeds.fresh()
+        settings = {**settings, "seed": seed}
+        if backend is not None:
+            settings["backend"] = backend.settings()
+        settings = json.loads(json.dumps(settings))  # as they would be read back
+        if not stored:
+            self.header = {"kind": "settings", "settings": settings, **extras}
+            self.append(self.header)
+            return
+        free = [f"backend.{key}" for key in backend.changeable_settings] if backend else []
+        changes = self._differences(stored, settings)
+        if said := [
+            f"{name} was {checks.shown(old)} and is now {checks.shown(new)}"
+            for name, old, new in changes
+            if name not in free
+        ]:
+            raise JournalError(
+                f"the journal {self.path} was written with other settings: {'; '.join(said)}"
+            )
+
+    def _differences(self, stored: Entry, given: Entry) -> Iterator[tuple[str, Any, Any]]:
+        return differences(stored, given)
 
     def stored(self, kind: str) -> list[Entry]:
         """The entries of one kind that the journal had when it was opened."""
@@ -82,20 +81,24 @@ class Journal:
 
     def append(self, entry: Entry) -> None:
         """Keep an entry. It is on disk when this returns."""
-        if self._file is not None:
-            while self.due:
-                self._file.append(self.due.pop(0))
-            self._file.append(entry)
-            self.extended = True
+        self._due.append(entry)
+        self.flush()
 
-    @property
-    def finished_batches(self) -> int:
-        """How many of the planned batches had been sampled when the journal was opened."""
-        return sum(isinstance(batch, int) for batch in self._samples)
+    def flush(self) -> None:
+        """Write the entries that have been held back until the call really went on."""
+        while self._due:
+            entry = self._due.pop(0)
+            if self._file is not None:
+                self._file.append(entry)
+                self._extended = True
 
     def has_bits(self, batch: int | str) -> bool:
         """Whether a batch's samples are stored."""
         return batch in self._samples
+
+    def is_sent(self, batch: int | str) -> bool:
+        """Whether a batch needs no new hardware job: it is stored, or its job is out."""
+        return self.has_bits(batch) or Ledger(self._notes.get(batch, {})).sent
 
     def bits(self, batch: int | str, shape: tuple[int, int, int]) -> Bits | None:
         """The stored samples of a batch, if there are any."""
@@ -120,17 +123,32 @@ class Journal:
 
         return Ledger(self._notes[batch], save)
 
+    def job_notes(self) -> list[dict[str, Any]]:
+        """The backend's notes on the hardware jobs of all batches."""
+        return [note for notes in self._notes.values() for note in Ledger(notes).jobs()]
+
     def close(self) -> None:
         """Let another run open the journal."""
         if self._file is not None:
             self._file.close()
 
+    def __enter__(self) -> Self:
+        return self
 
-def _differences(stored: Any, given: Any, name: str = "") -> Iterator[str]:
-    """Each setting that differs, in words."""
-    if isinstance(stored, Mapping) and isinstance(given, Mapping):
-        renamed = stored.get("name") != given.get("name")
-        for key in ["name"] if renamed else {**stored, **given}:
-            yield from _differences(stored.get(key), given.get(key), f"{name}.{key}".lstrip("."))
-    elif stored != given:
-        yield f"{name} was {checks.shown(stored)} and is now {checks.shown(given)}"
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def differences(old: Any, new: Any, name: str = "") -> Iterator[tuple[str, Any, Any]]:
+    """Each setting that differs: its dotted name, and both values.
+
+    Of a group that has another `name`, such as another algorithm, only that name counts.
+
+    >>> list(differences({"seed": 1, "algorithm": {"mu": 0.1}}, {"seed": 1, "algorithm": {}}))
+    [('algorithm.mu', 0.1, None)]
+    """
+    if isinstance(old, Mapping) and isinstance(new, Mapping):
+        for key in ["name"] if old.get("name") != new.get("name") else {**old, **new}:
+            yield from differences(old.get(key), new.get(key), f"{name}.{key}".lstrip("."))
+    elif old != new and repr(old) != repr(new):  # NaN equals nothing
+        yield name, old, new

@@ -23,7 +23,7 @@ class Evaluations(NamedTuple):
 
     @classmethod
     def of(cls, entries: Sequence[Entry], variables: int) -> "Evaluations":
-        """Those of some `values` entries, in the order of the histories."""
+        """The evaluations in some `values` entries, run after run."""
 
         def joined(key: str, kind: str) -> np.ndarray:
             return np.concatenate([np.empty(0, kind), *(unpacked(e[key], kind) for e in entries)])

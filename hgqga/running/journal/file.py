@@ -4,7 +4,6 @@ A line's `crc` covers that line and, through the one before it, every earlier li
 lost or repeated line therefore shows.
 """
 
-import errno
 import json
 import os
 import shutil
@@ -14,7 +13,7 @@ import zlib
 from pathlib import Path
 from typing import IO, Any, NoReturn
 
-from hgqga import checks
+from hgqga import checks, system
 
 FORMAT, VERSION = "hgqga-journal", 2
 _OPENING = json.dumps({"format": FORMAT}, separators=(",", ":")).encode()[:-1]
@@ -26,17 +25,17 @@ class JournalError(checks.BadValue):
     """A journal cannot be used. It has been left as it was."""
 
 
-_open_files: "weakref.WeakSet[IO[bytes]]" = weakref.WeakSet()
+_locks: "weakref.WeakSet[IO[bytes]]" = weakref.WeakSet()
 
 
-def _close_inherited_files() -> None:
+def _close_inherited_locks() -> None:
     # A forked worker shares our lock, and would go on holding it after we were killed.
-    for file in list(_open_files):
+    for file in list(_locks):
         file.close()
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_close_inherited_files)
+    os.register_at_fork(after_in_child=_close_inherited_locks)
 
 
 class JournalFile:
@@ -44,7 +43,7 @@ class JournalFile:
 
     def __init__(self, path: Path) -> None:
         self.path, self._writing = path, threading.Lock()
-        self._file = _locked(path)
+        self._lock, self._file = _lock(path), _open(path)
         try:
             self._file.seek(0)
             self.entries, self._intact = _parse(self._file.read(), path)
@@ -71,7 +70,7 @@ class JournalFile:
                 _write(self._file, memoryview(line))
             self._intact, self._crc = self._intact + len(line) - 1, crc
             if first:
-                _sync_folder(self.path.parent)
+                system.sync_folder(self.path.parent)
 
     def _upgrade(self) -> None:
         """Replace the file by a copy of today's version, which an older release will refuse.
@@ -84,21 +83,17 @@ class JournalFile:
             lines.append(line + b"\n")
         target = self.path.resolve()
         draft = target.with_name(f"{target.name}.tmp")
-        file = _locked(draft)
-        try:
+        with _open(draft) as file:
             file.truncate(0)
             _write(file, memoryview(b"".join(lines)))
-            shutil.copymode(target, draft)
-            if os.name != "posix":  # elsewhere an open file keeps its name
-                file.close()
-                self._file.close()
-            draft.replace(target)
-        except BaseException:
-            file.close()
-            raise
-        _sync_folder(target.parent)
-        self._file.close()
-        self._file = _locked(target) if file.closed else file
+        shutil.copymode(target, draft)
+        lock = self._lock if system.WINDOWS else _lock(draft)  # a lock stays with its file
+        self._file.close()  # Windows replaces no open file
+        draft.replace(target)
+        system.sync_folder(target.parent)
+        if lock is not self._lock:
+            self._lock.close()
+        self._lock, self._file = lock, _open(target)
         self.entries, self._intact, self._crc = entries, sum(map(len, lines)) - 1, crc
 
     def _tail(self) -> bytes:
@@ -108,6 +103,7 @@ class JournalFile:
     def close(self) -> None:
         """Give up the lock."""
         self._file.close()
+        self._lock.close()
 
     def __reduce__(self) -> NoReturn:
         raise checks.BadType(
@@ -116,19 +112,30 @@ class JournalFile:
         )
 
 
-def _locked(path: Path) -> IO[bytes]:
-    """The file, open for appending, and ours alone if its file system has locks."""
-    import portalocker  # late: most calls keep no journal
+def refuse_if_live(path: Path) -> None:
+    """Refuse a journal that another run is writing."""
+    _lock(path).close()
 
+
+def _open(path: Path) -> IO[bytes]:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        file = path.open("a+b", buffering=0)
+        return path.open("a+b", buffering=0)
     except OSError as error:
         raise JournalError(f"the journal {path} cannot be written: {error}") from error
+
+
+def _lock(journal: Path) -> IO[bytes]:
+    """An open file that keeps other writers from the journal, if its file system has locks."""
+    import portalocker  # late: most calls keep no journal
+
+    # Windows lets nobody read what is locked, and `load` reads live journals.
+    path = journal.with_name(f"{journal.name}.lock") if system.WINDOWS else journal
+    file = _open(path)
     opened = os.fstat(file.fileno())
     ours = any(
         not other.closed and os.path.samestat(opened, os.fstat(other.fileno()))
-        for other in list(_open_files)
+        for other in list(_locks)
     )
     try:
         if not ours:
@@ -145,20 +152,20 @@ def _locked(path: Path) -> IO[bytes]:
     if taken:
         file.close()
         remedy = " in this process: call close() on the Optimizer that has it" * ours
-        raise JournalError(f"the journal {path} is in use by another live run{remedy}")
-    _open_files.add(file)
+        raise JournalError(f"the journal {journal} is in use by another live run{remedy}")
+    _locks.add(file)
     return file
 
 
 def _write(file: IO[bytes], unwritten: memoryview) -> None:
     while unwritten:
         unwritten = unwritten[file.write(unwritten) :]
-    os.fsync(file.fileno())
+    system.sync(file.fileno())
 
 
 def read_entries(path: Path) -> list[Entry]:
     """The whole entries of a journal, without taking its lock."""
-    return _parse(path.read_bytes(), path)[0] if path.exists() else []
+    return _parse(path.read_bytes(), path)[0] if path.is_file() else []
 
 
 def _line(entry: Entry, previous: int) -> tuple[bytes, int]:
@@ -196,16 +203,3 @@ def _decode(line: bytes) -> Entry:
     except ValueError:
         return {}
     return entry if isinstance(entry, dict) else {}
-
-
-def _sync_folder(folder: Path) -> None:
-    """Without this a power cut could lose the new file's name."""
-    if os.name == "posix":
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        except OSError as error:
-            if error.errno not in (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP):  # it cannot be done
-                raise
-        finally:
-            os.close(descriptor)

@@ -2,7 +2,8 @@
 
 That format lists a step's points run after run, and does not mark where a run's points end. In a
 step of Adaptive, each live run had either one point or a *brood*. The journal's bits give the
-points of a run's next brood, so they show which it was.
+points of a run's next brood, so they show which it was. This file describes release 0.1.0's
+Adaptive for good, and so imports nothing of today's.
 """
 
 import math
@@ -11,18 +12,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hgqga.algorithms.adaptive.stratified import BROOD, StratifiedSampling
-from hgqga.arrays import Floats
+from hgqga.arrays import Bits, Floats
+from hgqga.running.call import Settings
 from hgqga.running.journal.entries import Journal
 from hgqga.running.journal.evaluations import unpacked
 from hgqga.running.journal.file import Entry, JournalError
-from hgqga.running.settings import Settings
 
+_BROOD = 8  # points that were sampled together
 _READINGS = 8  # of a step, that are followed at once
 _NEAR_WIDTHS = (0.2, 0.1, 0.05)  # of every third round's granule, in turn
 
 
-class _Run:
+class _RunSoFar:
     """What one run has evaluated so far, in the free variables and with low values the better."""
 
     def __init__(self) -> None:
@@ -56,7 +57,7 @@ def labelled(journal: Journal, settings: Settings, budget: int) -> dict[int, lis
     target = math.nan if settings.target is None else settings.sign * settings.target
     size = np.prod(np.where(domain.whole, domain.high - domain.low + 1, math.inf))
     most = int(min(budget, float(size))) if size < math.inf else budget
-    runs, last = [_Run() for _ in range(settings.runs)], max(steps)
+    runs, last = [_RunSoFar() for _ in range(settings.runs)], max(steps)
     broods = _Broods(journal, settings, budget) if settings.runs > 1 else None
     for step, entries in sorted(steps.items()):
         arrived = {
@@ -88,7 +89,7 @@ def labelled(journal: Journal, settings: Settings, budget: int) -> dict[int, lis
 
 
 def _sizes(
-    choices: list[tuple[_Run, Floats]], points: dict[int, Floats], whole: bool
+    choices: list[tuple[_RunSoFar, Floats]], points: dict[int, Floats], whole: bool
 ) -> tuple[int, ...]:
     """The likeliest number of points of each run, given the brood that it would have had."""
     count = max(points) + 1
@@ -107,7 +108,7 @@ def _sizes(
     return max(fitting).sizes if fitting else ()
 
 
-def _evidence(run: _Run, own: list[Floats | None], brood: Floats) -> float:
+def _evidence(run: _RunSoFar, own: list[Floats | None], brood: Floats) -> float:
     """How well these points fit the run. It repeated none, but drew another in its place."""
     fresh: set[bytes] = set()
     matches = -0.5  # a brood with no point to show for it is less likely than a single step
@@ -133,18 +134,15 @@ class _Broods:
         self._domain = domain = settings.domain
         self._opening = 2 if budget >= 40 else 1  # the first round's broods; later ones have one
         counts = np.where(domain.whole, domain.high - domain.low + 1, 0).astype(np.int64).tolist()
-        sampling = StratifiedSampling(
-            [min(8, n.bit_length() - 1) if n.bit_count() == 1 else 8 for n in counts]
-        )
-        batches = [np.empty((settings.runs, 0, BROOD, len(counts)))]
+        digits = [min(8, n.bit_length() - 1) if n.bit_count() == 1 else 8 for n in counts]
+        batches = [np.empty((settings.runs, 0, _BROOD, len(counts)))]
         for entry in journal.stored("bits"):
             bits = journal.bits(entry["batch"], tuple(entry["shape"]))
             assert bits is not None  # it is stored
-            fractions = sampling.fractions(sampling.chromosomes(bits[:, 0]))
-            batches.append(fractions.reshape(settings.runs, -1, BROOD, len(counts)))
+            batches.append(_fractions(bits, digits).reshape(settings.runs, -1, _BROOD, len(counts)))
         self._fractions = np.concatenate(batches, axis=1)
 
-    def following(self, index: int, run: _Run) -> Floats:
+    def following(self, index: int, run: _RunSoFar) -> Floats:
         """The points of a run's next brood; none if its bits were never measured."""
         domain = self._domain
         if run.broods >= self._fractions.shape[1]:
@@ -160,3 +158,17 @@ class _Broods:
         low, high = low - step / 2, high + step / 2
         fractions = self._fractions[index, run.broods]
         return domain.point(np.clip(low + fractions * (high - low), 0, 1)) + 0.0
+
+
+def _fractions(bits: Bits, digits: list[int]) -> Floats:
+    """The points (broods, 8, variables) of the unit cube that a batch's bits spell.
+
+    A circuit holds two binary digits of a brood's points, one in each half. The variables' first
+    four digits fill the circuits' first halves first.
+    """
+    depth = np.concatenate([np.arange(count) for count in digits])
+    circuits = math.ceil(len(depth) / 2)
+    half, circuit = np.divmod(np.argsort(np.argsort(depth >= 4, kind="stable")), circuits)
+    binary = bits.reshape(-1, circuits, 2, _BROOD)[:, circuit, half].transpose(0, 2, 1)
+    corners = np.add.reduceat(binary * 0.5 ** (depth + 1), np.flatnonzero(depth == 0), axis=-1)
+    return np.asarray(corners + 0.5 ** (np.array(digits) + 1))

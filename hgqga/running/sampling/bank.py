@@ -10,9 +10,9 @@ from hgqga.arrays import Bits
 from hgqga.backends import Backend, Ledger
 from hgqga.ir import Batch, Workload
 from hgqga.ir.lots import Kind, lots
+from hgqga.running.call import Settings
 from hgqga.running.sampling.rehearsal import Forecast, Rehearsals
-from hgqga.running.sampling.stock import Customer, Order, Stock
-from hgqga.running.settings import Settings
+from hgqga.running.sampling.stock import Draw, Order, Stock
 
 # At IBM a job costs as much as 5,700 executions, so spare shots are far cheaper than a top-up.
 _MARGIN, _DEVIATIONS, _SPARE = 1.5, 5, 30
@@ -54,16 +54,16 @@ class Bank:
 
     def draw(self, call: int, number: int, batch: Batch, shots: int) -> Bits:
         """The bits (circuits, shots, width) of a call's batch with that number."""
-        own, customer = lots(batch), Customer(call, self.calls[call].budget, number)
+        own, draw = lots(batch), Draw(call, self.calls[call].budget, number)
         need: dict[Kind, int] = {}
         for lot in own:
             need[lot.kind] = need.get(lot.kind, 0) + len(lot) * shots
         if (pending := self.stock.pending) is not None:
             self.approved += self.stock.notes.sent  # no plan has counted a job that is out
             self._buy(pending)
-        if not self.stock.holds(customer, need):
+        if not self.stock.holds(draw, need):
             self._buy(Order.of(self._wanted(self._ahead(call), need)[0]))
-        outcomes = self.stock.take(customer, need)
+        outcomes = self.stock.take(draw, need)
         bits = np.empty((batch.size, shots, batch.width), bool)
         for lot in own:
             shelf, count = outcomes[lot.kind], len(lot) * shots

@@ -14,7 +14,7 @@ from hgqga.backends.numpy import NumpyBackend
 from hgqga.genetics.granule import Granule
 from hgqga.ir import Batch
 from hgqga.ir.lots import Kind, Lot, lots
-from hgqga.running.settings import Settings
+from hgqga.running.call import Settings
 
 _LANDSCAPES = 4  # run i meets landscape i % 4 of `_Landscapes`
 _RUNS, _FEWEST_RUNS = 128, 8

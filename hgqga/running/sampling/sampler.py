@@ -24,23 +24,18 @@ class Sampler:
     def __init__(
         self, backend: Backend, seed: int, journal: Journal | None, watch: Watch | None = None
     ) -> None:
-        self._backend, self._seed, self._journal = backend, seed, journal
-        self._watch = watch
+        self.backend, self._seed, self._journal, self._watch = backend, seed, journal, watch
         self.number = 0  # of the next batch
-        self._jobs: list[dict[str, Any]] = []
-        self._listed = 0  # the journal's batches whose jobs are in that list
+        self._ledger = Ledger()  # for the backend's notes, if there is no journal
 
     @property
-    def jobs(self) -> list[dict[str, Any]]:
+    def hardware_jobs(self) -> list[dict[str, Any]]:
         """What a provider reports of each job behind these samples, as plain data."""
-        if self._journal:  # it also knows of the batches that an earlier process sampled
-            for number in range(self._listed, self.number):
-                self._jobs += self._journal.ledger(number).jobs()
-            self._listed = max(self._listed, self.number)
-        return [{key: job.get(key) for key in _REPORTED} for job in self._all_jobs() if "id" in job]
+        notes = [note for note in self._job_notes() if "id" in note]
+        return [{key: note.get(key) for key in _REPORTED} for note in notes]
 
-    def _all_jobs(self) -> list[dict[str, Any]]:
-        return self._jobs + (self._journal.ledger(BANK).jobs() if self._journal else [])
+    def _job_notes(self) -> list[dict[str, Any]]:
+        return self._journal.job_notes() if self._journal else self._ledger.jobs()
 
     def samples(self, batch: Batch, shots: int) -> Bits:
         """The next batch's bits, with shape (circuits, shots, width)."""
@@ -57,11 +52,9 @@ class Sampler:
 
     def _measure(self, batch: Batch, shots: int) -> Bits:
         seed = seeds.derive(self._seed, seeds.Stream.BACKEND, self.number)
-        ledger = self._journal.ledger(self.number) if self._journal else Ledger()
-        bits = self._backend.run(batch, shots, seed, ledger)
-        if ledger.notes and not self._journal:
-            self._jobs += ledger.jobs()
-        return bits
+        if self._journal:
+            return self.backend.run(batch, shots, seed, self._journal.ledger(self.number))
+        return self.backend.run(batch, shots, seed, self._ledger.section(str(self.number)))
 
     def outcomes(self, batch: Batch, shots: int) -> Bits:
         """Each circuit's most frequent outcome, with shape (circuits, width)."""
@@ -72,7 +65,7 @@ class Sampler:
 
 
 class BankSampler(Sampler):
-    """Draws on a bank, as the call at `place` among its customers."""
+    """Draws on a bank, as the call at `place` among those that share it."""
 
     def __init__(
         self,
@@ -86,8 +79,8 @@ class BankSampler(Sampler):
         super().__init__(backend, seed, journal, watch)
         self._bank, self._place = bank, place
 
-    def _all_jobs(self) -> list[dict[str, Any]]:
-        return self._bank.stock.jobs
+    def _job_notes(self) -> list[dict[str, Any]]:
+        return self._bank.stock.job_notes
 
     def _measure(self, batch: Batch, shots: int) -> Bits:
         return self._bank.draw(self._place, self.number, batch, shots)

@@ -62,8 +62,8 @@ class Order:
         return Workload(self.layout[0], self.shots, times, len(self.kinds))
 
 
-class Customer(NamedTuple):
-    """Who draws: a call's place in its task, its budget, and the number of its batch."""
+class Draw(NamedTuple):
+    """One taking from the stock: a call's place in its task, its budget and its batch's number."""
 
     call: int
     budget: int
@@ -78,25 +78,25 @@ class Stock:
         self._shelves: dict[Kind, Bits] = {}
         self.used: Counter[Kind] = Counter()  # shots handed out
         self.asked: Counter[Kind] = Counter()  # draws that took any
-        self.draws: list[Customer] = []
+        self.draws: list[Draw] = []
         self.orders = 0  # that have been delivered
-        self.jobs: list[dict[str, Any]] = []
+        self.job_notes: list[dict[str, Any]] = []
         while (note := ledger.get(f"stock {self.orders}")) is not None:
             self._shelve(note)
         kinds, taken = list(self._shelves), {}
         while (note := ledger.get(f"draw {len(self.draws)}")) is not None:
             taken = {kinds[shelf]: count for shelf, count in note["taken"]}
-            self._count(Customer(*note["for"]), taken)
+            self._count(Draw(*note["for"]), taken)
         # A crash may have come between this draw and its bits' arrival in the call's journal.
         self._last = (self.draws[-1], taken) if self.draws else None
 
     def left(self, kind: Kind) -> int:
-        """The shots of a kind that nobody has had."""
+        """The number of unused shots of one kind of piece."""
         return len(self._shelves.get(kind, ())) - self.used[kind]
 
     @property
     def size(self) -> int:
-        """Those of all kinds."""
+        """The number of unused shots, over all pieces."""
         return sum(map(self.left, self._shelves))
 
     @property
@@ -131,22 +131,22 @@ class Stock:
         self._ledger.put(f"stock {number}", note)
         self._shelve(note)
 
-    def holds(self, customer: Customer, need: Mapping[Kind, int]) -> bool:
+    def holds(self, draw: Draw, need: Mapping[Kind, int]) -> bool:
         """Whether `take` can meet this need."""
-        return self._last == (customer, need) or all(self.left(k) >= n for k, n in need.items())
+        return self._last == (draw, need) or all(self.left(k) >= n for k, n in need.items())
 
-    def take(self, customer: Customer, need: Mapping[Kind, int]) -> dict[Kind, Bits]:
+    def take(self, draw: Draw, need: Mapping[Kind, int]) -> dict[Kind, Bits]:
         """Outcomes (shots, width) of each kind, which no other batch will ever get."""
-        if self._last != (customer, need):
+        if self._last != (draw, need):
             shelves = dict(zip(self._shelves, itertools.count()))
             taken = [[shelves[kind], count] for kind, count in need.items()]
-            self._ledger.put(f"draw {len(self.draws)}", {"for": customer, "taken": taken})
-            self._count(customer, need)
+            self._ledger.put(f"draw {len(self.draws)}", {"for": draw, "taken": taken})
+            self._count(draw, need)
         self._last = None
         return {k: self._shelves[k][self.used[k] - n : self.used[k]] for k, n in need.items()}
 
-    def _count(self, customer: Customer, taken: Mapping[Kind, int]) -> None:
-        self.draws.append(customer)
+    def _count(self, draw: Draw, taken: Mapping[Kind, int]) -> None:
+        self.draws.append(draw)
         self.used.update(taken)
         self.asked.update(taken.keys())
 
@@ -157,5 +157,5 @@ class Stock:
             new, bits = np.split(bits, [shots * kind.width])
             old = self._shelves.get(kind, new[:0])
             self._shelves[kind] = np.append(old, new).reshape(-1, kind.width)
-        self.jobs += self.notes.jobs()
+        self.job_notes += self.notes.jobs()
         self.orders += 1

@@ -1,0 +1,207 @@
+"""The user's files that a job names, and what happens when one has changed since it began.
+
+A job goes on with its problem files and its prior as they were, of which it keeps copies. Code
+cannot be copied, so of that it keeps only a digest. Relative paths start in the current folder.
+"""
+
+import contextlib
+import hashlib
+import os
+import shutil
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from hgqga import checks
+from hgqga.cli import conf, groups
+from hgqga.cli.conf import Config, as_list
+from hgqga.cli.problem.file import listed_file, problem_keys
+
+FOLDER = "inputs"
+_PLACES = ("function", "command", "cwd")  # the keys of a problem that say where its code is
+
+
+@dataclass
+class Inputs:
+    """`digests` are by a file's name in the configuration, and `copies` is the copies' folder.
+
+    `problem_file` is the file that `problem=` named, whose keys the configuration holds.
+    """
+
+    copies: Path
+    problem_file: str | None = None
+    digests: dict[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def from_plain(cls, saved: Config | None, folder: Path) -> "Inputs":
+        """What `to_plain` gave. Folders of release 0.2 and before have nothing."""
+        if saved is None:
+            return cls(folder / FOLDER)
+        return cls(folder / saved["copies"], saved["problem_file"], dict(saved["digests"]))
+
+    def to_plain(self, folder: Path) -> dict[str, Any]:
+        """For a JSON file in this folder, which may move."""
+        return {**vars(self), "copies": Path(os.path.relpath(self.copies, folder)).as_posix()}
+
+    def keep(self, config: Config) -> None:
+        """Note each file that is not yet known, and copy those that hold data."""
+        data = self._data(config)
+        names = {**data, **{name: Path(name) for name in _code(config).values()}}
+        noted = {name: self.digests.get(name) or _digest(path) for name, path in names.items()}
+        self.digests = {name: digest for name, digest in noted.items() if digest}
+        for name, path in data.items():
+            if path and not self._copy(name) and self.digests.get(name, "") == _digest(path):
+                self.copies.mkdir(parents=True, exist_ok=True)
+                draft = self.copies / f"{os.getpid()}.tmp"
+                shutil.copyfile(path, draft)
+                draft.replace(self.copies / f"{self.digests[name]}-{path.name}")
+
+    def moved(self, before: Config, after: Config) -> "Inputs":
+        """These inputs, with some files in other places."""
+        old, new = ({**_code(each), "prior": each["prior"]} for each in (before, after))
+        digests = dict(self.digests)
+        for key, name in new.items():
+            if name != old.get(key) and isinstance(old.get(key), str) and old[key] in digests:
+                digests[name] = digests[old[key]]
+                if key == "prior" and digests[name] != _digest(Path(name)):
+                    raise checks.BadValue(
+                        f"a resumed job keeps its prior, but {name} is no copy of the file that "
+                        "it began with. Leave prior out: the job has its own copy"
+                    )
+        return replace(self, digests=digests)
+
+    def forgotten(self) -> "Inputs":
+        """These inputs for a job that has done no work, and so reads its files anew."""
+        kept = {name: digest for name, digest in self.digests.items() if name == self.problem_file}
+        return replace(self, digests=kept)
+
+    def lacks_code(self, config: Config) -> bool:
+        """Whether a file of code that was there has gone."""
+        return any(n in self.digests and not _digest(Path(n)) for n in _code(config).values())
+
+    def reviewed(self, config: Config) -> Config:
+        """The configuration that does what the job began with. Each change gets a warning."""
+        for name in dict.fromkeys(_code(config).values()):
+            if self._differs(name, Path(name)) and Path(name).is_file():
+                checks.warn(
+                    f"{name} has changed since the job last ran. If what it computes has too, "
+                    "the stored results are wrong: start a new job"
+                )
+        if (file := self.problem_file) and (copy := self._earlier(file, Path(file))):
+            _warn_of_edits(Path(file), problem_keys(Path(file), copy))
+        if isinstance(name := config["prior"], str) and (copy := self._earlier(name, Path(name))):
+            fate = "has changed" if Path(name).expanduser().exists() else "is gone"
+            checks.warn(f"the prior {name} {fate}, so the job goes on with its own copy, {copy}")
+            config = {**config, "prior": str(copy)}
+        listed = as_list(config["task"].get("problems"))
+        if (earlier := [self._as_listed(item) for item in listed]) != listed:
+            config = {**config, "task": {**config["task"], "problems": earlier}}
+        return config
+
+    def accept_code(self, config: Config) -> None:
+        """Take the code as it now stands, so that a change is told once."""
+        self.digests |= {n: now for n in _code(config).values() if (now := _digest(Path(n)))}
+
+    def _as_listed(self, item: Any) -> Any:
+        """An item of `task.problems`, or the keys that its file had. Its code may have moved."""
+        path = _found(str(item))
+        if (copy := self._earlier(str(item), path)) is None:
+            return item
+        path = path or Path(str(item)).with_suffix(copy.suffix).resolve()
+        before, now = problem_keys(path, copy), _keys_now(path)
+        before |= {key: now[key] for key in _PLACES if key in now}
+        _warn_of_edits(path, before)
+        return before
+
+    def _data(self, config: Config) -> dict[str, Path | None]:
+        listed = map(str, as_list(config["task"].get("problems")))
+        found = {name: _found(name) for name in listed}
+        for name in self.problem_file, config["prior"]:
+            if isinstance(name, str):
+                found[name] = Path(name).expanduser()
+        return found
+
+    def _differs(self, name: str, path: Path | None) -> bool:
+        return name in self.digests and self.digests[name] != _digest(path)
+
+    def _copy(self, name: str) -> Path | None:
+        is_known = name in self.digests
+        return next(self.copies.glob(f"{self.digests[name]}-*"), None) if is_known else None
+
+    def _earlier(self, name: str, path: Path | None) -> Path | None:
+        """The copy of a file that has changed or gone."""
+        return self._copy(name) if self._differs(name, path) else None
+
+
+def review_unnoted_problem_file(config: Config, overrides: Sequence[str]) -> None:
+    """Warn of edits for a job of release 0.2, which kept only a checksum of the file's path."""
+    typed, node = groups.as_mapping(overrides), config.get("problem") or {}
+    if "function" not in node:
+        return
+    near = [
+        ".",
+        "problem",
+        "conf/problem",
+        str(node["cwd"]),
+        str(Path(str(node["function"])).parent),
+    ]
+    if path := groups.stored_file(typed.get("problem", ""), map(Path, near)):
+        now = _keys_now(path)
+        # These values of the job need not be the file's.
+        own = [*_PLACES, *(key.split(".")[1] for key in typed if key.startswith("problem."))]
+        plain = [key for key in node if key not in own and "${" not in repr(now.get(key))]
+        _warn_of_edits(path, {**now, **{key: node[key] for key in plain}})
+
+
+def _warn_of_edits(path: Path, before: Config) -> None:
+    """Say which keys of a problem file are no longer those that the job began with."""
+    defaults = conf.load("problem/custom")
+    before, now = {**defaults, **before}, {**defaults, **(_keys_now(path) or before)}
+    if keys := [key for key in now if repr(now[key]) != repr(before[key])]:
+        checks.warn(
+            f"{path} has changed since the job began, in {', '.join(keys)}. The job goes on as it "
+            "began. To use the new file, start a new job; with algorithm=adaptive, prior= takes "
+            "this one's history.csv along"
+        )
+
+
+def _keys_now(path: Path) -> dict[str, Any]:
+    with contextlib.suppress(checks.InputError, OSError):  # the job does not need the file
+        return problem_keys(path)
+    return {}
+
+
+def _found(name: str) -> Path | None:
+    with contextlib.suppress(checks.InputError):  # the task reports it
+        return listed_file(name)
+    return None
+
+
+def _code(config: Config) -> dict[str, str]:
+    """The files of the user's algorithm, functions and programs, by the key that names each."""
+    task = config["task"]
+    nodes = {"algorithm": config.get("algorithm"), "problem": config.get("problem")}
+    for number, rival in enumerate(as_list(task.get("rivals"))):
+        nodes[f"task.rivals.{number}"] = rival if isinstance(rival, dict) else {"class": rival}
+    for number, item in enumerate(as_list(task.get("problems"))):
+        nodes[f"task.problems.{number}"] = (path := _found(str(item))) and _keys_now(path)
+    found = {}
+    for key, node in nodes.items():
+        node = node if isinstance(node, dict) else {}
+        source = str(node.get("class") or node.get("function")).rpartition(":")[0]
+        if source.endswith(".py"):
+            found[key] = source
+        elif command := node.get("command"):  # the program, or its interpreter and its script
+            words = command if isinstance(command, list) else str(command).split()
+            for number, word in enumerate(words[:2]):
+                found[f"{key}.{number}"] = str(Path(str(node.get("cwd") or "."), str(word)))
+    return found
+
+
+def _digest(path: Path | None) -> str | None:
+    with contextlib.suppress(OSError, ValueError, RuntimeError):  # any text may stand for a path
+        if path is not None and (path := path.expanduser()).is_file():
+            with path.open("rb") as file:
+                return hashlib.file_digest(file, "sha256").hexdigest()[:16]
+    return None

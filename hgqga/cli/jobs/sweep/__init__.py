@@ -1,1 +1,0 @@
-"""A sweep: the plan of its jobs, their launch, and the summary of their outcomes."""

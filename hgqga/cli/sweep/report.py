@@ -1,0 +1,107 @@
+"""What a sweep's `report.html` shows. Importing this loads matplotlib."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+from urllib.parse import quote
+
+import numpy as np
+
+from hgqga import checks
+from hgqga.cli import conf
+from hgqga.cli.jobs.job import DONE
+from hgqga.cli.sweep.listing import ListedJob
+from hgqga.cli.sweep.outcomes import Outcome
+from hgqga.cli.sweep.standings import METHOD, Labels, Standings
+from hgqga.reports.style import LARGEST
+from hgqga.reports.sweep import Panels, write_sweep_report
+from hgqga.reports.sweep.panel import Key, Panel, Setting
+from hgqga.tables import Link, Table
+
+_COLUMNS = "The best run's value is fun, and the runs' standard deviation is spread."
+
+
+def write(folder: Path, standings: Standings, table: Table) -> None:
+    """`table` has a row for each job, which begins with its name."""
+    jobs, swept = standings.jobs, standings.swept
+    lead = f"{len(jobs)} job(s)" + f" over {', '.join(swept)}" * bool(swept) + "."
+    if left := sum(job.entry.job.status != DONE for job in jobs):
+        lead += f" Left out for want of a result: {left}."
+    rows = [[_link(job.entry), *row[1:]] for job, row in zip(jobs, table.rows, strict=True)]
+    note = f"{table.note} {_COLUMNS * ('spread' in table.header)}".strip()
+    tables = [Table("Jobs", table.header, rows, note)]
+    entries = [job.entry for job in jobs if "error" in job.entry.job.outcome]
+    if errors := [[_link(entry), entry.job.outcome["error"]] for entry in entries]:
+        tables.append(Table("Jobs that did not finish", ["job", "why"], errors))
+    if shared := [[key, jobs[0].typed(key)] for key in jobs[0].entry.typed if key not in swept]:
+        tables.append(Table("Overrides of every job", ["key", "value"], shared))
+    write_sweep_report(
+        folder,
+        f"{lead} {METHOD}" if standings.verdict else lead,
+        standings.verdict,
+        _problems(standings),
+        _studies(standings),
+        (standings.winners, tables),
+    )
+
+
+def _link(entry: ListedJob) -> Link | str:
+    """To the job's report, or else to the best that it has."""
+    names = ["report.html", "result.json", "summary.json"] * (entry.job.status == DONE)
+    for name in (*names, "hgqga.log"):
+        if (entry.job.folder / name).exists():
+            return Link(entry.name, quote(f"{Path(entry.name).as_posix()}/{name}"))
+    return entry.name
+
+
+def _problems(standings: Standings) -> Panels:
+    keys = [_key(name, standings.jobs) for name in standings.keys]
+    return keys, [
+        Panel(
+            field.title,
+            "maximum found" if field.maximize else "minimum found",
+            {_places(keys, setting): values for setting, values in field.values.items()},
+            field.maximize,
+            field.optimum,
+            _places(keys, field.lead.best) if field.lead else None,
+        )
+        for field in standings.fields
+    ]
+
+
+def _studies(standings: Standings) -> Panels:
+    """A panel for each number that the studies give as a headline, on each problem."""
+    names = standings.keys or standings.swept
+    keys = [_key(name, standings.jobs) for name in names]
+    results: dict[Labels, dict[Setting, list[float]]] = defaultdict(lambda: defaultdict(list))
+    for job in standings.jobs:
+        task = job.entry.job.config["task"]["name"]
+        where = standings.problem(job) if standings.keys else ""
+        for name, value in job.entry.job.outcome.items() if task != "optimize" else ():
+            if name not in ("seed", "runs") and type(value) in (int, float):
+                title = f"{task} on {where}: {name}" if where else f"{task}: {name}"
+                results[title, name][_places(keys, job.setting(names))].append(value)
+    return keys, [
+        Panel(title, name, {setting: np.array(each, float) for setting, each in found.items()})
+        for (title, name), found in results.items()
+    ]
+
+
+def _key(name: str, jobs: Sequence[Outcome]) -> Key:
+    labels = list(dict.fromkeys(job.labels[name] for job in jobs))
+    numbers = {number for number in map(_number, labels) if abs(number) < LARGEST}
+    if len(numbers) == len(labels) > 1 and name not in (*conf.GROUPS, "seed"):
+        return Key(name, sorted(labels, key=_number), sorted(numbers))
+    return Key(name, labels)
+
+
+def _number(label: str) -> float:
+    try:
+        return checks.angle("a swept value", label)
+    except checks.BadValue:
+        return math.nan
+
+
+def _places(keys: Sequence[Key], setting: Labels) -> Setting:
+    return tuple(key.labels.index(label) for key, label in zip(keys, setting, strict=True))

@@ -1,0 +1,35 @@
+"""The report of one optimisation."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from hgqga.problems.problem import Problem
+from hgqga.reports.page import Picture, Section, settings_section, write_report
+from hgqga.reports.run.convergence import plot_convergence
+from hgqga.reports.run.granules import plot_granules
+from hgqga.running.result import Result
+from hgqga.tables import Table
+
+
+def write_run_report(
+    folder: Path,
+    problem: Problem,
+    result: Result,
+    lead: str,
+    facts: Mapping[str, str],
+    tables: Sequence[Table],
+    provenance: Mapping[str, Any],
+) -> None:
+    """A user's own function is never evaluated again, so only a built-in one gets its curve."""
+    function = problem.function if problem.built_in else None
+    granules = partial(plot_granules, result, function, vectorized=True)
+    convergence = partial(plot_convergence, result, problem.optimum)
+    sections = [
+        Section("The search, granule by granule", pictures=[Picture("granules", granules)]),
+        Section("Convergence", pictures=[Picture("convergence", convergence)]),
+        Section(tables=tables),
+        settings_section(**provenance),
+    ]
+    write_report(folder, problem.name, lead, sections, facts)

@@ -1,0 +1,111 @@
+"""A run's convergence curve."""
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import offset_copy
+
+from hgqga.arrays import Floats
+from hgqga.reports.run.view import from_prior, spans
+from hgqga.reports.style import (
+    BEST,
+    FAINT,
+    INK,
+    POINTS,
+    SMALL,
+    dots,
+    drawable,
+    dress,
+    legend,
+    logarithmic_ticks,
+    new_figure,
+)
+from hgqga.running.result import Result
+
+_FLOOR = 1e-16  # a logarithmic axis has no zero
+_MOST_LINES = 30  # with more levels, only those with a label get a line
+_LETTER = 0.012  # of the axis, about
+
+
+def plot_convergence(result: Result, optimum: float | None = None) -> Figure:
+    """Draw every value and the best so far. With the `optimum`, draw their distance from it.
+
+    Under noise the best so far is mere luck, so the values stand beside the run's estimate.
+    """
+    figure = new_figure(8.5, 3.6)
+    axes = figure.subplots()
+    if result.fun_error is None:
+        _best_so_far(axes, result, optimum)
+    else:
+        _estimate(axes, result, result.fun_error, optimum)
+    axes.xaxis.set_major_locator(MaxNLocator(9, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
+    axes.set_xlim(0.5 - 0.02 * result.nfev, 0.5 + 1.02 * max(1, result.nfev))
+    legend(figure)
+    _mark_levels(figure, axes, result)
+    return figure
+
+
+def _values(axes: Axes, values: Floats) -> None:
+    dots(
+        axes, np.arange(len(values)) + 1, values, s=14, c=POINTS, alpha=0.6, lw=0, label="evaluated"
+    )
+
+
+def _best_so_far(axes: Axes, result: Result, optimum: float | None) -> None:
+    values, answer = drawable(result.history.fun), drawable([result.fun])
+    best = (np.fmax if result.settings["maximize"] else np.fmin).accumulate(values)
+    if optimum is not None:
+        floor = _FLOOR * max(1, abs(optimum))
+        values, best, answer = (np.maximum(abs(v - optimum), floor) for v in (values, best, answer))
+    _values(axes, values)
+    axes.step(np.arange(len(best)) + 1, best, where="post", c=BEST, lw=1.8, label="best so far")
+    if from_prior(result) and np.isfinite(answer[0]):
+        _across(axes, answer[0], c=INK, ls="--", label="answer, from the earlier evaluations")
+    if optimum is not None and np.isfinite([*values, *answer]).any():
+        axes.set_yscale("log")
+        logarithmic_ticks(axes.yaxis)
+    dress(axes, "evaluation", "value" if optimum is None else "distance from the optimal value")
+
+
+def _estimate(axes: Axes, result: Result, error: float, optimum: float | None) -> None:
+    _values(axes, drawable(result.history.fun))
+    fun, reach = drawable([result.fun, 2 * error])
+    if math.isfinite(fun):
+        _across(axes, fun, c=BEST, label="estimate at the answer")
+    if math.isfinite(fun + reach):
+        axes.axhspan(
+            fun - reach, fun + reach, color=BEST, alpha=0.2, lw=0, label="± 2 standard errors"
+        )
+    if optimum is not None:
+        _across(axes, optimum, c=INK, ls=":", label="optimal value")
+    dress(axes, "evaluation", "value")
+
+
+def _across(axes: Axes, value: float, **style: Any) -> None:
+    axes.plot([0, 1], [value, value], transform=axes.get_yaxis_transform(), lw=1.5, **style)
+
+
+def _mark_levels(figure: Figure, axes: Axes, result: Result) -> None:
+    """A line where each level begins, and its number if the one before has left room."""
+    starts: list[tuple[float, int]] = []
+    for generation, (start, _) in zip(result.generations, spans(result), strict=True):
+        if not starts or generation.level != starts[-1][1]:
+            starts.append((start, generation.level))
+    formatter = axes.yaxis.get_major_formatter()
+    formatter.set_locs(list(axes.get_yticks()))
+    top, up = axes.get_xaxis_transform(), 12 if formatter.get_offset() else 2  # points
+    above, free = offset_copy(top, figure, y=up, units="points"), -math.inf
+    labelled: list[float] = []
+    for start, level in starts:
+        if start >= free:
+            label = str(level) if labelled else f"level {level}"
+            axes.text(start, 1, label, transform=above, size=SMALL, va="bottom")
+            free = start + _LETTER * (len(label) + 1) * result.nfev
+            labelled.append(start)
+    lines = [start for start, _ in starts] if len(starts) <= _MOST_LINES else labelled
+    x, y = np.repeat(lines, 3), np.tile([0, 1, np.nan], len(lines))
+    axes.plot(x, y, transform=top, c=FAINT, lw=0.8, zorder=0, scalex=False, scaley=False)

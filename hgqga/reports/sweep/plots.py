@@ -1,0 +1,208 @@
+"""Results against what was swept: curves for a number, boxes for a choice, a heat map for two."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
+
+from hgqga.arrays import Floats
+from hgqga.reports.style import BEST, FAINT, INK, POINTS, boxes, dress, legend, new_figure, widest
+from hgqga.reports.sweep.panel import Key, Panel, Setting
+
+MOST_BOXES = 20
+_MOST_TICKS = 12
+_LONGEST_LABEL = 44
+
+
+def plot_curve(panel: Panel, key: Key, width: float) -> Figure:
+    """The mean, the median and two bands of quantiles against a number."""
+    figure = new_figure(width, 3.5)
+    axes = figure.subplots()
+    samples = [panel.drawn((place,)) for place in range(len(key.labels))]
+    _draw_curve(axes, panel, key, samples, panel.best[0] if panel.best else None)
+    dress(axes, axes.get_xlabel(), panel.label, _short(panel.title))
+    if any(len(runs) > 1 for runs in samples):
+        legend(figure)
+    return figure
+
+
+def plot_choices(panel: Panel, keys: Sequence[Key], width: float) -> Figure:
+    """A box for each setting. Of many, or of several keys' settings, the best come first."""
+    settings = sorted(panel.samples)
+    if len(keys) > 1 or len(settings) > MOST_BOXES:
+        better = -1 if panel.maximize and panel.floor is None else 1
+        means = {each: _mean(panel.drawn(each)) for each in settings}
+        settings.sort(key=lambda s: (s != panel.best, math.isnan(means[s]), better * means[s]))
+    elif keys:
+        settings = [(place,) for place in range(len(keys[0].labels))]  # a failed job leaves a gap
+    settings = settings[:MOST_BOXES]
+    labels = [_label(keys, setting) for setting in settings]
+    figure = new_figure(width, 1.15 + 0.3 * len(settings))
+    axes = figure.subplots()
+    best = settings.index(panel.best) if panel.best in settings else None
+    _draw_boxes(axes, panel, labels, [panel.drawn(setting) for setting in settings], best)
+    dress(axes, panel.label, title=_short(panel.title))
+    return figure
+
+
+def plot_heat_map(panel: Panel, keys: Sequence[Key], width: float) -> Figure:
+    """The mean for each pair of values, with the key that has more of them across."""
+    turned = len(keys[0].labels) > len(keys[1].labels)
+    down, across = keys[::-1] if turned else keys
+    means = np.array(
+        [[_mean(panel.drawn((i, j))) for j in range(len(keys[1].labels))]
+         for i in range(len(keys[0].labels))]
+    )  # fmt: skip
+    means = means.T if turned else means
+    cell = (width - _inches(down.labels) - 1.7) / len(across.labels)
+    longest = _inches(across.labels)
+    tall = min(6.0, max(1.8, 0.45 * len(down.labels)))
+    figure = new_figure(width, 0.95 + tall + longest * (longest > cell))
+    axes = figure.subplots()
+    lower_is_better = not panel.maximize or panel.floor is not None
+    colours = "viridis_r" if lower_is_better else "viridis"
+    norm = None if panel.floor is None else LogNorm()
+    mesh = axes.pcolormesh(np.ma.masked_invalid(means), cmap=colours, norm=norm)
+    bar = figure.colorbar(mesh, pad=0.02)
+    panel.scale(bar.ax, "y")
+    bar.ax.tick_params(labelsize=8)
+    texts = _distinct(means)
+    if cell > _inches(texts.values()) and tall / len(down.labels) > 0.18:
+        for (row, column), text in texts.items():
+            shade = mesh.to_rgba(np.ma.masked_invalid([means[row, column]]))[0]
+            ink = "white" if shade[3] and shade[1] < 0.6 else INK
+            axes.text(column + 0.5, row + 0.5, text, c=ink, ha="center", va="center", size=8)
+    if panel.best is not None:
+        corner = (panel.best[0], panel.best[1]) if turned else (panel.best[1], panel.best[0])
+        axes.add_patch(
+            Rectangle(corner, 1, 1, fill=False, ec=BEST, lw=2.5, clip_on=False, zorder=3)
+        )
+    for axis, key, turn in (axes.xaxis, across, longest > cell), (axes.yaxis, down, False):
+        step = math.ceil(len(key.labels) / 25)
+        places = np.arange(len(key.labels))[::step] + 0.5
+        axis.set_ticks(
+            places, map(_short, key.labels[::step]), rotation=90 * turn, parse_math=False
+        )
+    if down.numbers is None:
+        axes.invert_yaxis()
+    named = f"mean {panel.label}" if max(map(len, panel.samples.values())) > 1 else panel.label
+    title = panel.title if panel.title == named else f"{_short(panel.title)}: {named}"
+    dress(axes, across.name, down.name, title)
+    return figure
+
+
+def plot_effects(panel: Panel, keys: Sequence[Key], width: float) -> Figure:
+    """For each key, the runs of all the settings that share each of its values."""
+    rows = math.ceil(len(keys) / 2)
+    figure = new_figure(width, 0.3 + 2.3 * rows)
+    figure.suptitle(_short(panel.title), x=0.01, ha="left", fontsize=11, parse_math=False)
+    for number, key in enumerate(keys):
+        axes = figure.add_subplot(rows, 2, number + 1)
+        pooled = [
+            np.concatenate([[], *(panel.drawn(s) for s in panel.samples if s[number] == place)])
+            for place in range(len(key.labels))
+        ]
+        if key.numbers is None:
+            _draw_boxes(axes, panel, [_short(label) for label in key.labels], pooled, None)
+            dress(axes, panel.label, key.name)
+        else:
+            _draw_curve(axes, panel, key, pooled, None)
+            dress(axes, axes.get_xlabel(), panel.label)
+    return figure
+
+
+def _draw_curve(
+    axes: Axes, panel: Panel, key: Key, samples: Sequence[Floats], best: int | None
+) -> None:
+    x = _lay_out(axes, key)
+    shares = [0.05, 0.25, 0.5, 0.75, 0.95]
+    low, q1, median, q3, high = np.array(
+        [np.quantile(runs, shares) if len(runs) else np.full(5, math.nan) for runs in samples]
+    ).T
+    means = [_mean(runs) for runs in samples]
+    axes.plot(x, means, "o-", c=INK, ms=4, lw=1.4, label="mean", zorder=3)
+    if max(map(len, samples)) > 1:
+        axes.plot(x, median, ".--", c=POINTS, lw=1.4, label="median")
+        axes.fill_between(x, q1, q3, color=POINTS, alpha=0.25, lw=0, label="50% of runs")
+        axes.fill_between(x, low, high, color=POINTS, alpha=0.1, lw=0, label="90% of runs")
+    if best is not None:
+        axes.plot(x[best], means[best], "o", ms=10, mfc="none", mec=BEST, mew=1.8, label="best")
+    panel.scale(axes, "y")
+    axes.grid(axis="y", c=FAINT, lw=0.4, alpha=0.6)
+
+
+def _lay_out(axes: Axes, key: Key) -> Floats:
+    """Where a key's numbers go: to scale, on a logarithmic scale, or evenly if both crowd them."""
+    x, note = np.array(key.numbers, float), ""
+    few = len(x) <= _MOST_TICKS
+    if _least_gap(x) < 0.08 and x[0] > 0 and _least_gap(np.log(x)) > 1.5 * _least_gap(x):
+        x, note = np.log10(x), " (logarithmic)"
+    if few and _least_gap(x) < 0.06:
+        x, note = np.arange(len(x), dtype=float), " (not to scale)"
+    ticks = [0]
+    for place in range(1, len(x)):
+        room = 0.012 * (len(key.labels[ticks[-1]]) + len(key.labels[place]) + 1)
+        if x[place] - x[ticks[-1]] >= room * (x[-1] - x[0]):
+            ticks.append(place)
+    axes.set_xticks(x[ticks], [_short(key.labels[place]) for place in ticks], parse_math=False)
+    axes.set_xlim(x[0] - 0.04 * np.ptp(x), x[-1] + 0.04 * np.ptp(x))
+    axes.set_xlabel(key.name + note)
+    return x
+
+
+def _least_gap(x: Floats) -> float:
+    return float(np.diff(x).min() / np.ptp(x))
+
+
+def _draw_boxes(
+    axes: Axes, panel: Panel, labels: Sequence[str], samples: Sequence[Floats], best: int | None
+) -> None:
+    spread = [runs if len(runs) > 1 else runs[:0] for runs in samples]  # one run is only a dot
+    boxes(axes, spread, best, whis=(5, 95), showfliers=False, orientation="horizontal")
+    for place, runs in enumerate(samples):
+        colour = BEST if place == best else INK
+        axes.plot(_mean(runs), place, "o", c=colour, ms=6, mec="white", mew=0.6, zorder=4)
+        if not len(runs):
+            axes.text(0.01, place, "no result", transform=axes.get_yaxis_transform(), c=FAINT)
+    axes.set_yticks(range(len(labels)), labels, parse_math=False)
+    if best is not None:
+        axes.get_yticklabels()[best].set(color=BEST)
+    axes.set_ylim(len(labels) - 0.4, -0.6)
+    axes.tick_params(axis="y", length=0)
+    panel.scale(axes, "x")
+
+
+def _distinct(means: Floats) -> dict[tuple[int, ...], str]:
+    """The cells as text, with enough digits to tell the least from the greatest."""
+    finite, digits = means[np.isfinite(means)], 3
+    if len(finite) and np.ptp(finite) > 0:
+        digits = min(9, 3 + int(math.log10(max(1, np.abs(finite).max() / np.ptp(finite)))))
+    return {
+        cell: "-" if math.isnan(mean) else f"{mean:.{digits}g}"
+        for cell, mean in np.ndenumerate(means)
+    }
+
+
+def _inches(labels: Iterable[str]) -> float:
+    return 0.05 + widest(map(_short, labels))
+
+
+def _mean(values: Floats) -> float:
+    return float(values.mean()) if len(values) else math.nan
+
+
+def _label(keys: Sequence[Key], setting: Setting) -> str:
+    if len(keys) == 1:
+        return _short(f"{keys[0].name}={keys[0].labels[setting[0]]}")
+    return _short(", ".join(key.labels[place] for key, place in zip(keys, setting, strict=True)))
+
+
+def _short(label: str) -> str:
+    label = re.sub(r"\*?\bpi\b(?=/\d)", "π", label)
+    half = _LONGEST_LABEL // 2
+    return label if len(label) <= _LONGEST_LABEL else f"{label[: half - 1]}…{label[-half:]}"
