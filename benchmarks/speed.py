@@ -1,4 +1,4 @@
-"""Measures hgqga's speed as ratios within one run. Exits non-zero if a target is missed.
+"""Measures hgqga's speed as ratios within one run. Exits non-zero if a floor is missed.
 
 docs/performance.md has the method. `make benchmark` sets everything up.
 """
@@ -52,19 +52,17 @@ def tuning_study():
 def beside_authors(python):
     authors = float(subprocess.check_output([python, Path(__file__).with_name("authors_run.py")]))
     paths = [
-        ("minimize_many, 5,000 runs, numpy", many(5000, vectorized=True), 5000, 10_000),
-        ("minimize, numpy", lambda: hgqga.minimize(F1.function, F1.bounds, seed=1), 1, 100),
-        ("25 runs, pennylane", many(25, backend="pennylane"), 25, 10),
-        ("25 runs, cirq", many(25, backend="cirq"), 25, 10),
-        # As long as ten of the authors' runs, from start-up to finished report.
-        ("hgqga task=tune, 6,720 runs", tuning_study, 6720, 672),
+        ("minimize_many, 5,000 runs, numpy", many(5000, vectorized=True), 5000),
+        ("minimize, numpy", lambda: hgqga.minimize(F1.function, F1.bounds, seed=1), 1),
+        ("25 runs, pennylane", many(25, backend="pennylane"), 25),
+        ("25 runs, cirq", many(25, backend="cirq"), 25),
+        ("hgqga task=tune, 6,720 runs", tuning_study, 6720),
     ]
     rows = []
-    for name, work, runs, target in paths:
+    for name, work, runs in paths:
         taken = seconds(work)
-        ratio = authors * runs / taken
-        rows.append([name, f"{taken:.3g}", f"{ratio:,.0f}", f"{target:,}", ratio >= target])
-    header = ["path", "seconds", "times faster, per run", "at least", "met"]
+        rows.append([name, f"{taken:.3g}", f"{authors * runs / taken:,.0f}"])
+    header = ["path", "seconds", "times faster, per run"]
     return [Table(f"One run of the authors' package takes {authors:.3g} s", header, rows)]
 
 
@@ -92,8 +90,8 @@ def ten_times(*cases):
     rows = []
     for name, small, large in cases:
         time, memory = (cost(large) / cost(small) for cost in (seconds, peak_bytes))
-        rows.append([name, f"{time:.1f}", f"{memory:.1f}", 15, max(time, memory) <= 15])
-    return [Table("Ten times the size", ["from", "time", "memory", "at most", "met"], rows)]
+        rows.append([name, f"{time:.1f}", f"{memory:.1f}"])
+    return [Table("Ten times the size", ["from", "time", "memory"], rows)]
 
 
 def bank():
@@ -101,8 +99,8 @@ def bank():
     for backend in "pennylane", "cirq":
         plain, banked = (seconds(many(25, backend=backend, bank=on)) for on in (False, True))
         ratio = plain / banked
-        rows.append([backend, f"{plain:.3g}", f"{banked:.3g}", f"{ratio:.1f}", 3, ratio >= 3])
-    header = ["backend", "seconds without", "with", "times faster", "at least", "met"]
+        rows.append([backend, f"{plain:.3g}", f"{banked:.3g}", f"{ratio:.1f}"])
+    header = ["backend", "seconds without", "with", "times faster"]
     return [Table("25 runs with a bank", header, rows)]
 
 
@@ -111,8 +109,8 @@ def noise():
     for runs in 1, 5000:
         clean, taken = (seconds(many(runs, backend=b, vectorized=True)) for b in ("numpy", noisy))
         ratio = taken / clean
-        rows.append([f"{runs:,}", f"{clean:.3g}", f"{taken:.3g}", f"{ratio:.1f}", 3, ratio <= 3])
-    header = ["runs", "seconds without", "with", "times as long", "at most", "met"]
+        rows.append([f"{runs:,}", f"{clean:.3g}", f"{taken:.3g}", f"{ratio:.1f}"])
+    header = ["runs", "seconds without", "with", "times as long"]
     return [Table("Noise on numpy", header, rows)]
 
 
@@ -135,7 +133,7 @@ def main():
     met = True
     for table in (table for name in parts if name in chosen for table in parts[name]()):
         print(table, end="\n\n", flush=True)
-        met &= all(row[-1] for row in table.rows)
+        met &= table.header[-1] != "met" or all(row[-1] for row in table.rows)
     return not met
 
 

@@ -14,7 +14,7 @@ from hgqga.tables import Table
 
 RELEASE = "bcd3d13"
 CHECKOUT = Path(__file__).resolve().parents[1]
-ROUNDS = 3
+ROUNDS = 4
 BATCH = "problem=f1 runs=10000"
 LEAN = "problem=f1 runs=100000 history=false"
 MANY, ONE = "minimize_many, 20,000 runs", "one minimize"

@@ -63,25 +63,26 @@ class HGQGA(Algorithm):
         if self.elitism == "deterministic":  # X gates repeat its bits
             population.fix(population.elite, population.measured)
         if self.elitism == "reinforcement":
-            elite, found = population.elite, population.found[:, None, None]
+            theta, elite = population.theta, population.elite
+            former, before = population.memory.get("reinforced") or (False, theta.copy())
             # A deposed best gets back the angles that it had before its last reinforcement.
-            former, before = population.memory.get("reinforced", (False, 0.0))
-            theta = np.where(former & ~elite & found, before, population.theta)
-            former, before = np.where(found, elite, former), np.where(found, theta, before)
-            population.memory["reinforced"] = former, before
+            deposed = former & ~elite & population.found[:, None, None]
+            np.copyto(theta, before, where=deposed)
             # The best's angles move by ρ towards the bits that it measured.
-            moved = theta + np.where(population.measured, 1, -1) * float(self.rho)
-            population.theta = np.where(elite, moved.clip(-np.pi / 2, np.pi / 2), theta)
+            before[elite] = angles = theta[elite]
+            moved = angles + (2 * population.measured[elite] - 1) * float(self.rho)
+            theta[elite] = moved.clip(-np.pi / 2, np.pi / 2)
+            population.memory["reinforced"] = former & ~deposed | elite, before
 
     def crossover(self, population: Population, rng: Generator) -> None:
         """Entangled crossover: each other chromosome copies one group of the best's qubits."""
         _, m, length = population.shape
-        group = np.arange(length) // np.ceil(length / (m - 1))  # m − 1 consecutive groups
+        group = np.arange(length) // int(np.ceil(length / (m - 1)))  # m − 1 consecutive groups
         # The others take them in random order. The best comes last, when none is left.
         order = np.where(population.elite[..., 0], np.inf, population.order)
-        turn = order.argsort().argsort()
-        targets = (group == turn[..., None]) & population.found[:, None, None]
-        population.entangle(targets, population.best)
+        turn = order.argsort(kind="stable").argsort(kind="stable")
+        turn[~population.found] = m  # a run without a best has nothing to copy
+        population.entangle(group == turn[..., None], population.best)
 
     def mutate(self, population: Population, rng: Generator) -> None:
         """RY mutation: with probability μ a free qubit gets RY(−2θ), which swaps P(0) and P(1)."""

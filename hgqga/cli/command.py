@@ -9,6 +9,7 @@ from hgqga.cli import arguments, conf, errors, launch
 from hgqga.cli.resume import resume
 from hgqga.cli.sweep import conduct
 from hgqga.cli.terminal import warn
+from hgqga.running import helpers
 
 _INTERRUPTED = 130  # 128 + SIGINT, as shells report it
 
@@ -20,7 +21,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):  # a legacy encoding must not cost a result
             stream.reconfigure(errors="backslashreplace")
     try:
-        _run(typed)
+        with helpers.kept():
+            _run(typed)
     except KeyboardInterrupt:
         return _INTERRUPTED
     except errors.Reported:

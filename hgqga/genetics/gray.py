@@ -17,14 +17,15 @@ class GrayCode:
     def __init__(self, bits: Sequence[int]) -> None:
         self.length = sum(bits)
         self.largest: Floats = 2.0 ** np.array(bits) - 1  # each variable's last index
-        self._widest = max(bits)
-        self._starts = np.cumsum(bits) - bits
-        self._weights = np.array([2**place for count in bits for place in reversed(range(count))])
+        # A row for each variable: the places and the weights of its bits, after leading zeros.
+        powers = np.arange(max(bits))[::-1]
+        self._places = np.cumsum(bits)[:, None] - 1 - powers
+        self._weights = 2**powers * (powers < np.array(bits)[:, None])
 
     def decode(self, chromosomes: Bits) -> Ints:
         """Each variable's index on its grid: (..., length) bits give (..., variables)."""
-        code: Ints = np.add.reduceat(chromosomes * self._weights, self._starts, axis=-1)
-        index = code
-        for shift in range(1, self._widest):  # a binary digit is the XOR of the Gray ones so far
-            index = index ^ (code >> shift)
+        code = np.vecdot(chromosomes.take(self._places, axis=-1, mode="clip"), self._weights)
+        index: Ints = code
+        for shift in range(1, self._places.shape[1]):
+            index = index ^ (code >> shift)  # a binary digit is the XOR of the Gray ones so far
         return index

@@ -88,8 +88,9 @@ class Population:
         It inherits that qubit's angle. `source` is (runs,), (runs, chromosomes), or one for each.
         """
         where = self._per_qubit("`where` of entangle", where, np.bool_)
-        source, length = self._per_qubit("the source of entangle", source, np.int64), self.shape[2]
-        qubits = (source * length + np.arange(length)).reshape(self._register)
+        source = self._per_qubit("the source of entangle", source, np.int64).reshape(self._register)
+        length, width = self.shape[2], self._register[1]
+        qubits = source * length + np.arange(width) % length
         layer = Layer("CNOT", self._in_register(where), controls=qubits)
         controls, targets = layer.links
         self._theta.put(targets, self._theta.take(controls))
@@ -109,7 +110,8 @@ class Population:
         """Take a generation's bits and values, and begin the next generation's circuit."""
         self.measured, self.fitness = measured, fitness
         self.best, self.found = best_of(fitness)
-        is_best = (np.arange(self.shape[1]) == self.best[:, None]) & self.found[:, None]
+        is_best = np.zeros(fitness.shape, bool)
+        is_best[np.arange(len(fitness)), self.best] = self.found
         self.elite = is_best[..., None].repeat(self.shape[2], axis=2)
         self.generation += 1
         self._clear_circuit()

@@ -12,7 +12,7 @@ def best_of(fitness: Floats) -> tuple[Ints, Mask]:
     >>> int(best[0]), found.tolist()
     (1, [True, False])
     """
-    least = np.fmin.reduce(fitness, axis=1)
+    least = np.fmin.reduce(np.asfortranarray(fitness), axis=1)  # far quicker over short rows
     return (fitness == least[:, None]).argmax(axis=1), ~np.isnan(least)
 
 

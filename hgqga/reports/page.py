@@ -1,7 +1,9 @@
 """One self-contained HTML page, with its figures also saved as files."""
 
 import base64
+import contextlib
 import functools
+import gc
 import io
 import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -16,8 +18,11 @@ from matplotlib.figure import Figure
 from hgqga.running import helpers
 from hgqga.tables import Link, Table, cell
 
-# Publishers refuse Type 3 fonts; the salt makes the same figure give the same file.
-_FOR_PRINT: Any = {"pdf.fonttype": 42, "svg.hashsalt": "hgqga"}
+_FOR_PRINT: Any = {
+    "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
+    "ps.fonttype": 42,  # or matplotlib 3.11 embeds a font in a PDF once more for a π or a minus
+    "svg.hashsalt": "hgqga",  # so that the same figure gives the same file
+}
 _DPI = 200  # of a crowd of points, which is drawn as an image
 _WORTH_SHARING = 4  # figures, which outlast a helper's start
 
@@ -76,7 +81,7 @@ def drawn(figure: Figure | Callable[[], Figure]) -> Drawing:
     """Make the figure if need be, and save it in memory."""
     logging.getLogger("fontTools").setLevel(logging.WARNING)  # Hydra would print its every step
     svg, pdf = io.BytesIO(), io.BytesIO()
-    with matplotlib.rc_context(_FOR_PRINT):
+    with matplotlib.rc_context(_FOR_PRINT), _collecting_no_garbage():
         figure = figure() if callable(figure) else figure
         if engine := figure.get_layout_engine():  # or each save would lay it out, and draw it twice
             engine.execute(figure)
@@ -84,6 +89,18 @@ def drawn(figure: Figure | Callable[[], Figure]) -> Drawing:
         figure.savefig(svg, format="svg", dpi=_DPI, metadata={"Date": None})
         figure.savefig(pdf, format="pdf", dpi=_DPI, metadata={"CreationDate": None})
     return Drawing(svg.getvalue(), pdf.getvalue(), figure.get_figwidth())
+
+
+@contextlib.contextmanager
+def _collecting_no_garbage() -> Iterator[None]:
+    """Python would spend a third of a figure's time on looking through its many small objects."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def settings_section(settings: Mapping[str, Any], versions: Mapping[str, str]) -> Section:

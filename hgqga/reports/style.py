@@ -33,7 +33,8 @@ def dress(axes: Axes, x: str = "", y: str = "", title: str = "") -> None:
     """Label the axes. Names come from users, so a $ in one is not mathematics."""
     axes.set_xlabel(x, parse_math=False)
     axes.set_ylabel(y, parse_math=False)
-    axes.set_title(title, loc="left", fontsize=11, parse_math=False)
+    # A line above the ticks' offset. To choose `y`, matplotlib would measure every label again.
+    axes.set_title(title, loc="left", y=1, pad=15, fontsize=11, parse_math=False)
     axes.spines[["top", "right"]].set_visible(False)
     axes.tick_params(labelsize=SMALL)
 

@@ -89,7 +89,7 @@ class Settings:
         """The box of the free variables, which is all that the algorithm sees."""
         return Granule(*self.space.domain)
 
-    @property
+    @cached_property
     def sign(self) -> float:
         """The factor, 1 or −1, after which a lower value is the better one."""
         return -1.0 if self.maximize else 1.0

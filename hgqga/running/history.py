@@ -18,6 +18,7 @@ class Step:
     used: Mask  # the points that get a value
     paid: Mask  # those of them that are evaluated, as opposed to found in the cache
     slots: Ints  # each used point's index in its run's history
+    block: slice | None = None  # the slots, if every run pays for the same ones
 
     @cached_property
     def labels(self) -> tuple[Ints, Ints]:
@@ -61,6 +62,11 @@ class Histories:
 
     def admit(self, proposal: Proposal | None, points: Floats, wanted: Mask, budget: int) -> Step:
         """Give each wanted point its slot, as far as the budget goes."""
+        first, count = int(self.nfev[0]), wanted.shape[1]
+        are_level = self._cache is None and wanted.all() and (self.nfev == first).all()
+        if are_level and first + count <= budget:  # the usual case, and several times as quick
+            slots = self.nfev[:, None] + np.arange(count)
+            return Step(proposal, wanted, wanted, slots, slice(first, first + count))
         repeats = self._repeats(points, wanted)
         new = wanted & (repeats < 0)
         slots = self._next_slots(new)
@@ -108,12 +114,15 @@ class Histories:
         """Append a complete step. Returns its values (runs, k), with NaN where none is used."""
         step = opened.step
         self.steps.append(step)
-        flat = np.arange(len(self.fun))[:, None] * self.fun.shape[1] + step.slots
-        paid = flat[step.paid]
-        self.x.reshape(self.fun.size, -1)[paid] = opened.points
-        self.fun.put(paid, opened.values)
+        if step.block is not None:
+            values = opened.values.reshape(step.paid.shape)
+            self.x[:, step.block] = opened.points.reshape(*values.shape, -1)
+            self.fun[:, step.block], self.nfev = values, self.nfev + values.shape[1]
+            return values
+        self.x[step.labels], self.fun[step.labels] = opened.points, opened.values
         self.nfev = self.nfev + step.paid.sum(axis=1)  # a new array: earlier results keep theirs
-        return np.where(step.used, self.fun.take(flat, mode="clip"), np.nan)
+        slots = np.where(step.used, step.slots, 0)
+        return np.where(step.used, np.take_along_axis(self.fun, slots, axis=1), np.nan)
 
     def of(self, run: int) -> tuple[Floats, Floats]:
         """One run's points and values."""

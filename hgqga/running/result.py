@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, overload
@@ -168,13 +168,14 @@ class Results(Sequence[Result]):
     ) -> None:
         self.settings, self.histories = settings, histories
         self.backend, self.hardware_jobs = backend, hardware_jobs
-        self.nfev, self._nit, self._status = histories.nfev, nit, status
+        self.nfev, self._status = histories.nfev, status
         self._step_count = len(histories.steps)
         self.x, self.fun = best_evaluations(settings, histories)
         self.fun_error: list[float | None] = [None] * settings.runs
         for run, found in enumerate(estimates or ()):
             if found is not None:
                 self.x[run], self.fun[run], self.fun_error[run] = found
+        self._columns = self.fun, self.nfev, nit
 
     def origins(self) -> Origins:
         """The generation and chromosome of every evaluation, without making each run's own."""
@@ -209,6 +210,9 @@ class Results(Sequence[Result]):
     def __len__(self) -> int:
         return len(self.fun)
 
+    def __iter__(self) -> Iterator[Result]:
+        return map(self._result, range(len(self)), *(a.tolist() for a in self._columns))
+
     def __repr__(self) -> str:
         return f"<{len(self)} results, the best of them {self.best!r}>"
 
@@ -218,11 +222,12 @@ class Results(Sequence[Result]):
     def __getitem__(self, index: slice) -> list[Result]: ...
     def __getitem__(self, index: int | slice) -> Result | list[Result]:
         run = range(len(self.fun))[index]
-        return [self._result(i) for i in run] if isinstance(run, range) else self._result(run)
+        if isinstance(run, range):
+            return [self[each] for each in run]
+        return self._result(run, *(array.item(run) for array in self._columns))
 
-    def _result(self, run: int) -> Result:
+    def _result(self, run: int, fun: float, nfev: int, nit: int) -> Result:
         settings = self.settings
-        fun, nfev, nit = self.fun.item(run), self.nfev.item(run), self._nit.item(run)
         assert settings.seed is not None  # the runner has settled it
         if math.isnan(fun) and nfev:
             success, message = False, _ONLY_NAN

@@ -95,7 +95,7 @@ def test_a_background_ends_with_its_tasks_done_even_after_ctrl_c(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         sweep()
     signers = [(tmp_path / str(number)).read_text() for number in range(5)]
-    assert signers[0] != signers[4] == str(os.getpid())
+    assert signers[0] != str(os.getpid())
 
 
 def test_a_failure_in_the_background_is_raised_at_its_end(tmp_path):

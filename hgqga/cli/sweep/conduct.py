@@ -52,6 +52,8 @@ def run(multirun: launch.Multirun, typed: Sequence[str]) -> None:
         with concluded(folder, losses, hint, are_in_order=False):
             multirun.launch(_task_overrides(multirun), launch.run_job)
         return
+    if not hint and OmegaConf.select(multirun.config, "report", throw_on_resolution_failure=False):
+        helpers.preload("hgqga.reports.run")  # while Hydra composes the jobs
     overrides = _overrides(multirun, typed)
     combinations = listing.combinations(multirun, overrides)
     listed = [listing.composed(multirun, *each) for each in enumerate(combinations)]
@@ -131,23 +133,23 @@ def concluded(
     found `are_in_order`, with none missing. `overrides` belong in the command that resumes it.
     """
     failure: BaseException | None = None
-    try:
-        with helpers.background():  # one job's report is drawn while the next job runs
+    with helpers.background():  # one job's report is drawn while the next job runs
+        try:
             yield
-    except (Exception, KeyboardInterrupt) as error:
-        failure = error
-    listed = listing.current(folder, listing.planned(folder))
-    jobs = [each.job for each in listed]
-    for number, job in enumerate(jobs):
-        if number in losses and are_in_order:
-            job.outcome = dict(losses[number])
-    interrupted = isinstance(failure, KeyboardInterrupt)
-    if failure and all(job.status == NOT_STARTED for job in jobs):
-        if interrupted and jobs:
-            warn(f"To go on: {resume_command(folder, *overrides)}")
-        raise failure
-    if jobs:
-        summary.conclude(folder, listed, False if interrupted else report)
+        except (Exception, KeyboardInterrupt) as error:
+            failure = error
+        listed = listing.current(folder, listing.planned(folder))
+        jobs = [each.job for each in listed]
+        for number, job in enumerate(jobs):
+            if number in losses and are_in_order:
+                job.outcome = dict(losses[number])
+        interrupted = isinstance(failure, KeyboardInterrupt)
+        if failure and all(job.status == NOT_STARTED for job in jobs):
+            if interrupted and jobs:
+                warn(f"To go on: {resume_command(folder, *overrides)}")
+            raise failure
+        if jobs:
+            summary.conclude(folder, listed, False if interrupted else report)
     left = sum(job.status not in (DONE, DRY_RUN) for job in jobs)
     if left or losses:
         command = resume_command(folder, *overrides)

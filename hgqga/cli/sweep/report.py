@@ -50,7 +50,8 @@ def _link(entry: ListedJob) -> Link | str:
     """To the job's report, or else to the best that it has."""
     names = ["report.html", "result.json", "summary.json"] * (entry.job.status == DONE)
     for name in (*names, "hgqga.log"):
-        if (entry.job.folder / name).exists():
+        is_due = name == "report.html" and entry.job.config["report"]  # it may be in the making
+        if is_due or (entry.job.folder / name).exists():
             return Link(entry.name, quote(f"{Path(entry.name).as_posix()}/{name}"))
     return entry.name
 
