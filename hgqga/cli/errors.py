@@ -63,7 +63,7 @@ def _from_hydra(text: str) -> str:
         return f"there is no key {key}. {hint}"
     if re.search(r"Could not (find|load) '?hydra/launcher/(joblib|submitit)", text):
         return 'that launcher is not installed. Install it with: pip install "hgqga[all]"'
-    if stray := re.match(r"Error parsing override '(.*)'\nmissing EQUAL", text):
+    if stray := re.search(r"Error parsing override '(.*)'\nmissing EQUAL", text):
         return f"arguments must have the form KEY=VALUE, got {stray[1]}. {_meant(stray[1])}"
     if variable := re.match(r"Interpolation key '([A-Z][A-Z\d_]*)' not found", text):
         return f"{variable[0]}. For an environment variable, write ${{oc.env:{variable[1]}}}"
@@ -71,6 +71,9 @@ def _from_hydra(text: str) -> str:
         first = text.splitlines()[0]
         advice = "add -m to sweep over the values, or write a list as [a,b]"
         return f"{first}: {_as_one_number(first)}{advice}"
+    text = re.sub(
+        r"^Error when parsing index: .*?(?=Error parsing override)", "", text
+    )  # Hydra 1.4
     return re.split(r"\nConfig search path|\n\s+full_key:|\nSee https:", text)[0]
 
 

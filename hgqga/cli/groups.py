@@ -12,7 +12,7 @@ from hydra.core.config_store import ConfigStore
 from hydra.plugins.config_source import ConfigLoadError
 
 from hgqga import checks
-from hgqga.cli import algorithms, conf
+from hgqga.cli import algorithms, conf, internals
 from hgqga.cli.problem.file import find_problem_file, read_problem_file
 
 _PROVIDER = "hgqga "  # then a node's `Source`: Hydra takes its store to a launcher's workers
@@ -41,13 +41,13 @@ def option(group: str, typed: str, folders: Sequence[Path], own_configs: bool) -
     name = checks.choice(group, typed, offered)
     if not (conf.FOLDER / group / f"{name}.yaml").exists():
         node = algorithms.node_for(name) if group == "algorithm" else {"name": name}
-        ConfigStore.instance().store(name, node, group)
+        internals.store(group, name, node)
     return name
 
 
 def _stored(group: str, stem: str, place: str | Path, node: conf.Config, typed: str) -> str:
     name, provider = _stored_name(stem, place), _PROVIDER + json.dumps(Source(typed, str(place)))
-    ConfigStore.instance().store(name, node, group, provider=provider)
+    internals.store(group, name, node, provider)
     return name
 
 

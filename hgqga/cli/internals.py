@@ -7,18 +7,32 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import hydra
+import hydra.utils
+import omegaconf
+from hydra.core.config_store import ConfigStore
 from omegaconf import OmegaConf
 
-# Hydra 1.3 warns without a `version_base`, and 1.4 with one.
-MAIN_OPTIONS: dict[str, Any] = (
-    {"version_base": "1.3"} if hydra.__version__.startswith("1.3") else {}
-)
+_IS_HYDRA_1_3 = hydra.__version__.startswith("1.3.")
+
+
+def main_options() -> dict[str, Any]:
+    """The keywords of `hydra.main` without which it warns."""
+    # A configuration is the user's own, and names their code anyway, so any callback may run.
+    any_target = getattr(hydra.utils, "UNSAFE_DISABLE_EXECUTION_CHECKS", None)
+    return {"version_base": "1.3"} if _IS_HYDRA_1_3 else {"execution_whitelist": any_target}
+
+
+def store(group: str, name: str, node: object, provider: str | None = None) -> None:
+    """Give Hydra a choice for a group, in place of any earlier one of that name."""
+    replacing: Any = {} if _IS_HYDRA_1_3 else {"replace": True}
+    ConfigStore.instance().store(name, node, group, provider=provider, **replacing)
 
 
 def register_resolver(name: str, function: Callable[..., Any]) -> None:
-    """Let `${name:...}` call a function."""
-    OmegaConf.register_new_resolver(name, function, replace=True)
+    """Let `${name:...}` call a function. OmegaConf 2.4 has renamed the way to do so."""
+    is_renamed = not omegaconf.__version__.startswith(("2.2.", "2.3."))
+    register: Any = OmegaConf.register_resolver if is_renamed else OmegaConf.register_new_resolver
+    register(name, function, replace=True)
 
 
 def is_requeue_handler(handler: object) -> bool:

@@ -130,7 +130,7 @@ def _main(command: Sequence[str], task: Task) -> Multirun | None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors, and we word them
     typed, sys.argv = sys.argv, ["hgqga", *command]  # it reads no other arguments
     try:
-        hydra.main(str(conf.FOLDER), "config", **internals.MAIN_OPTIONS)(task)()
+        hydra.main(str(conf.FOLDER), "config", **internals.main_options())(task)()
     except _PastHydra as carrier:
         (carried,) = carrier.args
         if isinstance(carried, Multirun | None):

@@ -95,7 +95,8 @@ def check_interpolations(settings: Sequence[tuple[str, Any]]) -> None:
 
     def count(value: Any = None) -> Any:
         nonlocal followed
-        followed += 1
+        # OmegaConf 2.4 works a repeated one out once, so text can multiply in a few of them.
+        followed += 1 + (len(value) // 1000 if isinstance(value, str) else 0)
         what = "interpolations, once every ${...} is worked out"
         require("the settings", followed, MAX_INTERPOLATIONS, what)
         return value
@@ -105,11 +106,15 @@ def check_interpolations(settings: Sequence[tuple[str, Any]]) -> None:
     for key, value in settings:
         with contextlib.suppress(OmegaConfBaseException):  # Hydra will report it
             OmegaConf.update(trial, key, _counted(value))
-    for key in dict(settings):
-        with contextlib.suppress(OmegaConfBaseException):  # it may name a key that is not here
-            if OmegaConf.is_config(node := OmegaConf.select(trial, key)):
-                OmegaConf.to_container(node, resolve=True)
+    _resolve(trial)
     count()  # OmegaConf took its refusal for an error of its own
+
+
+def _resolve(node: Any) -> None:
+    if OmegaConf.is_config(node):
+        for key in node.keys() if OmegaConf.is_dict(node) else range(len(node)):
+            with contextlib.suppress(OmegaConfBaseException, RecursionError):
+                _resolve(node[key])  # it may name a key that is not here, or itself
 
 
 def _counted(value: Any) -> Any:

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from qiskit import qasm2
 from qiskit_ibm_runtime import SamplerV2
 
 import hgqga
@@ -52,3 +53,22 @@ def test_a_large_device_takes_several_runs_on_its_working_couplers(jobs):
     errors = [target[name][qubits].error for name, qubits in couplers(circuit)]
     assert len(errors) == 35
     assert max(errors) < 0.1
+
+
+def test_a_seed_repeats_with_a_bank():
+    """Placements that are equally good must not be chosen between by chance."""
+
+    def run():
+        backend, compiled = hgqga.get_backend("ibm_fake"), []
+
+        def submit(device, circuits, *rest, submit=backend._submit):
+            compiled.extend(map(qasm2.dumps, circuits))
+            return submit(device, circuits, *rest)
+
+        backend._submit = submit
+        result = hgqga.minimize(sum, (0, 1), backend=backend, bank=True, seed=7, maxfev=24)
+        return compiled, result.history.fun.tolist()
+
+    first = run()
+    assert first[0]
+    assert run() == run() == first

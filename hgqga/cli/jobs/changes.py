@@ -28,7 +28,7 @@ FREE_KEYS = (
 _CODE = ("problem.function", "algorithm.class")
 _PATHS = ("problem.cwd", "prior")
 # Keys that name a user's file. Only `resume=` can say that it is the same file, elsewhere.
-_MOVABLE = (*_CODE, *_PATHS, "problem.command")
+MOVABLE = (*_CODE, *_PATHS, "problem.command")
 
 
 def parsed(overrides: Sequence[str]) -> dict[str, Any]:
@@ -39,7 +39,7 @@ def parsed(overrides: Sequence[str]) -> dict[str, Any]:
         if not equals or key.startswith(("-", "~")):
             raise checks.BadValue(f"resume takes only KEY=VALUE beside it, got {override}")
         (read,) = OverridesParser.create().parse_overrides([arguments.parseable(key, text)])
-        if read.is_sweep_override() and key not in _MOVABLE:
+        if read.is_sweep_override() and key not in MOVABLE:
             raise checks.BadValue(f"resume takes one value for {key}, got {text}")
         value: Any = text if read.is_sweep_override() else read.value()
         if key == "algorithm" and ":" in text:
@@ -65,13 +65,13 @@ def applied(config: Config, changes: Mapping[str, Any], folder: Path) -> dict[st
             raise checks.BadValue(f"the job in {folder} has no key {key}")
         if isinstance(node[last], dict) and node[last].get("name") == value:
             continue  # the group that the job has already
-        if key == "problem.cwd" or (key in _MOVABLE and None not in (node[last], value)):
+        if key == "problem.cwd" or (key in MOVABLE and None not in (node[last], value)):
             moved.append(key)
         node[last] = value
     if refused := [key for key in differences(config, changed) if key not in moved]:
         raise checks.BadValue(
             f"a resumed job keeps its settings, got another {', '.join(refused)}. You may raise "
-            f"maxfev, say where a file has moved ({', '.join(_MOVABLE)}), and change these: "
+            f"maxfev, say where a file has moved ({', '.join(MOVABLE)}), and change these: "
             + ", ".join(FREE_KEYS)
         )
     check_budget(config["maxfev"], changed, folder)

@@ -72,6 +72,12 @@ class Job:
         by_seed = self.config["task"]["name"] == "optimize" and not self.config["history"]
         return bool(journals(self.folder)) or (by_seed and self.status in (DONE, UNFINISHED))
 
+    @property
+    def has_lost_code(self) -> bool:
+        """Whether a file of the user's code is no longer where the job found it."""
+        with self.at_home():
+            return self.inputs.lacks_code(self.config)
+
     def at_home(self) -> AbstractContextManager[None]:
         """A block in the job's `cwd`, or in this folder if the project has moved."""
         return chdir(self.cwd if self.cwd.is_dir() else ".")

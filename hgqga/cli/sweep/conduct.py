@@ -103,10 +103,8 @@ def check(jobs: Sequence[Job], elsewhere: bool) -> None:
         if (refusal := job.refusal()) is None:
             continue
         assert job.former is not None
-        with job.at_home():
-            is_lost = job.inputs.lacks_code(job.config)
         is_stuck = job.former.has_begun and not elsewhere
-        if is_lost or is_stuck or job.former.changed({}).refusal() is None:
+        if job.has_lost_code or is_stuck or job.former.changed({}).refusal() is None:
             if len(jobs) > 1:
                 refusal.add_note(f"That is the job in {job.folder}, and none has been resumed")
             raise refusal

@@ -5,11 +5,10 @@ from contextlib import chdir, suppress
 from pathlib import Path
 from typing import Any
 
-from hydra.core.config_store import ConfigStore
 from omegaconf import OmegaConf
 
 from hgqga import checks
-from hgqga.cli import arguments, conf, groups, launch
+from hgqga.cli import arguments, conf, groups, internals, launch
 from hgqga.cli.jobs.job import NOT_STARTED
 from hgqga.cli.sweep import listing
 from hgqga.cli.sweep.listing import ListedJob
@@ -68,7 +67,7 @@ def _store_choice(override: str, begun: Sequence[ListedJob]) -> None:
         groups.option(group, name, [], own_configs=False)
     elif group == "problem" and name not in conf.options(group):
         if sibling := next((each.job for each in begun if override in each.job.overrides), None):
-            ConfigStore.instance().store(name, sibling.config[group], group)
+            internals.store(group, name, sibling.config[group])
         elif path := groups.stored_file(name, Path().glob("**/")):
             with suppress(checks.BadValue):
                 groups.option(group, str(path), [Path()], own_configs=False)
