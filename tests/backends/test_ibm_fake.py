@@ -62,7 +62,7 @@ def test_a_seed_repeats_with_a_bank():
         backend, compiled = hgqga.get_backend("ibm_fake"), []
 
         def submit(device, circuits, *rest, submit=backend._submit):
-            compiled.extend(map(qasm2.dumps, circuits))
+            compiled.extend(qasm2.dumps(c).replace(c.cregs[0].name, "c") for c in circuits)
             return submit(device, circuits, *rest)
 
         backend._submit = submit
