@@ -6,7 +6,7 @@ PYTHON ?= $(shell for python in python3 python3.13 python3.12 python3.11; do \
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: run test slurm lint benchmark
+.PHONY: run test slurm hydra-next lint benchmark
 
 run: $(VENV)/.product
 	$(BIN)/hgqga $(ARGS)
@@ -18,6 +18,14 @@ test: $(VENV)/.tools
 # As root, with Debian's slurm-wlm and munge. It starts a Slurm of its own, and stops it.
 slurm: $(VENV)/.tools
 	.ci/with-slurm $(BIN)/python -m pytest tests/slurm/mishaps.py $(ARGS)
+
+# Hydra 1.4 is not released yet, so it goes beside the tested versions and not in their place.
+HYDRA_NEXT := hydra-core==1.4.0rc3 hydra-joblib-launcher==1.4.0rc3 hydra-submitit-launcher==1.4.0rc3 \
+	omegaconf==2.4.1rc2 joblib==1.5.3
+ON_HYDRA := $(addprefix tests/cli/test_,sweep.py resume.py input_slips.py own_problem.py)
+hydra-next: $(VENV)/.tools
+	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target $(VENV)/hydra-next $(HYDRA_NEXT)
+	PYTHONPATH=$(abspath $(VENV))/hydra-next $(MAKE) test ARGS="$(or $(ARGS),$(ON_HYDRA))"
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .

@@ -15,7 +15,7 @@ x0: null         # a point to evaluate first
 prior: null      # a table of evaluations that are already made
 cache: false     # never evaluate one point twice
 bank: false      # measure the circuits' pieces in advance, in one job
-workers: 1       # processes that evaluate the function; -1 for every core
+workers: 1       # processes that evaluate the function; -1 for every usable core
 timeout: null    # seconds after which one evaluation is ended
 on_error: raise  # or skip: an evaluation that fails counts as a failed point
 history: true    # history.csv, with a row for each evaluation

@@ -81,6 +81,8 @@ class Multirun:
 
     def __post_init__(self) -> None:
         self.folder = Path(self.config.hydra.sweep.dir).absolute()
+        self._launcher = str(self.config.hydra.launcher._target_).rpartition(".")[2]
+        self.is_on_cluster = self._launcher == "SlurmLauncher"
 
     @property
     def launcher_overrides(self) -> list[str]:
@@ -93,17 +95,15 @@ class Multirun:
 
     def launch(self, overrides: Sequence[str], task: Task, home: Path | None = None) -> None:
         """Sweep the task over the overrides. Slurm's ids are kept in `home`, if it is given."""
-        launcher = str(self.config.hydra.launcher._target_).rpartition(".")[2]
-        cluster = launcher == "SlurmLauncher"
         # Its name may hold the time.
         place = f"hydra.sweep.dir={arguments.quoted_path(self.folder)}"
         others = [
             each for each in self.others if not each.lstrip("+").startswith("hydra.sweep.dir=")
         ]
-        attended = slurm.attended(home or self.folder, self.losses, cluster)
-        with attended if cluster or launcher == "LocalLauncher" else nullcontext():
+        attended = slurm.attended(home or self.folder, self.losses, self.is_on_cluster)
+        with attended if self.is_on_cluster or self._launcher == "LocalLauncher" else nullcontext():
             _main([*overrides, place, *self._requeues(), *others], task)
-        if launcher == "JoblibLauncher":
+        if self._launcher == "JoblibLauncher":
             from joblib.externals.loky import get_reusable_executor
 
             # Its workers would serve this process's next sweep too, from this one's folder.

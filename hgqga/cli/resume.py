@@ -63,6 +63,8 @@ def _multirun(folder: Path, for_launcher: Sequence[str]) -> launch.Multirun:
     quiet = "hydra.output_subdir=null"
     multirun = launch.start([*place, quiet, *arguments.for_hydra([*for_launcher, "-m"])])
     assert multirun is not None
+    if multirun.is_on_cluster:
+        slurm.require_login_node()
     return multirun
 
 

@@ -21,7 +21,7 @@ T = TypeVar("T")
 Task = Callable[[], T]
 
 _MOST_CORES = 4  # beyond these, a worker's start costs about what it saves
-_BACKLOG = 8  # postponed tasks for each helper; they hold their jobs' results in memory
+_BACKLOG = 8  # postponed tasks for each helper, all of which a kill would lose
 
 
 class _Helpers:

@@ -117,7 +117,7 @@ class Histories:
         if step.block is not None:
             values = opened.values.reshape(step.paid.shape)
             self.x[:, step.block] = opened.points.reshape(*values.shape, -1)
-            self.fun[:, step.block], self.nfev = values, self.nfev + values.shape[1]
+            self.fun[:, step.block], self.nfev = values, self.nfev + step.paid.shape[1]
             return values
         self.x[step.labels], self.fun[step.labels] = opened.points, opened.values
         self.nfev = self.nfev + step.paid.sum(axis=1)  # a new array: earlier results keep theirs

@@ -1,9 +1,10 @@
 """What a call returns."""
 
+import copy
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, overload
 
@@ -121,6 +122,15 @@ class Result:
         )
 
 
+def detached(result: Result) -> Result:
+    """The result without the histories of its call's other runs, to be kept or sent elsewhere."""
+    results = copy.copy(result._results)
+    del results.histories
+    twin = replace(result, _results=results)
+    vars(twin).update(history=result.history, generations=result.generations)
+    return twin
+
+
 @dataclass(frozen=True, eq=False)
 class LevelSummary:
     """The generations of one level of a run, together."""
@@ -175,7 +185,7 @@ class Results(Sequence[Result]):
         for run, found in enumerate(estimates or ()):
             if found is not None:
                 self.x[run], self.fun[run], self.fun_error[run] = found
-        self._columns = self.fun, self.nfev, nit
+        self._columns: list[Any] = [self.fun, self.nfev, nit]  # of `_result`
 
     def origins(self) -> Origins:
         """The generation and chromosome of every evaluation, without making each run's own."""

@@ -161,6 +161,16 @@ def test_an_edited_problem_file_is_named_for_a_job_that_kept_no_copy(cli, stoppe
     assert "has changed since the job began, in bounds." in cli(f"resume={folder}").err
 
 
+def test_a_listed_problem_file_says_where_its_code_has_moved_and_may_then_go(cli, stopped):
+    folder = stopped(1, "task=robustness", "task.problems=[own.yaml]", "maxfev=3", "runs=1").folder
+    Path("model.py").rename("moved.py")
+    Path("own.yaml").write_text("function: moved.py:loss\nbounds: [0, 1]")
+    stopped(2, f"resume={folder}")
+    Path("own.yaml").unlink()
+    cli(f"resume={folder}")
+    assert calls() == 6
+
+
 def test_changed_code_is_named_once(cli, stopped):
     folder = stopped(1, *OWN, "maxfev=3").folder
     Path("model.py").write_text(MODEL + "# mended")

@@ -26,19 +26,21 @@ _PLACES = ("function", "command", "cwd")  # the keys of a problem that say where
 class Inputs:
     """`digests` are by a file's name in the configuration, and `copies` is the copies' folder.
 
-    `problem_file` is the file that `problem=` named, whose keys the configuration holds.
+    `problem_file` is the file that `problem=` named, whose keys the configuration holds. `places`
+    are where the edited files of `task.problems` last said that their code is.
     """
 
     copies: Path
     problem_file: str | None = None
     digests: dict[str, str] = field(default_factory=dict)
+    places: dict[str, Config] = field(default_factory=dict)
 
     @classmethod
     def from_plain(cls, saved: Config | None, folder: Path) -> "Inputs":
         """What `to_plain` gave. Folders of release 0.2 and before have nothing."""
         if saved is None:
             return cls(folder / FOLDER)
-        return cls(folder / saved["copies"], saved["problem_file"], dict(saved["digests"]))
+        return cls(**{**saved, "copies": folder / saved["copies"]})
 
     def to_plain(self, folder: Path) -> dict[str, Any]:
         """For a JSON file in this folder, which may move."""
@@ -62,9 +64,9 @@ class Inputs:
         old, new = ({**_code(each), "prior": each["prior"]} for each in (before, after))
         digests = dict(self.digests)
         for key, name in new.items():
-            if name != old.get(key) and isinstance(old.get(key), str) and old[key] in digests:
-                digests[name] = digests[old[key]]
-                if key == "prior" and digests[name] != _digest(Path(name)):
+            if name != old.get(key) and (digest := digests.get(str(old.get(key)))):
+                digests[str(name)] = digest
+                if key == "prior" and digest != _digest(Path(str(name))):
                     raise checks.BadValue(
                         f"a resumed job keeps its prior, but {name} is no copy of the file that "
                         "it began with. Leave prior out: the job has its own copy"
@@ -99,9 +101,14 @@ class Inputs:
             config = {**config, "task": {**config["task"], "problems": earlier}}
         return config
 
-    def accept_code(self, config: Config) -> None:
-        """Take the code as it now stands, so that a change is told once."""
-        self.digests |= {n: now for n in _code(config).values() if (now := _digest(Path(n)))}
+    def accepted(self, config: Config) -> "Inputs":
+        """These inputs with the code as it now stands, and where, so that a change is told once."""
+        code = {name: now for name in _code(config).values() if (now := _digest(Path(name)))}
+        places = dict(self.places)
+        for name in map(str, as_list(config["task"].get("problems"))):
+            if (path := _found(name)) and self._differs(name, path):
+                places[name] = _places(path) or places.get(name, {})
+        return replace(self, digests=self.digests | code, places=places)
 
     def _as_listed(self, item: Any) -> Any:
         """An item of `task.problems`, or the keys that its file had. Its code may have moved."""
@@ -109,8 +116,7 @@ class Inputs:
         if (copy := self._earlier(str(item), path)) is None:
             return item
         path = path or Path(str(item)).with_suffix(copy.suffix).resolve()
-        before, now = problem_keys(path, copy), _keys_now(path)
-        before |= {key: now[key] for key in _PLACES if key in now}
+        before = {**problem_keys(path, copy), **(_places(path) or self.places.get(str(item), {}))}
         _warn_of_edits(path, before)
         return before
 
@@ -170,6 +176,10 @@ def _keys_now(path: Path) -> dict[str, Any]:
     with contextlib.suppress(checks.InputError, OSError):  # the job does not need the file
         return problem_keys(path)
     return {}
+
+
+def _places(path: Path) -> dict[str, Any]:
+    return {key: value for key, value in _keys_now(path).items() if key in _PLACES}
 
 
 def _found(name: str) -> Path | None:

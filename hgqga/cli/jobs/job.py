@@ -141,15 +141,17 @@ class Job:
         """Do the task. Returns the best value of an optimisation, or else NaN."""
         file, former = LogFile(self.folder / "hgqga.log"), self.former
         self.config["seed"] = self._seed()
+        is_done = former and former.status == DONE and former.config == self.config
 
         def start() -> None:
-            if not file.is_open:
-                if not (former and former.status == DONE and former.config == self.config):
-                    self.save()
-                file.open()
+            before, self.inputs = self.inputs, self.inputs.accepted(self.config)
+            if self.inputs != before or not (file.is_open or is_done):
+                self.save()
+            file.open()
 
         if former is None:
-            start()
+            self.save()
+            file.open()
         with logging_to(file, terminal=True), self.at_home():
             try:
                 found = preemption.endured(lambda: self._attempt(start))
@@ -180,17 +182,13 @@ class Job:
         return seeds.fresh() if self.config["seed"] is None else self.config["seed"]
 
     def _attempt(self, on_start: Callable[[], None]) -> dict[str, Any]:
-        def start() -> None:
-            on_start()
-            self.inputs.accept_code(self.config)
-
         for key in ("report", "verbose", "history"):
             self._flag(key)
         runner = Runner(
             progress=self._flag("progress") and sys.stderr.isatty(),
             dry_run=self.is_dry,
             folder=self.folder,
-            on_start=start,
+            on_start=on_start,
             **{key: self.config[key] for key in EvaluationOptions.__annotations__},
         )
         if self.inputs.problem_file is None:

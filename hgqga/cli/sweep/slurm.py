@@ -50,13 +50,19 @@ class _Ended:
         return [self.returned]
 
 
+def require_login_node() -> None:
+    """Refuse a machine from which no job can be submitted."""
+    if not shutil.which("srun"):
+        raise checks.BadValue("Slurm's srun was not found: start the sweep on a login node")
+
+
 @contextmanager
 def attended(folder: Path, losses: Losses, cluster: bool) -> Iterator[None]:
     """Within this, submitit's launchers wait for every job, and a lost one returns NaN."""
     from submitit.core.utils import FailedJobError, FailedSubmissionError
 
-    if cluster and not shutil.which("srun"):
-        raise checks.BadValue("Slurm's srun was not found: start the sweep on a login node")
+    if cluster:
+        require_login_node()
     ended: list[_Ended] = []
 
     def submit_and_wait(submit: Callable[[], list[Any]]) -> list[_Ended]:

@@ -9,7 +9,7 @@ from hgqga.problems.problem import Problem
 from hgqga.reports.page import Picture, Section, settings_section, write_report
 from hgqga.reports.run.convergence import plot_convergence
 from hgqga.reports.run.granules import plot_granules
-from hgqga.running.result import Result
+from hgqga.running.result import Result, detached
 from hgqga.tables import Table
 
 
@@ -23,6 +23,7 @@ def write_run_report(
     provenance: Mapping[str, Any],
 ) -> None:
     """A user's own function is never evaluated again, so only a built-in one gets its curve."""
+    result = detached(result)
     function = problem.function if problem.built_in else None
     granules = partial(plot_granules, result, function, vectorized=True)
     convergence = partial(plot_convergence, result, problem.optimum)
