@@ -1,4 +1,5 @@
 import csv
+import functools
 import gc
 import itertools
 import json
@@ -7,7 +8,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 import matplotlib
+import omegaconf.grammar_parser
 import pytest
+import yaml
 from hypothesis import settings
 
 from hgqga.cli import main
@@ -43,6 +46,12 @@ def _no_helpers(monkeypatch):
     monkeypatch.setattr("hgqga.running.helpers._MOST_CORES", 1)
 
 
+@pytest.fixture(autouse=True)
+def _no_waiting_for_the_disk(monkeypatch):
+    """No test loses power. Those of syncing watch for the call."""
+    monkeypatch.setattr(os, "fsync", lambda descriptor: None)
+
+
 @pytest.fixture
 def accounts_file(monkeypatch, tmp_path):
     """Qiskit reads the home folder once, at import, so its path is set apart."""
@@ -64,6 +73,20 @@ def ibm(monkeypatch, accounts_file):
     server.server_close()
 
 
+_parsed_interpolation = functools.cache(omegaconf.grammar_parser.parse)
+
+
+@pytest.fixture
+def _hydra_without_repeats(monkeypatch):
+    """Composing is most of a small job's time. Tests that start the real command do all of it."""
+    # Hydra composes a command once more to look for a `hydra.mode`, which none here has,
+    monkeypatch.setattr("hydra._internal.hydra.Hydra.get_mode", lambda *_, **__: None)
+    # and each job of a sweep once more to see that it can, which listing them has shown.
+    monkeypatch.setattr("hydra.plugins.sweeper.Sweeper.validate_batch_is_legal", lambda *_: None)
+    monkeypatch.setattr("omegaconf.base.parse", _parsed_interpolation)
+    monkeypatch.setattr("yaml.SafeLoader", getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+
+
 class Outcome(NamedTuple):
     """What one `hgqga` command did."""
 
@@ -82,7 +105,7 @@ class Outcome(NamedTuple):
 
 
 @pytest.fixture
-def cli(tmp_path, monkeypatch, capsys):
+def cli(tmp_path, monkeypatch, capsys, _hydra_without_repeats):
     """Runs the command in this process, in an empty folder. Reports are made only on request."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("HYDRA_FULL_ERROR", "1")  # so that the command's own setting is undone

@@ -20,7 +20,7 @@ SMALLER = {
     r"(task|experiment)=robustness": "runs=2 maxfev=3 task.problems=[f1]",
     r"task=validate": "runs=5 task.shots=20 algorithm.levels=1 algorithm.iterations=2 seed=1",
     r"backend=ibm": "runs=2 maxfev=6",
-    r"runs=\d{4}": "runs=10",
+    r"runs=\d{3}": "runs=10",
 }
 
 
@@ -41,9 +41,10 @@ def run(command, report=False):
         assert shlex.join([program, *arguments]) in map(tidy, ci_lines())
         return
     assert program == "hgqga"
-    if "hydra/launcher=slurm" in arguments:
+    if any(a.startswith("hydra/launcher=") for a in arguments):  # they have tests of their own
+        assert main([*(a for a in arguments if a.startswith("hydra")), "--cfg", "hydra"]) == 0
         arguments = [a for a in arguments if not a.startswith("hydra")]
-        arguments.append("hydra/launcher=submitit_local")
+        arguments += ["hydra/launcher=joblib", "hydra.launcher.n_jobs=1"]  # in this process
     for pattern, smaller in SMALLER.items():
         if re.search(pattern, command):
             arguments += smaller.split()

@@ -1,3 +1,4 @@
+import contextlib
 import inspect
 import json
 import os
@@ -38,21 +39,23 @@ def test_with_no_arguments_it_is_the_case_study(cli):
 @pytest.mark.parametrize("backend", ["numpy", "pennylane", "cirq", "ibm_fake", "pool"])
 @pytest.mark.parametrize("choice", ["problem=f1", "problem=rastrigin", "algorithm=adaptive"])
 def test_every_backend(cli, backend, choice):
-    result = cli(choice, f"backend={backend}", "maxfev=72").json()
+    maxfev = 9 if backend == "ibm_fake" else 72  # each of its generations takes long
+    result = cli(choice, f"backend={backend}", f"maxfev={maxfev}").json()
     function = hgqga.get_problem(result["problem"]).function
-    assert result["nfev"] == 72
+    assert result["nfev"] == maxfev
     assert result["fun"] == pytest.approx(function(np.array(result["x"])))
 
 
-@pytest.mark.parametrize("backend", ["numpy", "pennylane", "cirq"])
-def test_thirty_qubits_take_under_a_gibibyte(tmp_path, backend):
-    script = (
-        "import sys, hgqga.cli; assert hgqga.cli.main(sys.argv[1:]) == 0;"
-        "print([line for line in open('/proc/self/status') if 'VmHWM' in line][0])"
-    )
+def test_thirty_qubits_take_under_a_gibibyte_on_every_simulator(tmp_path):
+    script = """
+import hgqga.cli
+for backend in "numpy", "pennylane", "cirq":
+    assert hgqga.cli.main(["problem=rastrigin", f"backend={backend}"]) == 0
+print([line for line in open("/proc/self/status") if "VmHWM" in line][0])
+"""
     if not os.access("/proc/self/status", os.R_OK):
         pytest.skip("the peak memory is read from /proc")
-    command = [sys.executable, "-c", script, "problem=rastrigin", f"backend={backend}"]
+    command = [sys.executable, "-c", script]
     out = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True).stdout
     assert int(out.split()[-2]) < 2**20  # kB
 
@@ -204,15 +207,14 @@ def test_a_folder_that_cannot_be_written(cli, tmp_path):
     assert not (tmp_path / "evaluated").exists()
 
 
-def test_a_progress_bar_on_a_terminal_and_none_in_a_pipe(tmp_path):
-    command = [sys.executable, "-m", "hgqga", "task=tune", "problem=f1", "report=false"]
-    piped = subprocess.run(command, cwd=tmp_path, capture_output=True, check=True)
-    assert piped.stderr == b""
-    assert not re.search(rb"[\r\x1b]", piped.stdout)
+def test_a_progress_bar_on_a_terminal_and_none_in_a_pipe(cli):
+    piped = cli("task=tune", "problem=f1")
+    assert piped.err == ""
+    assert not re.search(r"[\r\x1b]", piped.out)
     ours, theirs = os.openpty()
     termios.tcsetwinsize(theirs, (24, 100))
-    subprocess.run(command, cwd=tmp_path, stdout=subprocess.DEVNULL, stderr=theirs, check=True)
-    os.close(theirs)
+    with os.fdopen(theirs, "w") as terminal, contextlib.redirect_stderr(terminal):
+        cli("task=tune", "problem=f1")
     assert b"/34560" in os.read(ours, 4096)
     os.close(ours)
 

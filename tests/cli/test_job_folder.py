@@ -1,6 +1,6 @@
 """Any sequence of stops, resumes and lost files, on one job or sweep.
 
-`HGQGA_EXAMPLES=500 make test ARGS=tests/cli/test_job_folder.py` runs it long.
+`HGQGA_EXAMPLES=200 make test ARGS=tests/cli/test_job_folder.py` runs it long.
 """
 
 import builtins
@@ -286,6 +286,7 @@ class JobFolder(RuleBasedStateMachine):
 
 
 @pytest.mark.parametrize("number", [1, 2])
+@pytest.mark.usefixtures("cli")
 def test_nothing_is_paid_twice_or_lost_and_a_refusal_changes_nothing(
     ibm, monkeypatch, tmp_path, number
 ):
@@ -294,7 +295,6 @@ def test_nothing_is_paid_twice_or_lost_and_a_refusal_changes_nothing(
         return run(job)
 
     monkeypatch.setattr(Job, "run", run_job)
-    monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
     chosen = settings(
         max_examples=EXAMPLES,
         stateful_step_count=5,

@@ -162,11 +162,9 @@ def test_mistakes(cli, overrides, said):
 
 
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
-def test_a_sweep_under_a_launcher(cli, tmp_path, launcher):
+def test_a_sweep_under_a_launcher(cli, launcher):
     sweep = "-m", "algorithm=algorithms.creep:Creep,hgqga", "problem=f1", "seed=4", "report=false"
-    command("-m", "hgqga", *sweep, f"hydra/launcher={launcher}", "hydra.sweep.dir=there")
-    outcome = cli(*sweep)
-    rows = outcome._replace(folder=tmp_path / "there").rows("sweep")
+    rows, outcome = cli(*sweep, f"hydra/launcher={launcher}").rows("sweep"), cli(*sweep)
     assert [row["fun"] for row in rows] == [row["fun"] for row in outcome.rows("sweep")]
     assert float(rows[0]["fun"]) == from_python("algorithms/creep.py:Creep").fun
     assert "Creep" in rows[0]["algorithm"]

@@ -178,15 +178,15 @@ def test_changed_code_is_named_once(cli, stopped):
     assert cli(f"resume={folder}").err == ""
 
 
-@pytest.mark.parametrize("again", ["resume", "same command"])
 @pytest.mark.parametrize("sweep", [[], ["-m", "seed=1,2"]])
-@pytest.mark.parametrize("change", ["workers=0", "maxfev=1", "algorithm.mu=0.9"])
-def test_a_refusal_changes_no_byte(cli, stopped, again, sweep, change):
+def test_a_refusal_changes_no_byte(cli, stopped, sweep):
     command = [*sweep, *OWN, "maxfev=3"]
     folder = stopped(1, *command).folder
     before = contents(folder)
-    cli(*([f"resume={folder}"] if again == "resume" else command), change, folder=folder, status=1)
-    assert contents(folder) == before
+    for again in [f"resume={folder}"], command:
+        for change in "workers=0", "maxfev=1", "algorithm.mu=0.9":
+            cli(*again, change, folder=folder, status=1)
+            assert contents(folder) == before
 
 
 def test_a_job_that_never_could_start_holds_up_no_other(cli, stopped):

@@ -40,18 +40,13 @@ def sweep(tmp_path):
 
 
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
-def test_launchers_agree_and_a_failed_job_loses_no_other(cli, sweep, tmp_path, launcher):
+def test_launchers_agree_and_a_failed_job_loses_no_other(cli, sweep, launcher):
     basic = cli(*sweep, status=1)
     assert [row["status"] for row in basic.rows("sweep")] == ["failed", "failed", "done", "done"]
     assert "Job 1: loss raised RuntimeError: not today" in basic.out
-    there = [f"hydra/launcher={launcher}", "hydra.sweep.dir=there", "report=false"]
-    done = subprocess.run(
-        [sys.executable, "-m", "hgqga", *sweep, *there], capture_output=True, text=True
-    )
-    assert done.returncode == 1
+    other = cli(*sweep, f"hydra/launcher={launcher}", status=1)
     table = basic.out.partition("Sweep\n")[2].partition("Output")[0]
-    assert table in done.stdout
-    other = basic._replace(folder=tmp_path / "there")
+    assert table in other.out
     assert all(other.rows(f"{job}/history") == basic.rows(f"{job}/history") for job in (2, 3))
 
 

@@ -27,13 +27,7 @@ def journal(tmp_path):
     return tmp_path / "run.jsonl"
 
 
-@pytest.fixture
-def unsynced(monkeypatch):
-    """For tests that write thousands of lines, and lose no power."""
-    monkeypatch.setattr(os, "fsync", lambda descriptor: None)
-
-
-def test_stopped_at_each_evaluation_in_turn(algorithm, tmp_path, unsynced):
+def test_stopped_at_each_evaluation_in_turn(algorithm, tmp_path):
     whole = minimize(bowl, UNIT, algorithm=algorithm, seed=7)
     for stop in range(1, whole.nfev + 1):
         journal, error = tmp_path / str(stop), [KeyboardInterrupt, OSError][stop % 2]
@@ -47,6 +41,9 @@ def test_stopped_at_each_evaluation_in_turn(algorithm, tmp_path, unsynced):
 KILLED = """
 import os, signal, sys, hgqga
 from tests.spies import bowl
+import portalocker  # once, and not in each fork
+os.fsync = lambda descriptor: None
+hgqga.minimize(bowl, (0, 1), maxfev=3)
 for stop in range(1, 73):
     if os.fork() == 0:
         calls = []
@@ -61,7 +58,7 @@ for stop in range(1, 73):
 """
 
 
-def test_killed_at_each_of_its_72_evaluations(tmp_path, unsynced):
+def test_killed_at_each_of_its_72_evaluations(tmp_path):
     subprocess.run(
         [sys.executable, "-c", KILLED, tmp_path], check=True, cwd=Path(__file__).parents[2]
     )
@@ -96,7 +93,7 @@ def test_a_finished_run_asks_for_nothing_and_writes_nothing(algorithm, journal):
         json.loads(line, parse_constant=pytest.fail)
 
 
-def test_a_journal_cut_at_any_byte_resumes(journal, unsynced):
+def test_a_journal_cut_at_any_byte_resumes(journal):
     whole = minimize(bowl, UNIT, journal=journal, **SHORT)
     content = journal.read_bytes()
     for cut in range(len(content)):

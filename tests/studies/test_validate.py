@@ -43,8 +43,7 @@ def test_adaptives_circuits_too(cli):
     ("kind", "check"),
     [
         ("ReversedBits", "outcomes"),
-        ("DroppedCnot", "outcomes"),
-        ("DroppedCnot", "whole runs"),
+        ("DroppedCnot", "outcomes, whole runs"),
         ("HalvedAngle", "outcomes"),
         ("FrozenSeed", "fresh draws"),
         ("FrozenPieceSeed", "fresh draws"),
@@ -57,7 +56,7 @@ def test_a_faulty_plugin_is_caught(cli, plugin, kind, check):
     outcome = cli("task=validate", "task.backends=[numpy,plugin]", "seed=1", status=1)
     sound, wrong = outcome.json("summary")["backends"].values()
     assert sound["agrees"]
-    assert wrong["p_values"][check] < 1e-3
+    assert all(wrong["p_values"][each] < 1e-3 for each in check.split(", "))
     assert "DISAGREES" in outcome.out
     assert "disagree with the exact results: plugin" in outcome.err
 

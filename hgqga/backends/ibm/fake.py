@@ -1,6 +1,6 @@
 """IBM's noisy snapshots of its devices, simulated here."""
 
-from functools import cached_property
+from functools import lru_cache
 from typing import Any
 
 from qiskit_aer import AerSimulator
@@ -26,6 +26,14 @@ class _Simulator(AerSimulator):  # type: ignore[misc]
         return self
 
 
+@lru_cache(4)  # its noise model takes seconds to build, and a sweep needs it for every job
+def _snapshot(name: str) -> Device:
+    snapshot = _SNAPSHOTS[name]()
+    # A state vector of a packed large device would not fit in memory; its MPS is tiny.
+    simulator = _Simulator.from_backend(snapshot, method="matrix_product_state")
+    return Device(snapshot.name, snapshot.target, simulator)
+
+
 class IBMFakeBackend(base.SamplerBackend):
     """`device` names a snapshot, such as `guadalupe`, `sherbrooke` or `fez`."""
 
@@ -44,15 +52,8 @@ class IBMFakeBackend(base.SamplerBackend):
         super().__init__(device, Spending(max_jobs, max_seconds), timeout, retries)
         self._jobs: dict[str, Any] = {}
 
-    @cached_property
-    def _snapshot(self) -> Device:
-        snapshot = _SNAPSHOTS[str(self.device)]()
-        # A state vector of a packed large device would not fit in memory; its MPS is tiny.
-        simulator = _Simulator.from_backend(snapshot, method="matrix_product_state")
-        return Device(snapshot.name, snapshot.target, simulator)
-
     def _connect(self, sending: bool) -> Device:
-        return self._snapshot
+        return _snapshot(str(self.device))
 
     def _submit(
         self, device: Device, circuits: list[Any], shots: int, seed: int, note: Note
