@@ -99,7 +99,7 @@ def plot_heat_map(panel: Panel, keys: Sequence[Key], width: float) -> Figure:
 def plot_effects(panel: Panel, keys: Sequence[Key], width: float) -> Figure:
     """For each key, the runs of all the settings that share each of its values."""
     rows = math.ceil(len(keys) / 2)
-    figure = new_figure(width, 0.3 + 2.3 * rows)
+    figure = new_figure(width, 0.3 + 2.7 * rows)
     figure.suptitle(_short(panel.title), x=0.01, ha="left", fontsize=11, parse_math=False)
     for number, key in enumerate(keys):
         axes = figure.add_subplot(rows, 2, number + 1)
