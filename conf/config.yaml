@@ -14,7 +14,7 @@ target: null     # stop once a value is this good
 x0: null         # a point to evaluate first
 prior: null      # a table of evaluations that are already made
 cache: false     # never evaluate one point twice
-bank: false      # measure the circuits' pieces in advance, in one job
+bank: false      # measure the circuits' pieces in advance, in one hardware job
 workers: 1       # processes that evaluate the function; -1 for every usable core
 timeout: null    # seconds after which one evaluation is ended
 on_error: raise  # or skip: an evaluation that fails counts as a failed point

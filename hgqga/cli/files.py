@@ -76,7 +76,11 @@ def write_csv(path: Path, columns: Mapping[str, Any]) -> None:
         writer.writerow(map(_inert, columns))
         for start in range(0, max(map(len, columns.values()), default=0), _ROWS_AT_ONCE):
             cells = [_cells(column[start : start + _ROWS_AT_ONCE]) for column in columns.values()]
-            writer.writerows(zip(*cells, strict=True))
+            rows = zip(*cells, strict=True)
+            if all(isinstance(column, np.ndarray) for column in columns.values()):
+                file.writelines(",".join(row) + "\r\n" for row in rows)  # numbers need no quotes
+            else:
+                writer.writerows(rows)
 
 
 def write_records(path: Path, records: Sequence[Mapping[str, Any]]) -> None:

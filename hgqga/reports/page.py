@@ -21,8 +21,11 @@ from hgqga.tables import Link, Table, cell
 _FOR_PRINT: Any = {
     "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
     "ps.fonttype": 42,  # or matplotlib 3.11 embeds a font in a PDF once more for a π or a minus
+    "text.hinting": "none",  # it is for pixels
     "svg.hashsalt": "hgqga",  # so that the same figure gives the same file
 }
+# Both come with matplotlib. The first suits a journal, and is the quicker to embed by far.
+_FONTS: Any = {"font.family": ["STIXGeneral", "DejaVu Sans"]}
 _DPI = 200  # of a crowd of points, which is drawn as an image
 _WORTH_SHARING = 4  # figures, which outlast a helper's start
 
@@ -81,7 +84,10 @@ def drawn(figure: Figure | Callable[[], Figure]) -> Drawing:
     """Make the figure if need be, and save it in memory."""
     logging.getLogger("fontTools").setLevel(logging.WARNING)  # Hydra would print its every step
     svg, pdf = io.BytesIO(), io.BytesIO()
-    with matplotlib.rc_context(_FOR_PRINT), _collecting_no_garbage():
+    keys: Any = "font.family", "font.sans-serif"
+    has_own_font = any(matplotlib.rcParams[k] != matplotlib.rcParamsDefault[k] for k in keys)
+    settings = _FOR_PRINT if has_own_font else _FOR_PRINT | _FONTS
+    with matplotlib.rc_context(settings), _collecting_no_garbage():
         figure = figure() if callable(figure) else figure
         if engine := figure.get_layout_engine():  # or each save would lay it out, and draw it twice
             engine.execute(figure)

@@ -18,7 +18,7 @@ from hgqga.arrays import Floats
 
 INK, FAINT, POINTS, GRANULE, BEST = "#24303f", "#aab3bf", "#2166ac", "#f0a830", "#c81e32"
 LARGEST = 1e150  # matplotlib multiplies coordinates together
-SMALL = 9  # points, of tick labels
+SMALL = 10  # points, of tick labels
 
 _BOX, _BEST_BOX = "#d6e4f2", "#f6bcc2"
 _CROWD = 5000  # points, beyond which they are drawn as an image
@@ -32,10 +32,12 @@ def new_figure(width: float, height: float) -> Figure:
 
 def dress(axes: Axes, x: str = "", y: str = "", title: str = "") -> None:
     """Label the axes. Names come from users, so a $ in one is not mathematics."""
-    axes.set_xlabel(x, parse_math=False)
-    axes.set_ylabel(y, parse_math=False)
+    axes.set_xlabel(x, fontsize=11, parse_math=False)
+    axes.set_ylabel(y, fontsize=11, parse_math=False)
+    if not x:
+        axes.xaxis.set_label_coords(0, 0)  # or matplotlib measures every tick to place no label
     # A line above the ticks' offset. To choose `y`, matplotlib would measure every label again.
-    axes.set_title(title, loc="left", y=1, pad=15, fontsize=11, parse_math=False)
+    axes.set_title(title, loc="left", y=1, pad=15, fontsize=12, parse_math=False)
     axes.spines[["top", "right"]].set_visible(False)
     axes.tick_params(labelsize=SMALL)
 

@@ -97,7 +97,7 @@ class Result:
     @property
     def jobs(self) -> list[dict[str, Any]]:
         """The hardware jobs behind the call, with their ids and the usage that was reported."""
-        return self._results.hardware_jobs
+        return self._results.jobs
 
     def _generation(self, step: Step, proposal: Proposal, number: int) -> Generation:
         used, level = step.used[self.run], int(proposal.level[self.run])
@@ -177,7 +177,7 @@ class Results(Sequence[Result]):
         hardware_jobs: list[dict[str, Any]],
     ) -> None:
         self.settings, self.histories = settings, histories
-        self.backend, self.hardware_jobs = backend, hardware_jobs
+        self.backend, self.jobs = backend, hardware_jobs
         self.nfev, self._status = histories.nfev, status
         self._step_count = len(histories.steps)
         self.x, self.fun = best_evaluations(settings, histories)

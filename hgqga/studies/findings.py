@@ -137,7 +137,7 @@ def hold_contests(
 
     def summarise(trial: Call, results: Results) -> tuple[Floats, Curve | None, Rows, Rows]:
         own = [] if column is None else run_rows(trial.problem, results, **{column: None})
-        return results.fun, convergence(results) if curves else None, results.hardware_jobs, own
+        return results.fun, convergence(results) if curves else None, results.jobs, own
 
     contests = [Contest(next(iter(trials.values())).problem, {}) for trials in fields]
     summaries, rows = runner.run([trial for _, _, trial in entries], summarise), []

@@ -78,6 +78,9 @@ def test_columns_are_written_as_the_csv_module_writes_rows(tmp_path, monkeypatch
         rest = ['\'=f, "g"', None, 2**70, [0.1, -2.0]]
         csv.writer(file).writerows([["'=a", *header[1:]], *([*row, *rest] for row in rows)])
     assert (tmp_path / "columns").read_bytes() == (tmp_path / "rows").read_bytes()
+    files.write_csv(tmp_path / "arrays", {"a": odd, "b": count, "c": bits})
+    files.write_csv(tmp_path / "mixed", {"a": odd.tolist(), "b": count, "c": bits})
+    assert (tmp_path / "arrays").read_bytes() == (tmp_path / "mixed").read_bytes()
 
 
 @pytest.fixture

@@ -4,6 +4,7 @@ import io
 import itertools
 import re
 
+import matplotlib
 import numpy as np
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -129,9 +130,15 @@ def test_a_result_without_evaluations_can_be_drawn():
 
 def test_a_pdf_embeds_truetype_for_usual_and_unusual_letters(caplog):
     caplog.set_level("INFO")
-    pdf = drawn(lambda: plot_boxes("δ and Ж", {"a": np.arange(3.0)}, "")).pdf
+    pdf = drawn(lambda: plot_boxes("δ, Ж and ა", {"a": np.arange(3.0)}, "")).pdf
     fonts = set(re.findall(rb"/BaseFont /\w+\+([\w-]+)", pdf))
-    assert fonts == {b"DejaVuSans"}
+    assert fonts == {b"STIXGeneral-Regular", b"DejaVuSans"}
     assert b"/FontFile2" in pdf
     assert b"/Type3" not in pdf
     assert not caplog.records
+
+
+def test_a_report_keeps_the_font_of_the_users_matplotlibrc():
+    with matplotlib.rc_context({"font.family": "DejaVu Serif"}):
+        pdf = drawn(lambda: plot_boxes("f", {"a": np.arange(3.0)}, "")).pdf
+    assert set(re.findall(rb"/BaseFont /\w+\+([\w-]+)", pdf)) == {b"DejaVuSerif"}

@@ -163,8 +163,9 @@ def review_unnoted_problem_file(config: Config, overrides: Sequence[str]) -> Non
 def _warn_of_edits(path: Path, before: Config) -> None:
     """Say which keys of a problem file are no longer those that the job began with."""
     defaults = conf.load("problem/custom")
-    before, now = {**defaults, **before}, {**defaults, **(_keys_now(path) or before)}
-    if keys := [key for key in now if repr(now[key]) != repr(before[key])]:
+    before, now = {**defaults, **before}, {**defaults, **_keys_now(path)}
+    keys = [key for key in now if repr(now[key]) != repr(before[key])]
+    if keys and path.exists():
         checks.warn(
             f"{path} has changed since the job began, in {', '.join(keys)}. The job goes on as it "
             "began. To use the new file, start a new job; with algorithm=adaptive, prior= takes "

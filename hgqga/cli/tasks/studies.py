@@ -14,6 +14,7 @@ from hgqga.cli.errors import Unsuccessful
 from hgqga.cli.problem.config import problems
 from hgqga.cli.tasks import building
 from hgqga.cli.terminal import show
+from hgqga.running import helpers
 from hgqga.running.runner import Runner
 from hgqga.studies import compare as comparison
 from hgqga.studies import robustness as robustness_study
@@ -91,6 +92,8 @@ def publish(findings: Findings, config: Config, folder: Path) -> dict[str, Any]:
         files.write_records(folder / "convergence.csv", _curve_rows(findings))
     show(f"{findings.title}, seed {config['seed']}", *findings.tables)
     if config["report"]:
+        if len(findings.contests) > 1:
+            helpers.preload("hgqga.reports.study")
         from hgqga.reports.study import write_study_report  # late: it loads matplotlib
 
         boxes = [(c.problem.name, c.values, c.winner) for c in findings.contests]

@@ -28,7 +28,7 @@ from hgqga.running.result import Result
 
 _FLOOR = 1e-16  # a logarithmic axis has no zero
 _MOST_LINES = 30  # with more levels, only those with a label get a line
-_LETTER = 0.012  # of the axis, about
+_LETTER = 0.013  # of the axis, about
 
 
 def plot_convergence(result: Result, optimum: float | None = None) -> Figure:

@@ -70,13 +70,13 @@ def plot_heat_map(panel: Panel, keys: Sequence[Key], width: float) -> Figure:
     mesh = axes.pcolormesh(np.ma.masked_invalid(means), cmap=colours, norm=norm)
     bar = figure.colorbar(mesh, pad=0.02)
     panel.scale(bar.ax, "y")
-    bar.ax.tick_params(labelsize=8)
+    bar.ax.tick_params(labelsize=9)
     texts = _distinct(means)
     if cell > _inches(texts.values()) and tall / len(down.labels) > 0.18:
         for (row, column), text in texts.items():
             shade = mesh.to_rgba(np.ma.masked_invalid([means[row, column]]))[0]
             ink = "white" if shade[3] and shade[1] < 0.6 else INK
-            axes.text(column + 0.5, row + 0.5, text, c=ink, ha="center", va="center", size=8)
+            axes.text(column + 0.5, row + 0.5, text, c=ink, ha="center", va="center", size=9)
     if panel.best is not None:
         corner = (panel.best[0], panel.best[1]) if turned else (panel.best[1], panel.best[0])
         axes.add_patch(
@@ -100,7 +100,7 @@ def plot_effects(panel: Panel, keys: Sequence[Key], width: float) -> Figure:
     """For each key, the runs of all the settings that share each of its values."""
     rows = math.ceil(len(keys) / 2)
     figure = new_figure(width, 0.3 + 2.7 * rows)
-    figure.suptitle(_short(panel.title), x=0.01, ha="left", fontsize=11, parse_math=False)
+    figure.suptitle(_short(panel.title), x=0.01, ha="left", fontsize=12, parse_math=False)
     for number, key in enumerate(keys):
         axes = figure.add_subplot(rows, 2, number + 1)
         pooled = [
