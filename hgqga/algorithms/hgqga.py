@@ -80,9 +80,9 @@ class HGQGA(Algorithm):
         group = np.arange(length) // int(np.ceil(length / (m - 1)))  # m − 1 consecutive groups
         # The others take them in random order. The best comes last, when none is left.
         order = np.where(population.elite[..., 0], np.inf, population.order)
-        turn = order.argsort(kind="stable").argsort(kind="stable")
-        turn[~population.found] = m  # a run without a best has nothing to copy
-        population.entangle(group == turn[..., None], population.best)
+        taker = order.argsort(kind="stable")[:, None, group]  # the chromosome that takes each qubit
+        copies = taker == np.arange(m)[:, None]
+        population.entangle(copies & population.found[:, None, None], population.best)
 
     def mutate(self, population: Population, rng: Generator) -> None:
         """RY mutation: with probability μ a free qubit gets RY(−2θ), which swaps P(0) and P(1)."""

@@ -55,7 +55,7 @@ def get_backend(name: str, **options: Any) -> Backend:
     """
     name = checks.choice("backend", name, backend_names())
     kind = backend_class(name)
-    parameters = inspect.signature(kind).parameters
+    parameters = inspect.signature(kind).parameters if options else {}
     if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
         checks.keys(f"option of backend {name}", options, parameters)
     backend = kind(**options)

@@ -1,5 +1,6 @@
 """The chromosomes of many runs within one level, and the circuit that is being built of them."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -126,10 +127,10 @@ class Population:
         if array.shape == self.shape and array.dtype == kind:
             return array
         shape = array.shape + (1,) * (3 - array.ndim)
-        fits = len(shape) == 3 and all(n in (1, m) for n, m in zip(shape, self.shape, strict=True))
-        numeric = array.dtype.kind in "biuf"
-        if fits and numeric and (kind is not np.bool_ or np.isin(array, (0, 1)).all()):
-            return np.full(self.shape, array.reshape(shape), kind)
+        numeric = array.ndim <= 3 and array.dtype.kind in "biuf"
+        if numeric and (kind is not np.bool_ or np.isin(array, (0, 1)).all()):
+            with contextlib.suppress(ValueError):  # it does not broadcast
+                return np.full(self.shape, array.reshape(shape), kind)
         content = "true or false" if kind is np.bool_ else "numbers"
         found = f"{array.dtype} of shape {array.shape}" if array.ndim else checks.shown(given)
         raise checks.BadValue(

@@ -178,14 +178,13 @@ class Results(Sequence[Result]):
     ) -> None:
         self.settings, self.histories = settings, histories
         self.backend, self.jobs = backend, hardware_jobs
-        self.nfev, self._status = histories.nfev, status
+        self.nfev, self._nit, self._status = histories.nfev, nit, status
         self._step_count = len(histories.steps)
         self.x, self.fun = best_evaluations(settings, histories)
         self.fun_error: list[float | None] = [None] * settings.runs
         for run, found in enumerate(estimates or ()):
             if found is not None:
                 self.x[run], self.fun[run], self.fun_error[run] = found
-        self._columns: list[Any] = [self.fun, self.nfev, nit]  # of `_result`
 
     def origins(self) -> Origins:
         """The generation and chromosome of every evaluation, without making each run's own."""
@@ -221,7 +220,8 @@ class Results(Sequence[Result]):
         return len(self.fun)
 
     def __iter__(self) -> Iterator[Result]:
-        return map(self._result, range(len(self)), *(a.tolist() for a in self._columns))
+        columns = self.fun.tolist(), self.nfev.tolist(), self._nit.tolist()
+        return map(self._result, range(len(self)), *columns)
 
     def __repr__(self) -> str:
         return f"<{len(self)} results, the best of them {self.best!r}>"
@@ -234,7 +234,7 @@ class Results(Sequence[Result]):
         run = range(len(self.fun))[index]
         if isinstance(run, range):
             return [self[each] for each in run]
-        return self._result(run, *(array.item(run) for array in self._columns))
+        return self._result(run, self.fun.item(run), self.nfev.item(run), self._nit.item(run))
 
     def _result(self, run: int, fun: float, nfev: int, nit: int) -> Result:
         settings = self.settings

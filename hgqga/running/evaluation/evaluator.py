@@ -118,10 +118,9 @@ class CallEvaluator:
         self._apart = evaluator.skips and folder is not None and not problem.built_in
         # A study keeps the journals of its many calls in a folder below the job's.
         study = folder is not None and call.journal is not None and call.journal.parent != folder
-        name = call.journal.stem if study and call.journal else ""
-        self._folder = (folder or Path()).absolute() / "evaluations" / name
+        self._name = call.journal.stem if study and call.journal else ""
         works = problem in evaluator.working
-        self._skipped = failures.Skipped(name, works) if evaluator.skips else None
+        self._skipped = failures.Skipped(self._name, works) if evaluator.skips else None
         self._leftovers = Leftovers(call)
         self._inspected = False
 
@@ -199,10 +198,11 @@ class CallEvaluator:
         self, program: Program, loop: Loop, places: Ints, points: Floats, arrive: Arrive
     ) -> None:
         children, timeout = self._workers.children, self._workers.timeout
+        home = (self._evaluator.folder or Path()).absolute() / "evaluations" / self._name
 
         def run(index: int) -> float:
             run, number = loop.label(int(places[index]))
-            folder = self._folder / (f"run{run}" if loop.settings.runs > 1 else "") / str(number)
+            folder = home / (f"run{run}" if loop.settings.runs > 1 else "") / str(number)
             return program.run(points[index], folder, children, timeout)
 
         self._workers.supervise(run, range(len(points)), arrive)
