@@ -176,7 +176,7 @@ def _in_order(header: list[str], rows: list[Row], space: Space) -> list[int]:
     values = [labels.index(word) for word in words if word in labels][:1] or places[-1:]
     places = [p for p in places if labels[p].startswith("params")] or places
     places = [place for place in places if place not in values]
-    taken = checks.shown([header[place] for place in places])
+    taken = checks.shown([header[place] for place in places] or header)
     remedy = f"name them {', '.join(names[:3])}{', ...' * (len(names) > 3)} and fun"
     if len(places) != len(names):
         raise checks.BadValue(

@@ -117,6 +117,12 @@ def test_a_prior_without_values_gets_a_warning(tmp_path, rows, said):
         adaptive(bowl, (0, 1), prior=tmp_path / "old.csv")
 
 
+def test_a_row_of_units_that_hides_the_header_is_shown(tmp_path):
+    (tmp_path / "old.csv").write_text("rate,shift,fun\n-,-,-\n0.1,0.5,3\n")
+    with pytest.raises(ValueError, match=r"which of \['-', '-', '-'\] .* name them x\[0\]"):
+        adaptive(bowl, B, prior=tmp_path / "old.csv")
+
+
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="this system has no taskset")
 @pytest.mark.parametrize("limit", ["taskset", "SLURM_CPUS_PER_TASK"])
 def test_all_cores_are_those_that_we_may_use(monkeypatch, limit):
