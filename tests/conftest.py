@@ -26,10 +26,11 @@ def pytest_collection_finish():
 
 
 @pytest.fixture(autouse=True)
-def _no_real_ibm_account(monkeypatch, tmp_path_factory):
+def _no_real_account(monkeypatch, tmp_path_factory):
     """No test, nor any process that it starts, may find the developer's own credentials."""
     for name in [name for name in os.environ if name.startswith("QISKIT_IBM_")]:
         monkeypatch.delenv(name)
+    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
     monkeypatch.setenv("MPLCONFIGDIR", matplotlib.get_cachedir())  # keep its font cache
     monkeypatch.setenv("HOME", str(tmp_path_factory.getbasetemp()))
 
@@ -71,6 +72,21 @@ def ibm(monkeypatch, accounts_file):
     yield server
     server.shutdown()
     server.server_close()
+
+
+@pytest.fixture
+def meter(monkeypatch, tmp_path):
+    """The bill of the stand-ins in `devices.py`, whose PennyLane devices are then installed."""
+    from tests import devices
+
+    devices.install(tmp_path / "site")
+    monkeypatch.syspath_prepend(tmp_path / "site")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(devices.Meter, "faults", {})
+    monkeypatch.setattr(devices.QueueingQiskit, "states", [])
+    monkeypatch.setattr(devices.Acme, "executed", [])
+    monkeypatch.setattr("hgqga.backends.hardware.faults.FIRST_PAUSE", 0.001)
+    return devices.Meter
 
 
 _parsed_interpolation = functools.cache(omegaconf.grammar_parser.parse)

@@ -6,7 +6,7 @@ import secrets
 import numpy as np
 
 from hgqga.backends import Backend, PiecewiseBackend
-from hgqga.backends.cirq import CirqBackend
+from hgqga.backends.cirq.simulator import CirqSimulator
 from hgqga.backends.numpy import NumpyBackend
 from hgqga.ir import Batch, Circuit
 
@@ -40,7 +40,7 @@ class FrozenSeed(NumpyBackend):
         return super().sample(batch, shots, 42)
 
 
-class FrozenPieceSeed(CirqBackend):
+class FrozenPieceSeed(CirqSimulator):
     def sample_circuit(self, circuit, shots, seed):
         return super().sample_circuit(circuit, shots, 42)
 

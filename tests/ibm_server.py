@@ -16,7 +16,7 @@ from qiskit_ibm_runtime.accounts.account import CloudAccount
 from qiskit_ibm_runtime.api import client_parameters
 from qiskit_ibm_runtime.api.auth import CloudAuth
 
-from hgqga.backends.ibm import faults
+from hgqga.backends.hardware import faults
 
 TOKEN = "s3cret-token-of-the-test-account"
 FREE, PAID = (

@@ -7,3 +7,9 @@ max_jobs: 250      # work that needs more is refused before its first job
 max_seconds: null  # the same, for the estimated QPU seconds
 timeout: 86400     # seconds to wait for one job
 retries: 8         # of one request, after passing faults
+qubits: null
+min_shots: null
+max_shots: null
+circuit_price: null
+shot_price: null
+max_cost: null

@@ -16,6 +16,15 @@ class BackendError(RuntimeError):
     """A backend could not deliver its samples."""
 
 
+def money(amount: float) -> str:
+    """An amount as a plan shows it.
+
+    >>> money(1361.2), money(0.0029)
+    ('1,361.20', '0.0029')
+    """
+    return f"{amount:.2g}" if 0 < amount < 0.01 else f"{amount:,.2f}"
+
+
 @dataclass(frozen=True)
 class Plan:
     """The most that some work will send to one device. `shots` counts over all circuits."""
@@ -27,6 +36,7 @@ class Plan:
     seconds: float | None = None  # the estimated QPU time, where the provider has a formula
     instance: str | None = None  # who is billed, and under which plan
     allowance: float | None = None  # the seconds that the instance has left, if it has a limit
+    cost: float | None = None  # in the currency of the user's prices, if there are any
 
     def __str__(self) -> str:
         text = (
@@ -35,6 +45,8 @@ class Plan:
         )
         if self.seconds is not None:
             text += f", about {self.seconds:,.1f} s of QPU time"
+        if self.cost is not None:
+            text += f", cost {money(self.cost)}"
         if self.instance is not None:
             left = "no limit" if self.allowance is None else f"{self.allowance:,.0f} s left"
             text += f"\nInstance: {self.instance}, with {left}"

@@ -1,4 +1,4 @@
-"""The noise model that `numpy`, `pennylane` and `cirq` share."""
+"""The noise model that `numpy` and the simulators of `pennylane` and `cirq` share."""
 
 from dataclasses import dataclass
 from typing import Any

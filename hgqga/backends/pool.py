@@ -1,27 +1,28 @@
 """Several backends at once: the paper's future work on multiple processors."""
 
+import contextlib
 import dataclasses
 import functools
 import logging
 import math
-import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future
 from typing import Any
 
 import numpy as np
 
 from hgqga import checks, seeds
 from hgqga.arrays import Bits
+from hgqga.backends.background import in_background
 from hgqga.backends.base import Backend, BackendError, Ledger, Plan
+from hgqga.backends.hardware.billing import Billed, Tariff
+from hgqga.backends.hardware.spending import refuse_together
 from hgqga.backends.registry import as_backend
-from hgqga.backends.spending import refuse_together
 from hgqga.ir import Batch, Workload
 
 log = logging.getLogger(__name__)
 
 
-class PoolBackend(Backend):
+class PoolBackend(Backend, Billed):
     """Deals a batch's circuits out to `backends`. If one fails, the others take its share.
 
     Each is a backend, a name, `name:device`, or a mapping of `name` and options.
@@ -59,6 +60,21 @@ class PoolBackend(Backend):
         if len(billed) > 1 and share():
             refuse_together([plan for member in billed for plan in member.plan(share())])
 
+    def tariff(self, widest: int) -> Tariff | None:
+        """That of the dearest member, since any of them may get an order."""
+        tariffs = []
+        for member in self.members:
+            if isinstance(member, Billed):
+                with contextlib.suppress(BackendError):  # `reserve` reports one that is down
+                    tariffs.append(member.tariff(widest))
+        return max(filter(None, tariffs), key=lambda own: (own.is_known, own.least), default=None)
+
+    def recall(self, ledger: Ledger) -> None:
+        for index, member in enumerate(self.members):
+            if isinstance(member, Billed):
+                own = {key: note for key, note in ledger.notes.items() if f"member {index}/" in key}
+                member.recall(Ledger(own))
+
     def _share(self, workloads: Sequence[Workload]) -> list[Workload]:
         """The most that one member gets while none has failed."""
         return [
@@ -81,7 +97,7 @@ class PoolBackend(Backend):
             members, passed_on = notes.get("members"), notes.get("failed") or []
             shares = dict(zip(members, np.array_split(rows, len(members)), strict=True))
             calls = {
-                index: _in_background(
+                index: in_background(
                     self.members[index].run,
                     batch.take(share),
                     shots,
@@ -116,17 +132,3 @@ class PoolBackend(Backend):
             failures, self._failures = "; ".join(self._failures.values()), {}
             raise BackendError(f"every backend of the pool failed. {failures}") from error
         log.warning("%s. The others in the pool take its share.", self._failures[index])
-
-
-def _in_background(function: Callable[..., Bits], *args: Any) -> Future[Bits]:
-    """Not an executor: after Ctrl-C, its threads would keep Python waiting in IBM's queue."""
-    future: Future[Bits] = Future()
-
-    def work() -> None:
-        try:
-            future.set_result(function(*args))
-        except BaseException as error:
-            future.set_exception(error)
-
-    threading.Thread(target=work, daemon=True).start()
-    return future

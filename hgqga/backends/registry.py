@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from importlib import metadata
 from typing import Any
@@ -10,7 +10,7 @@ from typing import Any
 from hgqga import checks
 from hgqga.backends.base import Backend
 
-_EXTRAS = {"pennylane": "pennylane", "cirq": "cirq", "ibm_fake": "ibm", "ibm": "ibm"}
+_EXTRAS = {"ibm_fake": "ibm", **{name: name for name in ("pennylane", "cirq", "qiskit", "ibm")}}
 
 
 class MissingExtra(checks.InputError, ImportError):
@@ -39,12 +39,12 @@ def backend_names() -> list[str]:
     return sorted(_entry_points())
 
 
-def backend_class(name: str) -> type[Backend]:
-    """Import the backend of that name."""
+def backend_maker(name: str) -> Callable[..., Backend]:
+    """Import the backend of that name: its class, or a function that chooses one."""
     name = checks.choice("backend", name, backend_names())
     with needing_extra(_EXTRAS.get(name), f"backend {name}"):
-        kind: type[Backend] = _entry_points()[name].load()
-    return kind
+        maker: Callable[..., Backend] = _entry_points()[name].load()
+    return maker
 
 
 def get_backend(name: str, **options: Any) -> Backend:
@@ -54,11 +54,11 @@ def get_backend(name: str, **options: Any) -> Backend:
     'numpy'
     """
     name = checks.choice("backend", name, backend_names())
-    kind = backend_class(name)
-    parameters = inspect.signature(kind).parameters if options else {}
+    maker = backend_maker(name)
+    parameters = inspect.signature(maker).parameters if options else {}
     if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
         checks.keys(f"option of backend {name}", options, parameters)
-    backend = kind(**options)
+    backend = maker(**options)
     backend.name = name
     return backend
 

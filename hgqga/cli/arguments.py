@@ -1,7 +1,6 @@
 """Turns what people type into what Hydra's grammar accepts, before Hydra writes anything."""
 
 import math
-import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,7 +11,8 @@ from hydra.core.override_parser.types import ChoiceSweep, Quote, QuotedString, R
 from hydra.errors import HydraException
 
 from hgqga import checks
-from hgqga.cli import conf, groups, limits, slips
+from hgqga.backends import credentials
+from hgqga.cli import backends, conf, groups, limits, slips
 from hgqga.cli.problem import syntax
 from hgqga.cli.problem.file import listed_file, read_problem_file
 
@@ -21,6 +21,7 @@ _SECRET = r"(token|api_?key|password|secret)"
 _CREDENTIAL = re.compile(
     rf"QISKIT_IBM_TOKEN|^\+*(\w+_)?{_SECRET}=|^\+*(task\.)?backend.*{_SECRET}\W*[=:]", re.IGNORECASE
 )
+_OPTIONS = re.compile(r"^\+*(?:task|backend)\b.*?\boptions\b(.*)", re.DOTALL)
 CONFIG_FLAGS = ("--config-dir", "-cd", "--config-path", "-cp", "--config-name", "-cn")
 _CUSTOM_KEYS = ("problem.function", "problem.command", "problem.variables")
 
@@ -37,13 +38,16 @@ def checked(typed: Sequence[str]) -> list[str]:
 
 def refuse_credentials(arguments: Sequence[str]) -> None:
     """Hydra saves every override, and quotes it in its errors, so no token may get that far."""
-    token = os.environ.get("QISKIT_IBM_TOKEN", "")
+    secrets = [value for value in credentials.in_environment() if len(value) >= 12]
     for argument in arguments:
-        if _CREDENTIAL.search(argument) or (len(token) >= 12 and token in argument):
-            raise checks.BadValue(
-                "a token is never a setting, since settings are saved. Put it in the environment "
-                "variable QISKIT_IBM_TOKEN, or in IBM's saved account"
-            )
+        options = _OPTIONS.search(argument)
+        keys = re.findall(r"([\w-]+)['\"]?\s*[=:.]", options[1]) if options else []
+        if (
+            _CREDENTIAL.search(argument)
+            or any(map(credentials.is_credential, keys))
+            or any(secret in argument for secret in secrets)
+        ):
+            raise checks.BadValue(backends.NO_CREDENTIALS)
 
 
 def is_for_job(argument: str) -> bool:

@@ -24,7 +24,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from hgqga.cli import arguments, conf, errors, groups, internals
+from hgqga.cli import arguments, backends, conf, errors, groups, internals
 from hgqga.cli.jobs import inputs
 from hgqga.cli.jobs.inputs import Inputs
 from hgqga.cli.jobs.job import FILE, Job
@@ -44,6 +44,7 @@ class BeforeWriting(Callback):
     def on_run_start(self, config: DictConfig, **_: Any) -> None:
         HydraConfig.instance().set_config(config)
         with _errors_past_hydra():
+            backends.refuse_credentials(_unresolved(config))
             folder = Path(str(config.hydra.run.dir)).absolute()
             if (folder / FILE).exists():
                 with env_override(config.hydra.job.env_set):
@@ -156,8 +157,8 @@ def names_launcher(override: str) -> bool:
 
 def job_of(composed: DictConfig, folder: Path, sweep: Inputs | None = None) -> Job:
     """A job that has yet to run, as far as it is known. `HydraConfig` must have been set."""
-    own = OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"])
-    config: Any = OmegaConf.to_container(own)
+    config = _unresolved(composed)
+    backends.refuse_credentials(config)
     for key in config:
         try:
             node = composed[key]
@@ -166,6 +167,11 @@ def job_of(composed: DictConfig, folder: Path, sweep: Inputs | None = None) -> J
         except OmegaConfBaseException:
             continue  # it may name a variable that only the job's machine has
     return _job(config, folder, sweep)
+
+
+def _unresolved(composed: DictConfig) -> Any:
+    own = OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"])
+    return OmegaConf.to_container(own)
 
 
 def _job(config: conf.Config, folder: Path, sweep: Inputs | None) -> Job:

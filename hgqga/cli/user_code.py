@@ -1,4 +1,4 @@
-"""Loads a user's function or class, named as `model.py:loss` or `package.module:loss`."""
+"""Loads a user's function, class or device, named as `model.py:loss` or `package.module:loss`."""
 
 import contextlib
 import importlib
@@ -14,9 +14,12 @@ from types import ModuleType
 from typing import Any
 
 from hgqga import checks
+from hgqga.backends import credentials
 from hgqga.running.evaluation.failures import OF_A_POINT, EvaluationError
 
 _PREFIX = "_hgqga_user_"
+_DEVICE = "backend.device"
+_EXAMPLES = {"algorithm": ("mine.py:Mine", "class"), _DEVICE: ("lab.py:make", "function")}
 
 
 class UserCodeError(Exception):
@@ -77,11 +80,19 @@ def load(spec: str, cwd: Path, key: str) -> Callable[..., Any]:
     return found
 
 
+def device(spec: str) -> Any:
+    """The device that `spec` names, or that the function of that name returns."""
+    found = load(spec, Path.cwd(), _DEVICE)
+    try:
+        return found() if callable(found) else found
+    except (Exception, SystemExit) as error:
+        text = credentials.scrubbed(described(error))
+        raise UserCodeError(f"{spec} raised {text}") from None
+
+
 def _import(spec: str, cwd: Path, key: str) -> tuple[Path, Callable[..., Any]]:
     source, _, name = anchored(spec, [cwd]).rpartition(":")
-    example, kind = (
-        ("mine.py:Mine", "class") if key == "algorithm" else ("model.py:loss", "function")
-    )
+    example, kind = _EXAMPLES.get(key, ("model.py:loss", "function"))
     if not source or not name:
         raise checks.BadValue(f"{key} must look like {example}, got {checks.shown(spec)}")
     path = Path(source) if source.endswith(".py") else None
@@ -98,7 +109,7 @@ def _import(spec: str, cwd: Path, key: str) -> tuple[Path, Callable[..., Any]]:
             offered = [k for k, v in vars(found).items() if callable(v) and k[0] != "_"]
             checks.keys(f"{kind} in {source}", [part], offered)
         found = getattr(found, part)
-    if not callable(found):
+    if not callable(found) and key != _DEVICE:
         raise checks.BadType(f"{spec} must be callable, got {checks.shown(found)}")
     return folder, found
 

@@ -1,6 +1,6 @@
 """One circuit, as plain gates."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from hgqga import checks
@@ -50,3 +50,13 @@ class Circuit:
                 raise checks.BadValue(
                     f"{gate.name} must act on qubits 0 to {self.width - 1}, got {gate.qubits}"
                 )
+
+
+def side_by_side(circuits: Iterable[Circuit]) -> Circuit:
+    """One circuit, in which each of these has the next qubits."""
+    gates, offset = [], 0
+    for circuit in circuits:
+        for gate in circuit.gates:
+            gates.append(Gate(gate.name, tuple(q + offset for q in gate.qubits), gate.angle))
+        offset += circuit.width
+    return Circuit(offset, gates)

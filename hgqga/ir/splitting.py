@@ -1,11 +1,13 @@
 """Exact splitting: qubits that no chain of CNOTs connects are independent."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from hgqga.arrays import Bits, Ints
 from hgqga.ir.batch import Batch, Layer
+from hgqga.ir.circuit import Circuit
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,10 +26,41 @@ class Pieces:
         into[self.circuits[:, None], :, self.qubits] = samples.transpose(0, 2, 1)
 
 
+@dataclass(frozen=True, eq=False)
+class Equals:
+    """The pieces at some `places` of a group, which are all the same circuit."""
+
+    pieces: Pieces
+    places: Ints
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    def circuit(self) -> Circuit:
+        """That circuit."""
+        return self.pieces.batch[self.places[0]]
+
+    def put(self, samples: Bits, into: Bits) -> None:
+        """Share its samples (pieces × shots, width) out among the originals'."""
+        circuits, qubits = self.pieces.circuits[self.places], self.pieces.qubits[self.places]
+        own = samples.reshape(len(self), -1, qubits.shape[1])
+        into[circuits[:, None], :, qubits] = own.transpose(0, 2, 1)
+
+
+def equal_pieces(groups: Sequence[Pieces]) -> list[Equals]:
+    """One for each distinct piece of a batch that has been split."""
+    return [
+        Equals(pieces, np.flatnonzero(places == place))
+        for pieces in groups
+        for distinct, places in [pieces.batch.distinct()]
+        for place in range(distinct.size)
+    ]
+
+
 def split(batch: Batch) -> list[Pieces]:
     """Cut every circuit into its independent pieces, grouped by width, narrowest first.
 
-    >>> from hgqga.ir import Circuit, Gate
+    >>> from hgqga.ir import Gate
     >>> circuit = Circuit(3, [Gate("H", (0,)), Gate("CNOT", (0, 2))])
     >>> [pieces.qubits.tolist() for pieces in split(Batch.of([circuit]))]
     [[[1]], [[0, 2]]]

@@ -15,7 +15,7 @@ from hgqga.ir import Batch, Workload
 from hgqga.running import helpers, result
 from hgqga.running.call import Call
 from hgqga.running.evaluation import EvaluationOptions, Evaluator
-from hgqga.running.journal import CallJournal
+from hgqga.running.journal import CallJournal, Journal
 from hgqga.running.journal.file import refuse_if_live
 from hgqga.running.loading import replay
 from hgqga.running.loop import Loop
@@ -61,11 +61,14 @@ class Runner:
 
     def check(self, call: Call) -> CallJournal | None:
         """Refuse a call that cannot go on from its journal. Returns that, if it has been begun."""
+        for path in call.superseded:
+            Journal(path).remind(call.backend)
         if call.journal is None or not call.journal.is_file():
             return None
         if not self._dry_run:
             refuse_if_live(call.journal)
         journal = CallJournal.of(call, writing=False)
+        journal.remind(call.backend)
         if not call.settings.algorithm.can_restart:  # or else no replay can be refused
             replay(journal)
         return journal

@@ -85,6 +85,7 @@ class Findings:
     tables: Sequence[Table]
     details: Sequence[Table] = ()
     contests: Sequence[Contest] = ()
+    errors: Mapping[str, Any] = field(default_factory=dict)  # a validation's map for each backend
     failure: str = ""
     headline: Mapping[str, float | str | None] = field(default_factory=dict)  # for a sweep's table
 

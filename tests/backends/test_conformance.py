@@ -1,9 +1,11 @@
+import cirq
 import numpy as np
+import pennylane as qml
 import pytest
 
 from hgqga import get_backend
 from hgqga.testing import BackendConformance
-from tests import faulty
+from tests import devices, faulty
 
 
 class TestNumpy(BackendConformance):
@@ -38,6 +40,55 @@ class TestIBMFake(BackendConformance):
 
     def make_backend(self):
         return get_backend("ibm_fake")
+
+
+class TestGenericQiskit(BackendConformance):
+    noise = 0.03
+
+    @pytest.fixture(autouse=True, params=[devices.line, devices.grid, devices.all_to_all])
+    def _device(self, request):
+        self.device = request.param()
+
+    def make_backend(self):
+        return get_backend("qiskit", device=self.device)
+
+
+class TestWillow(BackendConformance):
+    noise, width = 0.05, 30
+
+    def make_backend(self):
+        return get_backend("cirq", device="willow_pink")
+
+
+class TestCirqSampler(BackendConformance):
+    seeded = False
+
+    @pytest.fixture(autouse=True, params=[None, 12])
+    def _size(self, request):
+        self.sampler, self.qubits = cirq.Simulator(seed=1), request.param
+
+    def make_backend(self):
+        return get_backend("cirq", device=self.sampler, qubits=self.qubits)
+
+
+class TestPennyLaneObject(BackendConformance):
+    seeded = False
+
+    @pytest.fixture(autouse=True, params=[None, list("abcdefghij")], ids=["any", "named"])
+    def _device(self, request):
+        self.device = qml.device("default.qubit", wires=request.param, seed=1)
+
+    def make_backend(self):
+        return get_backend("pennylane", device=self.device)
+
+
+@pytest.mark.usefixtures("meter")
+class TestBilledPennyLane(BackendConformance):
+    """At least 100 shots, and fewer at once than the suite asks for."""
+
+    def make_backend(self):
+        limits = {"qubits": 36, "min_shots": 100, "max_shots": 300}
+        return get_backend("pennylane", device="acme.qpu", options={"machine": "forte"}, **limits)
 
 
 class TestNoisyNumpy(BackendConformance):

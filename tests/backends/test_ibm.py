@@ -12,7 +12,7 @@ from qiskit_ibm_runtime import QiskitRuntimeService
 
 import hgqga
 from hgqga import BackendError, get_backend
-from hgqga.backends.ibm import base
+from hgqga.backends.ibm import chip
 from hgqga.ir import Batch, Circuit, Gate
 from tests.ibm_server import FREE, PAID, TOKEN
 
@@ -92,7 +92,7 @@ def test_the_cap_holds_without_a_plan(ibm):
 
 
 def test_more_jobs_only_past_ibms_limit(ibm, monkeypatch):
-    monkeypatch.setattr(base, "MAX_EXECUTIONS", 10)
+    monkeypatch.setattr(chip, "MAX_EXECUTIONS", 10)
     circuits = [Circuit(16, [Gate("X", (q,))]) for q in range(3)]
     bits = get_backend("ibm").run(Batch.of(circuits), 5, 0)
     assert [len(job["params"]["pubs"]) for job in ibm.jobs] == [2, 1]

@@ -61,11 +61,11 @@ def test_a_seed_repeats_with_a_bank():
     def run():
         backend, compiled = hgqga.get_backend("ibm_fake"), []
 
-        def submit(device, circuits, *rest, submit=backend._submit):
+        def submit(circuits, *rest, submit=backend.submit):
             compiled.extend(qasm2.dumps(c).replace(c.cregs[0].name, "c") for c in circuits)
-            return submit(device, circuits, *rest)
+            return submit(circuits, *rest)
 
-        backend._submit = submit
+        backend.submit = submit
         result = hgqga.minimize(sum, (0, 1), backend=backend, bank=True, seed=7, maxfev=24)
         return compiled, result.history.fun.tolist()
 

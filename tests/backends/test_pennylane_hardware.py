@@ -3,38 +3,12 @@
 import re
 
 import numpy as np
-import pennylane as qml
 import pytest
-from pennylane.exceptions import DeviceError
 
 import hgqga
+from tests.devices import Acme
 
-
-class Acme(qml.devices.DefaultQubit):
-    """Counts its executions, and goes offline at number `offline`."""
-
-    executed, offline = [], None
-
-    def __init__(self, wires=None, seed=None):
-        super().__init__(wires=wires, seed=seed)
-
-    def execute(self, circuits, execution_config=None):
-        if len(Acme.executed) == Acme.offline:
-            raise DeviceError("the fridge is warm")
-        Acme.executed += [circuit.shots.total_shots for circuit in circuits]
-        return super().execute(circuits, execution_config)
-
-
-@pytest.fixture(autouse=True)
-def _installed(tmp_path, monkeypatch):
-    info = tmp_path / "site" / "acme-1.0.dist-info"
-    info.mkdir(parents=True)
-    (info / "METADATA").write_text("Name: acme\nVersion: 1.0\n")
-    (info / "entry_points.txt").write_text(
-        f"[pennylane.plugins]\nlightning.acme = {__name__}:Acme\n"
-    )
-    monkeypatch.syspath_prepend(info.parent)
-    monkeypatch.setattr(Acme, "executed", [])
+pytestmark = pytest.mark.usefixtures("meter")
 
 
 def acme(**options):

@@ -12,7 +12,8 @@ import numpy as np
 import pytest
 
 import hgqga
-from hgqga.backends.registry import backend_class
+from hgqga.backends.hardware.options import Options
+from hgqga.backends.registry import backend_maker
 from hgqga.cli import conf, main
 from tests.ibm_server import TOKEN
 
@@ -78,9 +79,16 @@ def test_the_configs_defaults_are_the_librarys(name):
 
 @pytest.mark.parametrize("name", conf.options("backend"))
 def test_the_configs_backends_are_the_librarys(name):
-    defaults = inspect.signature(backend_class(name)).parameters
-    given = {key: value for key, value in conf.load(f"backend/{name}").items() if key != "name"}
-    assert given == json.loads(json.dumps({key: p.default for key, p in defaults.items()}))
+    own = inspect.signature(backend_maker(name)).parameters.values()
+    defaults = {p.name: p.default for p in own if p.kind is not p.VAR_KEYWORD}
+    if len(defaults) < len(own):
+        defaults |= vars(Options(timeout=86400 if "ibm" in name else None))
+        if "ibm" not in name:  # no other provider has a formula for its time
+            del defaults["max_seconds"]
+    given = {key: value or None for key, value in conf.load(f"backend/{name}").items()}
+    assert given == {"name": name} | {
+        k: v or None for k, v in json.loads(json.dumps(defaults)).items()
+    }
 
 
 def test_many_runs_report_the_best_and_keep_all(cli):
@@ -125,7 +133,7 @@ def test_other_spellings(cli, typed, meant):
     ("typed", "said"),
     [
         ("problem=rastrign", "Did you mean 'rastrigin'"),
-        ("backend=qiskit", "cirq, ibm, ibm_fake, numpy"),
+        ("backend=ionq", "cirq, ibm, ibm_fake, numpy"),
         ("backend=ibm", "QISKIT_IBM_TOKEN"),
         ("backend=ibm_fake backend.device=guadalup", "Did you mean 'guadalupe'"),
         ("backend=ibm_fake task=tune", "10,752 jobs, but max_jobs is 250"),

@@ -78,7 +78,7 @@ def test_any_result_can_be_drawn(function, pair, options, variables):
         ("problem=step problem.bounds=[[0.1,0.2],[0.1,0.2]]", 2),
         ("task=compare task.problems=[f1,sphere] runs=3 task.tuning_runs=1", 4),
         ("task=robustness problem=f2 backend=cirq runs=3", 1),
-        ("task=validate backend=numpy", 0),
+        ("task=validate backend=numpy", 1),
         ("task=draw", 1),
     ],
 )

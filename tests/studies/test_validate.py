@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from hgqga.backends import registry
-from hgqga.studies.diagnosis import Diagnosis
+from hgqga.studies.validation.diagnosis import Diagnosis
 from tests import faulty
 
 

@@ -16,8 +16,8 @@ from requests.adapters import HTTPAdapter
 
 from hgqga import checks
 from hgqga.backends.base import BackendError
-from hgqga.backends.ibm.device import Device
-from hgqga.backends.ibm.faults import Faults
+from hgqga.backends.hardware.faults import Faults
+from hgqga.backends.ibm.chip import IBMChip
 
 # The client asks for 2025-05-01, which IBM has deprecated. By the REST API's changelog the two
 # differ in a route that we never used and in a job's usage, which we read in its new form.
@@ -44,7 +44,7 @@ class Instance:
         self._account = account
         self.crn, self.name, self.plan = listed["crn"], listed["name"], listed["plan"]
         self.tags = listed.get("tags") or []
-        self._devices: dict[str, tuple[Any, Device]] = {}
+        self._chips: dict[str, tuple[Any, IBMChip]] = {}
 
     def __str__(self) -> str:
         return f"{self.name} ({self.plan} plan)"
@@ -66,13 +66,13 @@ class Instance:
         usage = self.client.cloud_usage()
         if usage.get("usage_limit_reached"):  # also when the account's other instances used it up
             return 0.0
-        limit = usage.get("usage_limit_seconds") or usage.get("usage_allocation_seconds")
+        limit = usage.get("usage_limit_seconds")  # an allocation is only a share in the queue
         return max(limit - (usage.get("usage_consumed_seconds") or 0), 0.0) if limit else None
 
-    def device(self, name: str) -> Device:
+    def chip(self, name: str) -> IBMChip:
         """The device as it is calibrated now."""
         calibration = self.client.backend_properties(name)
-        if name not in self._devices or self._devices[name][0] != calibration:
+        if name not in self._chips or self._chips[name][0] != calibration:
             raw = self.client.backend_configuration(name, refresh=True)
             configuration = configuration_from_server_data(
                 raw, self.crn, use_fractional_gates=False
@@ -80,8 +80,8 @@ class Instance:
             if configuration is None:
                 raise BackendError(f"IBM's client cannot read the configuration of {name}")
             mode = IBMBackend(configuration, self._service, self.client, self.crn)
-            self._devices[name] = calibration, Device(name, mode.target, mode)
-        return self._devices[name][1]
+            self._chips[name] = calibration, IBMChip(mode, mode)
+        return self._chips[name][1]
 
 
 class Account:
@@ -96,7 +96,7 @@ class Account:
                 f"found no {missing}. Set the environment variable QISKIT_IBM_TOKEN to your API "
                 "key, or save it once with qiskit_ibm_runtime.QiskitRuntimeService.save_account()"
             ) from None
-        self._name, self.faults = name, Faults(retries, self._saved.token)
+        self._name, self.faults = name, Faults(retries, self._saved)
         # The client reads this variable only beside QISKIT_IBM_TOKEN.
         self._from_environment = os.environ.get("QISKIT_IBM_INSTANCE", "").strip()
 

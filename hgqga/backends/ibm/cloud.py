@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 from qiskit.primitives import PrimitiveResult
@@ -10,19 +11,19 @@ from qiskit_ibm_runtime import SamplerV2
 from qiskit_ibm_runtime.utils.result_decoder import ResultDecoder
 
 from hgqga import checks
+from hgqga.arrays import Bits
 from hgqga.backends.base import BackendError
-from hgqga.backends.ibm import base
+from hgqga.backends.hardware import Device, HardwareBackend, JobFailed
+from hgqga.backends.hardware.adapter import Note
+from hgqga.backends.hardware.faults import Faults, Gone, NotYet
 from hgqga.backends.ibm.account import Account, Instance
-from hgqga.backends.ibm.base import Note
-from hgqga.backends.ibm.device import Device
-from hgqga.backends.ibm.faults import Faults, Gone, NotYet
-from hgqga.backends.spending import DEFAULT_MAX_JOBS, Spending
+from hgqga.backends.ibm.chip import DEFAULT_TIMEOUT, IBMChip, bits_of
 
 _LOOKS = 2  # for a tagged job, a result or a charge, each of which may take a moment to appear
 _LONGEST_JOB = 3 * 3600  # seconds; IBM's own limit
 
 
-class IBMBackend(base.SamplerBackend):
+class IBMBackend(HardwareBackend):
     """`device` is a name such as `ibm_fez`, or None for the least busy one.
 
     Jobs go to the free plan, unless `instance`, QISKIT_IBM_INSTANCE or the account names an
@@ -31,7 +32,7 @@ class IBMBackend(base.SamplerBackend):
     """
 
     name = "ibm"
-    paid = True
+    keeps_jobs = finds_tags = True
     changeable_settings = ("device",)  # IBM retires devices, and each job's note names its own
 
     def __init__(
@@ -39,27 +40,32 @@ class IBMBackend(base.SamplerBackend):
         device: str | None = None,
         instance: str | None = None,
         account: str | None = None,
-        max_jobs: int = DEFAULT_MAX_JOBS,
-        timeout: float = base.DEFAULT_TIMEOUT,
-        retries: int = base.DEFAULT_RETRIES,
-        max_seconds: float | None = None,
+        **options: Any,
     ) -> None:
-        device = None if device is None else str(device).lower()
-        super().__init__(device, Spending(max_jobs, max_seconds), timeout, retries)
+        super().__init__(**{"timeout": DEFAULT_TIMEOUT, **options})
+        self.device = None if device is None else str(device).lower()
         self._account = Account(account, self._faults.retries)
-        self._faults = self._account.faults
         self._named = None if instance is None else str(instance)
         self._chosen: tuple[Instance, str] | None = None
+        self._chip: IBMChip | None = None
 
-    def _connect(self, sending: bool) -> Device:
+    def settings(self) -> dict[str, Any]:
+        return {**super().settings(), "device": self.device}
+
+    def describe(self, widest: int) -> Device:
+        return self._connect(widest, sending=False)
+
+    def prepare(self, widest: int) -> Device:
+        return self._connect(widest, sending=True)
+
+    def _connect(self, widest: int, sending: bool) -> Device:
         # The plan has named the instance, so its jobs stay there.
         instances = [self._chosen[0]] if self._chosen else self._account.billable(self._named)
-
-        def connect() -> Device:
-            self._chosen = instance, name = self._choose(instances, sending)
-            return instance.device(name)
-
-        return self._faults.retrying(f"reach {self.device or 'an IBM device'}", connect)
+        self._chosen = instance, name = self._choose(instances, sending)
+        self._chip = instance.chip(name)
+        address = {"instance": instance.name, "crn": instance.crn}
+        billing = {"instance": str(instance), "allowance": instance.allowance()}
+        return self._chip.device(widest, address=address, **billing)
 
     def _choose(self, instances: list[Instance], sending: bool) -> tuple[Instance, str]:
         """The named device, or else the one in use while it takes jobs, or else the least busy."""
@@ -80,35 +86,12 @@ class IBMBackend(base.SamplerBackend):
         states = ", ".join(f"{name} is {state}" for name, state in resting.items())
         raise NotYet(f"{states}. Nothing was sent there; resume once it takes jobs again")
 
-    @property
-    def _instance(self) -> Instance:
-        assert self._chosen is not None  # a device is chosen before anything is billed
-        return self._chosen[0]
-
-    def _billing(self) -> dict[str, Any]:
-        allowance = self._faults.retrying("read the allowance", self._instance.allowance)
-        return {"instance": str(self._instance), "allowance": allowance}
-
-    def _address(self) -> Note:
-        return {"instance": self._instance.name, "crn": self._instance.crn}
-
-    def _submit(
-        self, device: Device, circuits: list[Any], shots: int, seed: int, note: Note
-    ) -> str:
+    def submit(self, circuits: Sequence[Any], shots: int, seed: int, note: Note) -> str:
+        assert self._chip is not None  # `prepare` has chosen it
         # IBM cancels a job at this limit and charges it all the same, so it is far from tight.
         limit = min(math.ceil(60 + 5 * note["estimate"]), _LONGEST_JOB)
         options = {"max_execution_time": limit, "environment": {"job_tags": ["hgqga", note["tag"]]}}
-        sampler, tried = SamplerV2(device.mode, options=options), False
-
-        def send() -> str:
-            nonlocal tried
-            # A failed request may have made the job all the same, and lost only the reply.
-            if tried and (found := self._find(note)) is not None:
-                return str(found["id"])
-            tried = True
-            return str(sampler.run(circuits, shots=shots).job_id())
-
-        return self._faults.retrying(f"submit the job tagged {note['tag']}", send)
+        return str(SamplerV2(self._chip.mode, options=options).run(circuits, shots=shots).job_id())
 
     def _holders(self, note: Note) -> list[Instance]:
         """Jobs are listed per instance. The first release's notes name none, so it may be any."""
@@ -120,7 +103,7 @@ class IBMBackend(base.SamplerBackend):
             )
         return instances
 
-    def _find(self, note: Note) -> Note | None:
+    def find(self, note: Note) -> Note | None:
         holders = self._holders(note)
         if "id" in note and "crn" in note:
             return note
@@ -142,17 +125,20 @@ class IBMBackend(base.SamplerBackend):
             f"{what} job {note['id']}", lambda: getattr(instance.client, request)(note["id"])
         )
 
-    def _state(self, note: Note) -> tuple[str, str | None]:
+    def fetch(self, note: Note) -> list[Bits] | None:
         state = self._ask(note, "ask after", "job_get")["state"]
         status, reason = state["status"].lower(), state.get("reason")
         if status.startswith("cancelled"):  # "Cancelled - Ran too long" is a status of its own
             status, reason = "cancelled", reason or status.partition(" - ")[2]
+        if status not in ("failed", "cancelled"):
+            return bits_of(self._result(note)) if status == "completed" else None
         if status == "failed" and not reason:
             with contextlib.suppress(BackendError):  # a failed job may have no results at all
                 text = self._ask(note, "fetch the error of", "job_results")
                 reason = text[max(text.rfind("Traceback"), 0) :]
         code = state.get("reason_code") or state.get("reasonCode")
-        return status, f"{reason} (error code {code})" if reason and code else reason
+        reason = f"{reason} (error code {code})" if reason and code else reason
+        raise JobFailed(reason, "failed" if status == "failed" else "was cancelled")
 
     def _result(self, note: Note) -> Any:
         for _ in self._faults.looks(_LOOKS):
@@ -162,9 +148,9 @@ class IBMBackend(base.SamplerBackend):
                 return result
         raise Gone(f"job {note['id']} is complete, but IBM holds no result for it")
 
-    def _usage(self, note: Note) -> float | None:
+    def usage(self, note: Note) -> float | None:
         # The bits are paid for, so a figure for the record may delay them but never stops them.
-        once = Faults(0, self._faults.token)
+        once = Faults(0, self)
         for _ in self._faults.looks(2 * _LOOKS):
             try:
                 usage = (

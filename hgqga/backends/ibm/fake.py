@@ -1,5 +1,6 @@
 """IBM's noisy snapshots of its devices, simulated here."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -8,10 +9,10 @@ from qiskit_ibm_runtime import SamplerV2, fake_provider
 from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
 from hgqga import checks
-from hgqga.backends.ibm import base
-from hgqga.backends.ibm.base import Note
-from hgqga.backends.ibm.device import Device
-from hgqga.backends.spending import DEFAULT_MAX_JOBS, Spending
+from hgqga.arrays import Bits
+from hgqga.backends.hardware import Device, HardwareBackend
+from hgqga.backends.hardware.adapter import Note
+from hgqga.backends.ibm.chip import DEFAULT_TIMEOUT, IBMChip, bits_of
 
 _SNAPSHOTS = {
     kind.backend_name.removeprefix("fake_"): kind
@@ -27,50 +28,38 @@ class _Simulator(AerSimulator):  # type: ignore[misc]
 
 
 @lru_cache(4)  # its noise model takes seconds to build, and a sweep needs it for every job
-def _snapshot(name: str) -> Device:
+def _snapshot(name: str) -> IBMChip:
     snapshot = _SNAPSHOTS[name]()
     # A state vector of a packed large device would not fit in memory; its MPS is tiny.
     simulator = _Simulator.from_backend(snapshot, method="matrix_product_state")
-    return Device(snapshot.name, snapshot.target, simulator)
+    return IBMChip(snapshot, simulator)
 
 
-class IBMFakeBackend(base.SamplerBackend):
+class IBMFakeBackend(HardwareBackend):
     """`device` names a snapshot, such as `guadalupe`, `sherbrooke` or `fez`."""
 
     name = "ibm_fake"
+    paid = False  # a local job dies with its process, and the same seed makes it again
 
-    def __init__(
-        self,
-        device: str = "guadalupe",
-        max_jobs: int = DEFAULT_MAX_JOBS,
-        timeout: float = base.DEFAULT_TIMEOUT,
-        retries: int = base.DEFAULT_RETRIES,
-        max_seconds: float | None = None,
-    ) -> None:
+    def __init__(self, device: str = "guadalupe", **options: Any) -> None:
         short = str(device).lower().removeprefix("fake").removeprefix("ibm").removesuffix("v2")
-        device = checks.choice("the device of backend ibm_fake", short.strip("_"), _SNAPSHOTS)
-        super().__init__(device, Spending(max_jobs, max_seconds), timeout, retries)
+        self.device = checks.choice("the device of backend ibm_fake", short.strip("_"), _SNAPSHOTS)
+        super().__init__(**{"timeout": DEFAULT_TIMEOUT, **options})
         self._jobs: dict[str, Any] = {}
 
-    def _connect(self, sending: bool) -> Device:
-        return _snapshot(str(self.device))
+    def settings(self) -> dict[str, Any]:
+        return {**super().settings(), "device": self.device}
 
-    def _submit(
-        self, device: Device, circuits: list[Any], shots: int, seed: int, note: Note
-    ) -> str:
-        sampler = SamplerV2(device.mode, options={"simulator": {"seed_simulator": seed}})
-        job = self._faults.retrying("start a job", lambda: sampler.run(circuits, shots=shots))
+    def describe(self, widest: int) -> Device:
+        return _snapshot(self.device).device(widest)
+
+    def submit(self, circuits: Sequence[Any], shots: int, seed: int, note: Note) -> str:
+        options = {"simulator": {"seed_simulator": seed}}
         job_id = f"local-{seed}"  # not Qiskit's random one, so that a seed fixes the whole result
-        self._jobs[job_id] = job
+        sampler = SamplerV2(_snapshot(self.device).mode, options=options)
+        self._jobs[job_id] = sampler.run(circuits, shots=shots)
         return job_id
 
-    def _find(self, note: Note) -> None:
-        """A local job dies with its process. The same seed makes it again, for free."""
-
-    def _state(self, note: Note) -> tuple[str, None]:
-        return "completed" if self._jobs[note["id"]].in_final_state() else "running", None
-
-    def _result(self, note: Note) -> Any:
-        return self._faults.retrying(
-            f"simulate job {note['id']}", self._jobs.pop(note["id"]).result
-        )
+    def fetch(self, note: Note) -> list[Bits] | None:
+        is_over = self._jobs[note["id"]].in_final_state()
+        return bits_of(self._jobs.pop(note["id"]).result()) if is_over else None

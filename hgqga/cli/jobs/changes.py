@@ -1,6 +1,7 @@
 """What may differ when a job goes on: free keys, moved files, and a larger budget."""
 
 import copy
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -8,8 +9,9 @@ from typing import Any
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from hgqga import checks
-from hgqga.backends.registry import backend_class, backend_names
-from hgqga.cli import arguments
+from hgqga.backends.hardware import options
+from hgqga.backends.registry import backend_maker, backend_names
+from hgqga.cli import arguments, backends
 from hgqga.cli.conf import Config
 from hgqga.cli.tasks import building
 from hgqga.cli.user_code import anchored
@@ -20,15 +22,14 @@ from hgqga.running.journal import entries
 FREE_KEYS = (
     *("workers", "report", "progress", "verbose", "dry_run", "history"),
     *("timeout", "on_error"),
-    *(
-        f"backend.{key}"
-        for key in ("max_jobs", "max_seconds", "timeout", "retries", "instance", "account")
-    ),
+    *(f"backend.{key}" for key in (*options.NAMES, "instance", "account")),
 )
+# Where else a backend stands: in a pool, or in a task.
+_OTHER_BACKEND = re.compile(r"^(backend|task\.noiseless|task\.backends\.\d+)(\.backends\.\d+)*\.")
 _CODE = ("problem.function", "algorithm.class")
 _PATHS = ("problem.cwd", "prior")
 # Keys that name a user's file. Only `resume=` can say that it is the same file, elsewhere.
-MOVABLE = (*_CODE, *_PATHS, "problem.command")
+MOVABLE = (*_CODE, *_PATHS, "problem.command", "backend.device")
 
 
 def parsed(overrides: Sequence[str]) -> dict[str, Any]:
@@ -44,7 +45,8 @@ def parsed(overrides: Sequence[str]) -> dict[str, Any]:
         value: Any = text if read.is_sweep_override() else read.value()
         if key == "algorithm" and ":" in text:
             key = "algorithm.class"
-        if key in _CODE and isinstance(value, str):
+        is_device = _general(key) == "backend.device" and backends.is_code(value)
+        if (key in _CODE or is_device) and isinstance(value, str):
             value = anchored(value, [Path.cwd()])
         elif key in _PATHS and isinstance(value, str):
             value = str(Path(value).expanduser().absolute())
@@ -60,12 +62,18 @@ def applied(config: Config, changes: Mapping[str, Any], folder: Path) -> dict[st
         *groups, last = key.split(".")
         node = changed
         for group in groups:
+            if isinstance(node, list):
+                node = {str(number): item for number, item in enumerate(node)}
             node = node.get(group) if isinstance(node, dict) else None
-        if not isinstance(node, dict) or last not in node:
+        # A member's or a plugin's mapping lists only the options that were typed.
+        is_optional = _general(key) in FREE_KEYS and key.startswith(("backend.", "task."))
+        if not isinstance(node, dict) or not (last in node or is_optional):
             raise checks.BadValue(f"the job in {folder} has no key {key}")
-        if isinstance(node[last], dict) and node[last].get("name") == value:
+        if isinstance(old := node.get(last), dict) and old.get("name") == value:
             continue  # the group that the job has already
-        if key == "problem.cwd" or (key in MOVABLE and None not in (node[last], value)):
+        if _general(key) == "backend.device":
+            moved += [key] * (key in backends.code_of(config) and backends.is_code(value))
+        elif key == "problem.cwd" or (key in MOVABLE and None not in (old, value)):
             moved.append(key)
         node[last] = value
     if refused := [key for key in differences(config, changed) if key not in moved]:
@@ -81,12 +89,21 @@ def applied(config: Config, changes: Mapping[str, Any], folder: Path) -> dict[st
 def differences(before: Config, after: Config) -> list[str]:
     """The keys that decide results and differ, but for `maxfev`."""
     keys = [key for key, _, _ in entries.differences(before, after)]
-    keys = [key for key in keys if key not in (*FREE_KEYS, "maxfev")]
+    keys = [key for key in keys if _general(key) not in (*FREE_KEYS, "maxfev")]
     backend = (before.get("backend") or {}).get("name")
     if backend in backend_names() and any(key.startswith("backend.") for key in keys):
-        free = [f"backend.{key}" for key in backend_class(backend).changeable_settings]
-        return [key for key in keys if key not in free]
+        free = getattr(backend_maker(backend), "changeable_settings", ())
+        return [key for key in keys if key not in [f"backend.{each}" for each in free]]
     return keys
+
+
+def _general(key: str) -> str:
+    """The key of an option of any of the job's backends, as if it were the main one's.
+
+    >>> _general("backend.backends.1.max_cost")
+    'backend.max_cost'
+    """
+    return _OTHER_BACKEND.sub("backend.", key)
 
 
 def check_budget(former: Any, config: Config, folder: Path) -> None:

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from hgqga import checks
-from hgqga.cli import conf, groups
+from hgqga.cli import backends, conf, groups
 from hgqga.cli.conf import Config, as_list
 from hgqga.cli.problem.file import listed_file, problem_keys
 
@@ -190,13 +190,14 @@ def _found(name: str) -> Path | None:
 
 
 def _code(config: Config) -> dict[str, str]:
-    """The files of the user's algorithm, functions and programs, by the key that names each."""
+    """The files of the user's algorithm, functions, programs and devices, by their keys."""
     task = config["task"]
     nodes = {"algorithm": config.get("algorithm"), "problem": config.get("problem")}
     for number, rival in enumerate(as_list(task.get("rivals"))):
         nodes[f"task.rivals.{number}"] = rival if isinstance(rival, dict) else {"class": rival}
     for number, item in enumerate(as_list(task.get("problems"))):
         nodes[f"task.problems.{number}"] = (path := _found(str(item))) and _keys_now(path)
+    nodes |= {key: {"function": code} for key, code in backends.code_of(config).items()}
     found = {}
     for key, node in nodes.items():
         node = node if isinstance(node, dict) else {}

@@ -6,8 +6,8 @@ from typing import Any
 
 from hgqga.backends import Backend
 from hgqga.backends.noise import known_noise
-from hgqga.backends.registry import as_backend
 from hgqga.cli import algorithms
+from hgqga.cli.backends import build as build_backend
 from hgqga.cli.conf import Config
 from hgqga.cli.problem.config import problem as build_problem
 from hgqga.problems.problem import Problem
@@ -18,7 +18,7 @@ from hgqga.studies.trial import Trial
 
 def call(config: Config, folder: Path, *, always_journal: bool) -> Call:
     """The one call of a task that is no study."""
-    problem, backend = build_problem(config["problem"]), as_backend(config["backend"])
+    problem, backend = build_problem(config["problem"]), build_backend(config["backend"])
     journal = folder / "journal.jsonl"
     # No seed repeats a prior, nor a course that a journal already holds.
     kept = always_journal or config["prior"] or journal.exists() or _costly([problem], [backend])

@@ -17,6 +17,7 @@ from hgqga.running.runner import Runner
 from hgqga.studies.statistics import mean
 from hgqga.tables import Table, box, point, shortened
 
+_MOST_JOBS = 24  # in the terminal; result.json holds them all
 _MOST_ROWS = 500  # of a table in the report; the CSV files hold them all
 
 
@@ -33,7 +34,8 @@ def optimize(config: Config, folder: Path, runner: Runner) -> dict[str, Any]:
         lead += f", the best of {len(results):,} runs"
     facts, levels, jobs = _facts(problem, results), _levels(best), _hardware_jobs(best)
     generations = _generations(best) if config["verbose"] or config["report"] else []
-    shown = [*(generations if config["verbose"] else []), *levels, *jobs]
+    shown = [*(generations if config["verbose"] else []), *levels]
+    shown += [table.head(_MOST_JOBS) for table in jobs]
     show(prose(f"{problem.name}: {lead}"), *shown, listing(facts))
     if best.success and best.message != FINISHED:  # a failure's message is the job's error
         show("\n" + prose(best.message))
@@ -113,6 +115,7 @@ def _generations(result: Result) -> list[Table]:
 
 
 def _hardware_jobs(result: Result) -> list[Table]:
-    header = list(dict.fromkeys(key for job in result.jobs for key in job))
-    rows = [[job.get(key) for key in header] for job in result.jobs]
+    jobs = result.jobs
+    header = list(dict.fromkeys(k for job in jobs for k, value in job.items() if value is not None))
+    rows = [[job.get(key) for key in header] for job in jobs]
     return [Table("Jobs", header, rows)] if rows else []

@@ -7,8 +7,7 @@ from typing import Any
 from hgqga import checks
 from hgqga.algorithms.registry import algorithm_names
 from hgqga.backends import Backend
-from hgqga.backends.registry import as_backend
-from hgqga.cli import algorithms, conf, files
+from hgqga.cli import algorithms, backends, conf, files
 from hgqga.cli.conf import Config
 from hgqga.cli.errors import Unsuccessful
 from hgqga.cli.problem.config import problems
@@ -50,7 +49,7 @@ def compare(config: Config, folder: Path, runner: Runner) -> dict[str, Any]:
 
 def robustness(config: Config, folder: Path, runner: Runner) -> dict[str, Any]:
     """The same runs without noise and on the backend."""
-    noiseless = as_backend(config["task"]["noiseless"])
+    noiseless = backends.build(config["task"]["noiseless"])
     bases = _bases(config, folder, _ONE_VARIABLE, noiseless)
     findings = robustness_study.robustness(runner, bases, noiseless, config["task"]["alpha"])
     return publish(findings, config, folder)
@@ -77,16 +76,16 @@ def _contender(value: object, key: str) -> Contender:
 
 def _bases(config: Config, folder: Path, suite: Sequence[str], *others: Backend) -> list[Trial]:
     chosen = problems(config, suite)
-    return building.trials(config, folder, chosen, as_backend(config["backend"]), *others)
+    return building.trials(config, folder, chosen, backends.build(config["backend"]), *others)
 
 
 def publish(findings: Findings, config: Config, folder: Path) -> dict[str, Any]:
     """Write and show a study's findings. Returns what a sweep's table shows of them."""
     files.write_records(folder / "runs.csv", findings.rows)
-    about = {"task": config["task"]["name"], "seed": config["seed"], "method": findings.method}
+    head = {"task": config["task"]["name"], "seed": config["seed"], "method": findings.method}
     provenance = {"settings": config, "versions": files.versions()}
     jobs = {key: job for contest in findings.contests for key, job in contest.jobs.items()}
-    summary = {**about, **findings.summary, **({"jobs": list(jobs.values())} if jobs else {})}
+    summary = {**head, **findings.summary, **({"jobs": list(jobs.values())} if jobs else {})}
     files.write_json(folder / "summary.json", {**summary, **provenance})
     if any(contest.curves for contest in findings.contests):
         files.write_records(folder / "convergence.csv", _curve_rows(findings))
@@ -101,9 +100,8 @@ def publish(findings: Findings, config: Config, folder: Path) -> dict[str, Any]:
             (c.problem.name, c.curves, c.problem.optimum) for c in findings.contests if c.curves
         ]
         tables = findings.tables, findings.details
-        write_study_report(
-            folder, findings.title, findings.method, boxes, *tables, provenance, curves
-        )
+        about = findings.title, findings.method
+        write_study_report(folder, *about, boxes, *tables, provenance, curves, findings.errors)
     show(f"\nOutput: {folder}")
     if findings.failure:
         raise Unsuccessful(findings.failure)

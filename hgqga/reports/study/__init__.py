@@ -9,6 +9,7 @@ from hgqga.arrays import Floats, Ints
 from hgqga.reports.page import Picture, Section, settings_section, write_report
 from hgqga.reports.study.boxes import plot_boxes
 from hgqga.reports.study.curves import plot_curves
+from hgqga.reports.study.errors import ErrorMap, errors_section
 from hgqga.tables import Table
 
 _KEY = (
@@ -30,11 +31,13 @@ def write_study_report(
     tables: Sequence[Table],
     details: Sequence[Table],
     provenance: Mapping[str, Any],
-    curves: Sequence[tuple[str, Mapping[str, tuple[Ints, Floats]], float | None]] = (),
+    curves: Sequence[tuple[str, Mapping[str, tuple[Ints, Floats]], float | None]],
+    errors: Mapping[str, ErrorMap],
 ) -> None:
     """`boxes` holds each problem's name, its contenders' values, and its winner.
 
-    `curves` holds each problem's name, its contenders' curves, and its optimum.
+    `curves` holds each problem's name, its contenders' curves, and its optimum. `errors` are a
+    validation's, by backend.
     """
     lines = [
         Picture(f"convergence-{number:02}-{each[0]}", partial(plot_curves, *each))
@@ -45,6 +48,6 @@ def write_study_report(
         for number, each in enumerate(boxes, 1)
     ]
     plots = [Section("Convergence", _CURVES, lines), Section("Box plots", _KEY, pictures)]
-    plots = [section for section in plots if section.pictures]
+    plots = [section for section in (*plots, errors_section(errors)) if section.pictures]
     sections = [Section(tables=tables), *plots, Section(tables=details)]
     write_report(folder, title, method, [*sections, settings_section(**provenance)], facts={})

@@ -13,6 +13,7 @@ import numpy as np
 from hgqga import checks, seeds
 from hgqga.arrays import Bits
 from hgqga.backends import Backend, Ledger
+from hgqga.backends.hardware.billing import Billed
 from hgqga.running.journal.file import Entry, JournalError, JournalFile, read_entries
 
 
@@ -66,7 +67,8 @@ class Journal:
         if said := [
             f"{name} was {checks.shown(old)} and is now {checks.shown(new)}"
             for name, old, new in changes
-            if name not in free
+            # Release 0.2 did not note what PennyLane's config.toml sets.
+            if name not in free and not (name.endswith(".configured") and old is None)
         ]:
             raise JournalError(
                 f"the journal {self.path} was written with other settings: {'; '.join(said)}"
@@ -127,6 +129,12 @@ class Journal:
         """The backend's notes on the hardware jobs of all batches."""
         return [note for notes in self._notes.values() for note in Ledger(notes).jobs()]
 
+    def remind(self, backend: Backend) -> None:
+        """Tell a backend that bills of the jobs here, so that `max_cost` outlasts a restart."""
+        if isinstance(backend, Billed):
+            for notes in self._notes.values():
+                backend.recall(Ledger(notes))
+
     def close(self) -> None:
         """Let another run open the journal."""
         if self._file is not None:
@@ -147,6 +155,8 @@ def differences(old: Any, new: Any, name: str = "") -> Iterator[tuple[str, Any, 
     >>> list(differences({"seed": 1, "algorithm": {"mu": 0.1}}, {"seed": 1, "algorithm": {}}))
     [('algorithm.mu', 0.1, None)]
     """
+    if name.endswith(".backends") and type(old) is type(new) is list and len(old) == len(new):
+        old, new = dict(enumerate(old)), dict(enumerate(new))
     if isinstance(old, Mapping) and isinstance(new, Mapping):
         for key in ["name"] if old.get("name") != new.get("name") else {**old, **new}:
             yield from differences(old.get(key), new.get(key), f"{name}.{key}".lstrip("."))

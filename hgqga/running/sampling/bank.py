@@ -3,29 +3,49 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from hgqga.arrays import Bits
 from hgqga.backends import Backend, Ledger
+from hgqga.backends.hardware.billing import Billed
 from hgqga.ir import Batch, Workload
 from hgqga.ir.lots import Kind, lots
 from hgqga.running.call import Settings
 from hgqga.running.sampling.rehearsal import Forecast, Rehearsals
 from hgqga.running.sampling.stock import Draw, Order, Stock
+from hgqga.running.sampling.weighing import Demand, weighed_order
 
-# At IBM a job costs as much as 5,700 executions, so spare shots are far cheaper than a top-up.
+# Without a tariff. At IBM a job costs as much as 5,700 executions, so spare shots are cheap.
 _MARGIN, _DEVIATIONS, _SPARE = 1.5, 5, 30
+_DOUBT = 0.1  # by what share a real function's use may differ from the made-up ones'
 _EFFORTS = (1, 4, 16)  # of the rehearsals before the first order, the second, and the later ones
 MAX_ORDER = 2 * 10**7  # qubits × shots, beyond what the batch at hand needs; it bounds memory
 
 _Ahead = list[tuple[Settings, Forecast, int]]  # calls, their forecasts, and their batches to come
 
 
+@dataclass
+class _Outlook:
+    """The use that a kind has ahead of it. `plenty` covers it almost surely."""
+
+    mean: float = 0.0
+    variance: float = 0.0
+    plenty: float = 0.0
+
+    def demand(self, orders: int, now: int, in_stock: int) -> Demand:
+        """Its share in one of several orders. Unless it is certain, the mean may be off as well."""
+        mean = self.mean / orders
+        variance = self.variance and self.variance / orders + (_DOUBT * mean) ** 2
+        return Demand(mean, variance, now, in_stock)
+
+
 class Bank:
     """The stock of one backend, for the `calls` that share it, which may be replaced.
 
-    What it orders depends on the ledger and the calls alone, so a resumed task orders the same.
+    What it orders depends on the ledger, the calls and the tariff alone, so a resumed task orders
+    the same.
     """
 
     def __init__(
@@ -42,8 +62,8 @@ class Bank:
         if (pending := stock.pending) is not None:
             work = [] if stock.notes.sent else [pending.workload()]
         elif not stock.orders or self._runs_dry(ahead):
-            amounts, orders = self._wanted(ahead, {})
-            work = [Order.of(amounts).workload(orders)] if amounts else []
+            order, orders = self._order(ahead, {})
+            work = [order.workload(orders)] if order else []
         # An algorithm that keeps making new pieces needs a job for each batch, as without a bank.
         first = sum(own.batches for own in work) if not stock.orders else 0
         for call, forecast, batches in ahead:
@@ -62,7 +82,9 @@ class Bank:
             self.approved += self.stock.notes.sent  # no plan has counted a job that is out
             self._buy(pending)
         if not self.stock.holds(draw, need):
-            self._buy(Order.of(self._wanted(self._ahead(call), need)[0]))
+            order, _ = self._order(self._ahead(call), need)
+            assert order is not None  # the batch at hand lacks something
+            self._buy(order)
         outcomes = self.stock.take(draw, need)
         bits = np.empty((batch.size, shots, batch.width), bool)
         for lot in own:
@@ -108,48 +130,63 @@ class Bank:
         )
         return round(expected) > self.stock.size
 
-    def _wanted(self, ahead: _Ahead, need: Mapping[Kind, int]) -> tuple[dict[Kind, int], int]:
-        """The shots to order of every kind that is low, and how many such orders the work takes."""
-        targets, stock = self._targets(ahead, need), self.stock
-        qubits = sum(kind.width * target for kind, target in targets.items())
+    def _order(self, ahead: _Ahead, need: Mapping[Kind, int]) -> tuple[Order | None, int]:
+        """The next order, if anything is low, and how many such orders the work takes."""
+        outlooks, stock = self._outlooks(ahead, need), self.stock
+        qubits = sum(kind.width * own.plenty for kind, own in outlooks.items())
         orders = max(math.ceil(qubits / MAX_ORDER), 1)
+        widest = max((kind.width for kind in outlooks), default=0)
+        if (
+            widest
+            and isinstance(self._backend, Billed)
+            and (tariff := self._backend.tariff(widest))
+        ):
+            demands = {
+                kind: own.demand(orders, need.get(kind, 0), stock.left(kind))
+                for kind, own in outlooks.items()
+            }
+            return weighed_order(demands, tariff), orders
         amounts = {}
-        for kind, target in targets.items():
-            enough, left = max(math.ceil(target / orders), need.get(kind, 0)), stock.left(kind)
+        for kind, own in outlooks.items():
+            enough, left = max(math.ceil(own.plenty / orders), need.get(kind, 0)), stock.left(kind)
             if left < max(need.get(kind, 0), enough * 2 / 3):
                 amounts[kind] = enough - left
-        return amounts, orders
+        return Order.of(amounts) if amounts else None, orders
 
-    def _targets(self, ahead: _Ahead, need: Mapping[Kind, int]) -> dict[Kind, float]:
-        """How many shots of each kind would see the calls through."""
-        targets: dict[Kind, float] = defaultdict(float)
-        variances: dict[Kind, float] = defaultdict(float)
+    def _outlooks(self, ahead: _Ahead, need: Mapping[Kind, int]) -> dict[Kind, _Outlook]:
+        """How many shots of each kind the calls will still use."""
+        outlooks: dict[Kind, _Outlook] = defaultdict(_Outlook)
         spare: dict[Kind, int] = defaultdict(int)
         expected = 0.0
         for call, forecast, left in ahead:
             shots, runs = _shots(call), call.runs * left / forecast.batches
             for kind, use in forecast.uses.items():
                 expected += shots * runs * use.mean
-                targets[kind] += shots * runs * use.most * (1 if forecast.exact else _MARGIN)
-                variances[kind] += shots**2 * runs * use.variance
+                own = outlooks[kind]
+                own.mean += shots * runs * use.most
+                own.variance += shots**2 * runs * use.variance
+                own.plenty += shots * runs * use.most * (1 if forecast.exact else _MARGIN)
                 spare[kind] = max(spare[kind], 0 if forecast.exact else _SPARE * shots)
-        for kind, variance in variances.items():
-            targets[kind] += _DEVIATIONS * math.sqrt(variance) + spare[kind]
+        for kind, own in outlooks.items():
+            own.plenty += _DEVIATIONS * math.sqrt(own.variance) + spare[kind]
         if not need:
-            return targets
+            return outlooks
         # A rehearsal can be wrong, so the pace at which kinds have really gone counts as well.
         seen = self.stock.used + Counter(need)
         endless, scale = any(forecast.endless for _, forecast, _ in ahead), expected / seen.total()
         shots = max((_shots(call) for call, _, _ in ahead), default=1)
         for kind, count in seen.items():
-            now = need.get(kind, 0)
-            if kind in variances and not self.stock.draws:
+            if kind in spare and not self.stock.draws:
                 continue  # a first batch says little about the later ones
+            own, now = outlooks[kind], need.get(kind, 0)
             if endless and self.stock.asked[kind] < 2:
-                targets[kind] = max(targets[kind], now)  # it may never come again
-            else:
-                targets[kind] = max(targets[kind], now + _MARGIN * count * scale + _SPARE * shots)
-        return targets
+                own.plenty = max(own.plenty, now)  # it may never come again
+                continue
+            own.plenty = max(own.plenty, now + _MARGIN * count * scale + _SPARE * shots)
+            if now + count * scale > own.mean:
+                own.mean = now + count * scale
+                own.variance = max(own.variance, shots * own.mean)
+        return outlooks
 
 
 def _shots(call: Settings) -> int:

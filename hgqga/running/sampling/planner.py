@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import TypeVar
 
 from hgqga.backends import Backend, Ledger
-from hgqga.backends.base import Plan
-from hgqga.backends.spending import Unaffordable
+from hgqga.backends.base import Plan, money
+from hgqga.backends.hardware.spending import Unaffordable
 from hgqga.ir import Workload
 from hgqga.running.call import Call, Settings
 from hgqga.running.journal import CallJournal, Journal
@@ -54,6 +54,8 @@ class Planner:
         if banked:
             path = _bank_path(banked)
             journal = Journal(path) if path else calls[banked[0]]
+            if journal:
+                journal.remind(backend)
             orders = self._bank(backend, banked, journal).workloads()
             self._banked[backend] = banked
             self._approved[backend] = sum(order.batches for order in orders)
@@ -134,11 +136,13 @@ class Planner:
 
 def _saving(without: Sequence[Plan], banked: Sequence[Plan]) -> str:
     jobs, fewer = (sum(plan.jobs for plan in plans) for plans in (without, banked))
-    if fewer >= jobs:
+    cost, lower = (sum(plan.cost or 0 for plan in plans) for plans in (without, banked))
+    if fewer >= jobs and lower >= cost:
         return "With bank=true it would take no fewer jobs"
     words = f"With bank=true it would take {fewer:,} job{'s' * (fewer != 1)} instead of {jobs:,}"
     seconds, less = (sum(plan.seconds or 0 for plan in plans) for plans in (without, banked))
-    return words + (f", and about {less:,.1f} s instead of {seconds:,.1f} s" if seconds else "")
+    words += f", and about {less:,.1f} s instead of {seconds:,.1f} s" if seconds else ""
+    return words + (f", and cost {money(lower)} instead of {money(cost)}" if cost else "")
 
 
 def _if_possible(advice: Callable[[], T]) -> T | None:

@@ -16,6 +16,7 @@ Watch = Callable[[Batch], None]  # sees each batch before it is sampled
 
 BANK = "bank"  # the name under which a journal keeps a bank's ledger
 _REPORTED = ("id", "device", "instance", "estimate", "seconds", "failed")
+_REPORTED_IF_NOTED = ("circuits", "shots", "cost")
 
 
 class Sampler:
@@ -32,7 +33,11 @@ class Sampler:
     def hardware_jobs(self) -> list[dict[str, Any]]:
         """What a provider reports of each job behind these samples, as plain data."""
         notes = [note for note in self._job_notes() if "id" in note]
-        return [{key: note.get(key) for key in _REPORTED} for note in notes]
+        return [
+            {key: note.get(key) for key in _REPORTED}
+            | {key: note[key] for key in _REPORTED_IF_NOTED if key in note}
+            for note in notes
+        ]
 
     def _job_notes(self) -> list[dict[str, Any]]:
         return self._journal.job_notes() if self._journal else self._ledger.jobs()

@@ -8,6 +8,7 @@ than noise may. A gate is blamed only on qubits where all that its probes rely o
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -56,12 +57,21 @@ _LONE = (  # in this order: a check comes after those that it needs
 )
 
 
+class ErrorMap(NamedTuple):
+    """For each gate and qubit: the share of wrong bits, or NaN, and whether it is a fault."""
+
+    gates: list[str]
+    shares: Floats
+    faults: Mask
+
+
 @dataclass(frozen=True)
 class Report:
-    """Each check's least p-value, and what is wrong, in words."""
+    """Each check's least p-value, what is wrong in words, and the errors."""
 
     p_values: Mapping[str, float]
     faults: Sequence[str]
+    errors: ErrorMap
 
 
 class Diagnosis:
@@ -119,7 +129,17 @@ class Diagnosis:
         for check, fault, p_value in self._likenesses(samples, fair):
             least[check] = min(least.get(check, 1), p_value)
             faults += [fault] * (p_value <= level)
-        return Report({check: float(p_value) for check, p_value in least.items()}, faults)
+        found = {check: float(p_value) for check, p_value in least.items()}
+        return Report(found, faults, self._errors(shares, broken))
+
+    def _errors(self, shares: Mapping[_Probe, Floats], broken: Mapping[str, Mask]) -> ErrorMap:
+        """By the probes whose result is certain: a coin's own scatter would hide the errors."""
+        wrong = np.abs(np.array([shares[probe] for probe in self._probes]) - self._ones)
+        wrong = np.ma.masked_where(~np.isin(self._ones, (0, 1)), wrong)
+        checks = np.array([probe.check for probe in self._probes])
+        means = [wrong[checks == check].mean(axis=0).filled(np.nan) for check in broken]
+        gates = ["no gate" if check == _IDLE.check else check for check in broken]
+        return ErrorMap(gates, np.array(means), np.array(list(broken.values())))
 
     def _measure(self, bits: Bits) -> tuple[dict[_Probe, Floats], dict[_Probe, Floats]]:
         """For each probe and qubit: the share of 1s, and the p-value that it is within limits."""

@@ -1,4 +1,4 @@
-"""Cross-simulator validation: the same circuits, and whole runs, on each backend."""
+"""The validation study: the same circuits, and whole runs, on each backend."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -13,18 +13,16 @@ from hgqga.algorithms.hgqga import ELITISMS
 from hgqga.arrays import Floats
 from hgqga.backends import Backend, get_backend
 from hgqga.backends.noise import NOISELESS, Noise
-from hgqga.backends.registry import MissingExtra, backend_class, backend_names
+from hgqga.backends.registry import MissingExtra, backend_maker, backend_names
 from hgqga.ir import Batch, Circuit
 from hgqga.running.call import MAX_QUBITS
 from hgqga.running.result import Results
 from hgqga.running.runner import Runner
-from hgqga.studies.examination import Examination
 from hgqga.studies.findings import Findings, run_rows
 from hgqga.studies.statistics import rankable
 from hgqga.studies.trial import Trial
-from hgqga.tables import Table
-
-_CHECKS = ("outcomes", "independence", "fresh draws", "whole runs")
+from hgqga.studies.validation import wording
+from hgqga.studies.validation.examination import Examination
 
 
 def noiseless_backends() -> list[Backend]:
@@ -32,10 +30,10 @@ def noiseless_backends() -> list[Backend]:
     found = []
     for name in backend_names():
         try:
-            kind = backend_class(name)
+            maker = backend_maker(name)
         except MissingExtra:
             continue
-        if name != "pool" and not kind.noisy and not kind.paid:
+        if name != "pool" and not any(getattr(maker, trait, False) for trait in ("noisy", "paid")):
             found.append(get_backend(name))
     return found
 
@@ -54,9 +52,6 @@ def validate(
     shots = checks.whole("task.shots", shots, 1)
     if not base.settings.searches:
         raise checks.BadValue("validation needs circuits, but every variable is fixed")
-    labels = [str(backend) for backend in backends]
-    if not labels or len(set(labels)) < len(labels):
-        raise checks.BadValue(f"task.backends must name different backends, got {labels}")
     references = {
         name: base.varied(f"reference-{name}", algorithm=algorithm)
         for name, algorithm in _algorithms(base.settings.algorithm).items()
@@ -64,7 +59,10 @@ def validate(
     sources = [trial.varied("circuits", runs=1) for trial in references.values()]
     foreseen, real = _foreseen(sources, shots)
     width = max(batch.width for batch in foreseen)
-    exams = [Examination(backend, base, width, shots, max_flip_rate) for backend in backends]
+    exams = [
+        Examination(label, backend, base, width, shots, max_flip_rate)
+        for label, backend in zip(_labels(backends), backends, strict=True)
+    ]
     whole_runs = {
         (exam.label, name): trial.varied(exam.label, backend=exam.backend)
         for exam in exams
@@ -85,6 +83,11 @@ def validate(
     rows = _test_whole_runs(runner, references, whole_runs, exams)
     tests = sum(exam.tests for exam in exams)
     verdicts = {exam.label: exam.verdict(alpha, tests) for exam in exams}
+    for exam in exams:
+        verdicts[exam.label]["verdict"] = wording.in_words(
+            exam, verdicts[exam.label], max_flip_rate
+        )
+    jobs = [job for exam in exams for job in exam.jobs]
     wrong = [label for label, verdict in verdicts.items() if not verdict["agrees"]]
     faults = [f"{label}: {fault}" for label in wrong for fault in verdicts[label]["faults"]]
     failure = f"these backends disagree with the exact results: {', '.join(wrong)}"
@@ -92,17 +95,37 @@ def validate(
         title="Validation of backends",
         method=(
             f"{sum(map(len, batches))} circuits from real runs on {base.problem.name} "
-            f"({', '.join(references)}), {shots:,} shots each, under binomial tests against exact "
-            f"probabilities; and {base.settings.runs} whole runs of each kind against "
-            f"{base.backend} with the same noise, under Mann-Whitney's test. A backend whose noise "
-            "is unknown is judged by its flip rate, and by probes of each gate on each qubit."
+            f"({', '.join(references)}), {shots:,} shots each. {_methods(exams, base)}"
         ),
         rows=rows,
-        summary={"agree": not wrong, "alpha": alpha, "tests": tests, "backends": verdicts},
-        tables=[_table(exams, verdicts, tests, alpha), *_fault_tables(verdicts)],
+        summary={"agree": not wrong, "alpha": alpha, "tests": tests, "backends": verdicts}
+        | ({"jobs": jobs} if jobs else {}),
+        tables=wording.tables(exams, verdicts),
+        details=[wording.p_values(exams, verdicts, tests, alpha)],
+        errors={exam.label: exam.errors for exam in exams if exam.errors},
         failure=". ".join([failure, *faults]) if wrong else "",
         headline={"passed": len(exams) - len(wrong), "failed": len(wrong)},
     )
+
+
+def _labels(backends: Sequence[Backend]) -> list[str]:
+    """Each backend's name, and a number where two devices call themselves the same."""
+    names = [str(backend) for backend in backends]
+    counts = [names[: place + 1].count(name) for place, name in enumerate(names)]
+    return [name + f" no. {count}" * (count > 1) for name, count in zip(names, counts, strict=True)]
+
+
+def _methods(exams: Sequence[Examination], base: Trial) -> str:
+    known = (
+        "A simulator is held to their exact probabilities by binomial tests, and "
+        f"{base.settings.runs} whole runs of each kind to those on {base.backend} with the same "
+        "noise, by Mann-Whitney's test."
+    )
+    unknown = (
+        "A backend whose noise is unknown is judged by how often it flips their certain bits, and "
+        "by probes of each gate on each qubit."
+    )
+    return " ".join(dict.fromkeys(unknown if exam.noise is None else known for exam in exams))
 
 
 def _algorithms(given: Algorithm) -> dict[str, Algorithm]:
@@ -181,42 +204,3 @@ def _measures(results: Results) -> Floats:
             for r in results
         ]
     )
-
-
-def _table(
-    exams: Sequence[Examination], verdicts: Mapping[str, Any], tests: int, alpha: float
-) -> Table:
-    rows, notes = [], []
-    if tests:
-        notes.append(
-            f"Least p-values, times the {tests:,} tests (Bonferroni). At most {alpha:g} disagrees."
-        )
-    for exam in exams:
-        verdict = verdicts[exam.label]
-        p_values = dict(verdict["p_values"])
-        if exam.diagnosis is not None:  # its gates and qubits share a column
-            p_values["outcomes"] = min(p for check, p in p_values.items() if check not in _CHECKS)
-        elif exam.noise is None:
-            notes.append(
-                f"{exam.label} is judged by its flip rate alone, as this job was planned. "
-                "A new job probes each gate and qubit."
-            )
-        rows.append(
-            [
-                exam.label,
-                *(f"{p_values[check]:.2g}" if check in p_values else None for check in _CHECKS),
-                None if verdict["flip_rate"] is None else f"{verdict['flip_rate']:.2%}",
-                "DISAGREES"
-                if not verdict["agrees"]
-                else "noisy"
-                if exam.noise is None
-                else "agrees",
-            ]
-        )
-    header = ["backend", *_CHECKS, "bit-flip rate", "verdict"]
-    return Table("Agreement with exact probabilities", header, rows, "\n".join(notes))
-
-
-def _fault_tables(verdicts: Mapping[str, Any]) -> list[Table]:
-    rows = [[label, fault] for label, verdict in verdicts.items() for fault in verdict["faults"]]
-    return [Table("Faults", ["backend", "fault"], rows)] if rows else []

@@ -14,9 +14,9 @@ from hgqga.backends.piecewise import distinct_pieces
 from hgqga.ir import Batch, Workload
 from hgqga.running.journal import Journal
 from hgqga.running.sampling import Sampler
-from hgqga.studies.diagnosis import Diagnosis
-from hgqga.studies.probes import Probes
 from hgqga.studies.trial import Trial
+from hgqga.studies.validation.diagnosis import Diagnosis, ErrorMap, Report
+from hgqga.studies.validation.probes import Probes
 
 Requests = Sequence[tuple[Batch, int]]
 
@@ -25,9 +25,17 @@ class Examination:
     """Known noise, or none, is held to exact probabilities. Unknown noise gets a diagnosis."""
 
     def __init__(
-        self, backend: Backend, base: Trial, width: int, shots: int, max_flip_rate: float
+        self,
+        label: str,
+        backend: Backend,
+        base: Trial,
+        width: int,
+        shots: int,
+        max_flip_rate: float,
     ) -> None:
-        self.backend, self.label, self.noise = backend, str(backend), known_noise(backend)
+        self.backend, self.label, self.noise = backend, label, known_noise(backend)
+        self.errors: ErrorMap | None = None  # known once there is a verdict
+        self.jobs: list[dict[str, Any]] = []
         self.p_values: dict[str, list[float]] = {}
         self._base, self._width, self._shots = base, width, shots
         self._max_flip_rate = max_flip_rate
@@ -53,7 +61,8 @@ class Examination:
     def measured(self, part: str) -> int:
         """How many of the requests for "samples", or for the "diagnosis", have been sent."""
         path = self._journal(part)
-        journal = path and Journal(path)
+        if journal := path and Journal(path):
+            journal.remind(self.backend)
         return next(n for n in itertools.count() if not (journal and journal.is_sent(n)))
 
     def run(self, batches: Sequence[Batch]) -> None:
@@ -74,21 +83,22 @@ class Examination:
     def verdict(self, alpha: float, tests: int) -> dict[str, Any]:
         """The verdict, with each check's least p-value corrected for all the study's `tests`."""
         least = {check: min(found, default=1) for check, found in self.p_values.items()}
-        faults: list[str] = []
-        if self.diagnosis is not None:
-            report = self.diagnosis.report(self._diagnosed, alpha / tests)
+        report, faults = self._report(alpha, tests), list[str]()
+        self.errors = report.errors if report else None
+        if self.diagnosis is not None and report:
             least, faults = dict(report.p_values), list(report.faults)
         corrected = {check: min(1.0, p_value * tests) for check, p_value in least.items()}
         if self.noise is None:
             faults += self._too_noisy()
         elif failed := [check for check, p_value in corrected.items() if p_value <= alpha]:
-            faults = [f"it fails on {', '.join(failed)}", *self._explanation(alpha)]
+            faults = [f"it fails on {', '.join(failed)}", *(report.faults if report else ())]
         return {
             "agrees": not faults,
             "noisy": bool(self.backend.noisy),
             "p_values": corrected,
             "flip_rate": self._flip_rate,
             "faults": faults,
+            **({"errors": _as_data(self.errors)} if self.errors else {}),
         }
 
     def _too_noisy(self) -> list[str]:
@@ -100,14 +110,16 @@ class Examination:
             return []
         return [f"{self._flip_rate:.1%} of the certain bits flip, above task.max_flip_rate"]
 
-    def _explanation(self, alpha: float) -> Sequence[str]:
-        """What a diagnosis makes of a failed exact test. It was not planned, so only if free."""
+    def _report(self, alpha: float, tests: int) -> Report | None:
+        """The diagnosis. Under known noise it only explains and is not planned, so must be free."""
+        if self.diagnosis is not None:
+            return self.diagnosis.report(self._diagnosed, alpha / tests)
         if self.backend.paid or self.noise is None:
-            return []
+            return None
         allowed = self._max_flip_rate + self.noise.readout + self.noise.depolarizing
         diagnosis = Diagnosis(self._width, allowed, self._shots)
         samples = self._send("diagnosis", diagnosis.requests())
-        return diagnosis.report(samples, alpha / diagnosis.tests).faults
+        return diagnosis.report(samples, alpha / diagnosis.tests)
 
     def _journal(self, part: str) -> Path | None:
         return self._base.journal_for(f"{part}-{self.label}")
@@ -124,4 +136,10 @@ class Examination:
                 journal = stack.enter_context(Journal(path, writing=True))
                 journal.claim({"seed": seed}, self.backend)
             sampler = Sampler(self.backend, seed, journal)
-            return [sampler.samples(batch, shots) for batch, shots in requests]
+            samples = [sampler.samples(batch, shots) for batch, shots in requests]
+            self.jobs += sampler.hardware_jobs
+            return samples
+
+
+def _as_data(errors: ErrorMap) -> dict[str, list[float]]:
+    return dict(zip(errors.gates, errors.shares.round(5).tolist(), strict=True))

@@ -8,7 +8,7 @@ import numpy as np
 from hgqga.arrays import Bits
 from hgqga.backends.noise import Noise
 from hgqga.ir import Batch, Circuit, Gate
-from hgqga.studies.exact import Exact
+from hgqga.studies.validation.exact import Exact
 
 _COIN = Batch.of([Circuit(1, [Gate("H", (0,))])])
 _TOSSES = 48  # a call each: shuffling can hide a frozen seed in any call with several draws

@@ -1,0 +1,12 @@
+"""The hardware layer: all that makes a provider's device safe to pay for, written once.
+
+A provider's adapter implements `Adapter`. `HardwareBackend` plans the work and lays it out,
+and takes each `HardwareJob` from its note in the journal to its samples.
+"""
+
+from hgqga.backends.hardware.backend import HardwareBackend
+from hgqga.backends.hardware.blocking import BlockingBackend
+from hgqga.backends.hardware.device import Device
+from hgqga.backends.hardware.faults import JobFailed
+
+__all__ = ["BlockingBackend", "Device", "HardwareBackend", "JobFailed"]
