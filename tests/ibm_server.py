@@ -59,6 +59,7 @@ class IBMServer(ThreadingHTTPServer):
         self.url = f"http://127.0.0.1:{self.server_port}"
         self.jobs, self.states, self.faults = [], [], defaultdict(list)
         self.queues = {"ibm_small": 1, "ibm_wide": 9}
+        self.rep_delay, self.paid_usage = 250.0, {}  # µs; what the paid plan's usage also says
         self.paused, self.deleted, self.used = set(), set(), 0.0
         self.calibration = {name: _snapshot(name, "props_filename") for name in SNAPSHOTS}
         self.requests, self.versions = defaultdict(int), set()
@@ -87,9 +88,11 @@ class IBMServer(ThreadingHTTPServer):
             return self.about_devices(route, *parts[1:2])
         if route == "usage":
             free = {"usage_limit_seconds": 600, "usage_limit_reached": self.used >= 600}
-            return {"usage_consumed_seconds": self.used, **(free if instance == FREE else {})}
+            own = free if instance == FREE else self.paid_usage
+            return {"usage_consumed_seconds": self.used, **own}
         if route == "submit":
-            seconds = 2 + 0.00035 * sum(shots for *_, shots in body["params"]["pubs"])
+            executions = sum(shots for *_, shots in body["params"]["pubs"])
+            seconds = 2 + (self.rep_delay + 100) * 1e-6 * executions
             job = {"id": f"job{len(self.jobs)}", "instance": instance, "seconds": seconds, **body}
             self.jobs.append(job)
             self.used += seconds * (instance == FREE)
@@ -112,7 +115,9 @@ class IBMServer(ThreadingHTTPServer):
         if route == "status":
             status = "internal" if name in self.paused else "active"
             return {"state": True, "status": status, "length_queue": self.queues[name]}
-        return self.calibration[name] if route == "properties" else _snapshot(name, "conf_filename")
+        if route == "properties":
+            return self.calibration[name]
+        return {**_snapshot(name, "conf_filename"), "default_rep_delay": self.rep_delay}
 
     def about_job(self, route, job, version):
         if route == "metrics":

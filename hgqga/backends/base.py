@@ -87,8 +87,11 @@ class Ledger:
 
     @property
     def sent(self) -> bool:
-        """Whether a job is out that has not failed, so that going on fetches and does not pay."""
-        return any("failed" not in note for note in self.jobs())
+        """Whether a job is out or done, so that going on fetches it and does not pay for it.
+
+        A `volatile` one is lost with the process that sent it.
+        """
+        return any("failed" not in note and "volatile" not in note for note in self.jobs())
 
 
 class Backend(ABC):

@@ -59,6 +59,24 @@ def test_the_example_plugin_installs_conforms_and_runs(tmp_path):
     )
 
 
+def test_the_example_adapter_installs_conforms_and_keeps_to_its_cap(tmp_path):
+    example, offline = (
+        PLUGIN.with_name("adapter"),
+        ["--no-index", "--no-deps", "--no-build-isolation"],
+    )
+    python("-m", "pip", "install", *offline, "--target", tmp_path / "site", example)
+    there = {"cwd": tmp_path, "env": {**os.environ, "PYTHONPATH": str(tmp_path / "site")}}
+    assert "15 passed" in python(
+        "-m", "pytest", "-p", "no:cacheprovider", example / "test_lab.py", **there
+    )
+    command = (
+        "-m hgqga backend=lab bank=true report=false backend.circuit_price=1 hydra.run.dir=out"
+    )
+    with pytest.raises(AssertionError, match="max_cost is 1"):
+        python(*command.split(), "backend.max_cost=1", **there)
+    assert "hgqga on lab" in python("-m", "hgqga", "resume=out", "backend.max_cost=9", **there)
+
+
 def test_a_pennylane_device_that_takes_no_seed():
     result = hgqga.minimize(sum, (0, 1), backend="pennylane:null.qubit", maxfev=3)
     assert result.history.x.tolist() == [[0]] * 3  # it measures only zeros

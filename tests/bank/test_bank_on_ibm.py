@@ -79,6 +79,31 @@ def test_the_allowance_and_the_cap_hold_without_a_plan(ibm):
     assert len(ibm.jobs) == 1
 
 
+def test_a_slow_device_is_priced_by_its_own_delay(ibm):
+    """As on Miami, where 55,952 executions take at least 226 s."""
+    ibm.rep_delay, batch = 4000.0, Batch.of([Circuit(1)])
+    backend = get_backend("ibm", instance="premium")
+    backend.run(batch, 55_952, 0)
+    assert 226 < backend.plan([Workload(batch, 55_952, 1)])[0].seconds < 240
+    assert ibm.jobs[0]["cost"] > 5 * 226  # max_execution_time
+    (long,) = backend.plan([Workload(batch, 10**7, 1)])
+    assert long.seconds / long.jobs < 3 * 3600 / 2  # IBM cancels any job at three hours
+
+
+@pytest.mark.parametrize(("limit", "left"), [({}, None), ({"usage_limit_seconds": 900}, 300)])
+def test_an_allocation_is_no_limit(ibm, limit, left):
+    ibm.used, ibm.paid_usage = 600, {"usage_allocation_seconds": 100, **limit}
+    backend = get_backend("ibm", instance="premium")
+    assert backend.plan([])[0].allowance == left
+    assert minimize(backend={"instance": "premium"}).nfev == 9
+
+
+def test_prices_and_max_cost_hold_at_ibm_too(ibm):
+    with pytest.raises(ValueError, match=r"needs 1\.50, but max_cost is 1"):
+        minimize(backend={"circuit_price": 0.5, "max_cost": 1})
+    assert ibm.jobs == []
+
+
 def test_a_pools_members_share_their_instances_allowance(ibm):
     ibm.used, members = 592, [{"name": "ibm", "device": device} for device in ibm.queues]
     with pytest.raises(ValueError, match=r"needs about 12.0 s.*8 s of its allowance"):

@@ -136,6 +136,22 @@ def test_a_gate_that_fails_on_one_qubit(gate, qubit):
     assert f"{gate} fails on qubit {qubit} (" in found
 
 
+def test_the_map_has_a_known_readout_error_and_marks_the_fault():
+    diagnosis, backend = Diagnosis(15, 0.15, 400), faulty.Device("no CNOT", 7, readout=0.05)
+    samples = [
+        backend.run(batch, shots, i) for i, (batch, shots) in enumerate(diagnosis.requests())
+    ]
+    gates, shares, faults = diagnosis.report(samples, 1e-6).errors
+    cnot = gates.index("CNOT")
+    assert shares[:cnot].mean(axis=1) == pytest.approx([0.05] * cnot, abs=0.01)
+    assert list(zip(*faults.nonzero(), strict=True)) == [(cnot, 7)]
+    assert shares[cnot].argmax() == 7
+
+
+def test_a_backend_that_is_named_twice_is_refused(cli):
+    assert "different backends" in cli("task=validate", "task.backends=[cirq,cirq]", status=1).err
+
+
 def test_enough_shots_find_halved_angles():
     (found,) = diagnosed(faulty.Device("halved"), 15, seed=1)
     assert found.startswith("RY fails on every qubit")

@@ -27,8 +27,8 @@ class BlockingBackend(HardwareBackend):
     def execute(self, circuit: Any, shots: int, seed: int) -> Bits:
         """A converted circuit's bits (shots, width), with the shots in any order."""
 
-    def _device(self, ask: Callable[[int], Device], widest: int) -> Device:
-        return dataclasses.replace(super()._device(ask, widest), max_circuits=1)
+    def _reach(self, ask: Callable[[int], Device], widest: int) -> Device:
+        return dataclasses.replace(super()._reach(ask, widest), max_circuits=1)
 
     def submit(self, circuits: Sequence[Any], shots: int, seed: int, note: Note) -> str:
         self._calls.start(note["tag"], lambda: [self.execute(circuits[0], shots, seed)])

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hgqga import seeds
 from hgqga.arrays import Bits
 from hgqga.backends.base import BackendError, Ledger, Plan, money
 from hgqga.backends.hardware.adapter import Adapter, Note
@@ -16,6 +17,7 @@ from hgqga.backends.hardware.device import Device
 from hgqga.backends.hardware.faults import Dropped, Faults, Gone, JobFailed, is_passing
 from hgqga.backends.hardware.layout import Submission
 from hgqga.backends.hardware.spending import Spending
+from hgqga.checks import shown
 
 _LONGEST_POLL = 15.0  # seconds
 
@@ -45,6 +47,7 @@ class HardwareJob:
         self._provider, self._adapter, self._faults = provider, provider.adapter, provider.faults
         self.content, self._ledger, self._number = content, ledger, number
         self._key = f"job {number}"
+        self.moved = ledger.section(self._key)  # the notes, if it has had to be laid out anew
 
     @property
     def note(self) -> Note:
@@ -130,6 +133,7 @@ class HardwareJob:
             "shots": plan.shots,
             **({} if plan.seconds is None else {"estimate": round(plan.seconds, 5)}),
             **({} if plan.cost is None else {"cost": plan.cost}),
+            **({} if self._adapter.keeps_jobs else {"volatile": True}),
             **device.address,
         }
         self._provider.spending.spend(plan, note["tag"])
@@ -160,13 +164,19 @@ class HardwareJob:
         """Each circuit's bits (shots, width). It waits for them, unless the ledger has them."""
         circuits, shots, _ = self.content
         if self._stored is None:
-            flat = np.concatenate([own.ravel() for own in self._fetched()])
-            text = base64.b64encode(np.packbits(flat).tobytes()).decode()
-            self._ledger.put(f"{self._key} bits", text)
-            self._note_usage()
+            self._store(self._fetched())
         flat = np.unpackbits(np.frombuffer(base64.b64decode(str(self._stored)), np.uint8)) > 0
-        ends = np.cumsum([shots * circuit.width for circuit in circuits])
-        return [own.reshape(shots, -1) for own in np.split(flat, ends)[:-1]]
+        counts = self.note.get("delivered") or [shots] * len(circuits)
+        ends = np.cumsum([count * own.width for count, own in zip(counts, circuits, strict=True)])
+        return [own.reshape(n, -1) for n, own in zip(counts, np.split(flat, ends), strict=False)]
+
+    def _store(self, samples: list[Bits]) -> None:
+        if set(counts := [len(own) for own in samples]) != {self.content.shots}:
+            self._keep({**self.note, "delivered": counts})
+        packed = np.packbits(np.concatenate([own.ravel() for own in samples]))
+        self._ledger.put(f"{self._key} bits", base64.b64encode(packed.tobytes()).decode())
+        self._keep({key: value for key, value in self.note.items() if key != "volatile"})
+        self._note_usage()
 
     def _note_usage(self) -> None:
         if (seconds := self._adapter.usage(self.note)) is not None:
@@ -196,13 +206,17 @@ class HardwareJob:
         return None if samples is None else list(map(np.asarray, samples))
 
     def _checked(self, samples: list[Bits]) -> list[Bits]:
-        circuits, shots, _ = self.content
-        wanted, given = [(shots, c.width) for c in circuits], [own.shape for own in samples]
-        if given != wanted:
-            raise JobFailed(f"it must give bits of shapes {wanted[:3]}, and gave {given[:3]}")
+        """The samples as bits, without any beyond the shots that were asked for."""
+        circuits, shots, seed = self.content
+        widths, given = [(own.width,) for own in circuits], [own.shape for own in samples]
+        if [shape[1:] for shape in given] != widths or not all(map(len, samples)):
+            wanted = [(shots, own.width) for own in circuits]
+            raise JobFailed(f"it must give bits of shapes {shown(wanted)}, and gave {shown(given)}")
         if not all(own.dtype == bool or np.isin(own, (0, 1)).all() for own in samples):
             raise JobFailed("it must give 0s and 1s")
-        return [own.astype(bool, copy=False) for own in samples]
+        rng = seeds.generator(seed)
+        kept = [rng.permutation(own)[:shots] if len(own) > shots else own for own in samples]
+        return [own.astype(bool, copy=False) for own in kept]
 
     def _late(self, timeout: float) -> BackendError:
         fate = "It may yet run and be paid for, but cannot be fetched. Resuming sends a new job"

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -68,13 +68,19 @@ class Layout:
             for number, parts in enumerate(_jobs(self._parts, device))
         ]
 
-    def bits(self, samples: Iterable[Bits]) -> Bits:
-        """The batch's bits, from the samples of every submitted circuit in turn."""
+    def bits(self, samples: Iterable[Bits], more: Callable[[int, Circuit, int], Bits]) -> Bits:
+        """The batch's bits, from the samples of every submitted circuit in turn.
+
+        Counts that were rounded from probabilities can fall a little short. Then `more` is given
+        the circuit's number, the circuit, and the shots that it lacks.
+        """
         bits, samples = np.empty(self._shape, bool), iter(samples)
-        for part, shuffle in zip(self._parts, self._shuffles, strict=True):
-            # Shots may come grouped by outcome, which would correlate separate circuits.
+        for number, (part, shuffle) in enumerate(zip(self._parts, self._shuffles, strict=True)):
             own = np.concatenate(list(itertools.islice(samples, part.times)))
-            part.source.put(own[shuffle[: part.wanted]], bits)
+            if len(own) < part.wanted:
+                own = np.vstack([own, more(number, part.source.circuit(), part.wanted - len(own))])
+            # Shots may come grouped by outcome, which would correlate separate circuits.
+            part.source.put(own[shuffle[shuffle < len(own)][: part.wanted]], bits)
         return bits
 
 

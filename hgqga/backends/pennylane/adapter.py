@@ -29,7 +29,7 @@ class PennyLaneHardware(BlockingBackend):
             size, package = source.size, source.package
         else:
             size, package = source.wires and len(source.wires), tapes.package_of(source)
-        size = min(filter(None, (size, self._options.qubits)), default=None)
+        size = min(filter(None, (size, self._terms.qubits)), default=None)
         widest = _WIDEST_MIXED if self.device == "default.mixed" else _WIDEST.get(package)
         if size and widest and size > widest:
             log.warning(

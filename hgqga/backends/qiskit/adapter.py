@@ -1,7 +1,8 @@
 """The adapter of any Qiskit `BackendV2`."""
 
+import contextlib
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from hgqga import checks
 from hgqga.arrays import Bits
 from hgqga.backends.hardware import Device, HardwareBackend, JobFailed
 from hgqga.backends.hardware.adapter import Note
+from hgqga.backends.hardware.faults import Gone, is_passing
 from hgqga.backends.qiskit.chip import Chip, Region
 from hgqga.ir import Circuit
 
@@ -94,10 +96,29 @@ class QiskitBackend(HardwareBackend):
         self._jobs[job_id] = job
         return job_id
 
+    def find(self, note: Note) -> Note | None:
+        if found := super().find(note):
+            with self._asking(note) as job:
+                job.status()
+        return found
+
     def fetch(self, note: Note) -> list[Bits] | None:
-        if note["id"] not in self._jobs:
-            self._jobs[note["id"]] = self._backend.retrieve_job(note["id"])
-        job = self._jobs[note["id"]]
+        with self._asking(note) as job:
+            return self._samples(job, note)
+
+    @contextlib.contextmanager
+    def _asking(self, note: Note) -> Iterator[Any]:
+        """A job. Providers share no error for one that they lack, so any lasting error says so."""
+        try:
+            if note["id"] not in self._jobs:
+                self._jobs[note["id"]] = self._backend.retrieve_job(note["id"])
+            yield self._jobs[note["id"]]
+        except Exception as error:
+            if isinstance(error, JobFailed) or is_passing(error):
+                raise
+            raise Gone(f"could not fetch job {note['id']}: {self._faults.reason(error)}") from None
+
+    def _samples(self, job: Any, note: Note) -> list[Bits] | None:
         if (status := job.status()) is JobStatus.CANCELLED:
             raise JobFailed(ending="was cancelled")
         if status is JobStatus.ERROR:

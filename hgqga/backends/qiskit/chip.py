@@ -96,4 +96,8 @@ def _good_sites(target: Any) -> Sites:
             sites = {(qubit,): None for qubit in range(target.num_qubits)}
         errors = {site: getattr(known, "error", 0) or 0 for site, known in sites.items()}
         good[name] = {site: sites[site] for site in good_parts(errors)}
+    if not any(getattr(known, "error", 0) for sites in good.values() for known in sites.values()):
+        # Between equal qubits Qiskit chooses by chance, and a seed would not repeat its run.
+        for sites in good.values():
+            sites |= {s: InstructionProperties(error=(1 + sum(s)) / 2**20) for s in sites if s}
     return good
