@@ -71,8 +71,9 @@ class Metered(qml.devices.Device):
 
     name = "acme.qpu"
 
-    def __init__(self, wires=None, machine="garnet", api_key=None, seed=None):
+    def __init__(self, wires=None, machine="garnet", api_key=None, seed=None, stuck=None):
         super().__init__(wires=wires)
+        self.stuck = stuck  # a wire that always reads 0
         self.machine, self.api_key, self.rng = (
             MACHINES[machine],
             api_key,
@@ -102,7 +103,7 @@ class Metered(qml.devices.Device):
             bits[:, list(map(wires.index, piece))] = (
                 drawn[:, None] >> np.arange(len(piece))[::-1] & 1
             )
-        bits = bits[np.lexsort(bits.T)]
+        bits = bits[np.lexsort(bits.T)] * [wire != self.stuck for wire in wires]
         samples = tuple(each.process_samples(bits, tape.wires) for each in tape.measurements)
         return samples if len(samples) > 1 else samples[0]
 

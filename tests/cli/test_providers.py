@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from tests.devices import KEY
@@ -195,4 +196,4 @@ def test_validation_across_providers_in_one_report(cli):
     for verdict in verdicts.values():
         assert "No gate or qubit is broken" in verdict["verdict"]
         assert verdict["verdict"] in page
-        assert 0 < sum(verdict["errors"]["X"]) / 15 < 0.06
+        assert 0 < np.mean(list(verdict["errors"]["X"].values())) < 0.06

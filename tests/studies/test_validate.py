@@ -141,11 +141,38 @@ def test_the_map_has_a_known_readout_error_and_marks_the_fault():
     samples = [
         backend.run(batch, shots, i) for i, (batch, shots) in enumerate(diagnosis.requests())
     ]
-    gates, shares, faults = diagnosis.report(samples, 1e-6).errors
+    gates, _, shares, faults, _ = diagnosis.report(samples, 1e-6).errors
     cnot = gates.index("CNOT")
     assert shares[:cnot].mean(axis=1) == pytest.approx([0.05] * cnot, abs=0.01)
     assert list(zip(*faults.nonzero(), strict=True)) == [(cnot, 7)]
     assert shares[cnot].argmax() == 7
+
+
+def test_a_snapshots_map_shows_its_own_calibration(cli):
+    from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2
+
+    small = "task.shots=400", "maxfev=6", "runs=1", "seed=1"
+    (verdict,) = (
+        cli("task=validate", "backend=ibm_fake", *small).json("summary")["backends"].values()
+    )
+    errors, readout = verdict["errors"], FakeGuadalupeV2().target["measure"]
+    for qubit, measured in errors["the bit order"].items():
+        assert measured == pytest.approx(readout[int(qubit),].error, abs=0.015)
+    assert (
+        f"weakest qubit is {max(readout, key=lambda site: readout[site].error)[0]} "
+        in verdict["verdict"]
+    )
+
+
+@pytest.mark.parametrize("resumed", [False, True])
+def test_a_dead_qubit_of_a_packed_device_is_named_as_the_device_numbers_it(cli, meter, resumed):
+    Path("lab.py").write_text("from tests.devices import Metered\ndev = Metered(20, stuck=17)")
+    command = "backend=pennylane backend.device=lab.py:dev task=validate maxfev=6 runs=1 seed=1"
+    meter.faults.update({3: RuntimeError("offline")} if resumed else {})
+    outcome = cli(*command.split(), "task.shots=100", status=1)
+    if resumed:  # with another limit, so that the probes that are left are laid out anew
+        outcome = cli(f"resume={outcome.folder}", "backend.max_shots=60", status=1)
+    assert outcome.err.endswith("pennylane (acme.qpu): qubit 17 is stuck at 0\n")
 
 
 def test_a_backend_that_is_named_twice_is_refused(cli):

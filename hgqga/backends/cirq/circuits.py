@@ -1,6 +1,7 @@
 """Circuits in Cirq: as they are, or on the qubits and in the gates of a device."""
 
 import functools
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -79,23 +80,33 @@ class Placer:
 
     def device(self, widest: int) -> Device:
         """Pieces of more than two qubits need routing, and are not packed beside one another."""
-        if widest <= 2:
-            return Device(self._name, len(self._qubits), len(self._pairs), convert=self._packed)
-        return Device(self._name, min(widest, len(self._joined)), convert=self._routed)
+        if widest > 2:
+            return Device(self._name, min(widest, len(self._joined)), convert=self._routed)
+        named = {_name(qubit): qubit for qubit in itertools.chain(*self._pairs, self._qubits)}
+        return Device(
+            self._name,
+            len(self._qubits),
+            len(self._pairs),
+            convert=self._packed,
+            names=list(named),
+            place=lambda circuit, names: self._placed(circuit, [named[name] for name in names]),
+        )
 
     def _packed(self, circuit: Circuit) -> Any:
-        pairs, parts, places = iter(self._pairs), [], dict[int, Any]()
-        for pieces in split(Batch.of([circuit]))[::-1]:
-            taken = set(places.values())
-            spots = (
-                pairs if pieces.batch.width == 2 else ([q] for q in self._qubits if q not in taken)
-            )
-            for piece, own, spot in zip(pieces.batch, pieces.qubits.tolist(), spots, strict=False):
-                places |= zip(own, spot, strict=True)
-                line = cirq.LineQubit.range(piece.width)
+        groups = {pieces.batch.width: pieces.qubits for pieces in split(Batch.of([circuit]))}
+        places = dict(zip(np.ravel(groups.get(2, [])), itertools.chain(*self._pairs), strict=False))
+        free = [qubit for qubit in self._qubits if qubit not in places.values()]
+        places |= zip(np.ravel(groups.get(1, [])), free, strict=False)
+        return self._placed(circuit, [places[q] for q in range(circuit.width)])
+
+    def _placed(self, circuit: Circuit, qubits: Sequence[Any]) -> Any:
+        parts = []
+        for pieces in split(Batch.of([circuit])):
+            for piece, own in zip(pieces.batch, pieces.qubits, strict=True):
+                spots = {cirq.LineQubit(place): qubits[q] for place, q in enumerate(own)}
                 compiled = _compiled(gates_of(piece).freeze(), self._gateset)
-                parts.append(compiled.transform_qubits(dict(zip(line, spot, strict=True))))
-        return measured(cirq.Circuit.zip(*parts), [places[q] for q in range(circuit.width)])
+                parts.append(compiled.transform_qubits(spots))
+        return measured(cirq.Circuit.zip(*parts), qubits)
 
     @functools.cached_property
     def _joined(self) -> Any:
@@ -107,6 +118,10 @@ class Placer:
         routed, start, swapped = cirq.RouteCQC(self._joined).route_circuit(gates)
         compiled = _compiled(routed.freeze(), self._gateset)
         return measured(compiled, [swapped[start[qubit]] for qubit in line])
+
+
+def _name(qubit: Any) -> str:
+    return f"{qubit.row}_{qubit.col}" if isinstance(qubit, cirq.GridQubit) else str(qubit)
 
 
 @functools.lru_cache(1024)  # a run has a few dozen distinct pieces

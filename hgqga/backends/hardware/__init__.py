@@ -1,7 +1,7 @@
 """The hardware layer: all that makes a provider's device safe to pay for, written once.
 
-A provider's adapter implements `Adapter`. `HardwareBackend` plans the work and lays it out,
-and takes each `HardwareJob` from its note in the journal to its samples.
+A provider's adapter implements `Adapter`, and `HardwareBackend` plans its work. A `Dispatch` lays
+a batch out, and takes each `HardwareJob` from its note in the journal to its samples.
 """
 
 from hgqga.backends.hardware.backend import HardwareBackend

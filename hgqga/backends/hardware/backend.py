@@ -1,27 +1,21 @@
-"""The base of every backend that sends jobs to a device: it plans, lays out, sends and collects."""
+"""The base of every backend that sends jobs to a device, with its options, caps and plan."""
 
 import functools
-import logging
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
-
-from hgqga import seeds
 from hgqga.arrays import Bits
 from hgqga.backends.base import Backend, Ledger, Plan
 from hgqga.backends.hardware import layout
 from hgqga.backends.hardware.adapter import Adapter
 from hgqga.backends.hardware.billing import Billed, Tariff
-from hgqga.backends.hardware.device import Device
-from hgqga.backends.hardware.faults import Faults, Gone
-from hgqga.backends.hardware.job import HardwareJob, Provider
+from hgqga.backends.hardware.device import Device, Register
+from hgqga.backends.hardware.dispatch import Dispatch
+from hgqga.backends.hardware.faults import Faults
+from hgqga.backends.hardware.job import Provider
 from hgqga.backends.hardware.options import Options
 from hgqga.backends.hardware.spending import Spending
-from hgqga.ir import Batch, Circuit, Workload, split
-from hgqga.ir.circuit import side_by_side
-
-log = logging.getLogger(__name__)
+from hgqga.ir import Batch, Workload
 
 
 class HardwareBackend(Backend, Adapter, Billed):
@@ -63,7 +57,7 @@ class HardwareBackend(Backend, Adapter, Billed):
 
     def plan(self, workloads: Sequence[Workload]) -> list[Plan]:
         device_for = functools.cache(lambda widest: self._reach(self.describe, widest))
-        widths = [_widest(work.example) for work in workloads]
+        widths = [layout.widest(work.example) for work in workloads]
         volumes = map(layout.volume, workloads, map(device_for, widths))
         jobs, circuits, shots = map(sum, zip((0, 0, 0), *volumes, strict=True))
         return [self._priced(device_for(max(widths, default=1)), jobs, circuits, shots)]
@@ -85,71 +79,18 @@ class HardwareBackend(Backend, Adapter, Billed):
             return None
         return Tariff(device)
 
+    def register(self) -> Register | None:
+        """The qubits that circuits may use, if the device's size is known."""
+        device = self._reach(self.describe, 2)
+        if (capacity := device.capacity) is None:
+            return None
+        names = device.names or [str(qubit) for qubit in range(capacity.qubits)]
+        return Register(list(names[: capacity.qubits]), capacity.pairs)
+
     def sample(self, batch: Batch, shots: int, seed: int) -> Bits:
         return self.sample_with_ledger(batch, shots, seed, Ledger())
 
     def sample_with_ledger(self, batch: Batch, shots: int, seed: int, ledger: Ledger) -> Bits:
-        # Only a new job needs a device: a finished one is fetched even if its device is retired.
-        device = functools.cache(lambda: self._reach(self.prepare, _widest(batch)))
-        # A resumed batch is laid out as it was, since its jobs' results are laid out so.
-        if ledger.get("device") is None:
-            first = device()
-            if ledger.get("piece 0") is not None:  # release 0.2 packed nothing for PennyLane
-                first = Device(first.name, max_circuits=1)
-            ledger.put("device", first.label)
-        laid_out = layout.Layout(batch, shots, Device(*ledger.get("device")), seed)
-
-        def more(number: int, circuit: Circuit, shots: int) -> Bits:
-            notes = ledger.section(f"rest {number}")
-            if notes.get("device") is None:
-                log.warning("%s gave %d shot(s) too few, which take another job.", self, shots)
-            return self._apart([circuit], shots, seeds.derive(seed, number, 1), notes)[0]
-
-        return laid_out.bits(self._measured(laid_out.submissions, device, ledger), more)
-
-    def _measured(
-        self, contents: Sequence[layout.Submission], device: Callable[[], Device], ledger: Ledger
-    ) -> list[Bits]:
-        """The samples of every circuit of a batch's jobs."""
-        provider = Provider(self, self._faults, self._spending, self._terms.timeout, self._priced)
-        jobs = [HardwareJob(provider, own, ledger, number) for number, own in enumerate(contents)]
-
-        def send(job: HardwareJob) -> None:
-            if device().label == ledger.get("device"):
-                job.send(device())
-            else:  # another device, or other limits: its circuits become a batch of their own
-                job.make_way()
-                job.moved.put("device", device().label)
-
-        def samples(job: HardwareJob) -> list[Bits]:
-            return (
-                self._apart(*job.content, job.moved) if job.moved.get("device") else job.samples()
-            )
-
-        # All are sent before any is awaited, so that they queue together.
-        inherited = {job for job in jobs if job.moved.get("device") or job.pick_up()}
-        for job in jobs:
-            if job not in inherited:
-                send(job)
-        measured = []
-        for job in jobs:
-            try:
-                measured += samples(job)
-            except Gone as error:
-                if job.moved.get("device"):
-                    raise
-                if job not in inherited:
-                    raise Gone(f"{error}. Resuming looks again, then sends a new job") from None
-                job.write_off(str(error))
-                send(job)
-                measured += samples(job)
-        return measured
-
-    def _apart(self, circuits: list[Circuit], shots: int, seed: int, ledger: Ledger) -> list[Bits]:
-        """The samples of some circuits, as a batch of their own."""
-        (bits,) = self.run(Batch.of([side_by_side(circuits)]), shots, seed, ledger)
-        return np.hsplit(bits, np.cumsum([circuit.width for circuit in circuits])[:-1])
-
-
-def _widest(batch: Batch) -> int:
-    return split(batch)[-1].batch.width
+        prepare, timeout = functools.partial(self._reach, self.prepare), self._terms.timeout
+        provider = Provider(self, self._faults, self._spending, timeout, prepare, self._priced)
+        return Dispatch(provider, batch, ledger).bits(shots, seed)

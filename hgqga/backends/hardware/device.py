@@ -2,9 +2,9 @@
 
 import dataclasses
 import statistics
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from hgqga.ir import Circuit
 from hgqga.ir.packing import Capacity
@@ -34,6 +34,8 @@ class Device:
     max_executions: int = MAX_EXECUTIONS
     _: KW_ONLY
     convert: Callable[[Circuit], Any] = lambda circuit: circuit
+    names: Sequence[str] = ()  # of the qubits, those of the pairs first; else 0, 1, 2 and so on
+    place: Callable[[Circuit, Sequence[str]], Any] | None = None  # `convert`, onto named qubits
     seconds: Callable[[int, int], float] | None = None  # of so many jobs and circuits × shots
     instance: str | None = None  # who is billed
     allowance: float | None = None  # the seconds that the instance has left
@@ -52,6 +54,12 @@ class Device:
         """The most shots of one circuit in one job."""
         return min(self.max_shots or self.max_executions, self.max_executions)
 
+    def pinned(self, names: Sequence[str]) -> "Device":
+        """The device as these qubits alone, on which circuits go just as they are."""
+        place = self.place
+        convert = (lambda circuit: place(circuit, names)) if place else self.convert
+        return dataclasses.replace(self, qubits=len(names), pairs=None, convert=convert)
+
     @property
     def label(self) -> list[Any]:
         """All that decides how a batch is laid out, as arguments of `Device`, for a journal.
@@ -63,6 +71,13 @@ class Device:
         while label[-1] == fields[len(label) - 1].default:
             label.pop()
         return label
+
+
+class Register(NamedTuple):
+    """The names of a device's qubits. The first two are coupled, and so on for `pairs` pairs."""
+
+    names: list[str]
+    pairs: int
 
 
 def good_parts(errors: Mapping[Part, float]) -> list[Part]:

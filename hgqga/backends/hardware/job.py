@@ -32,6 +32,7 @@ class Provider:
     faults: Faults
     spending: Spending
     timeout: float | None
+    prepare: Callable[[int], Device]  # the adapter's, with retries and the user's limits
     priced: Callable[[Device, int, int, int], Plan]  # so many jobs, circuits and shots
 
 

@@ -11,9 +11,21 @@ import numpy as np
 from hgqga import seeds
 from hgqga.arrays import Bits, Ints
 from hgqga.backends.hardware.device import Device
-from hgqga.ir import Batch, Circuit, Workload, split
+from hgqga.ir import Batch, Circuit, Pieces, Workload, split
 from hgqga.ir.packing import Packed, pack
 from hgqga.ir.splitting import Equals, equal_pieces
+
+
+@dataclass(frozen=True, eq=False)
+class PinnedBatch(Batch):
+    """Circuits that are neither split nor packed: qubit q runs on the device's qubit `names[q]`."""
+
+    names: Sequence[str]
+
+    @classmethod
+    def on(cls, names: Sequence[str], batch: Batch) -> "PinnedBatch":
+        """The batch, on the qubits of these names."""
+        return cls(batch.size, batch.width, batch.layers, names)
 
 
 class Submission(NamedTuple):
@@ -102,9 +114,17 @@ def volume(work: Workload, device: Device) -> Volume:
     return Volume(work.batches * jobs, work.batches * circuits, work.batches * shots)
 
 
+def widest(batch: Batch) -> int:
+    """The qubits of the batch's widest piece."""
+    return split(batch)[-1].batch.width
+
+
 def _parts(batch: Batch, shots: int, device: Device) -> list[_Part]:
     wanted: list[tuple[Packed | Equals, int]]
-    if capacity := device.capacity:
+    if isinstance(batch, PinnedBatch):
+        whole = Pieces(batch, np.arange(batch.size), np.indices((batch.size, batch.width))[1])
+        wanted = [(Packed([(whole, row)]), shots) for row in range(batch.size)]
+    elif capacity := device.capacity:
         wanted = [(packed, shots) for packed in pack(batch, capacity)]
     else:
         wanted = [(equals, len(equals) * shots) for equals in equal_pieces(split(batch))]

@@ -9,7 +9,7 @@ from hgqga.arrays import Bits
 from hgqga.backends.hardware import Device
 from hgqga.backends.hardware.device import MAX_EXECUTIONS
 from hgqga.backends.pennylane.tapes import to_tape
-from hgqga.backends.qiskit.chip import Chip
+from hgqga.backends.qiskit.chip import Chip, placed
 from hgqga.ir import Circuit
 
 DEFAULT_TIMEOUT = 24 * 3600.0
@@ -35,14 +35,21 @@ class IBMChip(Chip):
     def device(self, widest: int, **billing: Any) -> Device:
         """What the hardware layer needs to know."""
         region = self.region(widest)
+        return Device(
+            self.name,
+            region.qubits,
+            region.pairs,
+            max_executions=min(MAX_EXECUTIONS, math.floor(_LONGEST_ESTIMATE / self._execution)),
+            convert=lambda circuit: region.compile(_logical(circuit)),
+            names=region.names,
+            place=lambda circuit, names: placed(_logical(circuit), names, target=self.target),
+            seconds=self.seconds,
+            **billing,
+        )
 
-        def convert(circuit: Circuit) -> Any:
-            tape = to_tape(circuit, 1)
-            return region.compile(circuit_to_qiskit(tape, circuit.width, diagonalize=False))
 
-        most = min(MAX_EXECUTIONS, math.floor(_LONGEST_ESTIMATE / self._execution))
-        size = self.name, region.qubits, region.pairs
-        return Device(*size, max_executions=most, convert=convert, seconds=self.seconds, **billing)
+def _logical(circuit: Circuit) -> Any:
+    return circuit_to_qiskit(to_tape(circuit, 1), circuit.width, diagonalize=False)
 
 
 def bits_of(result: Any) -> list[Bits]:

@@ -16,7 +16,7 @@ from hgqga.arrays import Bits
 from hgqga.backends.hardware import Device, HardwareBackend, JobFailed
 from hgqga.backends.hardware.adapter import Note
 from hgqga.backends.hardware.faults import Gone, is_passing
-from hgqga.backends.qiskit.chip import Chip, Region
+from hgqga.backends.qiskit.chip import Chip, Region, placed
 from hgqga.ir import Circuit
 
 _GENERIC = "generic"
@@ -71,18 +71,20 @@ class QiskitBackend(HardwareBackend):
             max_shots=min(filter(None, (high, *stated)), default=None),
             max_circuits=backend.max_circuits,
             convert=functools.partial(self._compiled, region),
+            names=region.names if region else (),
+            place=lambda circuit, names: placed(to_qiskit(circuit), names, backend=backend),
         )
 
     def _compiled(self, region: Region | None, circuit: Circuit) -> Any:
         logical, backend = to_qiskit(circuit), self._backend
         if region is None:
             return transpile(logical, backend, seed_transpiler=1)
-        placed = region.compile(logical)
+        compiled = region.compile(logical)
         if not any(hasattr(backend, stage) for stage in _OWN_STAGES):
-            return placed
+            return compiled
         # The provider's own passes, such as AQT's limits on angles. The qubits stay in place.
-        layout = list(range(placed.num_qubits))
-        return transpile(placed, backend, initial_layout=layout, optimization_level=1)
+        layout = list(range(compiled.num_qubits))
+        return transpile(compiled, backend, initial_layout=layout, optimization_level=1)
 
     def submit(self, circuits: Sequence[Any], shots: int, seed: int, note: Note) -> str:
         known, options = self._backend.options, dict[str, Any](shots=shots)

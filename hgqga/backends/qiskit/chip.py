@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import rustworkx
-from qiskit import QuantumCircuit
+from qiskit import QuantumCircuit, transpile
 from qiskit.transpiler import InstructionProperties, Target, generate_preset_pass_manager
 
 from hgqga.backends.base import BackendError
@@ -43,20 +43,29 @@ class Chip:
         return self._whole if widest <= 2 else self._joined
 
 
+def placed(logical: Any, names: Sequence[str], **device: Any) -> Any:
+    """A Qiskit circuit on these qubits of a `backend` or `target`, with no gates merged."""
+    layout = list(map(int, names))
+    return transpile(logical, initial_layout=layout, optimization_level=0, **device)
+
+
 class Region:
     """Some good qubits of a chip. The transpiler sees no others, so it cannot use them."""
 
     def __init__(self, chip: Chip, qubits: Sequence[int]) -> None:
         self._chip, self._qubits = chip, list(qubits)
-        pairs = rustworkx.max_weight_matching(chip.graph.subgraph(qubits), max_cardinality=True)
+        graph = chip.graph.subgraph(qubits)
+        matching = rustworkx.max_weight_matching(graph, max_cardinality=True)
+        pairs = sorted(sorted(graph[node] for node in pair) for pair in matching)
         self.qubits, self.pairs = len(qubits), len(pairs)
+        self.names = [str(qubit) for qubit in dict.fromkeys(itertools.chain(*pairs, qubits))]
 
     def compile(self, logical: Any) -> Any:
         """A Qiskit circuit in the chip's own gates, placed by Qiskit. It keeps its bits."""
-        placed = self._transpiler.run(logical)
+        narrow = self._transpiler.run(logical)
         physical = QuantumCircuit(self._chip.target.num_qubits)
-        physical.add_register(*placed.cregs)
-        return physical.compose(placed, self._qubits[: placed.num_qubits], copy=False)
+        physical.add_register(*narrow.cregs)
+        return physical.compose(narrow, self._qubits[: narrow.num_qubits], copy=False)
 
     @cached_property
     def _transpiler(self) -> Any:

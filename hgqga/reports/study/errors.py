@@ -1,5 +1,6 @@
 """The figures of a validation: each backend's errors by gate and by qubit."""
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import partial
 
@@ -11,20 +12,22 @@ from hgqga.arrays import Floats, Mask
 from hgqga.reports.page import Picture, Section
 from hgqga.reports.style import BEST, INK, POINTS, SMALL, dress, new_figure
 
-ErrorMap = tuple[Sequence[str], Floats, Mask]  # gates; (gates, qubits) of errors, and of faults
+# Gates and qubits; their errors and faults; and whether the qubits are the device's own.
+ErrorMap = tuple[Sequence[str], Sequence[str], Floats, Mask, bool]
 
 _LEAST_TOP, _MOST_TOP = 0.02, 0.3  # of the colours: one broken qubit must not blank the others
+_MOST_LEVEL, _MOST_UPRIGHT = 27, 53  # qubits' names that fit under the map
 _TEXT = (
     "The share of wrong bits in probes whose result is certain. Each includes the readout's own "
     "errors, which the first row shows for a 0 and the second for a 1. A cross marks a fault: more "
-    "than noise can explain. All figures share one scale. A qubit is a column of the register, "
-    "which a backend that places circuits may put on another of its own in each probe."
+    "than noise can explain. Grey is a qubit that no probe has judged, as it has no free coupled "
+    "partner. All figures share one scale."
 )
 
 
 def errors_section(maps: Mapping[str, ErrorMap]) -> Section:
     """A figure for each backend, all on one scale."""
-    worst = max((np.nanmax(shares) for _, shares, _ in maps.values()), default=0)
+    worst = max((np.nanmax(shares) for _, _, shares, *_ in maps.values()), default=0)
     top = float(np.clip(worst, _LEAST_TOP, _MOST_TOP))
     pictures = [
         Picture(f"errors-{number:02}-{label}", partial(plot_errors, label, errors, top))
@@ -35,7 +38,7 @@ def errors_section(maps: Mapping[str, ErrorMap]) -> Section:
 
 def plot_errors(title: str, errors: ErrorMap, top: float) -> Figure:
     """A heat map up to the share `top`, with each qubit's mean above it and each gate's beside."""
-    gates, shares, faults = errors
+    gates, qubits, shares, faults, is_physical = errors
     figure, percent = new_figure(8.5, 4.1), partial(ticker.PercentFormatter, 1, decimals=0)
     grid = figure.add_gridspec(2, 2, width_ratios=[5, 1], height_ratios=[1, 3])
     cells = figure.add_subplot(grid[1, 0])
@@ -48,8 +51,11 @@ def plot_errors(title: str, errors: ErrorMap, top: float) -> Figure:
     cells.plot(*faults.nonzero()[::-1], "x", c=BEST, mew=1.5, ms=min(7, 200 / len(columns)))
     cells.set_yticks(rows, gates)
     cells.set(xlim=(-0.5, len(columns) - 0.5), ylim=(len(gates) - 0.5, -0.5))
-    cells.xaxis.set_major_locator(ticker.MaxNLocator(16, integer=True))
-    dress(cells, x="qubit")
+    dress(cells, x="qubit of the device" if is_physical else "qubit of the problem's register")
+    step = math.ceil(len(qubits) / _MOST_UPRIGHT)
+    cells.set_xticks(columns[::step], qubits[::step], parse_math=False)
+    if len("".join(qubits)) > 2 * _MOST_LEVEL:
+        cells.tick_params("x", labelrotation=90, labelsize=7)
     if not np.nansum(shares):
         middle = {"transform": cells.transAxes, "ha": "center", "va": "center"}
         cells.text(0.5, 0.5, "no wrong bit", c=INK, **middle)  # type: ignore[arg-type]

@@ -6,6 +6,7 @@ than noise may. A gate is blamed only on qubits where all that its probes rely o
 """
 
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,6 +15,8 @@ import numpy as np
 from scipy import stats
 
 from hgqga.arrays import Bits, Floats, Ints, Mask
+from hgqga.backends.hardware.device import Register
+from hgqga.backends.hardware.layout import PinnedBatch
 from hgqga.ir import Batch, Layer
 
 # The fewest find a dropped gate beyond doubt. The most tell a half from the default limit, 0.325,
@@ -61,8 +64,10 @@ class ErrorMap(NamedTuple):
     """For each gate and qubit: the share of wrong bits, or NaN, and whether it is a fault."""
 
     gates: list[str]
+    qubits: list[str]
     shares: Floats
     faults: Mask
+    is_physical: bool  # whether the qubits are the device's own, or columns of a register
 
 
 @dataclass(frozen=True)
@@ -75,11 +80,18 @@ class Report:
 
 
 class Diagnosis:
-    """Three requests for a register of `width` qubits, on a device that may flip `flip_rate`."""
+    """Three requests for a device that may flip `flip_rate` of its bits.
 
-    def __init__(self, width: int, flip_rate: float, shots: int) -> None:
-        self._width, self._shots = width, min(max(shots, _FEWEST_SHOTS), _MOST_SHOTS)
-        self._probes = [*_LONE, *_order_probes(width), *_cnot_probes(width)]
+    They probe its own `qubits`, or else a register of that many, which the backend places.
+    """
+
+    def __init__(self, qubits: Register | int, flip_rate: float, shots: int) -> None:
+        self.register = qubits if isinstance(qubits, Register) else None
+        self._names = qubits.names if isinstance(qubits, Register) else [*map(str, range(qubits))]
+        self._width = width = len(self._names)
+        self._shots = min(max(shots, _FEWEST_SHOTS), _MOST_SHOTS)
+        pairs = self.register.pairs if self.register else None
+        self._probes = [*_LONE, *_order_probes(width), *_cnot_probes(width, pairs)]
         self._ones = np.array([np.broadcast_to(p.ones, width) for p in self._probes], float)
         # Each limit lies halfway between the noise that is allowed and a coin toss.
         rate = min(flip_rate, 0.5)
@@ -92,7 +104,10 @@ class Diagnosis:
 
     def requests(self) -> list[tuple[Batch, int]]:
         """The probes, and then one shot of the same coins, twice."""
-        return [(_batch(self._probes, self._width), self._shots), *[(_coins(self._width), 1)] * 2]
+        probes = _batch(self._probes, self._width)
+        if self.register:
+            probes = PinnedBatch.on(self._names, probes)
+        return [(probes, self._shots), *[(_coins(self._width), 1)] * 2]
 
     def flip_rate(self, samples: Sequence[Bits]) -> float:
         """The share of wrong bits after no gate and after X."""
@@ -107,7 +122,7 @@ class Diagnosis:
         stuck = failed[_X] & failed[_H] & failed[_RY]
         broken = {"qubits": failed[_IDLE] | stuck}
         least = {"qubits": min(p_values[_IDLE].min(), p_values[_X][stuck].min(initial=1))}
-        faults = list(_qubit_faults(broken["qubits"], shares[_IDLE], shares[_X]))
+        faults = list(_qubit_faults(broken["qubits"], shares[_IDLE], shares[_X], self._names))
         evidence: dict[str, list[str]] = {}
         for probe in self._probes[1:]:
             excused = np.any([broken[need] for need in ("qubits", *probe.needs)], axis=0)
@@ -122,7 +137,7 @@ class Diagnosis:
             if wrong.any():
                 evidence.setdefault(probe.check, []).append(_evidence(probe, shares[probe], wrong))
         faults += [
-            f"{check} fails on {_listed(broken[check])} ({'; '.join(seen[:2])})"
+            f"{check} fails on {_listed(broken[check], self._names)} ({'; '.join(seen[:2])})"
             for check, seen in evidence.items()
         ]
         fair = ~(broken["qubits"] | broken["H"])
@@ -139,7 +154,9 @@ class Diagnosis:
         checks = np.array([probe.check for probe in self._probes])
         means = [wrong[checks == check].mean(axis=0).filled(np.nan) for check in broken]
         gates = ["no gate" if check == _IDLE.check else check for check in broken]
-        return ErrorMap(gates, np.array(means), np.array(list(broken.values())))
+        order = _in_order(self._names)
+        table, faults = np.array(means)[:, order], np.array(list(broken.values()))[:, order]
+        return ErrorMap(gates, [self._names[q] for q in order], table, faults, bool(self.register))
 
     def _measure(self, bits: Bits) -> tuple[dict[_Probe, Floats], dict[_Probe, Floats]]:
         """For each probe and qubit: the share of 1s, and the p-value that it is within limits."""
@@ -184,10 +201,14 @@ def _order_probes(width: int) -> Iterator[_Probe]:
         yield _Probe("the bit order", "X on some qubits", x.astype(float), ("X",), x=x)
 
 
-def _cnot_probes(width: int) -> Iterator[_Probe]:
-    """Each qubit as control and as target, with its neighbour or across the register."""
-    first, needs = np.arange(width // 2), ("X", "the bit order")
-    near, far = np.array([2 * first, 2 * first + 1]), np.array([first, first + (width + 1) // 2])
+def _cnot_probes(width: int, coupled: int | None) -> Iterator[_Probe]:
+    """Each qubit as control and as target, with its neighbour or across the register.
+
+    On a device's own qubits, only the `coupled` pairs at the register's start can be probed.
+    """
+    first, needs = np.arange(width // 2)[:coupled], ("X", "the bit order")
+    near = np.array([2 * first, 2 * first + 1])
+    far = np.array([first, first + (width + 1) // 2]) if coupled is None else near
 
     def spread(pairs: Ints, control: object, target: object, rest: object) -> np.ndarray:
         values = np.full(width, rest)
@@ -248,7 +269,9 @@ def _coins(width: int) -> Batch:
     return Batch(*shape, layers)
 
 
-def _qubit_faults(broken: Mask, idle: Floats, flipped: Floats) -> Iterator[str]:
+def _qubit_faults(
+    broken: Mask, idle: Floats, flipped: Floats, names: Sequence[str]
+) -> Iterator[str]:
     """Name each broken qubit's fault, from its share of 1s after no gate and after X."""
     low, high = 1 / 3, 2 / 3
     kinds = {
@@ -259,7 +282,8 @@ def _qubit_faults(broken: Mask, idle: Floats, flipped: Floats) -> Iterator[str]:
     kinds["misread too often"] = ~np.any(list(kinds.values()), axis=0)
     for kind, qubits in kinds.items():
         if (named := broken & qubits).any():
-            yield f"{_listed(named)} {'are' if 1 < named.sum() < len(named) else 'is'} {kind}"
+            verb = "are" if 1 < named.sum() < len(named) else "is"
+            yield f"{_listed(named, names)} {verb} {kind}"
 
 
 def _evidence(probe: _Probe, shares: Floats, wrong: Mask) -> str:
@@ -268,8 +292,13 @@ def _evidence(probe: _Probe, shares: Floats, wrong: Mask) -> str:
     return f"{probe.text} gave 1 in {shares[qubit]:.0%} of shots, not {exact:.0%}"
 
 
-def _listed(qubits: Mask) -> str:
-    numbers = [str(qubit) for qubit in np.flatnonzero(qubits)]
+def _in_order(names: Sequence[str]) -> list[int]:
+    """The places of the names, sorted by the numbers in them."""
+    return sorted(range(len(names)), key=lambda q: [*map(int, re.findall(r"\d+", names[q]))])
+
+
+def _listed(qubits: Mask, names: Sequence[str]) -> str:
+    numbers = [names[qubit] for qubit in _in_order(names) if qubits[qubit]]
     if qubits.all():
         return "every qubit"
     more = f" and {len(numbers) - _MOST_LISTED} more" * (len(numbers) > _MOST_LISTED)

@@ -8,7 +8,8 @@ from typing import Any
 
 from hgqga import checks
 from hgqga.arrays import Bits
-from hgqga.backends import Backend
+from hgqga.backends import Backend, HardwareBackend
+from hgqga.backends.hardware.device import Register
 from hgqga.backends.noise import known_noise
 from hgqga.backends.piecewise import distinct_pieces
 from hgqga.ir import Batch, Workload
@@ -43,9 +44,18 @@ class Examination:
         # release that had none, and resuming must not spend more than that job planned.
         begun = {part: self._has_journal(part) for part in ("diagnosis", "samples")}
         wanted = self.noise is None and (begun["diagnosis"] or not begun["samples"])
-        self.diagnosis = Diagnosis(width, max_flip_rate, shots) if wanted else None
+        self.diagnosis = (
+            Diagnosis(self._register() or width, max_flip_rate, shots) if wanted else None
+        )
         self._diagnosed: list[Bits] = []
         self._flip_rate: float | None = None
+
+    def _register(self) -> Register | None:
+        """The device's own qubits, as they were when their probes began. Release 0.2 had none."""
+        if (path := self._journal("diagnosis")) and (header := Journal(path).header):
+            stored = header["settings"].get("register")
+            return Register(*stored) if stored else None
+        return self.backend.register() if isinstance(self.backend, HardwareBackend) else None
 
     def workloads(self, batches: Sequence[Batch], real: bool) -> list[Workload]:
         """What is still to be sent. `batches` are the `real` ones, or else at least as large."""
@@ -134,12 +144,16 @@ class Examination:
             journal = None
             if path := self._journal(part):
                 journal = stack.enter_context(Journal(path, writing=True))
-                journal.claim({"seed": seed}, self.backend)
+                register = part == "diagnosis" and self.diagnosis and self.diagnosis.register
+                journal.claim(
+                    {"seed": seed} | ({"register": register} if register else {}), self.backend
+                )
             sampler = Sampler(self.backend, seed, journal)
             samples = [sampler.samples(batch, shots) for batch, shots in requests]
             self.jobs += sampler.hardware_jobs
             return samples
 
 
-def _as_data(errors: ErrorMap) -> dict[str, list[float]]:
-    return dict(zip(errors.gates, errors.shares.round(5).tolist(), strict=True))
+def _as_data(errors: ErrorMap) -> dict[str, dict[str, float]]:
+    rows = [dict(zip(errors.qubits, row, strict=True)) for row in errors.shares.round(5).tolist()]
+    return dict(zip(errors.gates, rows, strict=True))

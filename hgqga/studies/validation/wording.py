@@ -33,9 +33,10 @@ def _weakest(errors: ErrorMap) -> str:
     if not by_gate.any():
         return "The probes met no error."
     gate, qubit = int(by_gate.argmax()), int(by_qubit.argmax())
+    where = "" if errors.is_physical else " of the register"
     return (
-        f"The probes went wrong most often on {errors.gates[gate]} ({by_gate[gate]:.1%}) and on "
-        f"qubit {qubit} ({by_qubit[qubit]:.1%})."
+        f"Its weakest probes are those of {errors.gates[gate]} ({by_gate[gate]:.1%} wrong), and "
+        f"its weakest qubit is {errors.qubits[qubit]}{where} ({by_qubit[qubit]:.1%})."
     )
 
 
