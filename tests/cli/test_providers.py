@@ -194,6 +194,6 @@ def test_validation_across_providers_in_one_report(cli):
     ]
     assert len(list(outcome.folder.glob("figures/errors-*.svg"))) == 4
     for verdict in verdicts.values():
-        assert "No gate or qubit is broken" in verdict["verdict"]
+        assert "No gate is broken" in verdict["verdict"]
         assert verdict["verdict"] in page
         assert 0 < np.mean(list(verdict["errors"]["X"].values())) < 0.06

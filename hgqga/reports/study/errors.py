@@ -19,9 +19,9 @@ _LEAST_TOP, _MOST_TOP = 0.02, 0.3  # of the colours: one broken qubit must not b
 _MOST_LEVEL, _MOST_UPRIGHT = 27, 53  # qubits' names that fit under the map
 _TEXT = (
     "The share of wrong bits in probes whose result is certain. Each includes the readout's own "
-    "errors, which the first row shows for a 0 and the second for a 1. A cross marks a fault: more "
-    "than noise can explain. Grey is a qubit that no probe has judged, as it has no free coupled "
-    "partner. All figures share one scale."
+    "errors, which the first row shows for a 0 and the second for a 1. A cross marks more than "
+    "noise can explain: a broken gate or, in the first row, a broken qubit. Grey is a qubit that "
+    "has no free coupled partner to be probed with. All figures share one scale."
 )
 
 

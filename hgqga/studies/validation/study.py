@@ -117,7 +117,7 @@ def _labels(backends: Sequence[Backend]) -> list[str]:
 
 def _methods(exams: Sequence[Examination], base: Trial) -> str:
     known = (
-        "A simulator is held to their exact probabilities by binomial tests, and "
+        "A simulator is held to the circuits' exact probabilities by binomial tests, and "
         f"{base.settings.runs} whole runs of each kind to those on {base.backend} with the same "
         "noise, by Mann-Whitney's test."
     )

@@ -25,7 +25,10 @@ def in_words(exam: Examination, verdict: Mapping[str, Any], max_flip_rate: float
         f"It flips {verdict['flip_rate']:.1%} of the bits that should be certain, within the limit "
         f"of {100 * max_flip_rate:g}%."
     )
-    return f"{words} No gate or qubit is broken. {_weakest(exam.errors)}" if exam.errors else words
+    if exam.errors is None:
+        return words
+    sound = f"No gate is broken on any of the {len(exam.errors.qubits)} qubits in use."
+    return f"{words} {sound} {_weakest(exam.errors)}"
 
 
 def _weakest(errors: ErrorMap) -> str:
