@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import hgqga
-from hgqga.backends.hardware.options import Options
+from hgqga.backends.hardware.options import HardwareOptions
 from hgqga.backends.registry import backend_maker
 from hgqga.cli import conf, main
 from tests.ibm_server import TOKEN
@@ -82,7 +82,7 @@ def test_the_configs_backends_are_the_librarys(name):
     own = inspect.signature(backend_maker(name)).parameters.values()
     defaults = {p.name: p.default for p in own if p.kind is not p.VAR_KEYWORD}
     if len(defaults) < len(own):
-        defaults |= vars(Options(timeout=86400 if "ibm" in name else None))
+        defaults |= vars(HardwareOptions(timeout=86400 if "ibm" in name else None))
         if "ibm" not in name:  # no other provider has a formula for its time
             del defaults["max_seconds"]
     given = {key: value or None for key, value in conf.load(f"backend/{name}").items()}

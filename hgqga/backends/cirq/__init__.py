@@ -8,7 +8,7 @@ from hgqga import checks
 from hgqga.backends.base import Backend
 from hgqga.backends.cirq.adapters import MODELS, GoogleModel, ProcessorBackend, SamplerBackend
 from hgqga.backends.cirq.simulator import SIMULATORS, CirqSimulator
-from hgqga.backends.hardware.options import Options
+from hgqga.backends.hardware.options import HardwareOptions
 from hgqga.backends.hardware.simulated import SimulatedHardware
 from hgqga.backends.noise import Noise
 
@@ -20,7 +20,7 @@ def cirq_backend(
 
     The names are `state_vector`, `density_matrix`, and Google's `rainbow`, `weber`, `willow_pink`.
     """
-    terms = Options.of(hardware, cirq_backend, "cirq")
+    terms = HardwareOptions.of(hardware, cirq_backend, "cirq")
     if isinstance(device, str):
         device = checks.choice("the device of backend cirq", device, [*SIMULATORS, *MODELS])
         if device in SIMULATORS:

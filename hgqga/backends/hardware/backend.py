@@ -13,7 +13,7 @@ from hgqga.backends.hardware.device import Device, Register
 from hgqga.backends.hardware.dispatch import Dispatch
 from hgqga.backends.hardware.faults import Faults
 from hgqga.backends.hardware.job import Provider
-from hgqga.backends.hardware.options import Options
+from hgqga.backends.hardware.options import HardwareOptions
 from hgqga.backends.hardware.spending import Spending
 from hgqga.ir import Batch, Workload
 
@@ -29,7 +29,7 @@ class HardwareBackend(Backend, Adapter, Billed):
     paid = True
 
     def __init__(self, **options: Any) -> None:
-        self._terms = Options.of(options, type(self), self.name or type(self).__name__)
+        self._terms = HardwareOptions.of(options, type(self), self.name or type(self).__name__)
         self._spending = Spending(self._terms)
         self._faults = Faults(self._terms.retries, self)
 
@@ -40,7 +40,7 @@ class HardwareBackend(Backend, Adapter, Billed):
 
     @max_jobs.setter
     def max_jobs(self, jobs: int) -> None:
-        self._terms.max_jobs = Options(max_jobs=jobs).max_jobs
+        self._terms.max_jobs = HardwareOptions(max_jobs=jobs).max_jobs
 
     @property
     def jobs_sent(self) -> int:

@@ -18,7 +18,7 @@ _OF_A_DEVICE = ("qubits", "min_shots", "max_shots", "circuit_price", "shot_price
 
 
 @dataclass
-class Options:
+class HardwareOptions:
     """A device's limits and prices, the caps, and patience. None decides what a circuit gives."""
 
     qubits: int | None = None
@@ -76,4 +76,4 @@ class Options:
         return device
 
 
-NAMES = tuple(field.name for field in dataclasses.fields(Options))
+NAMES = tuple(field.name for field in dataclasses.fields(HardwareOptions))

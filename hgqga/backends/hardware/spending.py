@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from hgqga import checks
 from hgqga.backends.base import BackendError, Plan, money
 from hgqga.backends.hardware.adapter import Note
-from hgqga.backends.hardware.options import Options
+from hgqga.backends.hardware.options import HardwareOptions
 
 _ROUNDING = 1e-6  # a sum of many jobs rounds otherwise than the plan that was approved
 
@@ -19,7 +19,7 @@ class Unaffordable(checks.BadValue):
 class Spending:
     """Counts one backend object's jobs and QPU seconds, and the money of its journals too."""
 
-    def __init__(self, options: Options) -> None:
+    def __init__(self, options: HardwareOptions) -> None:
         self._options = options
         self.jobs, self.seconds = 0, 0.0
         self._costs: dict[str, float] = {}  # by a job's tag

@@ -7,7 +7,7 @@ import pennylane as qml
 
 from hgqga import checks
 from hgqga.backends.base import Backend
-from hgqga.backends.hardware.options import Options
+from hgqga.backends.hardware.options import HardwareOptions
 from hgqga.backends.hardware.simulated import SimulatedHardware
 from hgqga.backends.noise import Noise
 from hgqga.backends.pennylane.adapter import PennyLaneHardware
@@ -28,7 +28,7 @@ def pennylane_backend(
     `options` are a named device's own keywords. All but the known local simulators are taken for
     paid, noisy hardware.
     """
-    terms = Options.of(hardware, pennylane_backend, "pennylane")
+    terms = HardwareOptions.of(hardware, pennylane_backend, "pennylane")
     if isinstance(device, str):
         device = Plugin(device, options)
         if device.is_local:
