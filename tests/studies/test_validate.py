@@ -159,7 +159,7 @@ def test_a_snapshots_map_shows_its_own_calibration(cli):
     for qubit, measured in errors["the bit order"].items():
         assert measured == pytest.approx(readout[int(qubit),].error, abs=0.015)
     assert (
-        f"weakest qubit is {max(readout, key=lambda site: readout[site].error)[0]} "
+        f"and on qubit {max(readout, key=lambda site: readout[site].error)[0]} "
         in verdict["verdict"]
     )
 

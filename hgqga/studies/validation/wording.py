@@ -38,8 +38,8 @@ def _weakest(errors: ErrorMap) -> str:
     gate, qubit = int(by_gate.argmax()), int(by_qubit.argmax())
     where = "" if errors.is_physical else " of the register"
     return (
-        f"Its weakest probes are those of {errors.gates[gate]} ({by_gate[gate]:.1%} wrong), and "
-        f"its weakest qubit is {errors.qubits[qubit]}{where} ({by_qubit[qubit]:.1%})."
+        f'Errors are highest in the probe "{errors.gates[gate]}" ({by_gate[gate]:.1%}) and on '
+        f"qubit {errors.qubits[qubit]}{where} ({by_qubit[qubit]:.1%})."
     )
 
 
