@@ -1,5 +1,6 @@
 """The three doors on the command line: tasks, launchers, credentials, kills and moved files."""
 
+import html
 import os
 import signal
 import subprocess
@@ -195,5 +196,5 @@ def test_validation_across_providers_in_one_report(cli):
     assert len(list(outcome.folder.glob("figures/errors-*.svg"))) == 4
     for verdict in verdicts.values():
         assert "No gate is broken" in verdict["verdict"]
-        assert verdict["verdict"] in page
+        assert verdict["verdict"] in html.unescape(page)
         assert 0 < np.mean(list(verdict["errors"]["X"].values())) < 0.06
