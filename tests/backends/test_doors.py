@@ -52,6 +52,12 @@ def test_options_reach_the_device_and_the_journal_but_a_credential_only_the_devi
         minimize(acme(machine="forte", api_key=KEY))
 
 
+@pytest.mark.parametrize("size", [{}, {"wires": 12}])
+def test_a_device_without_a_size_says_what_one_would_save(meter, caplog, size):
+    minimize(acme(**size))
+    assert caplog.text.count("With backend.qubits, the same work takes far fewer") == (not size)
+
+
 def test_a_wrong_keyword_costs_nothing_and_says_so(meter):
     with pytest.raises(BackendError, match="unexpected keyword argument 'mashine'") as refusal:
         minimize(acme(mashine="ibex"))
@@ -201,6 +207,7 @@ def test_a_sampler_with_a_device_gets_circuits_on_its_qubits_and_gates():
         ("cirq", {"device": "weber", "readout": 0.1}, "need the device state_vector"),
         ("pennylane", {"device": devices.Metered, "options": {"a": 1}}, "has its own"),
         ("pennylane", {"options": {"shots": 100}}, "set min_shots and max_shots"),
+        ("pennylane", {"device": "ionq.qpu"}, "unless you install its plugin"),
         ("pennylane", {"options": "a=1"}, "options must map"),
         ("pennylane", {"device": "braket.local.qubit"}, r"hgqga\[braket\]"),
     ],

@@ -1,6 +1,7 @@
 """The base of every backend that sends jobs to a device, with its options, caps and plan."""
 
 import functools
+import logging
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,6 +17,8 @@ from hgqga.backends.hardware.job import Provider
 from hgqga.backends.hardware.options import HardwareOptions
 from hgqga.backends.hardware.spending import Spending
 from hgqga.ir import Batch, Workload
+
+log = logging.getLogger(__name__)
 
 
 class HardwareBackend(Backend, Adapter, Billed):
@@ -64,6 +67,12 @@ class HardwareBackend(Backend, Adapter, Billed):
 
     def reserve(self, workloads: Callable[[], Sequence[Workload]]) -> None:
         if work := workloads():
+            if self.paid and not self.jobs_sent and not self._reach(self.describe, 1).capacity:
+                log.warning(
+                    "The size of %s is not known, so nothing is packed. With backend.qubits, the "
+                    "same work takes far fewer circuits.",
+                    self,
+                )
             self._spending.approve(*self.plan(work))
 
     def recall(self, ledger: Ledger) -> None:

@@ -31,7 +31,8 @@ class Plugin:
         if family in _EXTRAS and name not in installed.names:
             with needing_extra(_EXTRAS[family][0], f"device {name}"):
                 __import__(_EXTRAS[family][1])
-        self.name = checks.choice("the device of backend pennylane", name, sorted(installed.names))
+        what = "the device of backend pennylane, unless you install its plugin,"
+        self.name = checks.choice(what, name, sorted(installed.names))
         if self.name == "qiskit.remote":
             raise checks.BadValue(
                 "qiskit.remote would lose its job in a crash: use backend qiskit, ibm or ibm_fake"
