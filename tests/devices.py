@@ -20,6 +20,8 @@ from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.result import Result
 from qiskit.transpiler import CouplingMap
 
+from hgqga import get_backend
+
 KEY = "s3cret-key-of-the-test-account"
 CIRCUIT_PRICE = 0.30
 MACHINES = {  # as Braket lists them
@@ -130,6 +132,12 @@ def install(site):
     (info / "METADATA").write_text("Name: acme\nVersion: 1.0\n")
     entries = f"lightning.acme = {__name__}:Acme\nacme.qpu = {__name__}:Metered\n"
     (info / "entry_points.txt").write_text(f"[pennylane.plugins]\n{entries}")
+
+
+def machine(name, **options):
+    """The backend for one of `MACHINES`, with its limits and prices."""
+    terms = {**MACHINES[name], "circuit_price": CIRCUIT_PRICE, **options}
+    return get_backend("pennylane", device="acme.qpu", options={"machine": name}, **terms)
 
 
 class MeteredQiskit(GenericBackendV2):

@@ -15,7 +15,7 @@ from hgqga import BackendError, get_backend
 from hgqga.backends import BlockingBackend, Device, Ledger
 from hgqga.ir import Batch, Circuit, Gate, Workload
 from tests import devices
-from tests.devices import KEY, QueueingQiskit
+from tests.devices import KEY, QueueingQiskit, machine
 
 SHORT = {"algorithm": hgqga.HGQGA(levels=1, iterations=2), "seed": 1}
 COPY = Batch.of([Circuit(3, [Gate("X", (2,)), Gate("CNOT", (2, 1))])])
@@ -33,11 +33,6 @@ def backend(door, **options):
 
 def minimize(backend, journal=None, **options):
     return hgqga.minimize(sum, [(0, 1)], backend=backend, journal=journal, **SHORT | options)
-
-
-def machine(name, **options):
-    terms = {**devices.MACHINES[name], "circuit_price": devices.CIRCUIT_PRICE, **options}
-    return get_backend("pennylane", device="acme.qpu", options={"machine": name}, **terms)
 
 
 @pytest.mark.parametrize(

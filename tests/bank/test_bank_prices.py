@@ -5,13 +5,8 @@ import re
 import pytest
 
 import hgqga
-from tests import devices
 from tests.algorithms import test_published
-
-
-def machine(name, **options):
-    terms = {**devices.MACHINES[name], "circuit_price": devices.CIRCUIT_PRICE, **options}
-    return hgqga.get_backend("pennylane", device="acme.qpu", options={"machine": name}, **terms)
+from tests.devices import machine
 
 
 def bill(meter, backend, runs=1, seed=1, problem="f1", **options):

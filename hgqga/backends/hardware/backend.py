@@ -58,22 +58,27 @@ class HardwareBackend(Backend, Adapter, Billed):
         billing = device.instance, device.allowance, self._terms.cost(circuits, shots)
         return Plan(device.name, jobs, circuits, shots, seconds, *billing)
 
-    def plan(self, workloads: Sequence[Workload]) -> list[Plan]:
+    def _planned(self, workloads: Sequence[Workload]) -> tuple[Device, Plan]:
         device_for = functools.cache(lambda widest: self._reach(self.describe, widest))
         widths = [layout.widest(work.example) for work in workloads]
         volumes = map(layout.volume, workloads, map(device_for, widths))
         jobs, circuits, shots = map(sum, zip((0, 0, 0), *volumes, strict=True))
-        return [self._priced(device_for(max(widths, default=1)), jobs, circuits, shots)]
+        device = device_for(max(widths, default=1))
+        return device, self._priced(device, jobs, circuits, shots)
+
+    def plan(self, workloads: Sequence[Workload]) -> list[Plan]:
+        return [self._planned(workloads)[1]]
 
     def reserve(self, workloads: Callable[[], Sequence[Workload]]) -> None:
         if work := workloads():
-            if self.paid and not self.jobs_sent and not self._reach(self.describe, 1).capacity:
+            device, plan = self._planned(work)
+            if self.paid and not self.jobs_sent and device.capacity is None:
                 log.warning(
                     "The size of %s is not known, so nothing is packed. With backend.qubits, the "
                     "same work takes far fewer circuits.",
                     self,
                 )
-            self._spending.approve(*self.plan(work))
+            self._spending.approve(plan)
 
     def recall(self, ledger: Ledger) -> None:
         self._spending.recall(ledger.jobs())

@@ -16,7 +16,7 @@ from hgqga.reports.style import BEST, INK, POINTS, SMALL, dress, new_figure
 ErrorMap = tuple[Sequence[str], Sequence[str], Floats, Mask, bool]
 
 _LEAST_TOP, _MOST_TOP = 0.02, 0.3  # of the colours: one broken qubit must not blank the others
-_MOST_LEVEL, _MOST_UPRIGHT = 27, 53  # qubits' names that fit under the map
+_MOST_CHARACTERS, _MOST_UPRIGHT = 54, 53  # what fits under the map: level text, or upright names
 _TEXT = (
     "The share of wrong bits in probes whose result is certain. Each includes the readout's own "
     "errors, which the first row shows for a 0 and the second for a 1. A cross marks more than "
@@ -54,7 +54,7 @@ def plot_errors(title: str, errors: ErrorMap, top: float) -> Figure:
     dress(cells, x="qubit of the device" if is_physical else "qubit of the problem's register")
     step = math.ceil(len(qubits) / _MOST_UPRIGHT)
     cells.set_xticks(columns[::step], qubits[::step], parse_math=False)
-    if len("".join(qubits)) > 2 * _MOST_LEVEL:
+    if len("".join(qubits)) > _MOST_CHARACTERS:
         cells.tick_params("x", labelrotation=90, labelsize=7)
     if not np.nansum(shares):
         middle = {"transform": cells.transAxes, "ha": "center", "va": "center"}

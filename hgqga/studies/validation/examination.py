@@ -78,7 +78,8 @@ class Examination:
     def run(self, batches: Sequence[Batch]) -> None:
         """Send everything that the journals do not hold."""
         if self.diagnosis is not None:
-            self._diagnosed = self._send("diagnosis", self.diagnosis.requests())
+            requests, register = self.diagnosis.requests(), self.diagnosis.register
+            self._diagnosed = self._send("diagnosis", requests, register)
         probes = Probes(batches, self._shots, self.noise)
         samples = self._send("samples", probes.requests())
         self.p_values, self._flip_rate = probes.p_values(samples), probes.flip_rate(samples)
@@ -138,16 +139,14 @@ class Examination:
         path = self._journal(part)
         return path is not None and path.exists()
 
-    def _send(self, part: str, requests: Requests) -> list[Bits]:
+    def _send(self, part: str, requests: Requests, register: Register | None = None) -> list[Bits]:
         seed = self._base.seed_for(f"{part}-{self.label}")
+        settings = {"seed": seed} | ({"register": register} if register else {})
         with ExitStack() as stack:
             journal = None
             if path := self._journal(part):
                 journal = stack.enter_context(Journal(path, writing=True))
-                register = part == "diagnosis" and self.diagnosis and self.diagnosis.register
-                journal.claim(
-                    {"seed": seed} | ({"register": register} if register else {}), self.backend
-                )
+                journal.claim(settings, self.backend)
             sampler = Sampler(self.backend, seed, journal)
             samples = [sampler.samples(batch, shots) for batch, shots in requests]
             self.jobs += sampler.hardware_jobs
