@@ -47,6 +47,9 @@ class Algorithm:
     name: ClassVar[str]  # the class's own, unless it gives another
     # Whether its search learns from `observe`. It then takes `prior`, and goes on from any journal.
     observes: ClassVar[bool] = False
+    # Whether it keeps to `domain.constraints` itself, equalities too, and models the limits. With
+    # limits, its values then have a last axis: the value, and each excess. Others get a fitness.
+    models_constraints: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

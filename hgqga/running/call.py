@@ -9,9 +9,9 @@ from typing import Any
 
 from hgqga import checks
 from hgqga.algorithms import Algorithm
+from hgqga.algorithms.domain import Domain
 from hgqga.arrays import Floats
 from hgqga.backends import Backend
-from hgqga.genetics.granule import Granule
 from hgqga.ir import Workload
 from hgqga.problems.problem import Problem
 from hgqga.problems.space import Space
@@ -85,9 +85,10 @@ class Settings:
             checks.whole("runs × qubits × shots", qubits, 0, MAX_QUBITS)
 
     @cached_property
-    def domain(self) -> Granule:
+    def domain(self) -> Domain:
         """The box of the free variables, which is all that the algorithm sees."""
-        return Granule(*self.space.domain)
+        low, high, whole = self.space.domain
+        return Domain(low, high, whole, unordered=whole & False)
 
     @cached_property
     def sign(self) -> float:
