@@ -54,9 +54,14 @@ def cell(value: Any) -> str:
     return f"{value:.7g}" if isinstance(value, float) else str(value)
 
 
-def with_failures(value: Any, failed: int) -> Any:
-    """A figure of some runs, with the number of those that failed if any did."""
-    return f"{cell(value)} ({failed:,} failed)" if failed else value
+def with_failures(value: Any, failed: int, infeasible: int = 0) -> Any:
+    """A figure of some runs, with the numbers of those that have no usable answer, if any.
+
+    >>> with_failures(0.5, 0), with_failures(0.5, 1, 2)
+    (0.5, '0.5 (1 failed, 2 infeasible)')
+    """
+    counts = [f"{n:,} {word}" for n, word in [(failed, "failed"), (infeasible, "infeasible")] if n]
+    return f"{cell(value)} ({', '.join(counts)})" if counts else value
 
 
 def p_value(p: float) -> str:
