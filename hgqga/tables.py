@@ -69,13 +69,13 @@ def p_value(p: float) -> str:
     return "p < 0.0001" if p < 1e-4 else f"p = {p:.2g}"
 
 
-def point(x: Sequence[float], names: Sequence[str] = ()) -> str:
+def point(x: Sequence[Any], names: Sequence[str] = ()) -> str:
     """A point, with its variables' names if they are given.
 
     >>> point([0.5, 3.0], ["rate", "layers"])
     'rate = 0.5, layers = 3'
     """
-    parts = [f"{value:.9g}" if value % 1 else f"{value:.15g}" for value in x]
+    parts = [f"{v:.{9 if v % 1 else 15}g}" if isinstance(v, float) else str(v) for v in x]
     if names:
         return ", ".join(f"{name} = {part}" for name, part in zip(names, parts, strict=True))
     return shortened(parts, ", ")

@@ -10,7 +10,8 @@ from hgqga.arrays import Floats
 from hgqga.problems import combinatorial, suites
 from hgqga.problems import functions as f
 from hgqga.problems.problem import Problem
-from hgqga.problems.space import MAX_VARIABLES, Space
+from hgqga.problems.space import Space
+from hgqga.problems.variables import MAX_VARIABLES
 
 
 class _Entry(NamedTuple):

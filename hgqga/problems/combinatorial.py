@@ -10,7 +10,8 @@ from hgqga import checks, seeds
 from hgqga.arrays import Floats, Ints
 from hgqga.problems.instances import Items, Terms, read_items, read_terms
 from hgqga.problems.problem import Problem
-from hgqga.problems.space import MAX_VARIABLES, Space
+from hgqga.problems.space import Space
+from hgqga.problems.variables import MAX_VARIABLES
 
 _SIZE = 20
 _MOST_ENUMERATED = 22  # bits, for the exact optimum

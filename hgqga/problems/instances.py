@@ -9,7 +9,7 @@ import numpy as np
 from hgqga import checks
 from hgqga.arrays import Floats, Ints
 from hgqga.problems import spreadsheet
-from hgqga.problems.space import MAX_VARIABLES
+from hgqga.problems.variables import MAX_VARIABLES
 
 MAX_BYTES = 20 * 10**6
 MAX_NUMBER = 1e15  # float64 holds every whole number up to it, and no sum overflows

@@ -10,7 +10,8 @@ import numpy as np
 from hgqga import checks
 from hgqga.arrays import Floats
 from hgqga.problems.problem import Problem
-from hgqga.problems.space import MAX_VARIABLES, Space
+from hgqga.problems.space import Space
+from hgqga.problems.variables import MAX_VARIABLES
 
 SIZES = {"pbo": 25, "bbob": 24}  # each suite's number of functions
 

@@ -87,8 +87,7 @@ class Settings:
     @cached_property
     def domain(self) -> Domain:
         """The box of the free variables, which is all that the algorithm sees."""
-        low, high, whole = self.space.domain
-        return Domain(low, high, whole, unordered=whole & False)
+        return Domain(*self.space.domain, self.space.unordered)
 
     @cached_property
     def sign(self) -> float:
@@ -152,7 +151,7 @@ class Settings:
             "target": self.target,
             "x0": None if self.x0 is None else self.x0.tolist(),
             "cache": self.cache,
-            **({"log": self.space.log.tolist()} if self.space.log.any() else {}),
+            **self.space.kinds(),
             **({"prior": self.prior.summary} if self.prior else {}),
             **({"bank": True} if self.bank else {}),
         }

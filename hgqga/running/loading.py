@@ -34,8 +34,7 @@ def load(journal: str | os.PathLike[str]) -> Sequence[Result]:
     if "bounds" not in given:
         raise JournalError(f"the journal {path} holds measured bits, but no run")
     latest = [given, *stored.stored("leg")][-1]
-    names = stored.header.get("variables")
-    space = Space.of(given["bounds"], given["integrality"], names, given.get("log"))
+    space = Space.described(given, stored.header.get("variables"))
     keys = "runs", "seed", "target", "x0", "cache", "maximize", "bank"
     options = {"maxfev": latest["maxfev"], **{key: given[key] for key in keys if key in given}}
 

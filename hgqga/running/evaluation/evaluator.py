@@ -13,6 +13,7 @@ import numpy as np
 from hgqga import checks
 from hgqga.arrays import Floats, Ints
 from hgqga.problems.problem import Problem
+from hgqga.problems.space import Space
 from hgqga.running.call import Call
 from hgqga.running.evaluation import failures
 from hgqga.running.evaluation.pickling import Failure
@@ -40,12 +41,13 @@ class Objective:
     """The user's function. It gets a copy of each point, so it may change its argument."""
 
     function: Callable[..., Any]
+    space: Space
     args: tuple[Any, ...] = ()
     vectorized: bool = False
 
     def __call__(self, x: Floats) -> float | Floats:
         """The value of one point (d,) or, if vectorised, the values of many (S, d)."""
-        returned = self.function(x.T.copy(), *self.args)
+        returned = self.function(self.space.argument(x), *self.args)
         return many_values(returned, x) if self.vectorized else one_value(returned, x)
 
 
@@ -110,7 +112,9 @@ class CallEvaluator:
     def __init__(self, evaluator: Evaluator, call: Call) -> None:
         problem, folder = call.problem, evaluator.folder
         self._evaluator, self._workers, self._problem = evaluator, evaluator.workers, problem
-        self._objective = Objective(problem.function, problem.args, problem.vectorized)
+        self._objective = Objective(
+            problem.function, problem.space, problem.args, problem.vectorized
+        )
         self._program = problem.function if isinstance(problem.function, Program) else None
         if self._program is None and self._workers.isolates:
             self._workers.pickled(self._objective)

@@ -1,0 +1,187 @@
+"""Reads the variables as users give them: a list or table of bounds, or a mapping by name."""
+
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hgqga import checks
+from hgqga.arrays import Mask
+from hgqga.problems.grids import Choices, Grid, Steps
+
+MAX_VARIABLES = 10_000
+MAX_INTEGER = 1e15  # float64 still holds every whole number between any two such bounds
+
+_KEYS = ("low", "high", "log", "integer", "step", "choices")
+_LOW_LABELS = ("low", "lo", "lower", "lb", "min", "minimum")
+_HIGH_LABELS = ("high", "hi", "upper", "ub", "max", "maximum")
+
+
+class Variable(NamedTuple):
+    """One checked variable. `low`, `high` and `whole` describe its coordinate in a point."""
+
+    name: str
+    low: float
+    high: float
+    whole: bool
+    log: bool = False
+    grid: Grid | None = None
+
+
+def listed(bounds: Any, integrality: Any, names: Sequence[str] | None, log: Any) -> list[Variable]:
+    """The variables of pairs, one bare pair, a table or SciPy's `Bounds`."""
+    pairs = _pairs(bounds)
+    labels = [f"x[{i}]" for i in range(len(pairs))] if names is None else list(names)
+    whole, log = _marks("integrality", integrality, len(pairs)), _marks("log", log, len(pairs))
+    return [_ranged(*each) for each in zip(labels, pairs, whole, log, strict=True)]
+
+
+def named(variables: Mapping[Any, Any]) -> list[Variable]:
+    """The variables of a mapping from each name to a pair, or to a mapping of its keys."""
+    checks.whole("the number of variables", len(variables), 1, MAX_VARIABLES)
+    for name in variables:
+        if not isinstance(name, str) or not name.strip():
+            raise checks.BadType(f"a variable's name must be text, got {checks.shown(name)}")
+    return [_variable(name, given) for name, given in variables.items()]
+
+
+def _variable(name: str, given: Any) -> Variable:
+    if not isinstance(given, Mapping):
+        pair = entries(given)
+        if len(pair) != 2 or any(isinstance(edge, str | bool) for edge in pair):
+            raise checks.BadValue(
+                f"variable {name} must be a (low, high) pair, a mapping with low and high, or one "
+                f"with a list of choices; got {checks.shown(given)}"
+            )
+        return _ranged(name, pair, False, False)
+    checks.keys(f"a key of variable {name}", given, _KEYS)
+    if "choices" in given:
+        return _choice(name, given)
+    if missing := [key for key in ("low", "high") if key not in given]:
+        raise checks.BadValue(f"variable {name} needs {' and '.join(missing)}, or else choices")
+    whole, log = (
+        checks.flag(f"{key} of variable {name}", given.get(key, False))
+        for key in ("integer", "log")
+    )
+    variable = _ranged(name, (given["low"], given["high"]), whole, log)
+    if (step := given.get("step")) is None:
+        return variable
+    if log:
+        raise checks.BadValue(
+            f"variable {name} cannot have both step and log. List its values as choices"
+        )
+    steps = Steps.of(name, variable.low, variable.high, step)
+    if whole and not steps.step.is_integer():
+        raise checks.BadValue(f"the step of integer variable {name} must be whole, got {step}")
+    whole = whole or all(isinstance(each, numbers.Integral) for each in (given["low"], step))
+    return Variable(name, steps.low, steps.high, whole, grid=steps)
+
+
+def _choice(name: str, given: Mapping[str, Any]) -> Variable:
+    if others := [key for key in given if key != "choices"]:
+        raise checks.BadValue(f"variable {name} has choices, so it takes no {' or '.join(others)}")
+    if not is_sequence(given["choices"]):
+        raise checks.BadType(
+            f"the choices of variable {name} must be a list, got {checks.shown(given['choices'])}"
+        )
+    choices = Choices.of(name, list(given["choices"]))
+    low, high = choices.coordinates.min(), choices.coordinates.max()
+    return Variable(name, low, high, choices.whole, grid=choices)
+
+
+def _ranged(name: str, pair: Any, whole: bool, log: bool) -> Variable:
+    low, high = (edge + 0.0 for edge in _interval(name, pair, whole))
+    if log and low <= 0:
+        raise checks.BadValue(
+            f"the bounds of log variable {name} must be above 0, got ({low:g}, {high:g})"
+        )
+    return Variable(name, low, high, whole, log)
+
+
+def is_sequence(value: object) -> bool:
+    """Whether it holds items in an order, and is not text."""
+    if isinstance(value, str | bytes | Mapping | set | frozenset):
+        return False
+    return hasattr(value, "__iter__") and getattr(value, "ndim", 1) > 0
+
+
+def entries(value: Any) -> list[Any]:
+    """One value for each variable. To iterate over a table would give its labels."""
+    if hasattr(value, "columns"):
+        return list(np.asarray(value).ravel())
+    return list(value) if is_sequence(value) else [value]
+
+
+def _table_rows(table: Any) -> Any:
+    """A table's pairs. Labels such as min and max say where they are, in columns or in rows."""
+    cells = np.asarray(table)
+    for labels, lines in (table.columns, cells.T), (getattr(table, "index", ()), cells):
+        lows, highs = (
+            [line for label, line in zip(labels, lines, strict=False) if str(label).lower() in side]
+            for side in (_LOW_LABELS, _HIGH_LABELS)
+        )
+        if len(lows) == len(highs) == 1:
+            return np.column_stack(lows + highs)
+    return cells
+
+
+def _pairs(bounds: Any) -> list[Any]:
+    if hasattr(bounds, "columns"):
+        bounds = _table_rows(bounds)
+    elif hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        bounds = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub))
+    if not is_sequence(bounds):
+        raise checks.BadType(
+            f"bounds must be a (low, high) pair for each variable, got {checks.shown(bounds)}"
+        )
+    pairs = bounds if isinstance(bounds, Sequence | np.ndarray) else list(bounds)
+    if len(pairs) == 0:
+        raise checks.BadValue("bounds must describe at least one variable, got an empty sequence")
+    checks.whole("the number of variables", len(pairs), 1, MAX_VARIABLES)
+    return [pairs] if not any(is_sequence(pair) for pair in pairs) else list(pairs)
+
+
+def _marks(name: str, given: Any, count: int) -> Mask:
+    if given is None:
+        return np.zeros(count, bool)
+    flags = entries(given)
+    if len(flags) not in (1, count):
+        raise checks.BadValue(
+            f"{name} must have one entry for each of the {count} variable(s), "
+            f"got {checks.shown(given)}"
+        )
+    marks = np.resize([checks.flag(f"an entry of {name}", flag) for flag in flags], count)
+    if is_sequence(given) and len(flags) < count and not isinstance(flags[0], bool | np.bool_):
+        checks.warn(
+            f"{name}={checks.shown(given)} is {str(marks[0]).lower()} for all {count} variables. "
+            "It takes true or false for each variable, and not their indices"
+        )
+    return marks
+
+
+def _interval(name: str, pair: Any, whole: bool) -> tuple[float, float]:
+    edges = tuple(pair) if is_sequence(pair) else ()
+    if len(edges) != 2:
+        raise checks.BadValue(
+            f"the bounds of variable {name} must be a (low, high) pair, got {checks.shown(pair)}"
+        )
+    if any(edge is None for edge in edges):  # SciPy's way to say that there is no bound
+        raise checks.BadValue(
+            f"hgqga searches a box, so variable {name} needs finite bounds, "
+            f"got {checks.shown(pair)}"
+        )
+    limit = MAX_INTEGER if whole else math.inf
+    low = checks.real(f"the low bound of variable {name}", edges[0], -limit, limit)
+    high = checks.real(f"the high bound of variable {name}", edges[1], -limit, limit)
+    got = f"got ({checks.shown(edges[0])}, {checks.shown(edges[1])})"
+    if low > high:
+        raise checks.BadValue(
+            f"the low bound of variable {name} must not be above the high one, {got}"
+        )
+    if not whole:
+        return low, high
+    if math.ceil(low) > math.floor(high):
+        raise checks.BadValue(f"the bounds of integer variable {name} hold no whole number, {got}")
+    return float(math.ceil(low)), float(math.floor(high))
