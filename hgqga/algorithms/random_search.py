@@ -15,7 +15,7 @@ from hgqga.ir import Batch, Workload
 
 @dataclass(frozen=True)
 class RandomSearch(Algorithm):
-    """`evaluations` uniform points in one generation, with no circuit."""
+    """`evaluations` uniform points with no circuit: one generation, unless some are barred."""
 
     name: ClassVar[str] = "random"
 
@@ -43,32 +43,29 @@ class RandomSearch(Algorithm):
         return Workload(Batch(0, 0, []), shots=1, batches=0)
 
     def start(self, domain: Granule, runs: int, seed: int, budget: int) -> Search:
-        chance = seeds.generator(seed, seeds.Stream.ALGORITHM).random(
-            (runs, budget, len(domain.low))
-        )
-        # Rounding would give an integer variable's two ends half the weight of its other values.
-        span = np.where(domain.whole, domain.high, 1) - np.where(domain.whole, domain.low, 0)
-        fraction = np.where(domain.whole, np.floor(chance * (span + 1)) / span, chance)
-        return _OneDraw(
-            Proposal(domain.point(fraction), np.ones(runs, np.int64), domain.repeated(runs))
-        )
+        return _UniformSearch(domain, (runs, budget, len(domain.low)), seed)
 
 
-class _OneDraw(Search):
-    """A search of one generation, whose points are given."""
+class _UniformSearch(Search):
+    """Generations of uniform points. A second is needed only to replace those that violate."""
 
-    def __init__(self, proposal: Proposal) -> None:
-        self._proposal, self._done = proposal, False
+    def __init__(self, domain: Granule, shape: tuple[int, int, int], seed: int) -> None:
+        self._domain, self._shape, self._seed, self._drawn = domain, shape, seed, 0
 
     @property
     def done(self) -> bool:
-        return self._done
+        return self._drawn > 0 and getattr(self._domain, "constraints", None) is None
 
     def circuits(self) -> None:
         return None
 
     def propose(self, bits: Bits | None) -> Proposal:
-        return self._proposal
+        domain, runs, key = self._domain, self._shape[0], [self._drawn] if self._drawn else []
+        chance = seeds.generator(self._seed, seeds.Stream.ALGORITHM, *key).random(self._shape)
+        # Rounding would give an integer variable's two ends half the weight of its other values.
+        span = np.where(domain.whole, domain.high, 1) - np.where(domain.whole, domain.low, 0)
+        fraction = np.where(domain.whole, np.floor(chance * (span + 1)) / span, chance)
+        return Proposal(domain.point(fraction), np.ones(runs, np.int64), domain.repeated(runs))
 
     def learn(self, values: Floats, running: Mask) -> None:
-        self._done = True
+        self._drawn += 1

@@ -67,7 +67,7 @@ class Choices:
     @cached_property
     def coordinates(self) -> Floats:
         """What a point holds for each choice."""
-        return np.array(range(self.count) if self.has_text else self.values, float) + 0.0
+        return np.array(range(self.count) if self.has_text else self.values, float)
 
     def at(self, indices: Floats) -> Floats:
         return self.coordinates.take(np.rint(indices).astype(np.int64), mode="clip")

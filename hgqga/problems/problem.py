@@ -1,6 +1,6 @@
 """A problem: a function, its variables, its direction, and its optimum if that is known."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +23,8 @@ class Problem:
     instance: int | None = None  # of a problem that has many
     noisy: bool = False  # whether the same point can give different values
     explain: Callable[[Any], dict[str, str]] | None = None  # what a point means, as named facts
+    constraints: Any = None  # as the user gave them, in SciPy's forms
+    limits: Mapping[str, Any] | None = None  # (low, high) for an output, with None for no end
 
     @property
     def bounds(self) -> list[tuple[float, float]]:

@@ -123,6 +123,11 @@ class Space:
         """Whether every variable is 0 or 1, and has no name."""
         return not self.is_named and bool((self.whole & (self.low == 0) & (self.high == 1)).all())
 
+    @property
+    def is_discrete(self) -> bool:
+        """Whether no free variable is real."""
+        return bool((self.domain[2] | self.whole[self.free]).all())
+
     def in_words(self, x: Floats) -> str:
         """A point, as an answer shows it."""
         if self.is_bit_string:

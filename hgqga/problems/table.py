@@ -5,7 +5,7 @@ import io
 import itertools
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ import numpy as np
 
 from hgqga import checks
 from hgqga.arrays import Floats
+from hgqga.problems.grids import Choices
 from hgqga.problems.space import Space
 from hgqga.problems.spreadsheet import Unreadable, numbers
 
@@ -30,45 +31,86 @@ _NUMBER = re.compile(r"\s*[-+−]?[\d.,]+([eE][-+]?\d+)?\s*")
 _UNFINISHED = ("PRUNED", "RUNNING", "WAITING")
 
 Row = tuple[int, list[str]]  # its line, from 1, and its cells
+Columns = tuple[Floats, Floats, dict[str, Floats]]  # the points, their values and their outputs
 
 
-def read_evaluations(path: Path, space: Space) -> tuple[Floats, Floats]:
-    """The points and the values of a CSV file with a column for each variable, and one more."""
+def read_evaluations(path: Path, space: Space, outputs: Collection[str] = ()) -> Columns:
+    """A CSV file with a column for each variable, for the value, and for each of the `outputs`."""
     try:
-        return _evaluations(*_table(_text(path), space), space)
+        return _evaluations(*_table(_text(path), space), space, outputs)
     except (checks.BadValue, csv.Error) as error:
         raise checks.BadValue(f"the prior {path} cannot be read: {error}") from None
 
 
-def read_frame(frame: Any, space: Space) -> tuple[Floats, Floats]:
+def read_frame(frame: Any, space: Space, outputs: Collection[str] = ()) -> Columns:
     """The same for a DataFrame, whose rows are numbered from 0."""
     header = ["_".join(map(str, c)) if isinstance(c, tuple) else str(c) for c in frame.columns]
-    cells = np.asarray(frame, dtype=object).tolist()
+    return _read_cells(header, np.asarray(frame, dtype=object).tolist(), space, outputs)
+
+
+def read_records(
+    records: Sequence[Mapping[Any, Any]], space: Space, outputs: Collection[str] = ()
+) -> Columns:
+    """The same for a mapping for each row."""
+    keys = dict.fromkeys(key for record in records for key in record)
+    cells = [[record.get(key, "") for key in keys] for record in records]
+    return _read_cells(list(map(str, keys)), cells, space, outputs)
+
+
+def _read_cells(
+    header: list[str], cells: list[list[Any]], space: Space, outputs: Collection[str]
+) -> Columns:
+    rows = [(number, list(map(str, row))) for number, row in enumerate(cells)]
     try:
-        return _evaluations(header, [(i, list(map(str, r))) for i, r in enumerate(cells)], space)
+        return _evaluations(header, rows, space, outputs)
     except checks.BadValue as error:
         raise checks.BadValue(f"the prior cannot be read: {error}") from None
 
 
-def _evaluations(header: list[str], rows: list[Row], space: Space) -> tuple[Floats, Floats]:
+def _evaluations(
+    header: list[str], rows: list[Row], space: Space, outputs: Collection[str]
+) -> Columns:
     labels = [_plain(label) for label in header]
     if "state" in labels and any(label.startswith("params") for label in labels):
         # Optuna's trials. A pruned one's value is not the function's, and others have none yet.
         state = labels.index("state")
         rows = [row for row in rows if not row[1][state].endswith(_UNFINISHED)]
     columns = list(_columns(header, space.names).values())
+    limited = _output_columns(header, columns, outputs)
+    others = ["" if place in limited else label for place, label in enumerate(header)]
     if len(columns) == len(space.names):
-        columns.append(_value_column(header, columns, rows))
+        columns.append(_value_column(others, columns, rows))
     else:
-        columns = _in_order(header, rows, space)
+        columns = _in_order(others, rows, space)
+    columns += limited
+    texts = [[cells[column] for _, cells in rows] for column in columns]
+    for place, choices in space.texts.items():
+        texts[place] = [_index(cell, choices) for cell in texts[place]]
     try:
-        *x, fun = numbers([[cells[column] for _, cells in rows] for column in columns])
+        read = numbers(texts)
     except Unreadable as error:
         label = header[columns[error.column]].strip()
         raise checks.BadValue(f"row {rows[error.row][0]}, column {label}: {error}") from None
+    x, (fun, *own) = read[: len(space.names)], read[len(space.names) :]
     for row, variable in np.argwhere(np.isnan(x).T):
         raise checks.BadValue(f"row {rows[row][0]} has no {space.names[variable]}")
-    return np.column_stack(x), fun
+    return np.column_stack(x), fun, dict(zip(outputs, own, strict=True))
+
+
+def _index(cell: str, choices: Choices) -> str:
+    """The index of a cell's choice, as a cell. It is -1 for other text, and empty for none."""
+    found = choices.find(cell)
+    return cell.strip() and "-1" if found is None else f"{found:.0f}"
+
+
+def _output_columns(header: list[str], taken: list[int], names: Collection[str]) -> list[int]:
+    others = ["" if place in taken else label for place, label in enumerate(header)]
+    found = _columns(others, list(names), "out.")
+    for name in (name for name in names if name not in found):
+        raise checks.BadValue(
+            f"it needs a column for {name}, which has a limit; got {checks.shown(header)}"
+        )
+    return list(found.values())
 
 
 def _text(path: Path) -> str:
@@ -145,8 +187,8 @@ def _plain(label: str) -> str:
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", label).casefold())
 
 
-def _columns(header: list[str], names: Sequence[str]) -> dict[str, int]:
-    """The place of each variable that the header has, by the closest spelling."""
+def _columns(header: list[str], names: Sequence[str], prefix: str = "x.") -> dict[str, int]:
+    """The place of each name that the header has, by the closest spelling."""
     exact: dict[str, list[int]] = {}
     loose: dict[str, list[int]] = {}
     for place, label in enumerate(header):
@@ -154,8 +196,8 @@ def _columns(header: list[str], names: Sequence[str]) -> dict[str, int]:
         loose.setdefault(_plain(label), []).append(place)
     found: dict[str, int] = {}
     for name in names:
-        # history.csv puts x. before a name that one of its own columns has, and Optuna params_.
-        places = exact.get(f"x.{name}") or exact.get(f"params_{name}") or exact.get(name)
+        # history.csv puts a prefix before a name that another column has, and Optuna params_.
+        places = exact.get(prefix + name) or exact.get(f"params_{name}") or exact.get(name)
         places = places or loose.get(_plain(name) or name) or loose.get(f"params{_plain(name)}", [])
         if len(places) > 1 or (places and places[0] in found.values()):
             raise checks.BadValue(f"the column of {name} is ambiguous, in {checks.shown(header)}")

@@ -29,9 +29,11 @@ class SearchOptions(TypedDict, total=False):
     callback: Callable[[Any], object] | None
     journal: str | os.PathLike[str] | None
     target: float | None
-    x0: ArrayLike | None
+    x0: ArrayLike | Mapping[str, Any] | None
     integrality: ArrayLike | None
     log: ArrayLike | None
+    constraints: Any
+    limits: Mapping[str, tuple[float | None, float | None]] | None
     prior: Any
     cache: bool
     bank: bool
@@ -53,24 +55,32 @@ def minimize(fun: Callable[..., Any], bounds: Any, **options: Unpack[Options]) -
     (72, (72, 1))
 
     Args:
-        fun: takes a point of shape (d,) and returns a number.
-        bounds: a (low, high) pair for each variable, or `scipy.optimize.Bounds`.
+        fun: takes a point of shape (d,), or a dict if the variables have names. It returns a
+            number, or a mapping with the value as "fun" and further outputs under other names.
+        bounds: a (low, high) pair for each variable, `scipy.optimize.Bounds`, or a mapping from
+            each name to a pair, to `{"low", "high", "log", "integer", "step"}` or to
+            `{"choices": [...]}`. The answer by name is `result.params`.
+        constraints: in SciPy's forms, and cheap. `fun` is never called where one is violated, and
+            such a point costs no budget. Equalities on real variables need "adaptive".
+        limits: (low, high) for some of the outputs, with None for no end. The answer is the best
+            point within them, or else the least violating one.
         algorithm: "hgqga" (the default), "hqga", "adaptive", or an instance.
         backend: a name ("numpy" by default), or `get_backend(name, **options)`.
         seed: fresh by default. The result records the one used.
         maxfev: the most evaluations; never exceeded, even in mid-generation.
+        max_time: seconds after which no evaluation starts. With `journal`, a later call goes on.
         args: passed on to `fun`.
-        vectorized: `fun` takes shape (d, S) and returns (S,), as in SciPy.
+        vectorized: `fun` takes shape (d, S) and returns (S,), as in SciPy. Dicts hold such arrays.
         callback: gets the result so far after each generation. Returning True or raising
             StopIteration ends the run.
         journal: a file that keeps every job and value. An existing one is resumed, also with a
             larger `maxfev`.
-        target: stop after the generation in which a value is this good.
+        target: stop after the generation in which a feasible value is this good.
         x0: a point that is evaluated first, so the result is never worse.
         integrality: which variables are whole numbers, as in SciPy.
         log: which variables are searched by their logarithm, shaped like `integrality`.
         prior: evaluations already made, as `(x, fun)`, a result's `history`, or a table: a
-            DataFrame or the path of a CSV file.
+            DataFrame, a list of dicts, a dict of columns or the path of a CSV file.
         bank: measure the circuits' pieces in advance, in as few jobs as possible.
         timeout: seconds after which one evaluation is ended. `fun` then runs in another process.
         on_error: "raise", or "skip": an exception, a time-out or a killed worker fails one point.
@@ -105,7 +115,7 @@ def _optimize(
     call = as_call(fun, bounds, options, runs, maximize)
     with as_runner(options) as runner:
         runner.announce([call])
-        return runner.run([call])[0]
+        return runner.watched(call, None)
 
 
 def as_runner(options: Mapping[str, Any]) -> Runner:
@@ -124,10 +134,13 @@ def as_call(
     """The call that these keywords describe. With `runs` None, its callback gets one result."""
     space = Space.of(bounds, options.get("integrality"), log=options.get("log"))
     algorithm = as_algorithm(options.get("algorithm", "hgqga"))
-    settings = Settings(space, algorithm, runs or 1, maximize=maximize, **picked(options, CHOSEN))
+    conditions = picked(options, ("constraints", "limits"))
+    chosen = picked(options, CHOSEN) | conditions
+    settings = Settings(space, algorithm, runs or 1, maximize=maximize, **chosen)
     args, vectorized = options.get("args", ()), options.get("vectorized", False)
     args = args if isinstance(args, tuple) else (args,)
-    problem = Problem("", fun, space, maximize, checks.flag("vectorized", vectorized), args)
+    vectorized = checks.flag("vectorized", vectorized)
+    problem = Problem("", fun, space, maximize, vectorized, args, **conditions)
     journal, callback = options.get("journal"), options.get("callback")
     if not (callback is None or callable(callback)):
         raise checks.BadType(f"callback must be callable, got {checks.shown(callback)}")

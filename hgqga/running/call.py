@@ -10,9 +10,11 @@ from typing import Any
 from hgqga import checks
 from hgqga.algorithms import Algorithm
 from hgqga.algorithms.domain import Domain
-from hgqga.arrays import Floats
+from hgqga.arrays import Floats, Ints
 from hgqga.backends import Backend
 from hgqga.ir import Workload
+from hgqga.problems.constraints import Constraints, EmbeddedConstraints
+from hgqga.problems.limits import Limits
 from hgqga.problems.problem import Problem
 from hgqga.problems.space import Space
 from hgqga.running.prior import Prior
@@ -22,6 +24,7 @@ MAX_EVALUATIONS = 10**7  # in one run
 MAX_HISTORY = 10**8  # runs × evaluations × variables
 MAX_QUBITS = 5 * 10**7  # runs × qubits × shots, in one generation
 _POINTS_PER_EVALUATION = 10
+_BARRED_AT_FIRST, _BARRED_PER_EVALUATION = 5000, 100  # points that violate the constraints
 
 # The settings that are keywords of `minimize` and keys of the command under the same name.
 CHOSEN = ("seed", "maxfev", "target", "x0", "cache", "bank", "prior")
@@ -42,6 +45,8 @@ class Settings:
     maximize: bool = False
     bank: bool = False
     prior: Prior | None = None
+    constraints: Constraints | None = None
+    limits: Any = None  # once checked, always `Limits`
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {
@@ -49,6 +54,8 @@ class Settings:
             "cache": checks.flag("cache", self.cache),
             "bank": checks.flag("bank", self.bank),
             "maximize": checks.flag("maximize", self.maximize),
+            "limits": Limits(self.limits),
+            "constraints": (constraints := Constraints.of(self.constraints, self.space)),
         }
         if self.seed is not None:
             checked["seed"] = checks.whole("seed", self.seed, 0)
@@ -57,17 +64,26 @@ class Settings:
         if self.target is not None:
             checked["target"] = checks.real("target", self.target)
         if self.x0 is not None:
-            checked["x0"] = self.space.point("x0", self.x0)
+            checked["x0"] = x0 = self.space.point("x0", self.x0)
+            if constraints and (violation := constraints.violation(x0[None])[0]):
+                checks.warn(f"x0 violates the constraints by {violation:g}, so it is not evaluated")
+                checked["x0"] = None
         if self.prior is not None:
             if not self.algorithm.observes:
                 raise checks.BadValue(
                     f"{self.algorithm.name} cannot use prior, since it learns only from its own "
                     "points. The algorithm adaptive can"
                 )
-            checked["prior"] = Prior.of(self.prior, self.space)
+            checked["prior"] = Prior.of(self.prior, self.space, constraints, checked["limits"])
         if checked["cache"] and self.algorithm.expects_noise:
             raise checks.BadValue(
                 "cache cannot go with noisy: under noise a repeat is worth making"
+            )
+        can_meet_equality = self.algorithm.models_constraints or self.space.is_discrete
+        if constraints and constraints.equality.any() and not can_meet_equality:
+            raise checks.BadValue(
+                f"{self.algorithm.name} cannot keep an equality constraint, which its points would "
+                "meet only by chance. Choose adaptive, or solve the equality for one variable"
             )
         for name, value in checked.items():
             object.__setattr__(self, name, value)
@@ -86,8 +102,15 @@ class Settings:
 
     @cached_property
     def domain(self) -> Domain:
-        """The box of the free variables, which is all that the algorithm sees."""
-        return Domain(*self.space.domain, self.space.unordered)
+        """The free variables and their constraints, which is all that the algorithm sees."""
+        space, ends = self.space, len(self.limits.ends)
+        known = EmbeddedConstraints(self.constraints, space) if self.constraints else None
+        return Domain(*space.domain, space.unordered, known, ends)
+
+    @cached_property
+    def constrained(self) -> bool:
+        """Whether there are constraints or limits."""
+        return bool(self.constraints or self.limits)
 
     @cached_property
     def sign(self) -> float:
@@ -124,17 +147,33 @@ class Settings:
         return max(self.budget_for(None), _POINTS_PER_EVALUATION * self.budget)
 
     @cached_property
+    def has_free_points(self) -> bool:
+        """Whether a point may cost no budget: as a repeat, or since it violates a constraint."""
+        return self.caches or self.constraints is not None
+
+    @cached_property
     def first_point(self) -> Floats | None:
         """What is evaluated before any generation, unless the prior has it."""
         point = self.x0 if self.searches else self.space.low
         known = self.prior is not None and (self.prior.x == point).all(axis=1).any()
         return None if known and self.searches else point
 
+    @cached_property
+    def planned_points(self) -> int:
+        """The points that a plan allows a run: its budget, and all that may be barred."""
+        if self.constraints is None or self.algorithm.models_constraints:
+            return self.budget
+        return self.budget + int(most_barred(self.budget))
+
+    def workload(self, runs: int) -> Workload:
+        """The most that so many runs can ask of a backend."""
+        return self.algorithm.workload(self.domain, runs, self.planned_points, self.caches)
+
     def workloads(self, sent: int = 0) -> list[Workload]:
         """What the runs may still ask of a backend, after `sent` batches."""
         if not self.searches:
             return []
-        work = self.algorithm.workload(self.domain, self.runs, self.budget, self.caches)
+        work = self.workload(self.runs)
         left = work.batches - sent
         return [dataclasses.replace(work, batches=left)] if left > 0 else []
 
@@ -154,7 +193,14 @@ class Settings:
             **self.space.kinds(),
             **({"prior": self.prior.summary} if self.prior else {}),
             **({"bank": True} if self.bank else {}),
+            **({"constraints": self.constraints.summary} if self.constraints else {}),
+            **({"limits": self.limits.describe()} if self.limits else {}),
         }
+
+
+def most_barred(evaluations: Ints | int) -> Ints | int:
+    """After how many violating points a run gives up, given the evaluations that it has made."""
+    return _BARRED_AT_FIRST + _BARRED_PER_EVALUATION * evaluations
 
 
 @dataclass(frozen=True, eq=False)

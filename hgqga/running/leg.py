@@ -9,8 +9,9 @@ from hgqga import seeds
 from hgqga.algorithms.search import Proposal, Search
 from hgqga.arrays import Bits, Floats, Mask
 from hgqga.ir import Batch
-from hgqga.running.call import Settings
-from hgqga.running.history import Histories, OpenStep, Step
+from hgqga.running import order
+from hgqga.running.call import Settings, most_barred
+from hgqga.running.history import Histories, OpenStep, Outputs, Step
 
 
 class Leg(NamedTuple):
@@ -36,6 +37,8 @@ class LegSearch:
         self._leg, self._settings, self._histories = leg, settings, histories
         self._running = (histories.nfev < leg.budget) & ~reached
         self._offered = histories.nfev.copy()  # with the repeats that the cache answers
+        self._barred: Floats | None = None  # the open step's violations of known constraints
+        self._barred_count = np.zeros(settings.runs, np.int64)
         proposals = [step.proposal for step in histories.steps if step.proposal is not None]
         self._levels_before = max((int(each.level.max()) for each in proposals), default=0)
         self._circuits: Batch | None = None
@@ -48,9 +51,9 @@ class LegSearch:
                 seed = seeds.derive(seed, seeds.Stream.LEG, leg.step)
             left, algorithm = leg.budget - histories.nfev[self._running].min(), settings.algorithm
             self._search = algorithm.start_checked(settings.domain, settings.runs, seed, int(left))
-            if settings.prior is not None:
+            if (prior := settings.prior) is not None:
                 for run in range(settings.runs):
-                    self._observe(run, settings.prior.x, settings.prior.fun)
+                    self._observe(run, prior.x, prior.fun, prior.outputs)
             self._observe_histories()
 
     @property
@@ -82,12 +85,20 @@ class LegSearch:
         wanted = self._running[:, None].repeat(points.shape[1], axis=1)
         if proposal is not None and proposal.wanted is not None:
             wanted &= proposal.wanted
+        if (constraints := self._settings.constraints) is not None:
+            self._barred = np.zeros(wanted.shape)
+            self._barred[wanted] = constraints.violation(points[wanted])
+            wanted &= self._barred == 0
         step = self._histories.admit(proposal, points, wanted, self._leg.budget)
         return OpenStep(step, points.reshape(-1, points.shape[2]).compress(step.paid.ravel(), 0))
 
-    def learn(self, step: Step, values: Floats, reached: Mask) -> None:
-        """Take a step's values, of which lower is better, and which runs are at the target."""
-        self._running = self._running & (self._histories.nfev < self._leg.budget) & ~reached
+    def learn(self, step: Step, fun: Floats, outputs: Outputs, reached: Mask) -> None:
+        """Take a step's values and outputs, and which runs are at the target."""
+        nfev = self._histories.nfev
+        self._running = self._running & (nfev < self._leg.budget) & ~reached
+        if self._barred is not None:
+            self._barred_count += (self._barred > 0).sum(axis=1)
+            self._running &= (self._barred_count < most_barred(nfev)) & self._settings.searches
         if self._settings.caches:
             self._offered += step.used.sum(axis=1)
             self._running &= self._offered < self._settings.most_points
@@ -96,13 +107,14 @@ class LegSearch:
         if step.proposal is None:
             self._observe_histories()
         else:
+            values = order.for_search(self._settings, fun, outputs, self._barred)
             self._search.learn(values, self._running)
 
     def _observe_histories(self) -> None:
         for run in np.flatnonzero(self._histories.nfev).tolist():
-            self._observe(run, *self._histories.of(run))
+            self._observe(run, *self._histories.of(run), self._histories.outputs_of(run))
 
-    def _observe(self, run: int, points: Floats, values: Floats) -> None:
+    def _observe(self, run: int, points: Floats, fun: Floats, outputs: Outputs) -> None:
         assert self._search is not None  # it has just been started
-        settings = self._settings
-        self._search.observe(run, settings.space.project(points), settings.sign * values)
+        values = order.for_search(self._settings, fun, outputs)
+        self._search.observe(run, self._settings.space.project(points), values)

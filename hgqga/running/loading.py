@@ -7,16 +7,19 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar, NoReturn
 
+import numpy as np
+
 from hgqga import checks
 from hgqga.algorithms import Algorithm, get_algorithm
 from hgqga.algorithms.search import Search
 from hgqga.backends import Backend
 from hgqga.genetics.granule import Granule
+from hgqga.problems.constraints import Constraints
 from hgqga.problems.space import Space
 from hgqga.running.call import Settings
 from hgqga.running.journal import CallJournal, JournalError, Parted
 from hgqga.running.loop import Loop
-from hgqga.running.result import Result, Results
+from hgqga.running.result import Result
 from hgqga.running.sampling import Sampler
 
 
@@ -35,28 +38,39 @@ def load(journal: str | os.PathLike[str]) -> Sequence[Result]:
         raise JournalError(f"the journal {path} holds measured bits, but no run")
     latest = [given, *stored.stored("leg")][-1]
     space = Space.described(given, stored.header.get("variables"))
-    keys = "runs", "seed", "target", "x0", "cache", "maximize", "bank"
+    keys = "runs", "seed", "target", "x0", "cache", "maximize", "bank", "limits"
     options = {"maxfev": latest["maxfev"], **{key: given[key] for key in keys if key in given}}
 
-    def results(algorithm: Algorithm) -> Results:
-        stored.follow(Settings(space, algorithm, **options))
-        return replay(stored).results()
+    if given["x0"] is not None:
+        options["x0"] = np.array(given["x0"], float)
 
-    # The algorithm may be a user's own, which is not at hand or has changed.
-    with contextlib.suppress(checks.InputError):
-        return results(get_algorithm(**given["algorithm"]))
-    return results(_AbsentAlgorithm(given["algorithm"], stored.budget, path))
+    # The algorithm may be a user's own, which is not at hand or has changed. Nor are constraints
+    # at hand, without which no search takes its course again.
+    if "constraints" in given:
+        options["constraints"] = Constraints.absent(given["constraints"], space)
+    else:
+        with contextlib.suppress(checks.InputError):
+            stored.follow(Settings(space, get_algorithm(**given["algorithm"]), **options))
+            return replay(stored).results()
+    algorithm = _AbsentAlgorithm(given["algorithm"], stored.budget, path)
+    stored.follow(Settings(space, algorithm, **options))
+    loop = _loop(stored)
+    loop.catch_up()
+    return loop.results()
 
 
 def replay(journal: CallJournal) -> Loop:
     """The loop, taken as far as a journal that is open for reading goes."""
-    settings, stored = journal.settings, journal.header["settings"]
-    loop = Loop(
-        settings, Sampler(_AbsentBackend(stored["backend"]), stored["seed"], journal), journal
-    )
+    loop = _loop(journal)
     with contextlib.suppress(_EndOfJournal):
         _ = loop.done
     return loop
+
+
+def _loop(journal: CallJournal) -> Loop:
+    stored = journal.header["settings"]
+    sampler = Sampler(_AbsentBackend(stored["backend"]), stored["seed"], journal)
+    return Loop(journal.settings, sampler, journal)
 
 
 class _EndOfJournal(Exception):

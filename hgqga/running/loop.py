@@ -1,15 +1,18 @@
 """The one loop: circuits → backend → objective → algorithm, for any number of runs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 
 from hgqga.arrays import Floats, Ints
 from hgqga.running import answers, result
 from hgqga.running.call import Settings
+from hgqga.running.deadline import NEVER, Deadline
 from hgqga.running.history import Histories, OpenStep
 from hgqga.running.journal import CallJournal, Parted
 from hgqga.running.leg import Leg, LegSearch
+from hgqga.running.outputs import OutputCheck
 from hgqga.running.result import Results
 from hgqga.running.sampling import Sampler
 
@@ -27,30 +30,36 @@ class Loop:
         sampler: Sampler,
         journal: CallJournal | None = None,
         callback: Callable[[Results], object] | None = None,
+        deadline: Deadline = NEVER,
     ) -> None:
         self.settings, self._sampler = settings, sampler
         self._journal, self._callback = journal, callback
+        self._deadline, self._check = deadline, OutputCheck(settings.limits)
         self._histories = Histories(settings.runs, settings.budget, len(settings.space.low))
         self._number = 0  # of the current step
         self._nit = np.zeros(settings.runs, np.int64)
         self._status = result.RUNNING
         self._open: OpenStep | None = None
         self._search: LegSearch | None = None  # None too while stored steps are adopted
-        earlier = np.empty(0) if settings.prior is None else settings.sign * settings.prior.fun
-        least = np.full((settings.runs, 1), np.fmin.reduce(earlier, initial=np.nan))
-        self._reached = answers.at_target(settings, self._histories, least)
+        self._reached = answers.at_target_already(settings, self._histories)
         if journal is None:
             self._begin(Leg(0, 0, settings.maxfev, settings.budget))
         self._settle()
 
     @property
     def done(self) -> bool:
-        """Whether every run has ended."""
-        # The cache or the journal may supply all that is left. Without them, don't open a step
-        # only to find out: that would send a hardware job.
-        while self._idle and (self.settings.caches or self._replaying):
+        """Whether every run has ended, or the time is up."""
+        self.catch_up()
+        # All the points that are left may be free. If none can be, don't open a step only to find
+        # out: that would send a hardware job.
+        while self._goes_on() and self._idle and self.settings.has_free_points:
             self._open_step()
         return self._status != result.RUNNING
+
+    def catch_up(self) -> None:
+        """Go through the steps that the journal holds."""
+        while self._idle and self._replaying:
+            self._open_step()
 
     @property
     def evaluations(self) -> int:
@@ -73,7 +82,8 @@ class Loop:
 
     def ask(self) -> tuple[Ints, Floats]:
         """The current step's points that still lack a value, and their places in it."""
-        while self._idle:
+        self.catch_up()
+        while self._idle and self._goes_on():
             self._open_step()
         if self._open is None:
             return np.empty(0, np.int64), np.empty((0, len(self.settings.space.low)))
@@ -88,26 +98,29 @@ class Loop:
         runs, slots = self._open.step.labels
         return int(runs[place]), int(slots[place]) + 1
 
-    def tell(self, places: Ints | int, values: Floats | float) -> None:
-        """Take values of the current step, as they arrive."""
+    def tell(self, places: Ints | int, values: Floats | float, outputs: Mapping[str, Any]) -> None:
+        """Take values of the current step as they arrive. An output that was no number is None."""
         assert self._open is not None  # they have been asked for
+        kept = outputs and {name: each for name, each in outputs.items() if each is not None}
+        self._open.put(places, values, kept)
         if self._journal:
-            self._journal.add_values(self._number, self._open, *np.atleast_1d(places, values))
-        self._open.put(places, values)
+            self._journal.add_values(self._number, self._open, np.atleast_1d(places))
+        if outputs or self.settings.constrained:
+            self._check.see(values, kept, dropped=[name for name in outputs if name not in kept])
 
     def advance(self) -> None:
         """Close the current step, if all its values have arrived."""
         opened, settings = self._open, self.settings
         if opened is None or not opened.complete:
             return
-        is_generation = self._first_point is None
+        is_generation = self._first_point is None and opened.step.used.any()
         self._open, self._number = None, self._number + 1
-        values = settings.sign * self._histories.add(opened)
+        fun, outputs = self._histories.add(opened)
         if is_generation:
             self._nit = self._nit + opened.step.used.any(axis=1)
-        self._reached |= answers.at_target(settings, self._histories, values)
+        self._reached |= answers.at_target(settings, self._histories, fun, outputs)
         if self._search is not None:
-            self._search.learn(opened.step, values, self._reached)
+            self._search.learn(opened.step, fun, outputs, self._reached)
         self._settle()
         if is_generation and self._callback_stops() and self._idle:
             self._status = result.CALLBACK
@@ -129,6 +142,12 @@ class Loop:
         if self._journal:
             self._journal.close()
 
+    def _goes_on(self) -> bool:
+        """Whether the runs go on. They stop here if the time is up."""
+        if self._status == result.RUNNING and self._deadline.passed:
+            self._status = result.TIMED_OUT
+        return self._status == result.RUNNING
+
     @property
     def _idle(self) -> bool:
         return self._open is None and self._status == result.RUNNING
@@ -146,7 +165,7 @@ class Loop:
         if self._search is None:
             assert self._journal is not None  # only a journal can be parted from
             stored = self._journal.evaluations(self._number)
-            self._open = self._histories.adopt(stored.run, stored.x, stored.fun)
+            self._open = self._histories.adopt(stored.run, stored.x, stored.fun, stored.outputs)
         else:
             try:
                 self._open = self._proposed(self._search)

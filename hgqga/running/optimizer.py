@@ -4,12 +4,13 @@ from collections.abc import Iterable
 from typing import Any, NoReturn, Self, Unpack
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from hgqga import checks
 from hgqga.arrays import Floats, Ints
+from hgqga.problems.rows import coordinates
+from hgqga.problems.space import Space
 from hgqga.running.api import SearchOptions, as_call
-from hgqga.running.evaluation.returns import many_values
+from hgqga.running.evaluation.returns import many_readings
 from hgqga.running.result import Result
 from hgqga.running.runner import Runner
 
@@ -32,26 +33,30 @@ class Optimizer:
         checks.keywords("a keyword", options, SearchOptions.__annotations__)
         call, runner = as_call(_left_to_the_caller, bounds, options, None, maximize), Runner()
         runner.announce([call])
-        self._loop, self._asked = runner.open(call), False
+        self._loop, self._space, self._asked = runner.open(call), call.settings.space, False
 
     @property
     def done(self) -> bool:
         """Whether the run has ended."""
         return self._loop.done
 
-    def ask(self) -> Floats:
-        """The points to evaluate next, with shape (k, d). Each is there until it is told."""
+    def ask(self) -> Any:
+        """The points to evaluate next: an array (k, d), or k dicts if the variables have names.
+
+        Each is there until it is told.
+        """
         if self.done:
             raise checks.BadValue("the run has ended, so there is nothing to ask: call result()")
         _, points = self._loop.ask()
         self._asked = True
-        return points
+        return list(map(self._space.params, points)) if self._space.by_name else points
 
-    def tell(self, values: Iterable[Any] | float, x: ArrayLike | None = None) -> None:
+    def tell(self, values: Iterable[Any] | float, x: Any = None) -> None:
         """Give values, of which NaN marks a failed one. A journal has them when this returns.
 
         They belong to the points `x`, which may be any of the asked ones in any order. Without
-        `x`, they belong to all the asked points that still lack a value, in their order.
+        `x`, they belong to all the asked points that still lack a value, in their order. For
+        further outputs, give a dict for each point or one dict of arrays, with the value as "fun".
         """
         if not hasattr(values, "__len__") and isinstance(values, Iterable):
             values = list(values)
@@ -59,10 +64,10 @@ class Optimizer:
             raise checks.BadValue("tell() needs points to be about: call ask() first")
         places, points = self._loop.ask()
         if x is not None:
-            chosen = _matched(x, points)
+            chosen = _matched(x, points, self._space)
             places, points = places[chosen], points[chosen]
         if len(places):
-            self._loop.tell(places, many_values(values, points))
+            self._loop.tell(places, *many_readings(values, points))
             self._asked = self._asked and self._loop.waiting
             self._loop.advance()
 
@@ -86,9 +91,10 @@ def _left_to_the_caller(x: Floats) -> NoReturn:
     raise AssertionError("an Optimizer never calls an objective")
 
 
-def _matched(given: Any, asked: Floats) -> Ints:
+def _matched(given: Any, asked: Floats, space: Space) -> Ints:
     """A place in `asked` for each given point. Of equal points, each place is taken once."""
     variables = asked.shape[1]
+    given = coordinates("x", given, space)
     try:
         points = np.array(given, float)
     except (TypeError, ValueError):
@@ -104,9 +110,10 @@ def _matched(given: Any, asked: Floats) -> Ints:
             fits = waiting & np.isclose(point, asked, rtol=_ROUNDING, atol=0).all(axis=1)
         candidates = asked[fits]
         if not len(candidates) or (candidates != candidates[0]).any():
+            got = checks.shown(space.params(point) if space.by_name else point)
             raise checks.BadValue(
                 "each point of x must be one that ask() gave, to every digit, and that has not "
-                f"been told; got {checks.shown(point)}. None of these values has been kept"
+                f"been told; got {got}. None of these values has been kept"
             )
         places.append(int(fits.argmax()))
         waiting[places[-1]] = False

@@ -13,14 +13,18 @@ from numpy.typing import NDArray
 
 from hgqga.algorithms.search import Proposal
 from hgqga.arrays import Floats, Ints, Mask
-from hgqga.genetics.selection import best_place
-from hgqga.running.answers import Estimates, best_evaluations
+from hgqga.genetics.selection import best_of
+from hgqga.problems.space import Space
+from hgqga.running import answers, order
+from hgqga.running.answers import Estimates
 from hgqga.running.call import Settings
-from hgqga.running.history import Histories, Step
+from hgqga.running.history import Histories, Step, taken
+from hgqga.running.outputs import unmet
 
 FINISHED = "The search ran to its end."
 RUNNING = "The search has not ended yet."
 CALLBACK = "The callback stopped the search."
+TIMED_OUT = "The search stopped at max_time. With a journal, resuming goes on from here."
 _MAXFEV = "The search spent maxfev."
 _TARGET = "The search reached the target."
 _LENGTHENING = ("iterations", "levels")  # settings
@@ -30,14 +34,24 @@ ALL_FIXED = (
 )
 _ONLY_NAN = "Every value of the objective was NaN."
 _ONLY_PENALTIES = "No value of the objective was finite, so no usable point was found."
+_INFEASIBLE = "No feasible point was found."
 
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """Every evaluation, in order: `x` is (nfev, d) and `fun` is (nfev,)."""
+    """Every evaluation, in order: `x` is (nfev, d), and the other arrays are (nfev,)."""
 
     x: Floats
     fun: Floats
+    outputs: dict[str, Floats] = field(default_factory=dict)  # NaN where one is missing
+    maxcv: Floats = field(default_factory=lambda: np.empty(0))  # 0 within the limits
+    _space: Space | None = field(default=None, repr=False)
+
+    @property
+    def params(self) -> dict[str, np.ndarray]:
+        """Each variable's values by its name, with choices as they were given."""
+        assert self._space is not None  # a result's history has it
+        return self._space.columns(self.x)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,10 +86,26 @@ class Result:
     @cached_property
     def history(self) -> History:
         """Every evaluation, in order."""
-        histories = self._results.histories
-        return History(
-            *(array[self.run, : self.nfev].copy() for array in (histories.x, histories.fun))
-        )
+        histories, settings = self._results.histories, self._results.settings
+        own = self.run, slice(self.nfev)
+        x, fun = histories.x[own].copy(), histories.fun[own].copy()
+        outputs = {name: output[own].copy() for name, output in histories.outputs.items()}
+        return History(x, fun, outputs, order.violations(settings, fun, outputs), settings.space)
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The answer by the variables' names, with integers as `int` and choices as given."""
+        return self._results.settings.space.params(self.x)
+
+    @property
+    def outputs(self) -> dict[str, float]:
+        """The objective's further outputs at the answer. Under noise, the means of its repeats."""
+        return {name: output.item(self.run) for name, output in self._results.outputs.items()}
+
+    @property
+    def maxcv(self) -> float:
+        """How far the answer's outputs lie past their limits at most: 0 if it is feasible."""
+        return self._results.maxcv.item(self.run)
 
     @cached_property
     def generations(self) -> list[Generation]:
@@ -113,7 +143,7 @@ class Result:
         return Generation(
             level=level,
             number=number,
-            granule=space.embed(edges).T,
+            granule=np.sort(space.embed(edges).T),  # choices need not be in order
             x=self._results.histories.x[self.run, slots],
             fun=self._results.histories.fun[self.run, slots],
             chromosomes=tuple(chromosomes),
@@ -144,14 +174,16 @@ class LevelSummary:
 
 def levels_of(result: Result) -> list[LevelSummary]:
     """The run's levels, in order."""
-    maximize, levels = result.settings["maximize"], []
+    history, levels = result.history, []
+    fitness = order.fitness(result._results.settings, history.fun, history.outputs)
     for number, group in itertools.groupby(result.generations, lambda each: each.level):
         generations = list(group)
         x = np.vstack([each.x for each in generations])
         fun = np.concatenate([each.fun for each in generations])
         corners = np.vstack([x, *(each.granule.T for each in generations)])
         granule = np.column_stack([corners.min(axis=0), corners.max(axis=0)])
-        levels.append(LevelSummary(number, granule, x, fun, best_place(fun, maximize)))
+        own = fitness[np.concatenate([each.evaluation for each in generations])]
+        levels.append(LevelSummary(number, granule, x, fun, int(best_of(own[None])[0][0])))
     return levels
 
 
@@ -181,11 +213,16 @@ class Results(Sequence[Result]):
         self.backend, self.jobs, self.batches = backend, hardware_jobs, batches
         self.nfev, self._nit, self._status = histories.nfev, nit, status
         self._step_count = len(histories.steps)
-        self.x, self.fun = best_evaluations(settings, histories)
-        self.fun_error: list[float | None] = [None] * settings.runs
-        for run, found in enumerate(estimates or ()):
-            if found is not None:
-                self.x[run], self.fun[run], self.fun_error[run] = found
+        self.timed_out = status == TIMED_OUT
+        self.x, self.fun, self.outputs = answers.of_runs(settings, histories, estimates)
+        self.maxcv = order.violations(settings, self.fun, self.outputs)
+        if settings.constraints:
+            self.maxcv[np.isnan(self.x[:, 0])] = np.inf
+        self.fun_error = [each and each.error for each in estimates or [None] * settings.runs]
+
+    def violations(self) -> Floats:
+        """Each evaluation's `maxcv`, shaped like `histories.fun`."""
+        return order.violations(self.settings, self.histories.fun, self.histories.outputs)
 
     def origins(self) -> Origins:
         """The generation and chromosome of every evaluation, without making each run's own."""
@@ -214,8 +251,9 @@ class Results(Sequence[Result]):
 
     @property
     def best(self) -> Result:
-        """The run with the best value."""
-        return self[best_place(self.fun, self.settings.maximize)]
+        """The run with the best answer."""
+        fitness = order.fitness(self.settings, self.fun, self.outputs)
+        return self[int(best_of(fitness[None])[0][0])]
 
     def __len__(self) -> int:
         return len(self.fun)
@@ -240,31 +278,66 @@ class Results(Sequence[Result]):
     def _result(self, run: int, fun: float, nfev: int, nit: int) -> Result:
         settings = self.settings
         assert settings.seed is not None  # the runner has settled it
-        if math.isnan(fun) and nfev:
-            success, message = False, _ONLY_NAN
-        elif settings.sign * fun == math.inf:
-            success, message = False, _ONLY_PENALTIES
+        if failure := self._failure(run, fun, nfev):
+            cut_short = self.timed_out and nfev < settings.budget
+            success, message = False, f"{TIMED_OUT} {failure}" if cut_short else failure
         elif settings.target is not None and settings.sign * fun <= settings.sign * settings.target:
             success, message = True, _TARGET
         elif nfev == settings.maxfev:
             success, message = True, _MAXFEV
         else:
             success = self._status == FINISHED
-            message = self._ending if success else self._status
+            message = self._ending(nfev) if success else self._status
         x, error = self.x[run].copy(), self.fun_error[run]
         return Result(x, fun, nfev, nit, success, message, settings.seed, run, error, self)
 
-    @cached_property
-    def _ending(self) -> str:
+    def _failure(self, run: int, fun: float, nfev: int) -> str:
+        """Why a run has no usable answer, if it has none."""
+        settings = self.settings
+        if math.isnan(fun) and nfev:
+            return _ONLY_NAN
+        if settings.sign * fun == math.inf:
+            return _ONLY_PENALTIES
+        if not (settings.constrained and self.maxcv[run] > 0):
+            return ""
+        if math.isnan(fun):
+            return self._nothing_evaluated if self._status == FINISHED else ""
+        if words := unmet(settings.limits, self.outputs):
+            return f"{_INFEASIBLE} {words}"
+        excess = settings.limits.excess(taken(self.outputs, run), ())
+        name = settings.limits.ends[excess.argmax()][0]  # NaN counts as the greatest
+        low, high = settings.limits[name]
+        return (
+            f"{_INFEASIBLE} The answer is the least violating one, whose {name} is "
+            f"{self.outputs[name][run]:.7g} against the limit ({low:.7g}, {high:.7g})."
+        )
+
+    @property
+    def _name(self) -> str:
+        return str(self.settings.algorithm.settings()["name"])  # `load` may have only a stand-in
+
+    @property
+    def _nothing_evaluated(self) -> str:
+        words = f"{_INFEASIBLE} Every point that was tried violates the constraints."
+        if self._name == "adaptive" or not self.settings.searches:
+            return words
+        return f"{words} If the feasible ones are a sliver of the box, adaptive can find them."
+
+    def _ending(self, nfev: int) -> str:
         """Why a run ended that had neither reached its target nor spent `maxfev`."""
         settings = self.settings
         if not settings.searches:
             return ALL_FIXED
+        if settings.constraints and nfev < settings.budget and self._name != "adaptive":
+            return (
+                f"{FINISHED} It made {nfev:,} of {settings.budget:,} evaluations: points that "
+                "violate the constraints are passed over. The algorithm adaptive keeps within them."
+            )
         if settings.maxfev is None or settings.budget == settings.maxfev:
             return FINISHED
         lengthening = [key for key in _LENGTHENING if key in settings.algorithm.settings()]
         return (
-            f"{FINISHED} With these settings {settings.algorithm.name} makes at most "
+            f"{FINISHED} With these settings {self._name} makes at most "
             f"{settings.budget:,} evaluations, and maxfev={settings.maxfev} can only cut it short. "
             f"For more, raise its {' or '.join(lengthening) or 'own settings'}, or choose adaptive."
         )

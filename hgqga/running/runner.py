@@ -14,6 +14,7 @@ from hgqga.backends.numpy import NumpyBackend
 from hgqga.ir import Batch, Workload
 from hgqga.running import helpers, result
 from hgqga.running.call import Call
+from hgqga.running.deadline import NEVER
 from hgqga.running.evaluation import EvaluationOptions, Evaluator
 from hgqga.running.journal import CallJournal, Journal
 from hgqga.running.journal.file import refuse_if_live
@@ -31,6 +32,10 @@ _WORTH_SHARING = 8  # such tasks, which outlast a helper's start
 
 class DryRun(Exception):
     """The plan has been printed, and nothing is to be sent."""
+
+
+class OutOfTime(Exception):
+    """`max_time` has stopped a study, whose verdict would not be fair on unfinished runs."""
 
 
 class _Enough(Exception):
@@ -101,7 +106,7 @@ class Runner:
             elif settings.seed is None:
                 settings = dataclasses.replace(settings, seed=seeds.fresh())
             sampler = self._planner.sampler(call, settings, journal, watch)
-            loop = Loop(settings, sampler, journal, call.callback)
+            loop = Loop(settings, sampler, journal, call.callback, self._evaluator.deadline)
             on_failure.pop_all()
         return loop
 
@@ -110,18 +115,18 @@ class Runner:
     @overload
     def run(self, calls: Sequence[Call], summarise: Summarise[T]) -> list[T]: ...
     def run(self, calls: Sequence[Call], summarise: Summarise[Any] = lambda _, r: r) -> list[Any]:
-        """Each call's results, or what `summarise` keeps of them."""
+        """Each call's results, or what `summarise` keeps of them. All must run to their end."""
         with self._showing_progress(calls):
             size = _CALLS_IN_A_TASK
             parts = [calls[start : start + size] for start in range(0, len(calls), size)]
             if len(parts) < _WORTH_SHARING or not all(map(self._is_free, calls)):
-                return [summarise(call, self._finish(call)) for call in calls]
+                return [summarise(call, _whole(self._finish(call))) for call in calls]
             tasks = [functools.partial(_run_apart, part, summarise) for part in parts]
             kept = helpers.share(tasks, lambda place: self._count(_evaluations(parts[place])))
             return [each for part in kept for each in part]
 
     def watched(self, call: Call, watch: Watch | None) -> Results:
-        """The results of one call. `watch` sees each of its batches before it is sampled."""
+        """One call's results, even if `max_time` cuts it short. `watch` sees each batch first."""
         with self._showing_progress([call]):
             return self._finish(call, watch)
 
@@ -135,7 +140,7 @@ class Runner:
                 raise _Enough
 
         with contextlib.suppress(_Enough):
-            self.watched(call, watch)
+            _whole(self.watched(call, watch))
         return batches
 
     def _finish(self, call: Call, watch: Watch | None = None) -> Results:
@@ -164,7 +169,8 @@ class Runner:
         algorithm, settings = type(call.settings.algorithm), call.settings
         ours = call.problem.built_in and algorithm.__module__.startswith("hgqga.")
         alone = call.journal is None and call.callback is None and not settings.bank
-        return ours and alone and type(call.backend) is NumpyBackend and self._evaluator.is_local
+        plain = self._evaluator.is_local and self._evaluator.deadline == NEVER
+        return ours and alone and plain and type(call.backend) is NumpyBackend
 
     def _showing_progress(self, calls: Sequence[Call]) -> contextlib.AbstractContextManager[Any]:
         if not self._progress:
@@ -186,6 +192,15 @@ class Runner:
     def __exit__(self, failure: object, *_: object) -> None:
         with contextlib.closing(self._planner):
             self._evaluator.close(kill=failure is not None)
+
+
+def _whole(results: Results) -> Results:
+    if results.timed_out:
+        raise OutOfTime(
+            "max_time has passed before every run had ended, so there is no verdict yet. With "
+            "journals, resuming goes on from here"
+        )
+    return results
 
 
 def _evaluations(calls: Sequence[Call]) -> int:

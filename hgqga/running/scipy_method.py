@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hgqga import checks
+from hgqga.problems.constraints import Constraints
 from hgqga.problems.space import Space
 from hgqga.running.api import minimize
 from hgqga.running.result import Result
@@ -15,7 +16,7 @@ from hgqga.running.result import Result
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
-_FIELDS = ("x", "fun", "nfev", "nit", "success", "message", "seed", "fun_error")
+_FIELDS = ("x", "fun", "nfev", "nit", "success", "message", "seed", "fun_error", "maxcv")
 
 
 def scipy_method(
@@ -39,26 +40,30 @@ def scipy_method(
     """
     if bounds is None:
         raise checks.BadValue("hgqga searches a box, so it needs bounds that are finite; got none")
-    if constraints:
-        raise checks.BadValue("hgqga takes bounds but no constraints: return inf as a penalty")
     unused = [key for key in ("jac", "hess", "hessp", "tol") if options.pop(key, None) is not None]
     if unused:
         warnings.warn(f"hgqga does not use {', '.join(unused)}", RuntimeWarning, stacklevel=3)
     if hasattr(bounds, "lb"):  # SciPy lets scalar bounds stand for every variable
         bounds = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub, x0)[:2])
-    x0 = _within(x0, Space.of(bounds, options.get("integrality")))
+    space = Space.of(bounds, options.get("integrality"), log=options.get("log"))
+    options["constraints"] = known = Constraints.of(constraints, space)
     options.setdefault("progress", options.pop("disp", False))
-    result = minimize(fun, bounds, x0=x0, args=args, callback=_adapted(callback), **options)
+    start = _start(x0, space, known)
+    result = minimize(fun, bounds, x0=start, args=args, callback=_adapted(callback), **options)
     found = _for_scipy(result)
-    found["history"] = result.history
+    found.update(history=result.history, outputs=result.outputs)
     return found
 
 
-def _within(x0: Any, space: Space) -> Any:
-    """The nearest point of the space, as L-BFGS-B takes it: `basinhopping` hops out of the box."""
+def _start(x0: Any, space: Space, constraints: Constraints | None) -> Any:
+    """The nearest point of the space, as L-BFGS-B takes it: `basinhopping` hops out of the box.
+
+    None if it violates a constraint. That is no slip, since SciPy insists on some `x0`.
+    """
     if np.shape(x0) != space.low.shape:
         return x0  # `minimize` says what is wrong with it
-    return np.clip(np.where(space.whole, np.rint(x0), x0), space.low, space.high)
+    point = space.point("x0", space.nearest(np.asarray(x0, float)))
+    return None if constraints and constraints.violation(point[None])[0] else point
 
 
 def _for_scipy(result: Result) -> "OptimizeResult":

@@ -13,7 +13,7 @@ SPACE = Space.of([(0, 2000), (0, 8)], names=["radius", "Größe"])
 def read(tmp_path):
     def read(text, encoding="utf-8", space=SPACE):
         (tmp_path / "t.csv").write_bytes(text.encode(encoding))
-        return np.column_stack(table.read_evaluations(tmp_path / "t.csv", space))
+        return np.column_stack(table.read_evaluations(tmp_path / "t.csv", space)[:2])
 
     return read
 

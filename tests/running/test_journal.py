@@ -128,8 +128,8 @@ def test_any_other_damage_is_refused(journal):
 
 def test_a_newer_format_is_refused(journal):
     minimize(bowl, UNIT, journal=journal, **SHORT)
-    journal.write_text(journal.read_text().replace('"version":2', '"version":3'))
-    refused_untouched(journal, "format version 3, which is newer")
+    journal.write_text(journal.read_text().replace('"version":2', '"version":4'))
+    refused_untouched(journal, "format version 4, which is newer")
 
 
 @pytest.mark.parametrize(

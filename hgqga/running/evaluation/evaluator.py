@@ -15,11 +15,12 @@ from hgqga.arrays import Floats, Ints
 from hgqga.problems.problem import Problem
 from hgqga.problems.space import Space
 from hgqga.running.call import Call
+from hgqga.running.deadline import NEVER, Deadline
 from hgqga.running.evaluation import failures
 from hgqga.running.evaluation.pickling import Failure
 from hgqga.running.evaluation.program import Program
 from hgqga.running.evaluation.randomness import holds_generator
-from hgqga.running.evaluation.returns import many_values, one_value
+from hgqga.running.evaluation.returns import Reading, joined, many_readings, one_reading
 from hgqga.running.evaluation.workers import Arrive, MapLike, Workers
 from hgqga.running.journal.successors import Leftovers
 from hgqga.running.loop import Loop
@@ -34,6 +35,7 @@ class EvaluationOptions(TypedDict, total=False):
     workers: int | MapLike
     timeout: float | None
     on_error: Literal["raise", "skip"]
+    max_time: float | None
 
 
 @dataclass(frozen=True)
@@ -44,11 +46,14 @@ class Objective:
     space: Space
     args: tuple[Any, ...] = ()
     vectorized: bool = False
+    deadline: Deadline = NEVER
 
-    def __call__(self, x: Floats) -> float | Floats:
-        """The value of one point (d,) or, if vectorised, the values of many (S, d)."""
+    def __call__(self, x: Floats) -> Reading | None:
+        """What one point (d,) gives or, if vectorised, many (S, d). None if it is too late."""
+        if self.deadline.passed:  # checked here, since a user's map takes all its points at once
+            return None
         returned = self.function(self.space.argument(x), *self.args)
-        return many_values(returned, x) if self.vectorized else one_value(returned, x)
+        return many_readings(returned, x) if self.vectorized else one_reading(returned, x)
 
 
 class Evaluator:
@@ -63,8 +68,10 @@ class Evaluator:
         workers: int | MapLike = 1,
         timeout: float | None = None,
         on_error: str = "raise",
+        max_time: float | None = None,
     ) -> None:
-        self.folder, self.workers = folder, Workers(workers, _seconds(timeout))
+        self.folder, self.workers = folder, Workers(workers, _seconds("timeout", timeout))
+        self.deadline = Deadline.after(_seconds("max_time", max_time))
         self.skips = checks.choice("on_error", on_error, ("raise", "skip")) == "skip"
         self.working: set[Problem] = set()  # those that have given a value
         self._warned: set[str] = set()
@@ -96,13 +103,13 @@ class Evaluator:
         self.workers.close(kill)
 
 
-def _seconds(timeout: object) -> float | None:
-    if timeout is None or (isinstance(timeout, float) and timeout == math.inf):
+def _seconds(name: str, given: object) -> float | None:
+    if given is None or (isinstance(given, float) and given == math.inf):
         return None
-    if isinstance(timeout, bool | str):
-        raise checks.BadType(f"timeout must be a number of seconds, got {checks.shown(timeout)}")
-    if (seconds := checks.real("timeout", timeout)) <= 0:
-        raise checks.BadValue(f"timeout must be above 0 seconds, got {checks.shown(timeout)}")
+    if isinstance(given, bool | str):
+        raise checks.BadType(f"{name} must be a number of seconds, got {checks.shown(given)}")
+    if (seconds := checks.real(name, given)) <= 0:
+        raise checks.BadValue(f"{name} must be above 0 seconds, got {checks.shown(given)}")
     return min(seconds, threading.TIMEOUT_MAX / 2)
 
 
@@ -113,7 +120,7 @@ class CallEvaluator:
         problem, folder = call.problem, evaluator.folder
         self._evaluator, self._workers, self._problem = evaluator, evaluator.workers, problem
         self._objective = Objective(
-            problem.function, problem.space, problem.args, problem.vectorized
+            problem.function, problem.space, problem.args, problem.vectorized, evaluator.deadline
         )
         self._program = problem.function if isinstance(problem.function, Program) else None
         if self._program is None and self._workers.isolates:
@@ -131,11 +138,10 @@ class CallEvaluator:
     def step(self, loop: Loop, tick: Callable[[], None]) -> None:
         """Tell the loop the value of each point that it asks for. `tick` hears of every arrival."""
         places, points = loop.ask()
-        if self._leftovers:
-            found, values = self._leftovers.take(points)
-            if len(found):
-                loop.tell(places[found], values)
-                places, points = np.delete(places, found), np.delete(points, found, axis=0)
+        if self._leftovers and (found := self._leftovers.take(points)):
+            at = list(found)
+            loop.tell(places[at], *joined(found.values()))
+            places, points = np.delete(places, at), np.delete(points, at, axis=0)
         parts = self._parts(len(points))
         while parts:
             parts = self._attempt(loop, places, points, parts, tick)
@@ -175,9 +181,11 @@ class CallEvaluator:
         skipped, items = self._skipped, [points[part] for part in parts]
 
         def arrive(index: int, outcome: Any) -> bool:
+            if outcome is None:  # the time was up
+                return False
             part = parts[index]
             if not isinstance(outcome, Failure):
-                loop.tell(places[part], outcome)
+                loop.tell(places[part], *outcome)
             elif skipped is None or isinstance(outcome.error, failures.CannotEvaluate):
                 errors[index] = failures.located(outcome.error, items[index], loop)
             elif (count := places[part].size) > 1:
@@ -204,9 +212,11 @@ class CallEvaluator:
         children, timeout = self._workers.children, self._workers.timeout
         home = (self._evaluator.folder or Path()).absolute() / "evaluations" / self._name
 
-        def run(index: int) -> float:
+        def run(index: int) -> Reading | None:
+            if self._evaluator.deadline.passed:
+                return None
             run, number = loop.label(int(places[index]))
             folder = home / (f"run{run}" if loop.settings.runs > 1 else "") / str(number)
-            return program.run(points[index], folder, children, timeout)
+            return one_reading(program.run(points[index], folder, children, timeout), points[index])
 
         self._workers.supervise(run, range(len(points)), arrive)

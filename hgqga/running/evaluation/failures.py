@@ -55,11 +55,13 @@ def located(error: BaseException, x: Floats, loop: Loop) -> BaseException:
 
 def _named(x: Floats, loop: Loop, by_name: bool = True) -> str:
     """At full precision, so that the failure can be repeated."""
-    names = loop.settings.space.names
-    if not by_name or names[0] == "x[0]" or len(names) > 12:
+    space = loop.settings.space
+    if not space.has_text and (not by_name or space.names[0] == "x[0]" or len(space.names) > 12):
         return f"x = {checks.shown(x)}"
-    pairs = zip(names, x.tolist(), strict=True)
-    return ", ".join(f"{name} = {str(value).removesuffix('.0')}" for name, value in pairs)
+    return ", ".join(
+        f"{name} = {str(value).removesuffix('.0') if isinstance(value, float) else value}"
+        for name, value in space.params(x).items()
+    )
 
 
 class Skipped:
@@ -110,4 +112,4 @@ class Skipped:
                 raise error
         held, self._held = self._held, {}
         self._told += len(held)
-        loop.tell(np.array(sorted(held)), np.full(len(held), math.nan))
+        loop.tell(np.array(sorted(held)), np.full(len(held), math.nan), {})

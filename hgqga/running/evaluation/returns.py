@@ -1,7 +1,7 @@
-"""What an objective may return: one real number for each point."""
+"""What an objective may return: one real number for each point, or a mapping with outputs too."""
 
 import math
-from collections.abc import Mapping, Set
+from collections.abc import Iterable, Mapping, Set
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,69 @@ from hgqga.arrays import Floats
 
 _NO_SEQUENCE = (str, bytes, bytearray, Mapping, Set)
 
+# One point's value and outputs, or arrays of those of many. An output that is no number is None.
+Reading = tuple[Any, dict[str, Any]]
+
 
 class BadReturn(checks.BadValue, checks.BadType):
     """The objective returned something that is not a real number."""
+
+
+def one_reading(returned: Any, x: Floats) -> Reading:
+    """The value and the further outputs that came back for the point `x`."""
+    if isinstance(returned, float):
+        return returned, {}
+    if not _has_names(returned):
+        return one_value(returned, x), {}
+    outputs = {name: math.nan if own is None else _number(own) for name, own in _others(returned)}
+    return one_value(returned["fun"], x), outputs
+
+
+def many_readings(returned: Any, points: Floats) -> Reading:
+    """The same for `points`, from a mapping of arrays or from a sequence of mappings."""
+    if _has_names(returned):
+        outputs = {name: _output(own, points) for name, own in _others(returned)}
+        return many_values(returned["fun"], points), outputs
+    is_listed = isinstance(returned, list | tuple) or getattr(returned, "dtype", None) == "O"
+    rows = list(returned) if is_listed and np.iterable(returned) else []
+    if len(rows) == len(points) and any(map(_has_names, rows)):
+        return joined(map(one_reading, rows, points))
+    return many_values(returned, points), {}
+
+
+def joined(readings: Iterable[Reading]) -> Reading:
+    """The readings of single points as one."""
+    values, each = zip(*readings, strict=True)
+    names = dict.fromkeys(name for own in each for name in own)
+    columns = {name: [own.get(name) for own in each] for name in names}
+    return np.array(values), {
+        name: np.array(column, float) if set(column) != {None} else None
+        for name, column in columns.items()
+    }
+
+
+def _has_names(returned: Any) -> bool:
+    """Whether it is a mapping, a Series or a table with the key `fun`."""
+    return hasattr(returned, "keys") and "fun" in returned
+
+
+def _others(returned: Any) -> list[tuple[str, Any]]:
+    return [(str(key), own) for key, own in returned.items() if key != "fun"]
+
+
+def _output(returned: Any, points: Floats) -> Floats | None:
+    if isinstance(returned, list | tuple):
+        returned = [math.nan if each is None else each for each in returned]
+    try:
+        return many_values(returned, points)
+    except BadReturn:
+        return None
+
+
+def _advice(returned: Any) -> str:
+    rows = returned if isinstance(returned, list | tuple) else [returned]
+    is_mapping = any(isinstance(row, Mapping) for row in rows)
+    return ". A mapping must have the value under the key 'fun'" * is_mapping
 
 
 def one_value(returned: Any, x: Floats) -> float:
@@ -24,7 +84,7 @@ def one_value(returned: Any, x: Floats) -> float:
     if number is None:
         raise BadReturn(
             f"the objective must return one real number, got {checks.shown(returned)} "
-            f"for x = {checks.shown(x)}"
+            f"for x = {checks.shown(x)}{_advice(returned)}"
         )
     return number
 
@@ -44,6 +104,7 @@ def many_values(returned: Any, points: Floats) -> Floats:
     raise BadReturn(
         f"there must be one real number for each of the {count} point(s), "
         f"got {checks.shown(returned)}{shape} for x = {checks.shown(points[:13])}"
+        + _advice(returned)
     )
 
 

@@ -16,15 +16,21 @@ import numpy as np
 from hgqga import checks
 from hgqga.algorithms import Algorithm
 from hgqga.algorithms.base import Estimate
-from hgqga.arrays import Floats, Ints
+from hgqga.arrays import Ints
 from hgqga.ir import Workload
 from hgqga.problems.space import Space
 from hgqga.running.call import Call, Settings
-from hgqga.running.history import OpenStep
+from hgqga.running.history import OpenStep, taken
 from hgqga.running.journal import fingerprint, format1
 from hgqga.running.journal.entries import Journal, Parted, differences
-from hgqga.running.journal.evaluations import Evaluations, packed, unpacked
-from hgqga.running.journal.file import Entry, JournalError
+from hgqga.running.journal.evaluations import (
+    Evaluations,
+    as_entry,
+    joined_outputs,
+    packed,
+    unpacked,
+)
+from hgqga.running.journal.file import NEWEST, Entry, JournalError
 from hgqga.running.leg import Leg
 from hgqga.running.prior import Prior
 
@@ -42,8 +48,10 @@ class CallJournal(Journal):
         journal.settings, args = settings, fingerprint.of(call.problem.args)
         # For a reader that has neither the call nor its algorithm:
         extras: Entry = {"variables": settings.space.names, "budget": settings.budget}
-        if settings.prior is not None:
-            extras["prior"] = {"x": packed(settings.prior.x), "fun": packed(settings.prior.fun)}
+        if (prior := settings.prior) is not None:
+            extras["prior"] = as_entry(prior.x, prior.fun, prior.outputs)
+        if settings.constrained or settings.space.grids:
+            extras["version"] = NEWEST
         try:
             journal.claim({**settings.describe(), "args": args}, call.backend, **extras)
             journal.follow(settings)
@@ -76,8 +84,8 @@ class CallJournal(Journal):
 
     def is_on(self, space: Space) -> bool:
         """Whether the journal was written for these variables and bounds."""
-        stored = self.header["variables"], self.header["settings"]["bounds"]
-        return stored == (list(space.names), [list(pair) for pair in space.bounds])
+        own = Space.described(self.header["settings"], self.header["variables"])
+        return (own.names, own.bounds, own.grids) == (space.names, space.bounds, space.grids)
 
     @property
     def budget(self) -> int | None:
@@ -89,8 +97,9 @@ class CallJournal(Journal):
         """The earlier evaluations that the first line holds."""
         if "prior" not in self.header:
             return None
-        fun = unpacked(self.header["prior"]["fun"])
-        return Prior(unpacked(self.header["prior"]["x"]).reshape(len(fun), -1), fun)
+        entry = self.header["prior"]
+        fun = unpacked(entry["fun"])
+        return Prior(unpacked(entry["x"]).reshape(len(fun), -1), fun, joined_outputs([entry]))
 
     def follow(self, settings: Settings) -> None:
         """Read the steps and legs, for a call with these settings. Its budget may have grown."""
@@ -109,7 +118,8 @@ class CallJournal(Journal):
             elif entry["kind"] == "leg":
                 self._add(Leg(*(entry[field] for field in Leg._fields)))
             elif entry["kind"] == "end":
-                self._end = entry
+                self._end = entry  # the steps just before it may have had only free points
+                self._steps = max(self._steps, entry["step"])
         self.grows = settings.budget != self._legs[-1].budget
         if self.grows:
             self._grow()
@@ -124,10 +134,12 @@ class CallJournal(Journal):
             )
         if settings.algorithm.can_restart:
             return  # see `outgrown`
-        if settings.cache and settings.runs > 1:
+        if (settings.cache or settings.constraints) and settings.runs > 1:
+            cause = "cache" if settings.cache else "constraints"
             raise JournalError(
-                f"the journal {self.path} cannot go on: {change}, but with cache its runs stopped "
-                f"at different steps, and {settings.algorithm.name} cannot take them up there"
+                f"the journal {self.path} cannot go on: {change}, but with {cause} its runs "
+                f"stopped at different steps, and {settings.algorithm.name} cannot take them up "
+                "there"
             )
         self._hold(Leg(0, 0, settings.maxfev, settings.budget))  # the old budget only cut it short
 
@@ -201,7 +213,7 @@ class CallJournal(Journal):
         ):
             raise Parted(self.path, f"the points of step {number}")
         points[places] = stored.x
-        opened.put(places, stored.fun)
+        opened.put(places, stored.fun, stored.outputs)
 
     def _labelled(self, entry: Entry, runs: Ints, slots: Ints) -> Entry:
         """Format 1 gave a point's place among those that the first budget paid for."""
@@ -223,11 +235,11 @@ class CallJournal(Journal):
     def _format1(self) -> dict[int, list[Entry]]:
         return format1.labelled(self, self.settings, self._first_budget)
 
-    def add_values(self, number: int, opened: OpenStep, places: Ints, values: Floats) -> None:
-        """Keep values of a step, with the points that gave them."""
+    def add_values(self, number: int, opened: OpenStep, places: Ints) -> None:
+        """Keep values that a step has been told, with the points that gave them."""
         runs, slots = opened.step.labels
-        told = Evaluations(runs[places], slots[places], opened.points[places], values)
-        self.append(told.entry(number))
+        told = opened.points[places], opened.values[places], taken(opened.outputs, places)
+        self.append(Evaluations(runs[places], slots[places], *told).entry(number))
 
     def ended(self, step: int) -> bool:
         """Whether the journal says that every run ended before this step."""

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hgqga.arrays import Floats, Ints
+from hgqga.running.history import Outputs, taken
 from hgqga.running.journal.file import Entry
 
 _MOST_READABLE = 1000  # numbers in one array; writing them as text takes thirty times as long
@@ -20,6 +21,7 @@ class Evaluations(NamedTuple):
     slot: Ints
     x: Floats
     fun: Floats
+    outputs: dict[str, Floats]
 
     @classmethod
     def of(cls, entries: Sequence[Entry], variables: int) -> "Evaluations":
@@ -31,12 +33,36 @@ class Evaluations(NamedTuple):
         run, slot = joined("run", "<i4").astype(np.int64), joined("slot", "<i4").astype(np.int64)
         order = np.lexsort((slot, run))
         x = joined("x", "<f8").reshape(-1, variables)
-        return cls(run[order], slot[order], x[order], joined("fun", "<f8")[order])
+        outputs = taken(joined_outputs(entries), order)
+        return cls(run[order], slot[order], x[order], joined("fun", "<f8")[order], outputs)
 
     def entry(self, step: int) -> Entry:
         """The `values` entry that holds them."""
-        arrays = {key: packed(array) for key, array in self._asdict().items()}
-        return {"kind": "values", "step": step, **arrays}
+        labels = {"run": packed(self.run), "slot": packed(self.slot)}
+        return {
+            "kind": "values",
+            "step": step,
+            **labels,
+            **as_entry(self.x, self.fun, self.outputs),
+        }
+
+
+def as_entry(x: Floats, fun: Floats, outputs: Outputs) -> Entry:
+    """The keys under which an entry holds points, values and any outputs."""
+    own = {name: packed(output) for name, output in outputs.items()}
+    return {"x": packed(x), "fun": packed(fun), **({"outputs": own} if own else {})}
+
+
+def joined_outputs(entries: Sequence[Entry]) -> dict[str, Floats]:
+    """The outputs of all the entries' evaluations, with NaN for those that an entry lacks."""
+
+    def part(entry: Entry, name: str) -> np.ndarray:
+        if name in entry.get("outputs", ()):
+            return unpacked(entry["outputs"][name])
+        return np.full(len(unpacked(entry["fun"])), np.nan)
+
+    names = dict.fromkeys(name for entry in entries for name in entry.get("outputs", ()))
+    return {name: np.concatenate([part(entry, name) for entry in entries]) for name in names}
 
 
 def packed(array: np.ndarray) -> Any:

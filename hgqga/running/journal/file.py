@@ -16,6 +16,7 @@ from typing import IO, Any, NoReturn
 from hgqga import checks, system
 
 FORMAT, VERSION = "hgqga-journal", 2
+NEWEST = 3  # only for constraints, limits, choices and steps, which release 0.2 would misread
 _OPENING = json.dumps({"format": FORMAT}, separators=(",", ":")).encode()[:-1]
 
 Entry = dict[str, Any]
@@ -73,7 +74,7 @@ class JournalFile:
                 system.sync_folder(self.path.parent)
 
     def _upgrade(self) -> None:
-        """Replace the file by a copy of today's version, which an older release will refuse.
+        """Replace the file by a copy of version 2, which an older release will refuse.
 
         The entries stay as they are. A kill leaves one file or the other, whole.
         """
@@ -184,10 +185,10 @@ def _parse(data: bytes, path: Path) -> tuple[list[Entry], int]:
     lines, end = data.split(b"\n"), -1
     for number, line in enumerate(lines, 1):
         entry = _decode(line)
-        if number == 1 and isinstance(entry.get("version"), int) and entry["version"] > VERSION:
+        if number == 1 and isinstance(entry.get("version"), int) and entry["version"] > NEWEST:
             raise JournalError(
                 f"the journal {path} has format version {entry['version']}, which is newer "
-                f"than this release reads ({VERSION}): upgrade hgqga"
+                f"than this release reads ({NEWEST}): upgrade hgqga"
             )
         if entry.get("crc") == _line(entry, entries[-1]["crc"] if entries else 0)[1]:
             entries.append(entry)

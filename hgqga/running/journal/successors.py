@@ -11,11 +11,13 @@ from pathlib import Path
 import numpy as np
 
 from hgqga.algorithms import Algorithm
-from hgqga.arrays import Floats, Ints
+from hgqga.arrays import Floats
 from hgqga.running.call import Call
 from hgqga.running.journal.calls import CallJournal
 from hgqga.running.journal.entries import Journal
-from hgqga.running.journal.evaluations import unpacked
+from hgqga.running.journal.evaluations import joined_outputs, unpacked
+
+_Evaluation = tuple[bytes, bytes, tuple[tuple[str, float], ...]]  # point, value and outputs
 
 
 class Succession:
@@ -48,32 +50,34 @@ class Leftovers:
     """
 
     def __init__(self, call: Call) -> None:
-        spare: Counter[tuple[bytes, bytes]] = Counter()
+        spare: Counter[_Evaluation] = Counter()
         for path in call.superseded:
             spare |= _evaluations(path)
         if spare and call.journal is not None:
             spare -= _evaluations(call.journal)
-        self._values: dict[bytes, list[float]] = defaultdict(list)
-        for point, value in spare.elements():
-            self._values[point].append(np.frombuffer(value).item())
+        self._values: dict[bytes, list[tuple[float, dict[str, float]]]] = defaultdict(list)
+        for point, value, outputs in spare.elements():
+            self._values[point].append((np.frombuffer(value).item(), dict(outputs)))
 
     def __bool__(self) -> bool:
         return bool(self._values)
 
-    def take(self, points: Floats) -> tuple[Ints, Floats]:
-        """The indices of the points that have a value here, and those values."""
-        found = {
+    def take(self, points: Floats) -> dict[int, tuple[float, dict[str, float]]]:
+        """The value and outputs of each point that has them here, by its index."""
+        return {
             index: values.pop(0)
             for index, point in enumerate(points)
             if (values := self._values.get(point.tobytes()))
         }
-        return np.array(list(found), np.int64), np.array(list(found.values()))
 
 
-def _evaluations(path: Path) -> Counter[tuple[bytes, bytes]]:
-    found: Counter[tuple[bytes, bytes]] = Counter()
+def _evaluations(path: Path) -> Counter[_Evaluation]:
+    found: Counter[_Evaluation] = Counter()
     for entry in Journal(path).stored("values"):
         values = unpacked(entry["fun"])
         points = unpacked(entry["x"]).reshape(len(values), -1)
-        found.update((x.tobytes(), fun.tobytes()) for x, fun in zip(points, values, strict=True))
+        outputs = sorted(joined_outputs([entry]).items())
+        for row, (x, fun) in enumerate(zip(points, values, strict=True)):
+            own = tuple((name, each.item(row)) for name, each in outputs if not np.isnan(each[row]))
+            found[x.tobytes(), fun.tobytes(), own] += 1
     return found

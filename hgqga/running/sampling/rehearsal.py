@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hgqga import seeds
+from hgqga.algorithms.domain import unconstrained
 from hgqga.arrays import Floats, Ints
 from hgqga.backends.numpy import NumpyBackend
 from hgqga.genetics.granule import Granule
@@ -57,7 +58,8 @@ class Rehearsals:
             return first
         algorithm, domain = settings.algorithm, settings.domain
         spans = np.where(domain.whole, domain.high - domain.low, -1).tobytes()
-        key = type(algorithm), repr(algorithm.settings()), spans, settings.budget, settings.caches
+        length = settings.budget, settings.planned_points, settings.caches
+        key = type(algorithm), repr(algorithm.settings()), spans, length
         if (key, effort) not in self._known:
             self._known[key, effort] = _forecast(settings, effort)
         return self._known[key, effort]
@@ -66,7 +68,7 @@ class Rehearsals:
 def _forecast(settings: Settings, effort: int) -> Forecast:
     if not settings.searches:
         return Forecast({}, 0)
-    work = settings.algorithm.workload(settings.domain, 2, settings.budget, settings.caches)
+    work = settings.workload(2)
     if not work.batches:
         return Forecast({}, 0)
     # A pilot of two runs spares a costly algorithm the rehearsal, if its circuits never change.
@@ -130,9 +132,10 @@ def _rehearsed(
     settings: Settings, runs: int, seed: int, generations: int
 ) -> Iterator[tuple[Batch, list[Lot]]]:
     """The batches of some runs, through the protocol that every algorithm has."""
-    search = settings.algorithm.start_checked(settings.domain, runs, seed, settings.budget)
+    domain = unconstrained(settings.domain)
+    search = settings.algorithm.start_checked(domain, runs, seed, settings.budget)
     rng = seeds.generator(seed, seeds.Stream.BANK)
-    landscapes, simulator = _Landscapes(settings.domain, runs, rng), NumpyBackend()
+    landscapes, simulator = _Landscapes(domain, runs, rng), NumpyBackend()
     spent, running = np.zeros(runs, np.int64), np.ones(runs, bool)
     for _ in range(generations):
         bits = None
@@ -149,7 +152,7 @@ def _rehearsed(
             wanted &= proposal.wanted
         if not settings.caches:  # if repeats are free, the number of batches is the limit
             spent += wanted.sum(axis=1)
-        running = spent < settings.budget
+        running = spent < settings.planned_points
         if not running.any():
             return
         search.learn(np.where(wanted, landscapes.values(proposal.points), np.nan), running)
