@@ -188,7 +188,7 @@ class Job:
             dry_run=self.is_dry,
             folder=self.folder,
             on_start=on_start,
-            **{key: self.config[key] for key in EvaluationOptions.__annotations__},
+            **{k: self.config[k] for k in EvaluationOptions.__annotations__ if k in self.config},
         )
         if self.inputs.problem_file is None:
             review_unnoted_problem_file(self.config, self.overrides)
