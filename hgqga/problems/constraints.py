@@ -189,7 +189,7 @@ class EmbeddedConstraints:
 
 def _read(label: str, given: Any, space: Space) -> tuple[_Linear | _Nonlinear, Any, Any]:
     """A constraint's values, and their low and high ends."""
-    if isinstance(given, Mapping):
+    if isinstance(given, Mapping) and ("type" in given or "fun" in given):
         checks.keys(f"a key of {label}", given, ("type", "fun", "jac", "args"))
         kind = checks.choice(f"the type of {label}", given.get("type"), ("ineq", "eq"))
         args = given.get("args", ())

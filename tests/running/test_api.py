@@ -239,7 +239,10 @@ def test_as_a_method_of_scipy(algorithm):
     [
         ({}, "needs bounds"),
         ({"bounds": [(None, None)]}, "needs finite bounds"),  # as Qiskit's VQE passes them
-        ({"bounds": [(0, 1)], "constraints": {"type": "eq", "fun": sum}}, "cannot keep an equality"),
+        (
+            {"bounds": [(0, 1)], "constraints": {"type": "eq", "fun": sum}},
+            "cannot keep an equality",
+        ),
     ],
 )
 def test_scipy_features_that_would_be_ignored_are_refused(given, said):
