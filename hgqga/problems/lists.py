@@ -14,7 +14,8 @@ ONE_VARIABLE = [f"f{number}" for number in range(1, 11)]
 USUAL = [*ONE_VARIABLE, "sphere", "rastrigin", "rosenbrock", "ackley"]
 
 _FLAGS = ("maximize", "vectorized", "noisy")
-_KEYS = ("name", "function", "bounds", "integrality", "log", "args", "optimum", *_FLAGS)
+_SPACE = ("bounds", "integrality", "log")
+_KEYS = ("name", "function", *_SPACE, "constraints", "limits", "args", "optimum", *_FLAGS)
 
 
 def as_problems(given: Any) -> list[Problem]:
@@ -67,6 +68,8 @@ def _own(keys: Mapping[str, Any], number: int) -> Problem:
         args if isinstance(args, tuple) else (args,),
         None if optimum is None else checks.real("optimum", optimum),
         noisy=noisy,
+        constraints=keys.get("constraints"),
+        limits=keys.get("limits"),
     )
 
 

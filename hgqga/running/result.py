@@ -152,6 +152,11 @@ class Result:
         )
 
 
+def settings_of(result: Result) -> Settings:
+    """The checked settings of a result's call, of which `result.settings` is the plain data."""
+    return result._results.settings
+
+
 def detached(result: Result) -> Result:
     """The result without the histories of its call's other runs, to be kept or sent elsewhere."""
     results = copy.copy(result._results)
@@ -169,6 +174,7 @@ class LevelSummary:
     granule: Floats  # (d, 2); for a granule that moved, the box around all its places
     x: Floats
     fun: Floats
+    maxcv: Floats
     best: int  # the index of the level's best point
 
 
@@ -182,8 +188,9 @@ def levels_of(result: Result) -> list[LevelSummary]:
         fun = np.concatenate([each.fun for each in generations])
         corners = np.vstack([x, *(each.granule.T for each in generations)])
         granule = np.column_stack([corners.min(axis=0), corners.max(axis=0)])
-        own = fitness[np.concatenate([each.evaluation for each in generations])]
-        levels.append(LevelSummary(number, granule, x, fun, int(best_of(own[None])[0][0])))
+        slots = np.concatenate([each.evaluation for each in generations])
+        best = int(best_of(fitness[slots][None])[0][0])
+        levels.append(LevelSummary(number, granule, x, fun, history.maxcv[slots], best))
     return levels
 
 
