@@ -17,6 +17,7 @@ cache: false     # never evaluate one point twice
 bank: false      # measure the circuits' pieces in advance, in one hardware job
 workers: 1       # processes that evaluate the function; -1 for every usable core
 timeout: null    # seconds after which one evaluation is ended
+max_time: null   # seconds after which no evaluation starts; resume= goes on
 on_error: raise  # or skip: an evaluation that fails counts as a failed point
 history: true    # history.csv, with a row for each evaluation
 dry_run: false   # print the plan and send nothing

@@ -15,6 +15,7 @@ from hgqga.backends import credentials
 from hgqga.cli import backends, conf, groups, limits, slips
 from hgqga.cli.problem import syntax
 from hgqga.cli.problem.file import listed_file, read_problem_file
+from hgqga.cli.problem.program import OWN_FOLDER
 
 _OVERRIDE = re.compile(r"([+~]{0,2}[\w./@]+)=(.*)", re.DOTALL)
 _SECRET = r"(token|api_?key|password|secret)"
@@ -116,6 +117,8 @@ def parseable(key: str, value: str, sweep: bool = False) -> str:
     """The override as typed if Hydra can read it, or else spelt so that it can."""
     if key.lstrip("+") == "problem.command" and value != "null":
         return f"{key}={_command(value)}"
+    if key.lstrip("+") == "problem.cwd" and value == OWN_FOLDER:
+        return f"{key}={_quoted(value)}"
     as_list = value.replace("π", "pi").replace("(", "[").replace(")", "]")
     for spelling in [value, *([as_list] if value.startswith(("[", "(", "{")) else [])]:
         try:

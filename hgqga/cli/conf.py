@@ -98,4 +98,9 @@ def help_text() -> str:
     ]
     keys = (FOLDER / "config.yaml").read_text(encoding="utf-8").split("\n\n")[1]
     template = string.Template(Path(__file__).with_name("help.txt").read_text(encoding="utf-8"))
-    return template.substitute(groups="\n".join(groups), keys=textwrap.indent(keys, "  "))
+    own = ", ".join(load("problem/custom"))
+    return template.substitute(
+        groups="\n".join(groups),
+        problem_keys=textwrap.indent(textwrap.fill(own, 94), "  "),
+        keys=textwrap.indent(keys, "  "),
+    )

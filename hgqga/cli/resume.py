@@ -12,7 +12,7 @@ from omegaconf import DictConfig
 from hgqga import checks
 from hgqga.cli import arguments, errors, launch
 from hgqga.cli.jobs import changes
-from hgqga.cli.jobs.job import DONE, FILE, NOT_STARTED, UNFINISHED, Job, resume_command
+from hgqga.cli.jobs.job import DONE, FILE, NOT_STARTED, OUT_OF_TIME, UNFINISHED, Job, resume_command
 from hgqga.cli.sweep import conduct, format1, listing, slurm
 from hgqga.cli.terminal import show, warn
 
@@ -87,7 +87,9 @@ def _resume_job(
         _commit(folder, [job])
         _launch(multirun, folder, [job])
         outcome = multirun.losses.get(0) or Job.load(folder).outcome
-        if outcome["status"] != DONE:
+        if outcome["status"] == OUT_OF_TIME:
+            warn(f"Stopped by max_time. To go on: {resume_command(folder, *hint)}")
+        elif outcome["status"] != DONE:
             warn(f"Error: {outcome.get('error', 'the job did not finish')}")
             warn(f"To go on: {resume_command(folder, *hint)}")
             raise errors.Reported

@@ -1,4 +1,4 @@
-"""Loads a user's function, class or device, named as `model.py:loss` or `package.module:loss`."""
+"""Loads a user's code, named as `model.py:loss` or `package.module:loss`."""
 
 import contextlib
 import importlib
@@ -7,7 +7,7 @@ import os
 import sys
 import traceback
 import zlib
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
@@ -18,8 +18,12 @@ from hgqga.backends import credentials
 from hgqga.running.evaluation.failures import OF_A_POINT, EvaluationError
 
 _PREFIX = "_hgqga_user_"
-_DEVICE = "backend.device"
-_EXAMPLES = {"algorithm": ("mine.py:Mine", "class"), _DEVICE: ("lab.py:make", "function")}
+_DEVICE, _CONSTRAINTS = "backend.device", "problem.constraints"  # these need not be callable
+_EXAMPLES = {
+    "algorithm": ("mine.py:Mine", "class"),
+    _DEVICE: ("lab.py:make", "function"),
+    _CONSTRAINTS: ("model.py:constraints", "name"),
+}
 
 
 class UserCodeError(Exception):
@@ -32,10 +36,14 @@ class _ObjectiveRaised(EvaluationError):
 
 @dataclass(frozen=True)
 class UserFunction:
-    """The objective that `spec` names. Any process can load it, since it pickles as text."""
+    """The objective that `spec` names. Any process can load it, since it pickles as text.
+
+    `value` is the key of the objective in the dict that the function returns, if that is not "fun".
+    """
 
     spec: str
     cwd: Path
+    value: str | None = None
 
     @property
     def name(self) -> str:
@@ -45,13 +53,23 @@ class UserFunction:
     def __call__(self, x: Any, *args: Any) -> Any:
         function = self.load()
         try:
-            return function(x, *args)
+            returned = function(x, *args)
         except OF_A_POINT as error:
             raise _ObjectiveRaised(f"{self.name} raised {described(error)}") from error
+        if self.value is None:
+            return returned
+        if not isinstance(returned, Mapping) or self.value not in returned:
+            raise _ObjectiveRaised(
+                f"{self.name} returned no output {self.value}",
+                f"It returned {checks.shown(returned)}",
+            )
+        outputs = {name: each for name, each in returned.items() if name != self.value}
+        return {**outputs, "fun": returned[self.value]}
 
     def load(self) -> Callable[..., Any]:
         """The function itself."""
-        return load(self.spec, self.cwd, "problem.function")
+        function: Callable[..., Any] = load(self.spec, self.cwd, "problem.function")
+        return function
 
     __wrapped__ = property(load)  # for `inspect.unwrap`
 
@@ -71,12 +89,24 @@ def anchored(spec: str, folders: Sequence[Path]) -> str:
     return f"{next((path for path in paths if path.is_file()), paths[0]).resolve()}:{name}"
 
 
-def load(spec: str, cwd: Path, key: str) -> Callable[..., Any]:
-    """The function or class that `spec` names. `key` is the setting that gave the spec."""
-    if (spec, cwd) not in _loaded:
-        _loaded[spec, cwd] = _import(spec, cwd, key)
-    folder, found = _loaded[spec, cwd]
+def load(spec: str, cwd: Path, key: str) -> Any:
+    """The object that `spec` names. `key` is the setting that gave the spec."""
+    source, _, name = spec.rpartition(":")
+    example, kind = _EXAMPLES.get(key, ("model.py:loss", "function"))
+    if not source or not name:
+        raise checks.BadValue(f"{key} must look like {example}, got {checks.shown(spec)}")
+    if (source, cwd) not in _loaded:  # once, though it may hold a function and its constraints
+        _loaded[source, cwd] = _import(anchored(spec, [cwd]).rpartition(":")[0], cwd, key)
+    folder, found = _loaded[source, cwd]
     _siblings.enter(folder)
+    for part in name.split("."):
+        if not hasattr(found, part):
+            public = {k: v for k, v in vars(found).items() if k[0] != "_"}
+            offered = [k for k, v in public.items() if callable(v) or key == _CONSTRAINTS]
+            checks.keys(f"{kind} in {source}", [part], offered)
+        found = getattr(found, part)
+    if not callable(found) and key not in (_DEVICE, _CONSTRAINTS):
+        raise checks.BadType(f"{spec} must be callable, got {checks.shown(found)}")
     return found
 
 
@@ -90,28 +120,23 @@ def device(spec: str) -> Any:
         raise UserCodeError(f"{spec} raised {text}") from None
 
 
-def _import(spec: str, cwd: Path, key: str) -> tuple[Path, Callable[..., Any]]:
-    source, _, name = anchored(spec, [cwd]).rpartition(":")
-    example, kind = _EXAMPLES.get(key, ("model.py:loss", "function"))
-    if not source or not name:
-        raise checks.BadValue(f"{key} must look like {example}, got {checks.shown(spec)}")
+def constraints(spec: Any) -> Any:
+    """The constraints that `spec` names, in SciPy's forms."""
+    found = load(str(spec), Path.cwd(), _CONSTRAINTS)
+    _owners.setdefault(anchored(str(spec), [Path.cwd()]).rpartition(":")[0], "a constraint's")
+    return found
+
+
+def _import(source: str, cwd: Path, key: str) -> tuple[Path, ModuleType]:
     path = Path(source) if source.endswith(".py") else None
     if path and not path.is_file():
         raise checks.BadValue(f"{key} names the file {path}, which does not exist")
     folder = path.parent if path else cwd
     _siblings.enter(folder)
     try:
-        found: Any = _execute(path) if path else importlib.import_module(source)
+        return folder, _execute(path) if path else importlib.import_module(source)
     except (Exception, SystemExit) as error:
         raise UserCodeError(f"importing {source} raised {described(error)}") from error
-    for part in name.split("."):
-        if not hasattr(found, part):
-            offered = [k for k, v in vars(found).items() if callable(v) and k[0] != "_"]
-            checks.keys(f"{kind} in {source}", [part], offered)
-        found = getattr(found, part)
-    if not callable(found) and key != _DEVICE:
-        raise checks.BadType(f"{spec} must be callable, got {checks.shown(found)}")
-    return folder, found
 
 
 def _execute(path: Path) -> ModuleType:
@@ -133,32 +158,31 @@ def described(error: BaseException) -> str:
 
 
 def answers_for(classes: Iterable[type]) -> None:
-    """Note the files of a user's algorithm, for `algorithm_errors`."""
+    """Note the files of a user's algorithm, for `errors_in_a_line`."""
     for kind in classes:
         if file := getattr(sys.modules.get(kind.__module__), "__file__", None):
-            _algorithms.add(file)
+            _owners[file] = "the algorithm's"
             # Its methods may import neighbours later, when a problem's folder has taken over.
             if kind.__module__.startswith(_PREFIX):
                 _siblings.keep(Path(file).parent)
 
 
 @contextlib.contextmanager
-def algorithm_errors() -> Iterator[None]:
-    """Turn an exception that passes through a user's algorithm into a line that says where."""
+def errors_in_a_line() -> Iterator[None]:
+    """Turn an exception from a user's algorithm or constraint into a line that says where."""
     try:
         yield
     except UserCodeError:  # the objective's, which may share the algorithm's file
         raise
     except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
-        first = next((i for i, f in enumerate(frames) if f.filename in _algorithms), None)
+        first = next((i for i, f in enumerate(frames) if f.filename in _owners), None)
         if first is None:
             raise
         folder = Path(frames[first].filename).parent
         own = [frame for frame in frames[first:] if Path(frame.filename).parent == folder]
-        raise UserCodeError(
-            f"the algorithm's {frames[first].name} raised {_at(error, own)}"
-        ) from error
+        culprit = f"{_owners[frames[first].filename]} {frames[first].name}"
+        raise UserCodeError(f"{culprit} raised {_at(error, own)}") from error
 
 
 def _at(error: BaseException, own: Sequence[traceback.FrameSummary]) -> str:
@@ -204,6 +228,6 @@ class _Siblings:
         )
 
 
-_loaded: dict[tuple[str, Path], tuple[Path, Callable[..., Any]]] = {}
-_algorithms: set[str] = set()
+_loaded: dict[tuple[str, Path], tuple[Path, Any]] = {}
+_owners: dict[str, str] = {}  # whose code each file holds, for `errors_in_a_line`
 _siblings = _Siblings()

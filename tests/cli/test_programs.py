@@ -16,6 +16,7 @@ import pytest
 
 from hgqga.cli.problem import config
 from hgqga.cli.problem.file import problem_keys
+from hgqga.problems.space import Space
 from hgqga.running.evaluation import printed
 from hgqga.running.evaluation.program import Program
 from tests.running.test_failures import gone
@@ -251,7 +252,7 @@ def test_numbers_as_programs_print_them(tmp_path, output, value):
 
 def test_much_output_takes_little_memory(tmp_path):
     script = "head -c 40000000 /dev/zero; echo; echo 2; yes '' | head -c 9000000"
-    program = Program("loud", [["sh"], ["-c"], [script]], [False], tmp_path)
+    program = Program("loud", [["sh"], ["-c"], [script]], Space.of([0, 1]), tmp_path)
     tracemalloc.start()
     try:
         assert program(np.zeros(1)) == 2

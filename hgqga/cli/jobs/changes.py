@@ -13,6 +13,7 @@ from hgqga.backends.hardware import options
 from hgqga.backends.registry import backend_maker, backend_names
 from hgqga.cli import arguments, backends
 from hgqga.cli.conf import Config
+from hgqga.cli.problem.program import OWN_FOLDER, home_of
 from hgqga.cli.tasks import building
 from hgqga.cli.user_code import anchored
 from hgqga.running.call import MAX_EVALUATIONS
@@ -21,15 +22,15 @@ from hgqga.running.journal import entries
 # Keys that change no run.
 FREE_KEYS = (
     *("workers", "report", "progress", "verbose", "dry_run", "history"),
-    *("timeout", "on_error", "task.rechecks"),
+    *("timeout", "max_time", "on_error", "task.rechecks"),
     *(f"backend.{key}" for key in (*options.NAMES, "instance", "account")),
 )
 # Where else a backend stands: in a pool, or in a task.
 _OTHER_BACKEND = re.compile(r"^(backend|task\.noiseless|task\.backends\.\d+)(\.backends\.\d+)*\.")
-_CODE = ("problem.function", "algorithm.class")
+_CODE = ("problem.function", "problem.constraints", "algorithm.class")
 _PATHS = ("problem.cwd", "prior")
 # Keys that name a user's file. Only `resume=` can say that it is the same file, elsewhere.
-MOVABLE = (*_CODE, *_PATHS, "problem.command", "backend.device")
+MOVABLE = (*_CODE, *_PATHS, "problem.command", "problem.templates", "backend.device")
 
 
 def parsed(overrides: Sequence[str]) -> dict[str, Any]:
@@ -69,12 +70,14 @@ def applied(config: Config, changes: Mapping[str, Any], folder: Path) -> dict[st
         is_optional = _general(key) in FREE_KEYS and key.startswith(("backend.", "task."))
         if not isinstance(node, dict) or not (last in node or is_optional):
             raise checks.BadValue(f"the job in {folder} has no key {key}")
-        if isinstance(old := node.get(last), dict) and old.get("name") == value:
+        if isinstance(old := node.get(last), dict) and old.get("name", old) == value:
             continue  # the group that the job has already
         if _general(key) == "backend.device":
             moved += [key] * (key in backends.code_of(config) and backends.is_code(value))
         elif key == "problem.cwd" or (key in MOVABLE and None not in (old, value)):
             moved.append(key)
+        if key == "problem.cwd" and isinstance(value, str):  # its files move, not where it starts
+            value = str(home_of(value) / (OWN_FOLDER * str(old).endswith(OWN_FOLDER)))
         node[last] = value
     if refused := [key for key in differences(config, changed) if key not in moved]:
         raise checks.BadValue(

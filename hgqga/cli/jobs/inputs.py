@@ -1,7 +1,7 @@
 """The user's files that a job names, and what happens when one has changed since it began.
 
 A job goes on with its problem files, instances and prior as they were, of which it keeps copies.
-Of code it keeps only a digest. Relative paths start in the current folder.
+Of code and templates it keeps only a digest. Relative paths start in the current folder.
 """
 
 import contextlib
@@ -17,9 +17,10 @@ from hgqga import checks
 from hgqga.cli import backends, conf, groups
 from hgqga.cli.conf import Config, as_list
 from hgqga.cli.problem.file import listed_file, problem_keys
+from hgqga.cli.problem.program import home_of
 
 FOLDER = "inputs"
-_PLACES = ("function", "command", "cwd")  # the keys of a problem that say where its code is
+_PLACES = ("function", "command", "cwd", "constraints")  # keys that say where a problem's code is
 
 
 @dataclass
@@ -120,7 +121,11 @@ class Inputs:
         if (copy := self._earlier(str(item), path)) is None:
             return item
         path = path or Path(str(item)).with_suffix(copy.suffix).resolve()
-        before = {**problem_keys(path, copy), **(_places(path) or self.places.get(str(item), {}))}
+        began, places = problem_keys(path, copy), _places(path) or self.places.get(str(item), {})
+        before = {**began, **places}
+        # Constraints may move to another file, but no others may take their place.
+        if _name_in(before.get("constraints")) != _name_in(began.get("constraints")):
+            before["constraints"] = began.get("constraints")
         _warn_of_edits(path, before)
         return before
 
@@ -197,6 +202,10 @@ def _places(path: Path) -> dict[str, Any]:
     return {key: value for key, value in _keys_now(path).items() if key in _PLACES}
 
 
+def _name_in(spec: Any) -> str:
+    return str(spec).rpartition(":")[2]
+
+
 def _found(name: str) -> Path | None:
     with contextlib.suppress(checks.InputError):  # the task reports it
         return listed_file(name)
@@ -204,7 +213,7 @@ def _found(name: str) -> Path | None:
 
 
 def _code(config: Config) -> dict[str, str]:
-    """The files of the user's algorithm, functions, programs and devices, by their keys."""
+    """The files of the user's code, programs and templates, by their keys."""
     task = config["task"]
     nodes = {"algorithm": config.get("algorithm"), "problem": config.get("problem")}
     for number, rival in enumerate(as_list(task.get("rivals"))):
@@ -215,13 +224,16 @@ def _code(config: Config) -> dict[str, str]:
     found = {}
     for key, node in nodes.items():
         node = node if isinstance(node, dict) else {}
-        source = str(node.get("class") or node.get("function")).rpartition(":")[0]
-        if source.endswith(".py"):
-            found[key] = source
-        elif command := node.get("command"):  # the program, or its interpreter and its script
+        specs = {key: node.get("class") or node.get("function")}
+        for part, spec in {**specs, f"{key}.constraints": node.get("constraints")}.items():
+            if (source := str(spec).rpartition(":")[0]).endswith(".py"):
+                found[part] = source
+        if (command := node.get("command")) and key not in found:
+            home = home_of(str(node.get("cwd") or "."))
             words = command if isinstance(command, list) else str(command).split()
-            for number, word in enumerate(words[:2]):
-                found[f"{key}.{number}"] = str(Path(str(node.get("cwd") or "."), str(word)))
+            # The first two words are the program, or its interpreter and its script.
+            for number, word in enumerate([*as_list(node.get("templates")), *words[:2]]):
+                found[f"{key}.{number}"] = str(home / str(word))
     return found
 
 

@@ -19,12 +19,12 @@ from hgqga.cli.tasks.building import journals
 from hgqga.cli.terminal import warn
 from hgqga.running.evaluation import EvaluationOptions
 from hgqga.running.journal import JournalError
-from hgqga.running.runner import DryRun, Runner
+from hgqga.running.runner import DryRun, OutOfTime, Runner
 from hgqga.system import shell_word
 
 FILE = "job.json"
 NOT_STARTED, UNFINISHED = "not started", "unfinished"
-DONE, FAILED, DRY_RUN = "done", "failed", "dry run"
+DONE, FAILED, DRY_RUN, OUT_OF_TIME = "done", "failed", "dry run", "out of time"
 
 
 class _Passed(Exception):
@@ -159,6 +159,9 @@ class Job:
                 if not file.is_open:  # a look at what is left must not turn the job into a dry run
                     return math.nan
                 self.outcome = {"status": DRY_RUN}
+            except OutOfTime:
+                warn(f"Stopped by max_time. To go on: {resume_command(self.folder)}")
+                self.outcome = {"status": OUT_OF_TIME}
             except Exception as error:
                 _report(error)
                 if file.is_open and not isinstance(error, JournalError):  # it may be a live job's
@@ -188,7 +191,7 @@ class Job:
             dry_run=self.is_dry,
             folder=self.folder,
             on_start=on_start,
-            **{k: self.config[k] for k in EvaluationOptions.__annotations__ if k in self.config},
+            **{key: self.config[key] for key in EvaluationOptions.__annotations__},
         )
         if self.inputs.problem_file is None:
             review_unnoted_problem_file(self.config, self.overrides)

@@ -7,24 +7,33 @@ import shlex
 import shutil
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from hgqga import checks, system
 from hgqga.cli.problem.syntax import ODD_SPACES, has_odd
 from hgqga.problems.space import Space
-from hgqga.running.evaluation.program import FOLDER, Program, Word, spelt
+from hgqga.running.evaluation.program import FOLDER, Word
+from hgqga.running.evaluation.spelling import spelt
 
 _BRACES = re.compile(r"\{\{|\}\}|\{([^{}]*)\}")
 _MARK = "\0"  # round a placeholder's number while the words are split. No argument can hold it
 _SHELL = {"|", "||", "&", "&&", ";", "<", ">", ">>", "2>", "2>&1", "&>"}
 _INTERPRETER = re.compile(r"python[\d.]*|py|[bdz]?a?sh|Rscript|julia|perl|ruby|node|octave|pwsh")
-_SCRIPT = re.compile(r"[^-].*\.(py|sh|r|jl|pl|rb|js|m|ps1)", re.IGNORECASE)
+_SCRIPT = re.compile(r"[^-].*\.(py|sh|r|jl|pl|rb|js|m|ps1|awk|lua|tcl|jar)", re.IGNORECASE)
 
 
-def program(command: Any, args: Sequence[Any], space: Space, cwd: Path) -> Program:
-    """The program that a command, as text or as a list of words, starts in `cwd`."""
-    if not cwd.is_dir():
-        raise checks.BadValue(f"problem.cwd must be the folder to start the command in, got {cwd}")
+class Places(NamedTuple):
+    """Where a command's files are: in `home`, but for the `templates`, which are filled anew."""
+
+    home: Path
+    starts_elsewhere: bool  # in the evaluation's folder
+    templates: Sequence[Path]
+
+
+def parsed(
+    command: Any, args: Sequence[Any], space: Space, places: Places
+) -> tuple[str, list[Word]]:
+    """The name and the words of a command, which is text or a list of words."""
     if "folder" in space.names:
         raise checks.BadValue("{folder} is the evaluation's own folder, so rename that variable")
     names = {name: i for i, name in enumerate(space.names)} | {"folder": FOLDER}
@@ -36,19 +45,46 @@ def program(command: Any, args: Sequence[Any], space: Space, cwd: Path) -> Progr
         texts = _split(_marked(_text(command), names))
     if not texts or not texts[0]:
         raise checks.BadValue(f"problem.command must name a program, got {checks.shown(command)}")
-    name = Path(texts[0]).name.partition(_MARK)[0] or "the program"
+    home, name = places.home, Path(texts[0]).name.partition(_MARK)[0] or "the program"
     if len(texts) > 1 and _INTERPRETER.fullmatch(Path(name).stem) and _SCRIPT.fullmatch(texts[1]):
-        if _MARK not in texts[1] and not (cwd / texts[1]).exists():
-            raise checks.BadValue(f"the command's script {texts[1]} does not exist in {cwd}")
+        is_known = _MARK in texts[1] or Path(texts[1]) in places.templates
+        if not is_known and not (home / texts[1]).exists():
+            raise checks.BadValue(f"the command's script {texts[1]} does not exist in {home}")
         name = Path(texts[1]).name.partition(_MARK)[0] or name
-    if _MARK not in texts[0] or re.search(f" .*{_MARK}", texts[0]):  # as in ["./sim {x}"]
-        texts[0] = _found(texts[0].partition(_MARK)[0], cwd)
-    words = [_pieces(text) for text in [*texts, *map(_text, args)]]
-    used = {piece for word in words for piece in word}
-    if unused := [n for i, n in enumerate(space.names) if space.free[i] and i not in used]:
-        listed = ", ".join(f"{{{name}}}" for name in unused[:12])
-        checks.warn(f"the command has no {listed}, so the program never learns that value")
-    return Program(name, words, space.whole.tolist(), cwd)
+    first, *others = [*texts, *map(_text, args)]
+    if places.starts_elsewhere:
+        others = _with_script_found(first, others, places)
+    else:
+        others = [_filled(text) if Path(text) in places.templates else text for text in others]
+    return name, [_pieces(text) for text in [_program(first, places), *others]]
+
+
+def _program(text: str, places: Places) -> str:
+    """The first word, such that it is found wherever the command starts."""
+    if Path(text) in places.templates:
+        _found(str(places.home / text), places.home)
+        return _filled(text)
+    if _MARK not in text or re.search(f" .*{_MARK}", text):  # as in ["./sim {x}"]
+        return _found(text.partition(_MARK)[0], places.home)
+    is_relative = "/" in text.partition(_MARK)[0]  # as in ./{solver}
+    return str(places.home / text) if is_relative else text
+
+
+def _with_script_found(program: str, texts: Sequence[str], places: Places) -> list[str]:
+    """The arguments, with the script's whole path. Any other file may be one that it writes."""
+    found = list(texts)
+    for number, text in enumerate(texts):
+        is_run = _SCRIPT.fullmatch(text) or (
+            not number and _INTERPRETER.fullmatch(Path(program).stem)
+        )
+        if is_run and os.path.isfile(places.home / text):  # noqa: PTH113 (as below)
+            found[number] = text if Path(text) in places.templates else str(places.home / text)
+            break
+    return found
+
+
+def _filled(template: str) -> str:
+    return f"{_MARK}{FOLDER}{_MARK}{os.sep}{Path(template)}"
 
 
 def _text(word: Any) -> str:
@@ -57,9 +93,7 @@ def _text(word: Any) -> str:
             "problem.command must be text or a list of words, and its args words or numbers; "
             f"got {checks.shown(word)}"
         )
-    if isinstance(word, float):
-        return spelt(word)
-    return str(word).lower() if isinstance(word, bool) else str(word)
+    return spelt(word)
 
 
 def _marked(text: str, names: dict[str, int]) -> str:
@@ -107,9 +141,9 @@ def _pieces(text: str) -> Word:
     return [int(piece) if i % 2 else piece for i, piece in enumerate(text.split(_MARK))]
 
 
-def _found(typed: str, cwd: Path) -> str:
-    """The program's path. A bare name is sought on the PATH, and then where the command starts."""
-    path = cwd / os.path.expanduser(typed)  # noqa: PTH111 (Path's raises for an unknown user)
+def _found(typed: str, home: Path) -> str:
+    """The program's path. A bare name is sought on the PATH, and then in `home`."""
+    path = home / os.path.expanduser(typed)  # noqa: PTH111 (Path's raises for an unknown user)
     bare = not re.search(r"[/\\]", typed)
     on_path = shutil.which(typed) if bare else None
     if not (found := on_path or shutil.which(path)):
@@ -118,7 +152,7 @@ def _found(typed: str, cwd: Path) -> str:
                 f"the program {path} is not executable: run chmod +x on it, or put its "
                 "interpreter before it"
             )
-        places = f"on the PATH or in {cwd}" if bare else f"from {cwd}"
+        places = f"on the PATH or in {home}" if bare else f"from {home}"
         hint = ". In a list, each word is an item of its own" if " " in typed else ""
         raise checks.BadValue(f"the program {typed[:200]} was not found {places}{hint}")
     if not system.WINDOWS and os.access(found, os.R_OK):

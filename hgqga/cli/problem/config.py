@@ -1,7 +1,6 @@
 """Builds problems from a job's configuration."""
 
 import dataclasses
-import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,9 +10,10 @@ import numpy as np
 from hgqga import checks
 from hgqga.cli import conf
 from hgqga.cli.conf import Config, as_list
-from hgqga.cli.problem.command import program
+from hgqga.cli.problem import variables
 from hgqga.cli.problem.file import listed_file, problem_keys
-from hgqga.cli.user_code import UserFunction
+from hgqga.cli.problem.program import program
+from hgqga.cli.user_code import UserFunction, constraints
 from hgqga.problems import suites
 from hgqga.problems.catalogue import get_problem
 from hgqga.problems.lists import named, told_apart
@@ -41,7 +41,7 @@ def problem(node: Config) -> Problem:
         built_in = dataclasses.replace(built_in, name=node["label"])
     if node.get("bounds") is None:
         return built_in
-    space = Space.of(_numbers(node["bounds"]), bool(built_in.space.whole.all()))
+    space = Space.of(variables.numbers(node["bounds"]), bool(built_in.space.whole.all()))
     if len(space.low) != len(built_in.space.low):
         raise checks.BadValue(
             f"problem.bounds must have a pair for each of the {len(built_in.space.low)} "
@@ -78,13 +78,13 @@ def _custom(given: Config) -> Problem:
             "a custom problem needs a function, as in problem.function=model.py:loss, or a "
             f"command; got {checks.shown(node['function'])}"
         )
-    space, args = _space(node), tuple(as_list(node["args"]))
+    space, args = variables.space(node), tuple(as_list(node["args"]))
+    value, limits = _value(node["value"]), variables.limits(node["limits"])
     function: UserFunction | Program
     if node["command"] is None:
-        function = UserFunction(node["function"], Path.cwd())
-        function.load()
+        function = _function(node, value)
     else:
-        function = _program(node, space)
+        function = program(node, space, value, list(limits or ()))
     return Problem(
         function.name if node["name"] is None else str(node["name"]),
         function,
@@ -96,70 +96,23 @@ def _custom(given: Config) -> Problem:
         optimum=None
         if node["optimum"] is None
         else checks.real("problem.optimum", node["optimum"]),
+        constraints=None if node["constraints"] is None else constraints(node["constraints"]),
+        limits=limits,
     )
 
 
-def _program(node: Config, space: Space) -> Program:
-    if node["function"] is not None:
+def _function(node: Config, value: str | None) -> UserFunction:
+    for key in ("templates", "exit_codes"):
+        if as_list(node[key]):
+            raise checks.BadValue(f"problem.{key} is for a command, but the problem has a function")
+    function = UserFunction(node["function"], Path.cwd(), value)
+    function.load()
+    return function
+
+
+def _value(given: Any) -> str | None:
+    if given is not None and not (isinstance(given, str) and given.strip()):
         raise checks.BadValue(
-            "a problem has either a function or a command, got both. Remove one, or type "
-            "problem.function=null"
+            f"problem.value must be the name of an output, such as cost; got {checks.shown(given)}"
         )
-    if checks.flag("problem.vectorized", node["vectorized"]):
-        raise checks.BadValue("a command takes one point at a time, so it cannot be vectorized")
-    cwd = checks.path("problem.cwd", node["cwd"] or ".")
-    return program(node["command"], as_list(node["args"]), space, cwd.resolve())
-
-
-def _space(node: Config) -> Space:
-    variables = node["variables"]
-    if (variables is None) == (node["bounds"] is None):
-        raise checks.BadValue(
-            "a custom problem needs either bounds, as in 'problem.bounds=[[0,1],[-5,5]]', or named "
-            f"variables; got {'neither' if variables is None else 'both'}"
-        )
-    if variables is None:
-        return Space.of(_numbers(node["bounds"]), node["integrality"], log=node["log"])
-    if not isinstance(variables, Mapping) or (node["integrality"], node["log"]) != (None, None):
-        raise checks.BadValue(
-            "problem.variables must map each name to [low, high] or to {low: ..., high: ..., "
-            "integer: true, log: true}, with no separate integrality or log; "
-            f"got {checks.shown(variables)}"
-        )
-    pairs, whole, log = [], [], []
-    for name, variable in variables.items():
-        if not isinstance(name, str):
-            raise checks.BadValue(
-                f"a variable's name must be text, but YAML read one as {name}: put it in quotes"
-            )
-        _refuse_decimal_comma(name, variable)
-        keys = variable if isinstance(variable, Mapping) else {}
-        checks.keys(f"a key of variable {name}", keys, ("low", "high", "integer", "log"))
-        pairs.append([keys.get("low"), keys.get("high")] if keys else as_list(variable))
-        whole.append(checks.flag(f"integer of variable {name}", keys.get("integer", False)))
-        log.append(checks.flag(f"log of variable {name}", keys.get("log", False)))
-    return Space.of(_numbers(pairs), whole, list(variables), log)
-
-
-def _refuse_decimal_comma(name: str, variable: Any) -> None:
-    """YAML reads [0,5, 1] as three numbers, and {low: 0,5} as having the key 5."""
-    items = list(variable.values()) if isinstance(variable, Mapping) else as_list(variable)
-    if isinstance(variable, Mapping):
-        split = any(isinstance(key, int | float) for key in variable)
-    else:
-        split = len(items) in (3, 4) and all(isinstance(item, int) for item in items)
-    if split or any(re.fullmatch(r"-?\d+,\d+", item) for item in items if isinstance(item, str)):
-        raise checks.BadValue(
-            f"the bounds of variable {name} must be a (low, high) pair, with decimal points and "
-            f"not commas; got {checks.shown(variable)}"
-        )
-
-
-def _numbers(value: Any) -> Any:
-    """Bounds with text such as `-pi` or `.5e3` read as numbers. `Space` refuses any other text."""
-    if isinstance(value, list):
-        return [_numbers(item) for item in value]
-    try:
-        return checks.angle("a bound", value) if isinstance(value, str) else value
-    except checks.BadValue:
-        return value
+    return given

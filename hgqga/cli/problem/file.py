@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 from hgqga import checks
 from hgqga.cli import conf, internals, limits
 from hgqga.cli.problem import syntax
+from hgqga.cli.problem.program import home_of
 from hgqga.cli.user_code import anchored
 from hgqga.problems.catalogue import function_names, problem_names
 
@@ -57,16 +59,33 @@ def problem_keys(path: Path, copy: Path | None = None) -> dict[str, Any]:
     problem = problem or {}
     problem.pop("defaults", None)  # Hydra users write `defaults: [custom]`, which is implied
     checks.keys(f"a key of {path.name}", problem, conf.load("problem/custom"))
-    if isinstance(problem.get("function"), str):
-        problem["function"] = anchored(problem["function"], [path.parent, Path.cwd()])
-    elif isinstance(cwd := problem.get("cwd") or ".", str):
-        problem["cwd"] = cwd if cwd.startswith(("~", "${")) else str(path.parent / cwd)
+    for key in ("function", "constraints"):
+        if isinstance(problem.get(key), str):
+            problem[key] = anchored(problem[key], [path.parent, Path.cwd()])
+    cwd = problem.get("cwd") or "."
+    if isinstance(cwd, str) and not isinstance(problem.get("function"), str):
+        problem["cwd"] = _beside(path, cwd)
+        if home_of(cwd) != Path() and (templates := problem.get("templates")):
+            problem["templates"] = [_beside(path, str(each)) for each in conf.as_list(templates)]
     return {"name": path.stem, **problem}
 
 
+def _beside(file: Path, typed: str) -> str:
+    return typed if typed.startswith(("~", "${")) else str(file.parent / typed)
+
+
 def read_problem_file(path: Path) -> dict[str, Any]:
-    """The file's keys as Hydra gets them: bulky data stays behind an interpolation."""
-    return {key: _lightened(value, path)[0] for key, value in problem_keys(path).items()}
+    """The file's keys as Hydra gets them.
+
+    Bulky data stays behind an interpolation, and so do choices that Hydra would not take as text.
+    """
+    keys = problem_keys(path)
+    variables = keys.get("variables")
+    for variable in variables.values() if isinstance(variables, dict) else ():
+        choices = variable.get("choices") if isinstance(variable, dict) else None
+        if isinstance(choices, list) and re.search(r"\$\{|\?\?\?", repr(choices)):
+            variable["choices"] = _hidden(choices)
+    return {key: _lightened(value, path)[0] for key, value in keys.items()}
 
 
 def _lightened(value: Any, path: Path) -> tuple[Any, int]:
@@ -79,9 +98,13 @@ def _lightened(value: Any, path: Path) -> tuple[Any, int]:
     size, items = sum(size for _, size in parts), [item for item, _ in parts]
     if size <= _MOST_FOR_HYDRA:
         return dict(zip(value, items, strict=True)) if isinstance(value, dict) else items, size or 1
-    text = repr(value)
-    if "${" in text:
+    if "${" in repr(value):
         limits.require(path, size, _MOST_FOR_HYDRA, "values in a list or mapping that uses ${...}")
-    name = f"hgqga_data_{hashlib.sha256(text.encode()).hexdigest()[:12]}"
+    return _hidden(value), 1
+
+
+def _hidden(value: Any) -> str:
+    """An interpolation that gives the value just as it is."""
+    name = f"hgqga_data_{hashlib.sha256(repr(value).encode()).hexdigest()[:12]}"
     internals.register_resolver(name, lambda: value)  # launchers carry it along
-    return f"${{{name}:}}", 1
+    return f"${{{name}:}}"

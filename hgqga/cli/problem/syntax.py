@@ -21,23 +21,30 @@ _ODD_IN_SYNTAX = re.compile(
     r"|(?:^ ?|\{ ?|(?:function|command): )([\u201c\u201d\u2018\u2019])"  # curly quotes
 )
 _QUOTED_OR_COMMENT = re.compile(r""""[^"]*"|'[^']*'|(?<![^ \t])#.*""")
+_DECIMAL = re.compile(r"[-+]?((0|[1-9][0-9]*)(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _FENCE = ". Remove the ``` lines, which are Markdown's"
 _TAG = "tag:yaml.org,2002:"
 _BaseLoader: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
 class _Loader(_BaseLoader):  # type: ignore[misc]
-    """Reads what OmegaConf's loader does, ten times as fast, and a command's words as typed."""
+    """Reads what OmegaConf's loader does, ten times as fast, and words and choices as typed."""
 
     def construct_document(self, node: yaml.Node) -> Any:
-        for key, value in node.value if isinstance(node, yaml.MappingNode) else []:
+        for index, (key, value) in enumerate(_pairs(node)):
             if key.value == "command" and isinstance(value, yaml.SequenceNode):
                 value.value = [_as_typed(word) for word in value.value]
+            elif key.value == "cwd" and isinstance(value, yaml.MappingNode):
+                node.value[index] = key, _as_typed(value)
+            elif key.value == "variables":
+                for name, items in (pair for _, each in _pairs(value) for pair in _pairs(each)):
+                    if name.value == "choices" and isinstance(items, yaml.SequenceNode):
+                        items.value = [_as_choice(item) for item in items.value]
         return super().construct_document(node)
 
     def construct_mapping(self, node: yaml.Node, deep: bool = False) -> Any:
         seen = set()
-        for key, _ in node.value if isinstance(node, yaml.MappingNode) else []:
+        for key, _ in _pairs(node):
             if key.tag == _TAG + "str":
                 if key.value in seen:
                     problem = f"found duplicate key {key.value}"
@@ -58,6 +65,20 @@ _Loader.add_implicit_resolver(
 _Loader.add_implicit_resolver(_TAG + "int", re.compile(r"[-+]?[0-9]+$"), "-+0123456789")
 _Loader.add_constructor(_TAG + "int", _Loader.construct_whole)
 _Loader.add_constructor(_TAG + "timestamp", _Loader.construct_yaml_str)
+
+
+def _pairs(node: yaml.Node) -> list[tuple[yaml.Node, yaml.Node]]:
+    return node.value if isinstance(node, yaml.MappingNode) else []
+
+
+def _as_choice(item: yaml.Node) -> yaml.Node:
+    """A decimal number, true, false and null are what they say. No, off, 0805 and 1:30 are text."""
+    if not isinstance(item, yaml.ScalarNode) or item.style:  # it is in quotes
+        return item
+    if _DECIMAL.fullmatch(item.value):
+        return item if item.tag == _TAG + "int" else yaml.ScalarNode(_TAG + "float", item.value)
+    is_constant = item.value.lower() in ("true", "false") or item.tag == _TAG + "null"
+    return item if is_constant else _as_typed(item)
 
 
 def _as_typed(word: yaml.Node) -> yaml.Node:

@@ -26,5 +26,5 @@ def run(config: Config, folder: Path, runner: Runner, overrides: Sequence[str]) 
         "validate": validate,
     }
     task = tasks[checks.choice("task", config["task"]["name"], tasks)]
-    with user_code.algorithm_errors():
+    with user_code.errors_in_a_line():
         return task(config, folder, runner)

@@ -21,7 +21,8 @@ def call(config: Config, folder: Path, *, always_journal: bool) -> Call:
     problem, backend = build_problem(config["problem"]), build_backend(config["backend"])
     journal = folder / "journal.jsonl"
     # No seed repeats a prior, nor a course that a journal already holds.
-    kept = always_journal or config["prior"] or journal.exists() or _costly([problem], [backend])
+    kept = always_journal or config["prior"] or journal.exists()
+    kept = kept or _worth_keeping(config, [problem], [backend])
     return Call(problem, _settings(config, problem, folder), backend, journal if kept else None)
 
 
@@ -29,7 +30,7 @@ def trials(
     config: Config, folder: Path, problems: Sequence[Problem], backend: Backend, *others: Backend
 ) -> list[Trial]:
     """For each problem, the trial that a study varies. `others` are its other backends."""
-    kept = folder if _costly(problems, [backend, *others]) else None
+    kept = folder if _worth_keeping(config, problems, [backend, *others]) else None
     return [
         Trial(p, _settings(config, p, folder), backend, key=p.name, folder=kept) for p in problems
     ]
@@ -46,6 +47,8 @@ def _settings(config: Config, problem: Problem, folder: Path) -> Settings:
         algorithms.build(config["algorithm"]),
         runs=config["runs"],
         maximize=problem.maximize,
+        constraints=problem.constraints,
+        limits=problem.limits,
         **{name: config[name] for name in CHOSEN} | {"prior": _prior(config, problem, folder)},
     )
 
@@ -60,8 +63,9 @@ def _prior(config: Config, problem: Problem, folder: Path) -> Any:
     return given
 
 
-def _costly(problems: Sequence[Problem], backends: Sequence[Backend]) -> bool:
-    """Our own functions on a plain simulator are quicker to run again than to journal."""
-    return any(b.paid or known_noise(b) is None for b in backends) or not all(
-        p.built_in for p in problems
-    )
+def _worth_keeping(
+    config: Config, problems: Sequence[Problem], backends: Sequence[Backend]
+) -> bool:
+    """Our own functions on a plain simulator are quicker to run again, if there is time."""
+    is_paid = any(b.paid or known_noise(b) is None for b in backends)
+    return is_paid or not all(p.built_in for p in problems) or config["max_time"] is not None
