@@ -13,7 +13,7 @@ from omegaconf import OmegaConf
 
 from hgqga import checks
 from hgqga.cli import algorithms, arguments, errors, launch
-from hgqga.cli.jobs.job import DONE, DRY_RUN, FILE, NOT_STARTED, Job, resume_command
+from hgqga.cli.jobs.job import DONE, DRY_RUN, FILE, NOT_STARTED, OUT_OF_TIME, Job, resume_command
 from hgqga.cli.sweep import listing, outcomes, slurm, standings, summary
 from hgqga.cli.terminal import show, warn
 from hgqga.running import helpers
@@ -146,7 +146,7 @@ def concluded(
     report: bool | None = None,
     are_in_order: bool = True,
 ) -> Iterator[None]:
-    """Sum a sweep up however its jobs end, and fail if any is not done.
+    """Sum a sweep up however its jobs end, and fail if any is neither done nor out of time.
 
     `losses` are by a job's place in the sweep, which says which job it is only if the jobs that are
     found `are_in_order`, with none missing. `overrides` belong in the command that resumes it.
@@ -175,5 +175,5 @@ def concluded(
         warn(f"{max(left, len(losses))} job(s) of the sweep did not finish. To go on: {command}")
     if failure:
         raise failure
-    if left or losses:
+    if losses or left > sum(job.status == OUT_OF_TIME for job in jobs):
         raise errors.Reported

@@ -10,7 +10,7 @@ from hgqga.cli.tasks import building, shown, tables
 from hgqga.cli.terminal import listing, prose, show
 from hgqga.problems.problem import Problem
 from hgqga.running.result import FINISHED, Result
-from hgqga.running.runner import Runner
+from hgqga.running.runner import OutOfTime, Runner
 from hgqga.studies import rechecks
 from hgqga.studies.contests import Answers
 from hgqga.studies.qubits import Trace
@@ -55,6 +55,8 @@ def optimize(config: Config, folder: Path, runner: Runner) -> dict[str, Any]:
         about = f"{lead}. {best.message}", facts
         write_run_report(folder, problem, best, course, *about, heads, provenance)
     show(f"\nOutput: {folder}")
+    if results.timed_out:
+        raise OutOfTime
     if not best.success:
         raise Unsuccessful(best.message)
     spread = {"mean": answers.sample.mean} if len(results) > 1 else {}
