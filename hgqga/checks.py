@@ -64,7 +64,7 @@ def shown(value: object) -> str:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     short = reprlib.Repr()
-    short.maxlist = short.maxtuple = 12
+    short.maxlist = short.maxtuple = short.maxdict = 12
     short.maxstring = short.maxother = 80
     return " ".join(short.repr(value).split())
 

@@ -37,9 +37,9 @@ def best_of(fitness: Floats) -> tuple[Ints, Mask]:
     return (fitness == least[:, None]).argmax(axis=1), ~np.isnan(least)
 
 
-def best_place(values: Floats, maximize: bool) -> int:
-    """The index of the best of some values, which are in the user's own sign."""
-    return int(best_of((-values if maximize else values)[None])[0][0])
+def best_place(fitness: Floats) -> int:
+    """The index of the least in one row."""
+    return int(best_of(fitness[None])[0][0])
 
 
 def improves(value: Floats, best: Floats) -> Mask:

@@ -22,8 +22,8 @@ class _Linear:
     """The values `matrix @ x`."""
 
     def __init__(self, label: str, matrix: Any, space: Space) -> None:
-        self.matrix = np.atleast_2d(matrix.toarray() if hasattr(matrix, "toarray") else matrix)
-        self.matrix = np.array(self.matrix, float)
+        dense = matrix.toarray() if hasattr(matrix, "toarray") else matrix
+        self.matrix = np.array(dense, float, ndmin=2)
         self.size, variables = len(self.matrix), len(space.names)
         if self.matrix.shape[1:] != (variables,) or not np.isfinite(self.matrix).all():
             raise checks.BadValue(
@@ -57,7 +57,7 @@ class _Nonlinear:
     def _at(self, x: Floats) -> Floats:
         returned = self._function(self._space.argument(x), *self._args)
         try:
-            values = np.ravel(returned)
+            values = np.asarray(returned).ravel()
         except ValueError:  # ragged, as in [a, vector]
             values = np.hstack(returned)
         if values.dtype.kind == "b":
@@ -148,14 +148,14 @@ class Constraints:
 
     @classmethod
     def absent(cls, summary: str, space: Space) -> "Constraints":
-        """Stands for the constraints that a journal knows only by their summary."""
+        """Stands for constraints that a journal or a copy of results knows only by summary."""
         constraints = cls([], space)
         constraints.summary = summary
         return constraints
 
     def excess(self, points: Floats) -> Floats:
         """(k, m): an inequality holds at 0 and below, and an equality at 0."""
-        return np.hstack([points[:, :0], *(part.excess(points) for part in self._parts)])
+        return np.concatenate([points[:, :0], *(part.excess(points) for part in self._parts)], 1)
 
     def violation(self, points: Floats) -> Floats:
         """(k,): the greatest excess that is more than rounding, or 0. It is infinite for NaN."""
@@ -173,18 +173,19 @@ class EmbeddedConstraints:
     """
 
     def __init__(self, constraints: Constraints, space: Space) -> None:
-        self._constraints, self._space, self._box = constraints, space, space.domain
+        self._constraints, self._space = constraints, space
         self.equality = constraints.equality
 
     def excess(self, points: Floats) -> Floats:
-        return self._constraints.excess(self._embedded(points))
+        return self._constraints.excess(_embedded(points, self._space))
 
     def violation(self, points: Floats) -> Floats:
-        return self._constraints.violation(self._embedded(points))
+        return self._constraints.violation(_embedded(points, self._space))
 
-    def _embedded(self, points: Floats) -> Floats:
-        low, high, whole = self._box
-        return self._space.embed(np.where(whole, np.rint(points) + 0.0, points).clip(low, high))
+
+def _embedded(points: Floats, space: Space) -> Floats:
+    low, high, whole = space.domain
+    return space.embed(np.where(whole, np.rint(points) + 0.0, points).clip(low, high))
 
 
 def _read(label: str, given: Any, space: Space) -> tuple[_Linear | _Nonlinear, Any, Any]:
@@ -216,5 +217,4 @@ def _probes(space: Space) -> Floats:
     """Points that are spread over the space, and the same in every release of NumPy."""
     low, high, whole = space.domain
     fractions = np.random.RandomState(0).random_sample((_PROBES, len(low)))
-    points = (low - whole / 2) * (1 - fractions) + (high + whole / 2) * fractions
-    return space.embed(np.where(whole, np.rint(points) + 0.0, points).clip(low, high))
+    return _embedded((low - whole / 2) * (1 - fractions) + (high + whole / 2) * fractions, space)

@@ -83,15 +83,19 @@ class Choices:
     def _by_coordinate(self) -> dict[float, Choice]:
         return dict(zip(self.coordinates.tolist(), self.values, strict=True))
 
+    @cached_property
+    def _by_spelling(self) -> dict[str, float]:
+        return {_spelt(value): x for x, value in self._by_coordinate.items()}
+
     def find(self, given: Any) -> float | None:
         """The coordinate of a choice, also as a table's cell spells it. None if it is no choice."""
-        spellings, text = [_spelt(value) for value in self.values], _spelt(given)
+        text = _spelt(given)
         readings = [text, text.removeprefix("'"), text.strip()]  # ' guards against formulas
         with contextlib.suppress(ValueError):
             readings.append(_spelt(float(text)))
         for reading in readings:
-            if reading in spellings:
-                return float(self.coordinates[spellings.index(reading)])
+            if reading in self._by_spelling:
+                return self._by_spelling[reading]
         word = text.strip().lower()
         for x, value in self._by_coordinate.items():
             words = (str(value).lower(), *(_EMPTY_CELLS if value is None else ()))

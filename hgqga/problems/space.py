@@ -134,6 +134,12 @@ class Space:
             return bit_string(x.tolist())
         return point(list(self.params(x).values()), self.names)
 
+    def readable(self, x: Floats) -> Any:
+        """One point or many as a message quotes them: the array, or dicts if there is text."""
+        if not self.has_text:
+            return x
+        return self.params(x) if x.ndim == 1 else list(map(self.params, x))
+
     def params(self, x: Floats) -> dict[str, Any]:
         """Each variable's value by its name, with integers as `int` and choices as given."""
         values = np.asarray(x, float).tolist()
@@ -181,7 +187,7 @@ class Space:
             low[place], high[place] = 0, grid.count - 1
         return low, high
 
-    @property
+    @cached_property
     def domain(self) -> tuple[Floats, Floats, Mask]:
         """The domain's low and high corners, and which of its variables take whole numbers."""
         whole = self.whole.copy()

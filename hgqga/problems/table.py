@@ -148,14 +148,14 @@ def _table(text: str, space: Space) -> tuple[list[str], list[Row]]:
             found = _columns(header, names)
             # A title may mention the variables, but a header has a value's column too.
             if len(found) == len(names) < sum(map(bool, header)):
-                return header, list(_body(header, rows))
+                return header, list(_body(header, rows, space))
             missing = min(missing, [name for name in names if name not in found], key=len)
     for delimiter in "" if space.is_named else ";\t|,":
         rows, header = _rows(text, delimiter), []
         for row in itertools.islice(rows, _HEADER_WITHIN):  # the header is just above the numbers
             if any(map(_NUMBER.fullmatch, row[1])):
                 if sum(map(bool, header)) > len(names):
-                    return header, list(_body(header, itertools.chain([row], rows)))
+                    return header, list(_body(header, itertools.chain([row], rows), space))
                 break
             header = row[1]
     raise _no_header(missing)
@@ -168,10 +168,11 @@ def _no_header(missing: list[str]) -> checks.BadValue:
     )
 
 
-def _body(header: list[str], rows: Iterator[Row]) -> Iterator[Row]:
+def _body(header: list[str], rows: Iterator[Row], space: Space) -> Iterator[Row]:
     width = max(i for i, label in enumerate(header) if label.strip()) + 1
     for line, cells in rows:
         remark = cells[0].startswith("#") and not re.fullmatch(r"#[A-Z/0]+[!?]?", cells[0])
+        remark = remark and all(own.find(cells[0]) is None for own in space.texts.values())
         if remark or cells == header:  # tables that were joined repeat it
             continue
         if any(map(str.strip, cells[width:])):

@@ -5,7 +5,7 @@ import numpy as np
 from hgqga import checks
 from hgqga.algorithms.base import Estimate
 from hgqga.arrays import Floats, Mask
-from hgqga.genetics.selection import INFEASIBLE, best_of
+from hgqga.genetics.selection import INFEASIBLE, best_of, best_place
 from hgqga.running import order
 from hgqga.running.call import Settings
 from hgqga.running.history import Histories, Outputs, taken
@@ -32,7 +32,7 @@ def of_runs(
 
     if prior is not None:
         earlier = order.fitness(settings, prior.fun, prior.outputs)
-        (place,), _ = best_of(earlier[None])
+        place = best_place(earlier)
         better = np.isnan(fun) | (earlier[place] <= fitness[best])
         answer(better, prior.x[place], prior.fun[place], taken(prior.outputs, place))
     for run, found in enumerate(estimates or ()):

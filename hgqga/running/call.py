@@ -163,7 +163,7 @@ class Settings:
         """The points that a plan allows a run: its budget, and all that may be barred."""
         if self.constraints is None or self.algorithm.models_constraints:
             return self.budget
-        return self.budget + int(most_barred(self.budget))
+        return (self.most_points if self.caches else self.budget) + int(most_barred(self.budget))
 
     def workload(self, runs: int) -> Workload:
         """The most that so many runs can ask of a backend."""

@@ -2,7 +2,9 @@
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,10 @@ class Deadline:
     def passed(self) -> bool:
         """Whether the time is up."""
         return time.time() >= self.at
+
+    def guarded(self, task: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        """The task, which gives None once it is too late. A user's map starts all its items."""
+        return task if self == NEVER else lambda item: None if self.passed else task(item)
 
 
 NEVER = Deadline()

@@ -46,8 +46,8 @@ class OpenStep:
     def put(self, places: Ints | int, values: Floats | float, outputs: Outputs) -> None:
         """Take the values and outputs of the points at these places."""
         self.values[places], self.known[places] = values, True
-        for name, output in outputs.items():
-            _column(self.outputs, name, self.values)[places] = output
+        for name in outputs:
+            _column(self.outputs, name, self.values)[places] = outputs[name]
 
 
 class Histories:

@@ -67,7 +67,7 @@ class Optimizer:
             chosen = _matched(x, points, self._space)
             places, points = places[chosen], points[chosen]
         if len(places):
-            self._loop.tell(places, *many_readings(values, points))
+            self._loop.tell(places, *many_readings(values, self._space.readable(points)))
             self._asked = self._asked and self._loop.waiting
             self._loop.advance()
 
@@ -110,7 +110,7 @@ def _matched(given: Any, asked: Floats, space: Space) -> Ints:
             fits = waiting & np.isclose(point, asked, rtol=_ROUNDING, atol=0).all(axis=1)
         candidates = asked[fits]
         if not len(candidates) or (candidates != candidates[0]).any():
-            got = checks.shown(space.params(point) if space.by_name else point)
+            got = checks.shown(space.readable(point))
             raise checks.BadValue(
                 "each point of x must be one that ask() gave, to every digit, and that has not "
                 f"been told; got {got}. None of these values has been kept"

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 from hgqga.algorithms.search import Proposal
 from hgqga.arrays import Floats, Ints, Mask
-from hgqga.genetics.selection import best_of
+from hgqga.genetics.selection import best_place
+from hgqga.problems.constraints import Constraints
 from hgqga.problems.space import Space
 from hgqga.running import answers, order
 from hgqga.running.answers import Estimates
@@ -189,7 +190,7 @@ def levels_of(result: Result) -> list[LevelSummary]:
         corners = np.vstack([x, *(each.granule.T for each in generations)])
         granule = np.column_stack([corners.min(axis=0), corners.max(axis=0)])
         slots = np.concatenate([each.evaluation for each in generations])
-        best = int(best_of(fitness[slots][None])[0][0])
+        best = best_place(fitness[slots])
         levels.append(LevelSummary(number, granule, x, fun, history.maxcv[slots], best))
     return levels
 
@@ -259,8 +260,15 @@ class Results(Sequence[Result]):
     @property
     def best(self) -> Result:
         """The run with the best answer."""
-        fitness = order.fitness(self.settings, self.fun, self.outputs)
-        return self[int(best_of(fitness[None])[0][0])]
+        return self[best_place(order.fitness(self.settings, self.fun, self.outputs))]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the user's constraint functions, which may be lambdas that pickle refuses."""
+        settings = self.settings
+        if settings.constraints:
+            absent = Constraints.absent(settings.constraints.summary, settings.space)
+            settings = replace(settings, constraints=absent)
+        return {**vars(self), "settings": settings}
 
     def __len__(self) -> int:
         return len(self.fun)

@@ -1,6 +1,7 @@
 """Constraints that are known beforehand, for every algorithm."""
 
 import json
+import pickle
 
 import numpy as np
 import pytest
@@ -56,6 +57,7 @@ def test_scipys_forms_mean_what_they_mean_there(constraints):
     ours = minimize(far, SQUARE, constraints=constraints, **options)
     assert (ours.history.x.sum(axis=1) <= 1 + 1e-15).all()
     assert ours.fun == pytest.approx(0.5, abs=0.05)
+    assert pickle.loads(pickle.dumps(ours)).settings == ours.settings  # though lambdas are in it
 
 
 def test_hgqga_hears_only_the_order():

@@ -1,9 +1,13 @@
 """What holds for every mix of options."""
 
+import contextlib
 import itertools
 import math
+import tempfile
+from pathlib import Path
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -88,3 +92,48 @@ def test_granules_nest(space, algorithm, seed):
         assert (np.ptp(inner, axis=1) <= np.ptp(outer, axis=1) / steps + rounding).all()
     for each in result.generations:
         assert ((each.granule[:, 0] <= each.x) & (each.x <= each.granule[:, 1])).all()
+
+
+MIXED = {
+    "a": (-1, 1),
+    "n": {"low": 0, "high": 0.6, "step": 0.2},
+    "kind": {"choices": ["u", "=v", None]},
+}
+
+
+def simulated(p):
+    """It fails in places, and leaves an output out in others."""
+    outputs = {"stress": p["n"] - p["a"]} if p["kind"] else {"note": 1}
+    return {"fun": math.nan if p["a"] > 0.9 else p["a"] + p["n"], **outputs}
+
+
+@settings(max_examples=40)
+@given(
+    st.sampled_from(["hgqga", "adaptive", "ga", "qea", "random"]),
+    st.sampled_from([None, {"type": "ineq", "fun": lambda p: p["a"] + p["n"]}]),
+    st.sampled_from([None, {"stress": (-0.5, 0.2)}]),
+    st.tuples(st.integers(1, 2), st.booleans()),
+    st.integers(1, 20),
+    seeds,
+)
+@pytest.mark.filterwarnings("ignore:no point is feasible so far")
+def test_a_resumed_run_is_the_uninterrupted_one(algorithm, constraints, limits, how, stop, seed):
+    runs, cache = how
+    options = {"algorithm": algorithm, "constraints": constraints, "limits": limits}
+    options |= {"runs": runs, "cache": cache, "maxfev": 14, "seed": seed}
+    whole = hgqga.minimize_many(simulated, MIXED, **options)
+    before, after = Counted(simulated, fail_at=stop), Counted(simulated)
+    with tempfile.TemporaryDirectory() as folder:
+        journal = Path(folder, "journal")
+        with contextlib.suppress(KeyboardInterrupt):
+            hgqga.minimize_many(before, MIXED, journal=journal, **options)
+        resumed = hgqga.minimize_many(after, MIXED, journal=journal, **options)
+        loaded = hgqga.load(journal)
+    assert len(before.points) + len(after.points) == sum(each.nfev for each in whole)
+
+    def facts(r):
+        history = r.history.x, r.history.fun, r.history.outputs, r.history.maxcv
+        return r.params, r.fun, r.outputs, r.maxcv, r.message, history
+
+    for results in resumed, loaded:
+        np.testing.assert_equal(list(map(facts, results)), list(map(facts, whole)))

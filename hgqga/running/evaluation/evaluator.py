@@ -15,7 +15,7 @@ from hgqga.arrays import Floats, Ints
 from hgqga.problems.problem import Problem
 from hgqga.problems.space import Space
 from hgqga.running.call import Call
-from hgqga.running.deadline import NEVER, Deadline
+from hgqga.running.deadline import Deadline
 from hgqga.running.evaluation import failures
 from hgqga.running.evaluation.pickling import Failure
 from hgqga.running.evaluation.program import Program
@@ -46,14 +46,14 @@ class Objective:
     space: Space
     args: tuple[Any, ...] = ()
     vectorized: bool = False
-    deadline: Deadline = NEVER
 
-    def __call__(self, x: Floats) -> Reading | None:
-        """What one point (d,) gives or, if vectorised, many (S, d). None if it is too late."""
-        if self.deadline.passed:  # checked here, since a user's map takes all its points at once
-            return None
+    def __call__(self, x: Floats) -> Reading:
+        """The value and outputs of one point (d,) or, if vectorised, of many (S, d)."""
         returned = self.function(self.space.argument(x), *self.args)
-        return many_readings(returned, x) if self.vectorized else one_reading(returned, x)
+        if isinstance(returned, float) and not self.vectorized:  # the usual case, made quick
+            return returned, {}
+        read = many_readings if self.vectorized else one_reading
+        return read(returned, self.space.readable(x))
 
 
 class Evaluator:
@@ -120,7 +120,7 @@ class CallEvaluator:
         problem, folder = call.problem, evaluator.folder
         self._evaluator, self._workers, self._problem = evaluator, evaluator.workers, problem
         self._objective = Objective(
-            problem.function, problem.space, problem.args, problem.vectorized, evaluator.deadline
+            problem.function, problem.space, problem.args, problem.vectorized
         )
         self._program = problem.function if isinstance(problem.function, Program) else None
         if self._program is None and self._workers.isolates:
@@ -199,7 +199,8 @@ class CallEvaluator:
             return not errors
 
         if self._program is None:
-            self._workers.run(self._objective, items, arrive, self._apart)
+            task = self._evaluator.deadline.guarded(self._objective)
+            self._workers.run(task, items, arrive, self._apart)
         else:
             self._start(self._program, loop, places, points, arrive)
         if errors:  # only now, so that the values of the points beside it are kept
@@ -212,11 +213,9 @@ class CallEvaluator:
         children, timeout = self._workers.children, self._workers.timeout
         home = (self._evaluator.folder or Path()).absolute() / "evaluations" / self._name
 
-        def run(index: int) -> Reading | None:
-            if self._evaluator.deadline.passed:
-                return None
+        def run(index: int) -> Reading:
             run, number = loop.label(int(places[index]))
             folder = home / (f"run{run}" if loop.settings.runs > 1 else "") / str(number)
             return one_reading(program.run(points[index], folder, children, timeout), points[index])
 
-        self._workers.supervise(run, range(len(points)), arrive)
+        self._workers.supervise(self._evaluator.deadline.guarded(run), range(len(points)), arrive)

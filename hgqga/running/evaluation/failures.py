@@ -49,7 +49,8 @@ def located(error: BaseException, x: Floats, loop: Loop) -> BaseException:
         if len(points) == 1:
             error.where = f" for {_named(points[0], loop, error.by_name)}"
         else:
-            error.where = f" in one call for the {len(points)} points {checks.shown(points[:13])}"
+            first = checks.shown(loop.settings.space.readable(points[:13]))
+            error.where = f" in one call for the {len(points)} points {first}"
     return error
 
 

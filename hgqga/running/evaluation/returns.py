@@ -21,8 +21,6 @@ class BadReturn(checks.BadValue, checks.BadType):
 
 def one_reading(returned: Any, x: Floats) -> Reading:
     """The value and the further outputs that came back for the point `x`."""
-    if isinstance(returned, float):
-        return returned, {}
     if not _has_names(returned):
         return one_value(returned, x), {}
     outputs = {name: math.nan if own is None else _number(own) for name, own in _others(returned)}
