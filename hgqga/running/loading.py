@@ -40,8 +40,7 @@ def load(journal: str | os.PathLike[str]) -> Sequence[Result]:
     space = Space.described(given, stored.header.get("variables"))
     keys = "runs", "seed", "target", "x0", "cache", "maximize", "bank", "limits"
     options = {"maxfev": latest["maxfev"], **{key: given[key] for key in keys if key in given}}
-
-    if given["x0"] is not None:
+    if given["x0"] is not None:  # as an array, since a list may hold choices
         options["x0"] = np.array(given["x0"], float)
 
     # The algorithm may be a user's own, which is not at hand or has changed. Nor are constraints

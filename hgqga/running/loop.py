@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hgqga.arrays import Floats, Ints
+from hgqga.arrays import Floats, Ints, Mask
 from hgqga.running import answers, result
 from hgqga.running.call import Settings
 from hgqga.running.deadline import NEVER, Deadline
@@ -102,9 +102,9 @@ class Loop:
         """Take values of the current step as they arrive. An output that was no number is None."""
         assert self._open is not None  # they have been asked for
         kept = outputs and {name: each for name, each in outputs.items() if each is not None}
-        self._open.put(places, values, kept)
         if self._journal:
-            self._journal.add_values(self._number, self._open, np.atleast_1d(places))
+            self._journal.add_values(self._number, self._open, places, values, kept)
+        self._open.put(places, values, kept)
         if outputs or self.settings.constrained:
             self._check.see(values, kept, dropped=[name for name in outputs if name not in kept])
 
@@ -113,16 +113,17 @@ class Loop:
         opened, settings = self._open, self.settings
         if opened is None or not opened.complete:
             return
-        is_generation = self._first_point is None and opened.step.used.any()
+        moved = np.asarray(opened.step.used.any(axis=1))
+        is_generation = self._first_point is None
         self._open, self._number = None, self._number + 1
         fun, outputs = self._histories.add(opened)
         if is_generation:
-            self._nit = self._nit + opened.step.used.any(axis=1)
+            self._nit = self._nit + moved
         self._reached |= answers.at_target(settings, self._histories, fun, outputs)
         if self._search is not None:
             self._search.learn(opened.step, fun, outputs, self._reached)
         self._settle()
-        if is_generation and self._callback_stops() and self._idle:
+        if is_generation and self._callback_stops(moved) and self._idle:
             self._status = result.CALLBACK
             self.close()
 
@@ -234,8 +235,8 @@ class Loop:
         if settings.algorithm.expects_noise:
             answers.warn_of_absent_noise(histories)
 
-    def _callback_stops(self) -> bool:
-        if self._callback is None:
+    def _callback_stops(self, moved: Mask) -> bool:
+        if self._callback is None or not moved.any():
             return False
         try:
             verdict = self._callback(self.results())

@@ -23,7 +23,7 @@ class OutputCheck:
         """Note the outputs that came with some values, and those that were no numbers."""
         if new := [name for name in dropped if name not in self._dropped]:
             self._dropped.update(new)
-            checks.warn(f"an output must be one real number, so these are not kept: {new}")
+            checks.warn(f"the outputs {new} are not kept, since they are not one number a point")
         if self._limits and self._values < _PATIENCE:
             self._seen |= dict.fromkeys(names)
             self._values += int(np.count_nonzero(~np.isnan(values)))

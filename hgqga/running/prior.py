@@ -1,5 +1,6 @@
 """`prior=`: evaluations that were made before the call."""
 
+import contextlib
 import hashlib
 import os
 from collections.abc import Collection, Mapping
@@ -48,8 +49,8 @@ class Prior:
         x = space.snapped(x)
         inside = space.holds(x)
         if left_out := np.count_nonzero(~inside):
-            between = " or between an integer variable's values" if space.whole.any() else ""
-            between = " or are none of a variable's values" if space.grids else between
+            kind = "a variable's" if space.grids else "an integer variable's"
+            between = f" or between {kind} values" if space.grids or space.whole.any() else ""
             checks.warn(
                 f"{left_out:,} of the {len(x):,} rows of prior are left out, since they lie "
                 f"outside the bounds{between}"
@@ -92,9 +93,8 @@ def _is_pair_of_mappings(given: Any) -> bool:
     """Whether it is (x, fun) with a mapping for each, as opposed to two rows."""
     if not isinstance(given, tuple | list) or len(given) != 2:
         return False
-    return (
-        all(isinstance(each, Mapping) for each in given) and not given[0].keys() & given[1].keys()
-    )
+    x, fun = given
+    return isinstance(x, Mapping) and isinstance(fun, Mapping) and x.keys().isdisjoint(fun)
 
 
 def _floats(given: Any) -> Floats:
@@ -116,10 +116,9 @@ def _arrays(given: Any, space: Space) -> table.Columns:
         raise checks.BadType(f"{rule}; got {checks.shown(given)}{advice}")
     points, values = rows.coordinates("prior", given[0], space), _by_name(given[1])
     try:
-        x, outputs = _floats(points), {name: _floats(own) for name, own in values.items()}
+        x, fun = _floats(points), _floats(values.pop("fun"))
     except (TypeError, ValueError, OverflowError) as error:
         raise checks.BadType(f"{rule}, of real numbers; got {error}{advice}") from None
-    fun = outputs.pop("fun")
     count = fun.size
     flat = x.ndim < 2 and x.size == count * variables and (variables == 1 or count <= 1)
     if not (flat or x.shape == (count, variables)) or (fun.ndim > 1 and count not in fun.shape):
@@ -131,9 +130,11 @@ def _arrays(given: Any, space: Space) -> table.Columns:
         raise checks.BadValue(
             f"a point of prior must be numbers, got {checks.shown(x[row])} in row {row}"
         )
-    for name in (name for name, output in outputs.items() if output.size != count):
-        raise checks.BadValue(f"prior must have a {name} for each of its {count} values")
-    return x, fun.ravel(), {name: output.ravel() for name, output in outputs.items()}
+    outputs = {}
+    for name, output in values.items():
+        with contextlib.suppress(TypeError, ValueError):  # as in a run, only numbers are kept
+            outputs[name] = _floats(output).reshape(count)
+    return x, fun.ravel(), outputs
 
 
 def _points_of(history: Any, space: Space) -> Any:

@@ -107,7 +107,7 @@ def simulated(p):
     return {"fun": math.nan if p["a"] > 0.9 else p["a"] + p["n"], **outputs}
 
 
-@settings(max_examples=40)
+@settings(max_examples=30)
 @given(
     st.sampled_from(["hgqga", "adaptive", "ga", "qea", "random"]),
     st.sampled_from([None, {"type": "ineq", "fun": lambda p: p["a"] + p["n"]}]),

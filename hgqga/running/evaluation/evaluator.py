@@ -179,13 +179,16 @@ class CallEvaluator:
         errors: dict[int, BaseException] = {}
         again: dict[int, list[Ints]] = {}
         skipped, items = self._skipped, [points[part] for part in parts]
+        # Python's own integers index an array more quickly, which a cheap objective notices.
+        spots = places.tolist() if isinstance(parts, range) else [places[part] for part in parts]
 
         def arrive(index: int, outcome: Any) -> bool:
             if outcome is None:  # the time was up
                 return False
             part = parts[index]
             if not isinstance(outcome, Failure):
-                loop.tell(places[part], *outcome)
+                values, outputs = outcome
+                loop.tell(spots[index], values, outputs)
             elif skipped is None or isinstance(outcome.error, failures.CannotEvaluate):
                 errors[index] = failures.located(outcome.error, items[index], loop)
             elif (count := places[part].size) > 1:

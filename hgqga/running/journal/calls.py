@@ -16,11 +16,11 @@ import numpy as np
 from hgqga import checks
 from hgqga.algorithms import Algorithm
 from hgqga.algorithms.base import Estimate
-from hgqga.arrays import Ints
+from hgqga.arrays import Floats, Ints
 from hgqga.ir import Workload
 from hgqga.problems.space import Space
 from hgqga.running.call import Call, Settings
-from hgqga.running.history import OpenStep, taken
+from hgqga.running.history import OpenStep, Outputs
 from hgqga.running.journal import fingerprint, format1
 from hgqga.running.journal.entries import Journal, Parted, differences
 from hgqga.running.journal.evaluations import (
@@ -235,11 +235,19 @@ class CallJournal(Journal):
     def _format1(self) -> dict[int, list[Entry]]:
         return format1.labelled(self, self.settings, self._first_budget)
 
-    def add_values(self, number: int, opened: OpenStep, places: Ints) -> None:
-        """Keep values that a step has been told, with the points that gave them."""
-        runs, slots = opened.step.labels
-        told = opened.points[places], opened.values[places], taken(opened.outputs, places)
-        self.append(Evaluations(runs[places], slots[places], *told).entry(number))
+    def add_values(
+        self,
+        number: int,
+        opened: OpenStep,
+        places: Ints | int,
+        fun: Floats | float,
+        outputs: Outputs,
+    ) -> None:
+        """Keep values and outputs of a step, with the points that gave them."""
+        at, (runs, slots) = np.atleast_1d(places), opened.step.labels
+        arrays = {name: np.atleast_1d(output) for name, output in outputs.items()}
+        told = Evaluations(runs[at], slots[at], opened.points[at], np.atleast_1d(fun), arrays)
+        self.append(told.entry(number))
 
     def ended(self, step: int) -> bool:
         """Whether the journal says that every run ended before this step."""
