@@ -343,7 +343,8 @@ class Results(Sequence[Result]):
         settings = self.settings
         if not settings.searches:
             return ALL_FIXED
-        if settings.constraints and nfev < settings.budget and self._name != "adaptive":
+        passes_over = settings.constraints and self._name != "adaptive"
+        if passes_over and nfev < settings.budget and not settings.cache:
             return (
                 f"{FINISHED} It made {nfev:,} of {settings.budget:,} evaluations: points that "
                 "violate the constraints are passed over. The algorithm adaptive keeps within them."
