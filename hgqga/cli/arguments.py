@@ -24,6 +24,7 @@ _CREDENTIAL = re.compile(
 )
 _OPTIONS = re.compile(r"^\+*(?:task|backend)\b.*?\boptions\b(.*)", re.DOTALL)
 CONFIG_FLAGS = ("--config-dir", "-cd", "--config-path", "-cp", "--config-name", "-cn")
+_IN_OWN_FOLDER = f"problem.cwd='{OWN_FOLDER}'"
 _CUSTOM_KEYS = ("problem.function", "problem.command", "problem.variables")
 
 
@@ -84,6 +85,9 @@ def for_hydra(arguments: Sequence[str]) -> list[str]:
         else:
             plain.append(parseable(groups.hydra_key(key, given), value, sweep))
             overrides.append(plain[-1])
+    if len(files) == 1:  # its program is still found beside it
+        beside = f"problem.cwd={quoted_path(files[0].parent / OWN_FOLDER)}"
+        overrides = [beside if each == _IN_OWN_FOLDER else each for each in overrides]
     _check_sizes(plain, files, count_jobs=sweep and "hydra/sweeper" not in keys)
     # argparse wants the overrides together, and ~key is one though it has no value.
     loose = [flag for flag in flags if flag.startswith("~")]
@@ -117,8 +121,8 @@ def parseable(key: str, value: str, sweep: bool = False) -> str:
     """The override as typed if Hydra can read it, or else spelt so that it can."""
     if key.lstrip("+") == "problem.command" and value != "null":
         return f"{key}={_command(value)}"
-    if key.lstrip("+") == "problem.cwd" and value == OWN_FOLDER:
-        return f"{key}={_quoted(value)}"
+    if key.lstrip("+") == "problem.cwd" and unquoted(value) == OWN_FOLDER:
+        return _IN_OWN_FOLDER
     as_list = value.replace("π", "pi").replace("(", "[").replace(")", "]")
     for spelling in [value, *([as_list] if value.startswith(("[", "(", "{")) else [])]:
         try:

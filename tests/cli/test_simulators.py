@@ -227,11 +227,11 @@ def test_a_text_choice_stays_one_argument(cli, problem):
 
 
 def test_resuming_notices_a_mended_template_and_follows_a_move(cli, problem, home):
-    keys = 'command: sh sim.sh\ncwd: "{folder}"\ntemplates: [in/deck]\nvalue: cost'
+    keys = "command: sh sim.sh\ntemplates: [in/deck]\nvalue: cost"
     path = problem(keys, "cat in/deck", "cots = {{ rate + n }}")
-    stopped = cli(f"problem={path}", "maxfev=2", status=1)
-    problem(keys, "cat in/deck", "cost = {{ rate + n }}")
-    assert "deck has changed" in cli(f"resume={stopped.folder}").err
+    stopped = cli(f"problem={path}", "problem.cwd={folder}", "maxfev=2", status=1)
+    problem(keys, "cat in/deck; exit 1", "cost = {{ rate + n }}")
+    assert "deck has changed" in cli(f"resume={stopped.folder}", "problem.exit_codes=1").err
     moved = home.rename(home.with_name("moved"))
     assert not cli(f"resume={stopped.folder}", "maxfev=4", f"problem.cwd={moved}").err
     values = [float(row["fun"]) - float(row["rate"]) - float(row["n"]) for row in stopped.rows()]

@@ -22,7 +22,7 @@ from hgqga.running.journal import entries
 # Keys that change no run.
 FREE_KEYS = (
     *("workers", "report", "progress", "verbose", "dry_run", "history"),
-    *("timeout", "max_time", "on_error", "task.rechecks"),
+    *("timeout", "max_time", "on_error", "problem.exit_codes", "task.rechecks"),
     *(f"backend.{key}" for key in (*options.NAMES, "instance", "account")),
 )
 # Where else a backend stands: in a pool, or in a task.
@@ -76,8 +76,8 @@ def applied(config: Config, changes: Mapping[str, Any], folder: Path) -> dict[st
             moved += [key] * (key in backends.code_of(config) and backends.is_code(value))
         elif key == "problem.cwd" or (key in MOVABLE and None not in (old, value)):
             moved.append(key)
-        if key == "problem.cwd" and isinstance(value, str):  # its files move, not where it starts
-            value = str(home_of(value) / (OWN_FOLDER * str(old).endswith(OWN_FOLDER)))
+        if key == "problem.cwd" and str(old).endswith(OWN_FOLDER):  # only its files have moved
+            value = str(home_of(value) / OWN_FOLDER)
         node[last] = value
     if refused := [key for key in differences(config, changed) if key not in moved]:
         raise checks.BadValue(

@@ -72,11 +72,9 @@ def _program(text: str, places: Places) -> str:
 
 def _with_script_found(program: str, texts: Sequence[str], places: Places) -> list[str]:
     """The arguments, with the script's whole path. Any other file may be one that it writes."""
-    found = list(texts)
+    found, is_interpreter = list(texts), _INTERPRETER.fullmatch(Path(program).stem)
     for number, text in enumerate(texts):
-        is_run = _SCRIPT.fullmatch(text) or (
-            not number and _INTERPRETER.fullmatch(Path(program).stem)
-        )
+        is_run = _SCRIPT.fullmatch(text) or (is_interpreter and number == 0)
         if is_run and os.path.isfile(places.home / text):  # noqa: PTH113 (as below)
             found[number] = text if Path(text) in places.templates else str(places.home / text)
             break

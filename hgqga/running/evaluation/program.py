@@ -70,7 +70,7 @@ class Program:
             raise TimedOut(f"{self.name} timed out after {timeout:g} s", *_endings(out, err))
         if process.returncode not in self.exit_codes:
             fate = children.fate(process.returncode)
-            hint = ["If that is no failure, list it in exit_codes"]
+            hint = ["If that is no failure, list it in problem.exit_codes"]
             may_be_fine = self.value is not None and process.returncode > 0
             raise ProgramFailed(f"{self.name} {fate}", *hint * may_be_fine, *_endings(out, err))
         if self.value is None and not self.limited:
