@@ -26,6 +26,7 @@ from hypothesis.stateful import (
     run_state_machine_as_test,
 )
 
+import hgqga
 from hgqga.cli import main, user_code
 from hgqga.cli.jobs.job import Job
 
@@ -38,6 +39,19 @@ def loss(x):
     return builtins.lab.pay((x[0] - 0.3) ** 2)
 """
 PRIOR = "x,fun\n0.1,0.04\n0.9,0.36\n"
+# The same with choices, and with outputs that can be traced to the value and the point.
+RICH_MODEL = """
+import builtins
+def loss(p):
+    cost = builtins.lab.pay((p["x"] - 0.3) ** 2 + p["size"] / 10)
+    return {"cost": cost, "load": p["x"] - cost, "letters": len(p["kind"])}
+"""
+RICH_PRIOR = "x,kind,size,fun,load\n0.1,a,0.5,0.04,0\n0.9,b.c,2,0.36,2\n"
+RICH_KEYS = {
+    "variables": "{x: [0, 1], kind: {choices: [a, b.c]}, size: {choices: [2, 0.5]}}",
+    "value": "cost",
+    "limits": "{load: [null, 0.55]}",
+}
 SMALL = "algorithm.levels=2 algorithm.iterations=1"
 TWO_SETTINGS = " ".join(  # of mu
     f"task.grid.{key}=null" for key in ("elitism", "delta", "rho", "levels_iterations")
@@ -97,10 +111,22 @@ def journals(folder):
     }
 
 
+def check_outputs(journal):
+    """Each stored evaluation has its own outputs, and is judged by the limit that it began with."""
+    for result in hgqga.load(journal):
+        history = result.history
+        if result.nfev:
+            load = history.x[:, 0] - history.fun
+            assert history.outputs["load"].tolist() == load.tolist()
+            assert history.outputs["letters"].tolist() == [(1, 3)[int(k)] for k in history.x[:, 1]]
+            assert ((history.maxcv > 0) == (load > 0.55)).all()
+
+
 class JobFolder(RuleBasedStateMachine):
-    def __init__(self, ibm, patch, root):
+    def __init__(self, ibm, patch, root, rich):
         super().__init__()
         self.ibm, self.lab, self.out = ibm, Lab(), Path("out")
+        self.rich, self.table = rich, RICH_PRIOR if rich else PRIOR
         self.names = (f"moved{number}" for number in itertools.count())
         patch.chdir(tempfile.mkdtemp(dir=root))
         patch.setattr("builtins.lab", self.lab, raising=False)
@@ -127,8 +153,16 @@ class JobFolder(RuleBasedStateMachine):
         lab.stop, self.ibm.states = None, []
         return None if stopped else status
 
-    def write_problem(self, high=1):
-        self.problem.write_text(f"name: own\nfunction: {self.code}:loss\nbounds: [0, {high}]")
+    def keys(self, edited=False):
+        keys = RICH_KEYS if self.rich else {"bounds": "[0, 1]"}
+        edits = {"0, 1": "0, 2", "b.c": "d", "0.55": "-9"} if edited else {}
+        for old, new in edits.items():
+            keys = {key: text.replace(old, new) for key, text in keys.items()}
+        return {"function": f"{self.code}:loss", **keys}.items()
+
+    def write_problem(self, edited=False):
+        lines = [f"{key}: {text}" for key, text in self.keys(edited)]
+        self.problem.write_text("\n".join(["name: own", *lines]))
 
     @initialize(
         task=st.sampled_from(list(TASKS)),
@@ -145,14 +179,14 @@ class JobFolder(RuleBasedStateMachine):
         self.task, self.named, self.maxfev = task, named, 6
         self.code, self.problem, self.prior = Path("model.py"), Path("own.yaml"), Path("old.csv")
         self.has_prior = "prior" in algorithm
-        self.code.write_text(MODEL)
-        self.prior.write_text(PRIOR)
+        self.code.write_text(RICH_MODEL if self.rich else MODEL)
+        self.prior.write_text(self.table)
         self.write_problem()
         grid = TWO_SETTINGS + " task.grid.batch=[1,3]" * (algorithm != "hgqga")
         words = [
             TASKS[task].format(grid=grid),
             {
-                "by keys": "problem.function=model.py:loss problem.bounds=[0,1]",
+                "by keys": " ".join(f"problem.{key}={text}" for key, text in self.keys()),
                 "by file": "problem=own.yaml",
                 "in a list": "task.problems=[own.yaml]",
             }[named],
@@ -179,6 +213,14 @@ class JobFolder(RuleBasedStateMachine):
             if stop and stop[0] == "job" and self.task != "sweep":
                 stop = None  # it would stop before it has read the change
             assert self.command("resume=out", typed, stop=stop) in (0, None)
+        self.check()
+
+    @rule(stop=STOPS.filter(lambda stop: not stop or stop[0] != "job"))
+    def run_out_of_time(self, stop):
+        paid, jobs = len(self.lab.paid), len(self.ibm.jobs)
+        assert self.command("resume=out max_time=1e-9") == 0
+        assert (len(self.lab.paid), len(self.ibm.jobs)) == (paid, jobs)
+        assert self.command("resume=out max_time=null", stop=stop) in (0, None)
         self.check()
 
     @rule(change=st.sampled_from(REFUSED), grows=st.booleans())
@@ -209,9 +251,9 @@ class JobFolder(RuleBasedStateMachine):
     @precondition(lambda self: self.has_prior and self.prior.exists())
     @rule(fate=st.sampled_from(["moved", "moved and told", "edited", "deleted"]), stop=STOPS)
     def lose_the_prior(self, fate, stop):
-        was_whole = self.prior.read_text() == PRIOR
+        was_whole = self.prior.read_text() == self.table
         if fate == "edited":
-            self.prior.write_text(PRIOR + "0.5,-7\n")
+            self.prior.write_text(self.table.replace("0.04", "-7"))
         elif fate == "deleted":
             self.prior.unlink()
         else:
@@ -223,7 +265,7 @@ class JobFolder(RuleBasedStateMachine):
     @precondition(lambda self: self.named != "by keys" and self.problem.exists())
     @rule(deleted=st.booleans())
     def lose_the_problem_file(self, deleted):
-        self.problem.unlink() if deleted else self.write_problem(high=2)
+        self.problem.unlink() if deleted else self.write_problem(edited=True)
         self.check()
 
     @precondition(lambda self: self.named != "in a list" or self.problem.exists())
@@ -272,7 +314,9 @@ class JobFolder(RuleBasedStateMachine):
                 fetched = {each["id"] for each in notes if "seconds" in each}
                 assert fetched == sent, f"{path} has abandoned a job"
             if values:
-                assert header["settings"]["bounds"] == [[0, 1]]
+                assert header["settings"]["bounds"] == [[0, 1], *[[0, 1], [0.5, 2]] * self.rich]
+                if self.rich:
+                    check_outputs(path)
                 assert header.get("prior", {}).get("fun") == (
                     [0.04, 0.36] if self.has_prior else None
                 )
@@ -285,10 +329,10 @@ class JobFolder(RuleBasedStateMachine):
             assert set(made) == {min(self.maxfev, 12) if SMALL in self.first else self.maxfev}
 
 
-@pytest.mark.parametrize("number", [1, 2])
+@pytest.mark.parametrize(("number", "rich"), [(1, False), (2, True)])
 @pytest.mark.usefixtures("cli")
 def test_nothing_is_paid_twice_or_lost_and_a_refusal_changes_nothing(
-    ibm, monkeypatch, tmp_path, number
+    ibm, monkeypatch, tmp_path, number, rich
 ):
     def run_job(job, run=Job.run):
         builtins.lab.reach("job")
@@ -302,5 +346,5 @@ def test_nothing_is_paid_twice_or_lost_and_a_refusal_changes_nothing(
         phases=[Phase.generate],  # shrinking would take hours
         suppress_health_check=list(HealthCheck),
     )
-    machine = seed(number)(lambda: JobFolder(ibm, monkeypatch, tmp_path))
+    machine = seed(number)(lambda: JobFolder(ibm, monkeypatch, tmp_path, rich))
     run_state_machine_as_test(machine, settings=chosen)
