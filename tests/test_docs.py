@@ -44,6 +44,8 @@ def run(command, report=False):
         assert shlex.join([program, *arguments]) in map(tidy, ci_lines())
         return
     assert program == "hgqga"
+    if "examples/filter" in command:  # it needs ngspice, and has a test of its own
+        arguments += ["--cfg", "job"]
     if any(a.startswith("hydra/launcher=") for a in arguments):  # they have tests of their own
         assert main([*(a for a in arguments if a.startswith("hydra")), "--cfg", "hydra"]) == 0
         arguments = [a for a in arguments if not a.startswith("hydra")]
