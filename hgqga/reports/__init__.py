@@ -2,5 +2,6 @@
 
 from hgqga.reports.run.convergence import plot_convergence
 from hgqga.reports.run.granules import plot_granules
+from hgqga.reports.run.outputs import plot_outputs
 
-__all__ = ["plot_convergence", "plot_granules"]
+__all__ = ["plot_convergence", "plot_granules", "plot_outputs"]

@@ -22,7 +22,8 @@ INK, FAINT, POINTS, GRANULE, BEST = "#24303f", "#aab3bf", "#2166ac", "#f0a830", 
 LARGEST = 1e150  # matplotlib multiplies coordinates together
 SMALL = 10  # points, of tick labels
 
-_BOX, _BEST_BOX = "#d6e4f2", "#f6bcc2"
+_BOX, _BEST_BOX, _INFEASIBLE = "#d6e4f2", "#f6bcc2", "#7d8794"
+_EVALUATED, _CROSSED = "evaluated", "infeasible"  # in a legend
 _CROWD = 5000  # points, beyond which they are drawn as an image
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
@@ -42,6 +43,12 @@ def dress(axes: Axes, x: str = "", y: str = "", title: str = "") -> None:
     axes.set_title(title, loc="left", y=1, pad=15, fontsize=12, parse_math=False)
     axes.spines[["top", "right"]].set_visible(False)
     axes.tick_params(labelsize=SMALL)
+
+
+def abridged(label: str, longest: int) -> str:
+    """A label of at most so many letters, with both its ends."""
+    half = longest // 2
+    return label if len(label) <= longest else f"{label[: half - 1]}…{label[-half:]}"
 
 
 def widest(labels: Iterable[str]) -> float:
@@ -106,12 +113,37 @@ def dots(axes: Axes, x: ArrayLike, y: ArrayLike, **style: Any) -> Any:
     return axes.scatter(x, y, rasterized=np.size(x) > _CROWD, **style)
 
 
+def evaluations(axes: Axes, x: ArrayLike, y: Floats, maxcv: Floats, **style: Any) -> None:
+    """Dots for the feasible points, and crosses for any others."""
+    x, feasible = np.asarray(x), maxcv == 0
+    if feasible.any():
+        dots(axes, x[feasible], y[feasible], **({"label": _EVALUATED, "c": POINTS} | style))
+    crosses(axes, x[~feasible], y[~feasible], style["s"])
+
+
+def crosses(axes: Axes, x: Floats, y: Floats, size: float) -> None:
+    """The marks of infeasible points, if there are any."""
+    if len(x):
+        style = {"marker": "x", "c": _INFEASIBLE, "lw": 1, "zorder": 3, "clip_on": False}
+        dots(axes, x, y, s=max(14, size), label=_CROSSED, **style)
+
+
+def count_evaluations(axes: Axes, count: int) -> None:
+    """Make the horizontal axis run from the first evaluation to the last."""
+    axes.xaxis.set_major_locator(
+        ticker.MaxNLocator(9, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1)
+    )
+    axes.set_xlim(0.5 - 0.02 * count, 0.5 + 1.02 * max(1, count))
+
+
 def legend(figure: Figure) -> None:
     """One row above the panels, with each of their labels once."""
     entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
+    if _CROSSED in entries:  # then the dots are only some of the evaluated points
+        entries = {"feasible" if k == _EVALUATED else k: own for k, own in entries.items()}
     spacing: dict[str, Any] = {"columnspacing": 1.2, "handletextpad": 0.4, "borderaxespad": 0.2}
     if entries:
         row = {"loc": "outside upper center", "ncols": len(entries), "fontsize": SMALL, **spacing}

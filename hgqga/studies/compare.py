@@ -44,7 +44,7 @@ def compare(
     tuning_runs = checks.whole("task.tuning_runs", tuning_runs, 0)
     grid = grid if tuning_runs else Grid()
     subject = dataclasses.replace(subject, pinned=())
-    contenders = rivalry.line_up(subject, rivals, bases[0], grid.keys)
+    contenders = rivalry.line_up(subject, rivals, bases, grid.keys)
     grid.check(each.algorithm for each in contenders if each.algorithm)
     meeting = _Meeting(runner, bases, contenders, grid, tuning_runs, rechecks)
     expected = meeting.expected()

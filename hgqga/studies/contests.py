@@ -11,12 +11,14 @@ import numpy as np
 from hgqga import checks
 from hgqga.arrays import Floats, Ints
 from hgqga.problems.problem import Problem
+from hgqga.problems.space import Space
 from hgqga.running.call import MAX_RUNS
+from hgqga.running.history import Outputs
 from hgqga.running.result import Results
 from hgqga.running.runner import Runner
 from hgqga.studies.progress import EARLY, Curve, Improvements, convergence, improvements
-from hgqga.studies.rechecks import recheck
-from hgqga.studies.statistics import Sample, mean, scale_of
+from hgqga.studies.rechecks import Recheck, recheck
+from hgqga.studies.statistics import Sample, feasible_values, mean, scale_of
 from hgqga.studies.trial import Trial
 
 TOLERANCES = {f"{limit:.0e}": limit for limit in (1e-4, 1e-6)}  # of the distance from an optimum
@@ -31,19 +33,25 @@ class Answers:
     x: Floats
     fun: Floats
     nfev: Ints
+    fun_error: list[float | None]
+    outputs: Outputs
+    maxcv: Floats | None  # None without constraints and limits
     scale: float  # the usual size of the function's values
     batches: int  # of circuits
     jobs: list[dict[str, Any]]  # a provider's
     course: tuple[Curve, Improvements] | None = None
-    rechecked: Floats | None = None
+    rechecked: Recheck | None = None
 
     @classmethod
     def of(cls, results: Results, with_course: bool = False) -> Self:
         """The little that is kept of some results."""
         settings, values, course = results.settings, results.histories.values(), None
+        maxcv = results.maxcv if settings.constrained else None
         if with_course:
-            course = convergence(values, settings.maximize), improvements(values, settings.maximize)
-        ends = results.x, results.fun, results.nfev
+            past = results.violations()[:, : values.shape[1]] if settings.limits else None
+            usable = feasible_values(values, past)
+            course = convergence(usable, settings.maximize), improvements(usable, settings.maximize)
+        ends = results.x, results.fun, results.nfev, results.fun_error, results.outputs, maxcv
         about = scale_of(values[:, :EARLY]), results.batches, results.jobs
         return cls(settings.seed, settings.maximize, *ends, *about, course)
 
@@ -56,26 +64,50 @@ class Answers:
 
     @cached_property
     def sample(self) -> Sample:
-        """The values by which the runs are judged."""
-        values = self.fun if self.rechecked is None else self.rechecked
-        return Sample(values, self.maximize, self.scale)
+        """What the runs are judged by: the rechecks of their answers, if there are any."""
+        fun, maxcv, fresh = self.fun, self.maxcv, self.rechecked
+        if fresh is not None:
+            fun = fresh.fun
+            maxcv = None if maxcv is None else np.where(np.isfinite(self.fun), fresh.maxcv, maxcv)
+        return Sample(fun, self.maximize, self.scale, maxcv)
+
+    def columns(self, problem: Problem, **labels: Any) -> dict[str, Any]:
+        """The columns of `runs.csv`. With a row's seed, `hgqga seed=... runs=...` repeats it."""
+        shared, count = {"problem": problem.name, **labels, "seed": self.seed}, len(self.fun)
+        optimum, judged = problem.optimum, self.sample.values
+        with np.errstate(over="ignore"):
+            columns = {key: [value] * count for key, value in shared.items()} | {
+                "run": np.arange(count),
+                "fun": self.fun,
+                "error": [None] * count if optimum is None else np.abs(judged - optimum),
+                "nfev": self.nfev,
+                "x": listed(problem.space, self.x),
+            }
+        if any(each is not None for each in self.fun_error):
+            columns["fun_error"] = np.array(self.fun_error, float)
+        if self.maxcv is not None:
+            columns["maxcv"] = self.maxcv
+        outputs = {f"out.{name}": output for name, output in self.outputs.items()}
+        return columns | self.recheck_columns | outputs
+
+    @property
+    def recheck_columns(self) -> dict[str, Floats]:
+        """What the files say of the rechecks."""
+        if self.rechecked is None:
+            return {}
+        found, maxcv = self.sample.found, self.sample.maxcv
+        return {"rechecked": found} | ({} if maxcv is None else {"rechecked_maxcv": maxcv})
 
     def rows(self, problem: Problem, **labels: Any) -> list[dict[str, Any]]:
-        """A row for each run. With its seed, `hgqga seed=... runs=...` makes the same runs."""
-        shared, optimum = {"problem": problem.name, **labels, "seed": self.seed}, problem.optimum
-        columns = (each.tolist() for each in (self.fun, self.sample.values, self.nfev, self.x))
-        return [
-            {
-                **shared,
-                "run": run,
-                "fun": fun,
-                "error": None if optimum is None else abs(value - optimum),
-                "nfev": nfev,
-                "x": x,
-                **({} if self.rechecked is None else {"rechecked": value}),
-            }
-            for run, (fun, value, nfev, x) in enumerate(zip(*columns, strict=True))
-        ]
+        """The same as a row for each run, to be joined with those of other calls."""
+        columns = self.columns(problem, **labels)
+        lists = (own.tolist() if isinstance(own, np.ndarray) else own for own in columns.values())
+        return [dict(zip(columns, row, strict=True)) for row in zip(*lists, strict=True)]
+
+
+def listed(space: Space, points: Floats) -> list[list[Any]]:
+    """Points as lists for a table, with text in place of its index."""
+    return [[*space.params(x).values()] for x in points] if space.has_text else points.tolist()
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,13 +140,17 @@ class Contest:
 
     def describe(self, label: str) -> dict[str, Any]:
         """A contender's runs in a few numbers, and how near they came to a known optimum."""
-        own = self.samples[label]
+        own, answers = self.samples[label], self.answers[label]
         found: dict[str, Any] = {
             "mean": own.mean,
             "median": own.median,
             "sd": own.sd,
             "failed": own.failed,
         }
+        if answers.maxcv is not None:
+            found["infeasible"] = own.infeasible
+        if self.problem.constraints:  # whose free points may end a run before its budget does
+            found["spent"] = float(answers.nfev.mean())
         if self.problem.optimum is not None:
             with np.errstate(over="ignore"):
                 errors = Sample(np.abs(own.values - self.problem.optimum))

@@ -92,8 +92,9 @@ def _results(summary: Summary, shown: list[str], problems: list[str], caption: s
         yield [r"\quad mean", *means]
         yield [r"\quad SD", *(_spread(cell["sd"]) for cell in cells)]
         yield [r"\quad median", *map(_median, cells)]
-        if any(cell["failed"] for cell in cells):
-            yield [r"\quad failed", *(str(cell["failed"]) for cell in cells)]
+        for key in "failed", "infeasible":
+            if any(cell.get(key) for cell in cells):
+                yield [rf"\quad {key}", *(str(cell[key]) for cell in cells)]
 
     header = ["", *(_box(_name(label), 0.72 / len(shown), r"\raggedleft") for label in shown)]
     return _float(caption, "l" + "r" * len(shown), [[header], *([*rows(n)] for n in problems)])

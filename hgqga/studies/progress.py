@@ -33,7 +33,7 @@ class Improvements(NamedTuple):
 
 
 def convergence(values: Floats, maximize: bool) -> Curve:
-    """The curve of values (runs, evaluations). A run that has ended has NaN, and keeps its best."""
+    """The curve of values (runs, evaluations), with NaN for any that does not count."""
     best = (np.fmax if maximize else np.fmin).accumulate(values, axis=1)
     evaluations = np.unique(np.linspace(1, best.shape[1], _CURVE_POINTS).round().astype(np.int64))
     return Curve(evaluations, quantiles(best[:, evaluations - 1], [0.25, 0.5, 0.75], maximize))
@@ -55,7 +55,7 @@ def targets(problem: Problem, contenders: Sequence[Improvements]) -> Floats:
     optimum, or the best cost that was found, to the median run's early best.
     """
     best = None if problem.optimum is None else problem.optimum * (-1 if problem.maximize else 1)
-    if best is not None and not problem.space.whole.all():
+    if best is not None and not problem.space.is_discrete:
         return best + _COCO
     found = np.concatenate([each.after for each in contenders])
     if not len(found := found[np.isfinite(found)]):

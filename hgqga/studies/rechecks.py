@@ -4,17 +4,19 @@ import dataclasses
 import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from hgqga import checks
 from hgqga.algorithms import Algorithm, Run
 from hgqga.algorithms.generators import Requests
-from hgqga.arrays import Floats
+from hgqga.arrays import Floats, Mask
 from hgqga.backends import get_backend
 from hgqga.problems.problem import Problem
+from hgqga.running import order
 from hgqga.running.call import Settings
+from hgqga.running.history import Histories
 from hgqga.running.runner import Runner
 from hgqga.studies.statistics import mean
 from hgqga.studies.trial import Trial
@@ -53,12 +55,30 @@ class _Repeat(Algorithm):
         return {"name": self.name, "times": self.times}
 
 
-def recheck(runner: Runner, trial: Trial, x: Floats, fun: Floats, times: int) -> Floats:
-    """The mean of fresh values at each run's answer `x`. A failed run keeps its `fun`."""
-    answered, found, space = np.isfinite(fun), fun.copy(), trial.problem.space
-    if not answered.any():
-        return found
-    repeat = _Repeat(space.project(x[answered]), times)
+class Recheck(NamedTuple):
+    """For each run, the means of the fresh evaluations, and how far those lie past the limits."""
+
+    fun: Floats
+    outputs: dict[str, Floats]
+    maxcv: Floats
+
+
+def recheck(runner: Runner, trial: Trial, x: Floats, fun: Floats, times: int) -> Recheck:
+    """Evaluate each run's answer `x` so many times. A failed run keeps its `fun`."""
+    answered, found, outputs = np.isfinite(fun), fun.copy(), {}
+    if answered.any():
+        histories = _repeated(runner, trial, x, answered, times)
+        found[answered] = _means(histories.values())
+        for name, fresh in histories.outputs.items():
+            outputs[name] = np.full(len(fun), np.nan)
+            outputs[name][answered] = _means(fresh)
+    return Recheck(found, outputs, order.violations(trial.settings, found, outputs))
+
+
+def _repeated(runner: Runner, trial: Trial, x: Floats, chosen: Mask, times: int) -> Histories:
+    """The call has no constraints: an answer has kept them, and rounding must not bar it now."""
+    space = trial.problem.space
+    repeat = _Repeat(space.project(x[chosen]), times)
     runs, seed = len(repeat.points), trial.settings.seed
     settings = Settings(space, repeat, runs, seed, times, maximize=trial.problem.maximize)
     # A larger maxfev may give other answers, and then they get another journal.
@@ -66,7 +86,10 @@ def recheck(runner: Runner, trial: Trial, x: Floats, fun: Floats, times: int) ->
     call = dataclasses.replace(
         trial, settings=settings, backend=get_backend("numpy"), journal=journal, superseded=()
     )
-    (results,) = runner.run([call])
-    values = [row[~np.isnan(row)] for row in results.histories.values()]
-    found[answered] = [mean(own) if len(own) else np.nan for own in values]
-    return found
+    return runner.run([call])[0].histories
+
+
+def _means(rows: Floats) -> list[float]:
+    """Of the numbers in each row. Clipped, or equal outputs might round to just past a limit."""
+    known = (row[~np.isnan(row)] for row in rows)
+    return [np.clip(mean(own), own.min(), own.max()) if len(own) else np.nan for own in known]

@@ -69,11 +69,33 @@ def details(summary: Summary) -> list[Table]:
 
 def budget_warning(summary: Summary) -> str:
     """Says so if on some problem the contenders could not make the same number of evaluations."""
+    return f"{_unequal_budgets(summary)} {_unspent_budget(summary)}".strip()
+
+
+def _unequal_budgets(summary: Summary) -> str:
     for problem in summary["problems"].values():
         budgets = {label: problem[label]["evaluations"] for label in labels(summary)}
         if words := unequal_budgets(budgets, summary["algorithm"]):
             return words
     return ""
+
+
+def _unspent_budget(summary: Summary) -> str:
+    shares = {
+        (name, label): problem[label]["spent"] / problem[label]["evaluations"]
+        for name, problem in summary["problems"].items()
+        for label in labels(summary)
+        if "spent" in problem[label]
+    }
+    if min(shares.values(), default=1) == 1:
+        return ""
+    name, label = min(shares, key=shares.__getitem__)
+    own = summary["problems"][name][label]
+    return (
+        "A point that violates a constraint costs nothing, and not every run spent its budget: "
+        f"on {name}, {label} made {own['spent']:,.1f} of {own['evaluations']:,} evaluations on "
+        "average."
+    )
 
 
 def _means(summary: Summary) -> Table:
@@ -82,7 +104,7 @@ def _means(summary: Summary) -> Table:
         if spread := rounded(own["sd"], own["sd"]):
             text += f" ± {spread}"
         mark = f" ({MARKS[own['verdict']]})" if "verdict" in own else ""
-        return f"{with_failures(text, own['failed'])}{mark}"
+        return f"{_with_failures(text, own)}{mark}"
 
     rows = []
     for name, problem in summary["problems"].items():
@@ -97,7 +119,7 @@ def _medians(summary: Summary) -> Table:
     rows = [
         [
             name,
-            *(with_failures(problem[k]["median"], problem[k]["failed"]) for k in labels(summary)),
+            *(_with_failures(problem[k]["median"], problem[k]) for k in labels(summary)),
         ]
         for name, problem in summary["problems"].items()
     ]
@@ -108,13 +130,23 @@ def _shares(summary: Summary) -> Table:
     """A mean of noisy values is never that near the optimum, so there the shares are left out."""
     is_noisy = any(about["rechecks"] for about in summary["winners"].values())
     limits = [] if is_noisy else list(summary["within"][summary["algorithm"]])
-    rows = []
-    for label, within in summary["within"].items():
-        budgets = [problem[label]["evaluations"] for problem in summary["problems"].values()]
-        budget = " to ".join(f"{n:,}" for n in sorted({min(budgets), max(budgets)}))
-        rows.append([label, budget, *(f"{within[limit]:.0%}" for limit in limits)])
+    counts = ["evaluations", "spent"]  # the second only with constraints
+    problems = summary["problems"].values()
+    counts = [key for key in counts if any(key in own[summary["algorithm"]] for own in problems)]
+    rows = [
+        [
+            label,
+            *(_range([own[label][key] for own in problems if key in own[label]]) for key in counts),
+            *(f"{within[limit]:.0%}" for limit in limits),
+        ]
+        for label, within in summary["within"].items()
+    ]
     title = "Budget, and share of runs that end near the optimum" if limits else "Budget"
-    return Table(title, ["algorithm", "evaluations", *(f"within {k}" for k in limits)], rows)
+    return Table(title, ["algorithm", *counts, *(f"within {k}" for k in limits)], rows)
+
+
+def _range(counts: list[float]) -> str:
+    return " to ".join(f"{n:,}" for n in sorted({round(min(counts)), round(max(counts))}))
 
 
 def _overall(summary: Summary) -> Table:
@@ -155,6 +187,10 @@ def _friedman(summary: Summary) -> Table:
     ]
     title = f"Mean ranks, from 1 for the best mean. Friedman's test: {p_value(test['p_value'])}"
     return Table(title, ["algorithm", "mean rank", "Holm's p", f"verdict on {ours}"], rows)
+
+
+def _with_failures(figure: object, own: Summary) -> object:
+    return with_failures(figure, own["failed"], own.get("infeasible", 0))
 
 
 def _percent(value: float | None) -> str | None:

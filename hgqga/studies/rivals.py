@@ -41,10 +41,13 @@ class Coins(Backend):
 
 
 def line_up(
-    subject: Contender, rivals: Sequence[Contender] | None, base: Trial, tuned: Collection[str]
+    subject: Contender,
+    rivals: Sequence[Contender] | None,
+    bases: Sequence[Trial],
+    tuned: Collection[str],
 ) -> list[Contender]:
     """The subject, then its rivals, each with a label of its own. `tuned` are the grid's keys."""
-    rivals = _usual_rivals(subject, base) if rivals is None else rivals
+    rivals = _usual_rivals(subject, bases) if rivals is None else rivals
     if not rivals:
         raise checks.BadValue("task.rivals must name at least one rival, as in [random,coin]")
     if any(rival.label == "hqga_equal" for rival in rivals):
@@ -56,10 +59,11 @@ def line_up(
         # Beside it, plain hqga is the paper's: the same settings, and so a smaller budget.
         bare = Contender("hqga", HQGA(), ("name",), "hqga")
         rivals = [Contender("hqga") if rival == bare else rival for rival in rivals]
+    has_prior = any(base.settings.prior is not None for base in bases)
     for place, rival in enumerate(rivals):
         if rival in rivals[:place]:
             raise checks.BadValue(f"task.rivals names {rival.typed or rival.label} twice")
-        if base.settings.prior is not None and rival.algorithm and not rival.algorithm.observes:
+        if has_prior and rival.algorithm and not rival.algorithm.observes:
             raise checks.BadValue(
                 f"the rival {rival.label} cannot use prior, so it would not meet {subject.label} "
                 "on equal terms: drop prior, or that rival"
@@ -67,13 +71,22 @@ def line_up(
     return _told_apart([subject, *rivals], tuned)
 
 
-def _usual_rivals(subject: Contender, base: Trial) -> list[Contender]:
+def _usual_rivals(subject: Contender, bases: Sequence[Trial]) -> list[Contender]:
     if type(subject.algorithm) is HGQGA:
         return [*map(named, _PAPERS)]
-    names = [name for name in _USUAL if name != subject.label]
-    if base.settings.prior is not None:
-        names = [name for name in names if get_algorithm(name).observes]
+    names = [name for name in _USUAL if name != subject.label and _can_enter(name, bases)]
     return [*map(named, names), Contender("coin", provisional=bool(names))]
+
+
+def _can_enter(name: str, bases: Sequence[Trial]) -> bool:
+    """Whether an algorithm can use the problems' prior, and keep their constraints."""
+    try:
+        for base in bases:
+            if base.settings.prior is not None or base.settings.constraints:
+                base.changed(algorithm=get_algorithm(name))
+    except checks.BadValue:
+        return False
+    return True
 
 
 def named(name: str, key: str = "task.rivals") -> Contender:

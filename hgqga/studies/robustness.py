@@ -11,7 +11,7 @@ from hgqga.studies.contests import hold_contests, run_rows
 from hgqga.studies.findings import Findings
 from hgqga.studies.statistics import holm, wilcoxon_over_runs
 from hgqga.studies.trial import Trial
-from hgqga.tables import Table, with_failures
+from hgqga.tables import Table
 
 
 def robustness(
@@ -38,7 +38,7 @@ def robustness(
         name, differs = contest.problem.name, corrected <= alpha
         sides = {"noiseless": contest.describe("noiseless"), "other": contest.describe(other)}
         problems[name] = {**sides, "p_value": p, "p_holm": corrected, "differs": differs}
-        means = (with_failures(each.mean, each.failed) for each in contest.samples.values())
+        means = (each.with_failures(each.mean) for each in contest.samples.values())
         lines.append([name, *means, f"{p:.3g}", f"{corrected:.3g}", "yes" if differs else "no"])
     alike = sum(not problem["differs"] for problem in problems.values())
     header = ["problem", "noiseless", other, "Wilcoxon p", "Holm's p", "differs"]

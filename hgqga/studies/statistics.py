@@ -1,9 +1,11 @@
 """From runs to summaries, tests and winners. Studies, sweeps, tables and plots all ask here.
 
-Three rules hold throughout. A failed run ranks last. Values that differ only by rounding are equal.
-A claim needs a test of the ranks, and the means must point the same way.
+Three rules hold throughout. A run that failed, or whose answer is infeasible, ranks last. Values
+that differ only by rounding are equal. A claim needs a test of the ranks, and the means must point
+the same way.
 """
 
+import itertools
 import sys
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
@@ -14,7 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hgqga.arrays import Floats
-from hgqga.tables import p_value
+from hgqga.tables import p_value, with_failures
 
 ALPHA = 0.05
 BETTER, WORSE, TIE, MIXED = "better", "worse", "tie", "mixed"
@@ -53,6 +55,11 @@ def quantiles(values: Floats, shares: ArrayLike, maximize: bool = False) -> Floa
         return np.asarray(np.where(low == high, low, low * (1 - part) + high * part))
 
 
+def feasible_values(values: Floats, maxcv: Floats | None) -> Floats:
+    """The values, with NaN for those of infeasible points, however good they look."""
+    return values if maxcv is None else np.where(maxcv == 0, values, np.nan)
+
+
 def rankable(costs: ArrayLike) -> Floats:
     """Costs with NaN and infinity as the worst finite value."""
     return np.nan_to_num(np.array(costs, np.float64), nan=sys.float_info.max)
@@ -60,11 +67,20 @@ def rankable(costs: ArrayLike) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """The value of each run. Near zero, rounding errors are relative to the function's `scale`."""
+    """What each run has `found`, and by how much that answer violates a constraint or a limit.
 
-    values: Floats
+    Near zero, rounding errors are relative to the function's `scale`.
+    """
+
+    found: Floats
     maximize: bool = False
     scale: float = 0.0
+    maxcv: Floats | None = None
+
+    @cached_property
+    def values(self) -> Floats:
+        """The values by which the runs are judged. An infeasible answer's is NaN."""
+        return feasible_values(self.found, self.maxcv)
 
     @cached_property
     def costs(self) -> Floats:
@@ -72,13 +88,22 @@ class Sample:
         return rankable(-self.values if self.maximize else self.values)
 
     @property
+    def infeasible(self) -> int:
+        """How many runs have no feasible answer."""
+        return 0 if self.maxcv is None else int(np.count_nonzero(self.maxcv))
+
+    @property
     def failed(self) -> int:
-        """How many runs found no finite value."""
-        return int(np.count_nonzero(self.costs == sys.float_info.max))
+        """How many of the others found no finite value."""
+        return int(np.count_nonzero(self.costs == sys.float_info.max)) - self.infeasible
+
+    def with_failures(self, figure: Any) -> Any:
+        """A figure of these runs, with those two counts beside it unless they are 0."""
+        return with_failures(figure, self.failed, self.infeasible)
 
     @property
     def mean(self) -> float:
-        """Not finite if a run has failed."""
+        """Not finite if a run is failed or infeasible."""
         return mean(self.values)
 
     @property
@@ -98,6 +123,15 @@ class Sample:
     def quantile(self, share: float) -> float:
         """Over all runs, as the median."""
         return float(quantiles(self.values, share, self.maximize))
+
+
+def pooled(samples: Sequence[Sample], runs: Sequence[int | None] = ()) -> Sample:
+    """Samples of one problem as one: the first so many `runs` of each, or all of them."""
+    parts = list(itertools.zip_longest(samples, runs))
+    found = np.concatenate([own.found[:n] for own, n in parts])
+    maxcv = [(np.zeros(len(own.found)) if own.maxcv is None else own.maxcv)[:n] for own, n in parts]
+    scale = max(own.scale for own in samples)
+    return Sample(found, samples[0].maximize, scale, np.concatenate(maxcv))
 
 
 def scale_of(values: Floats) -> float:

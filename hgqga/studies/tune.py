@@ -13,7 +13,7 @@ from hgqga.studies.contests import Contest, hold_contests, run_rows
 from hgqga.studies.findings import Findings
 from hgqga.studies.grid import Grid, overrides
 from hgqga.studies.trial import Trial
-from hgqga.tables import Table, with_failures
+from hgqga.tables import Table
 
 _KEY = (
     "A label gives the elitism (D, P or R), δ, μ, ρ (with R only), the levels and the iterations. "
@@ -81,8 +81,9 @@ def _winners(
 ) -> Table:
     words = [lead.in_short() for lead in leads] or ["-"] * len(contests)
     rows = [
-        [c.problem.name, c.best, c.samples[c.best].mean, lead, summary[c.problem.name]["overrides"]]
+        [name, c.best, own.with_failures(own.mean), lead, summary[name]["overrides"]]
         for c, lead in zip(contests, words, strict=True)
+        for name, own in [(c.problem.name, c.samples[c.best])]
     ]
     note = _LEAD if leads else "Nothing was varied: add task.grid.SETTING=[a,b]."
     unequal = (statistics.unequal_budgets(c.evaluations, c.best) for c in contests)
@@ -94,10 +95,7 @@ def _means(contests: Sequence[Contest]) -> Table:
     rows = [
         [
             label,
-            *(
-                with_failures(f"{c.samples[label].mean:.5g}", c.samples[label].failed)
-                for c in contests
-            ),
+            *(c.samples[label].with_failures(f"{c.samples[label].mean:.5g}") for c in contests),
         ]
         for label in contests[0].samples
     ]

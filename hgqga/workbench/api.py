@@ -60,7 +60,7 @@ def compare(
         rivals: names, instances, or mappings such as `{"name": "hgqga", "mu": 0.1}`. Tuning keeps
             the settings in a mapping, and those of an instance that are not its defaults.
         problems: names, suites, results of `get_problem`, `(function, bounds)` pairs, or mappings
-            with a problem file's keys.
+            with `function`, `bounds` and more, such as `constraints` and `limits`.
         runs: of each algorithm on each problem.
         tuning_runs: of each setting of the grid. With 0, nothing is tuned.
         grid: as in `tune`.
@@ -98,17 +98,22 @@ def tune(
 
 
 def _bases(algorithm: object, problems: Any, runs: int, options: Mapping[str, Any]) -> list[Trial]:
+    for key in sorted({"constraints", "limits"} & set(options)):
+        raise checks.BadType(
+            f"{key} belong to a problem, as in "
+            f"problems={{'function': f, 'bounds': [(0, 1)], {key!r}: ...}}"
+        )
     checks.keywords("a keyword", options, StudyOptions.__annotations__)
     chosen = picked(options, CHOSEN)
     if chosen.get("seed") is None:
         chosen["seed"] = seeds.fresh()
     subject, backend = as_algorithm(algorithm), as_backend(options.get("backend", "numpy"))
-    return [
-        Trial(
-            p, Settings(p.space, subject, runs, maximize=p.maximize, **chosen), backend, key=p.name
-        )
-        for p in as_problems(problems)
-    ]
+    trials = []
+    for problem in as_problems(problems):
+        own = {key: getattr(problem, key) for key in ("maximize", "constraints", "limits")}
+        settings = Settings(problem.space, subject, runs, **own, **chosen)
+        trials.append(Trial(problem, settings, backend, key=problem.name))
+    return trials
 
 
 def _contender(given: object) -> Contender:

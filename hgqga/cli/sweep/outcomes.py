@@ -1,16 +1,17 @@
 """A sweep's jobs as data: what set each one apart, and what its runs found."""
 
 import csv
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 
 from hgqga import checks, files
+from hgqga.arrays import Floats
 from hgqga.cli import groups
 from hgqga.cli.arguments import unquoted
-from hgqga.cli.jobs.job import DONE, Job
+from hgqga.cli.jobs.job import DONE, FAILED, Job
 from hgqga.cli.sweep.listing import ListedJob
 from hgqga.cli.terminal import warn
 from hgqga.problems.catalogue import get_problem
@@ -102,17 +103,35 @@ def _value(entry: ListedJob, key: str) -> Any:
     return entry.typed.get(key) if value is None or isinstance(value, dict) else value
 
 
+def _result(job: Job) -> dict[str, Any] | None:
+    """The `result.json` of a job that ran to its end, even if it found no usable point.
+
+    Leaving such a job out would judge its setting by its lucky seeds alone.
+    """
+    path = job.folder / "result.json"
+    if job.status != DONE and not (job.status == FAILED and path.is_file()):
+        return None
+    result = files.read_json(path)
+    return result if job.status == DONE or job.outcome["error"] == result["message"] else None
+
+
+def _column(rows: Sequence[Mapping[str, Any]], name: str) -> Floats:
+    return np.array([float("nan" if row[name] == "" else row[name]) for row in rows])
+
+
 def _runs(job: Job) -> Runs | None:
-    if job.outcome["status"] != DONE or job.config["task"]["name"] != "optimize":
+    if job.config["task"]["name"] != "optimize":
         return None
     try:
-        result = files.read_json(job.folder / "result.json")
+        if (result := _result(job)) is None:
+            return None
         rows = [result]
         if job.config["runs"] > 1:
             with (job.folder / "runs.csv").open(encoding="utf-8", newline="") as file:
                 rows = list(csv.DictReader(file))
         column = "rechecked" if "rechecked" in result else "fun"
-        found = np.array([float("nan" if row[column] == "" else row[column]) for row in rows])
+        found, violation = _column(rows, column), "maxcv" if column == "fun" else "rechecked_maxcv"
+        maxcv = _column(rows, violation) if rows and violation in rows[0] else None
         evaluations = max((int(row["nfev"]) for row in rows), default=0)
         checks.whole("the number of its runs", len(found), 1)
     except (OSError, ValueError, TypeError, KeyError, csv.Error) as error:
@@ -123,7 +142,7 @@ def _runs(job: Job) -> Runs | None:
         maximize = (
             node.get("maximize") if "function" in node else get_problem(node["name"]).maximize
         )
-    sample = Sample(found, bool(maximize), result.get("scale", 0.0))
+    sample = Sample(found, bool(maximize), result.get("scale", 0.0), maxcv)
     kind: Any = "seen" if result.get("fun_error") is None else "estimated"
     kind = "rechecked" if column == "rechecked" else kind
     return Runs(str(result["problem"]), sample, kind, evaluations, result["optimum"])

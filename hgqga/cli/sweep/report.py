@@ -11,12 +11,12 @@ import numpy as np
 from hgqga import checks
 from hgqga.cli import conf
 from hgqga.cli.jobs.job import DONE
-from hgqga.cli.sweep.listing import ListedJob
 from hgqga.cli.sweep.outcomes import Outcome
 from hgqga.cli.sweep.standings import METHOD, Labels, Standings
 from hgqga.reports.style import LARGEST
 from hgqga.reports.sweep import Panels, write_sweep_report
 from hgqga.reports.sweep.panel import Key, Panel, Setting
+from hgqga.studies.statistics import Sample
 from hgqga.tables import Link, Table
 
 _COLUMNS = "The best run's value is fun, and the runs' standard deviation is spread."
@@ -26,13 +26,13 @@ def write(folder: Path, standings: Standings, table: Table) -> None:
     """`table` has a row for each job, which begins with its name."""
     jobs, swept = standings.jobs, standings.swept
     lead = f"{len(jobs)} job(s)" + f" over {', '.join(swept)}" * bool(swept) + "."
-    if left := sum(job.entry.job.status != DONE for job in jobs):
+    if left := sum(job.entry.job.status != DONE and not job.runs for job in jobs):
         lead += f" Left out for want of a result: {left}."
-    rows = [[_link(job.entry), *row[1:]] for job, row in zip(jobs, table.rows, strict=True)]
+    rows = [[_link(job), *row[1:]] for job, row in zip(jobs, table.rows, strict=True)]
     note = f"{table.note} {_COLUMNS * ('spread' in table.header)}".strip()
     tables = [Table("Jobs", table.header, rows, note)]
-    entries = [job.entry for job in jobs if "error" in job.entry.job.outcome]
-    if errors := [[_link(entry), entry.job.outcome["error"]] for entry in entries]:
+    failed = [job for job in jobs if "error" in job.entry.job.outcome]
+    if errors := [[_link(job), job.entry.job.outcome["error"]] for job in failed]:
         tables.append(Table("Jobs that did not finish", ["job", "why"], errors))
     if shared := [[key, jobs[0].typed(key)] for key in jobs[0].entry.typed if key not in swept]:
         tables.append(Table("Overrides of every job", ["key", "value"], shared))
@@ -46,9 +46,11 @@ def write(folder: Path, standings: Standings, table: Table) -> None:
     )
 
 
-def _link(entry: ListedJob) -> Link | str:
+def _link(job: Outcome) -> Link | str:
     """To the job's report, or else to the best that it has."""
-    names = ["report.html", "result.json", "summary.json"] * (entry.job.status == DONE)
+    entry = job.entry
+    has_files = entry.job.status == DONE or job.runs is not None
+    names = ["report.html", "result.json", "summary.json"] * has_files
     for name in (*names, "hgqga.log"):
         is_due = name == "report.html" and entry.job.config["report"]  # it may be in the making
         if is_due or (entry.job.folder / name).exists():
@@ -62,7 +64,7 @@ def _problems(standings: Standings) -> Panels:
         Panel(
             field.title,
             "maximum found" if field.maximize else "minimum found",
-            {_places(keys, setting): own.values for setting, own in field.samples.items()},
+            {_places(keys, setting): own for setting, own in field.samples.items()},
             field.maximize,
             field.optimum,
             _places(keys, standings.leads[field].best) if field in standings.leads else None,
@@ -84,7 +86,7 @@ def _studies(standings: Standings) -> Panels:
                 title = f"{task} on {where}: {name}" if where else f"{task}: {name}"
                 results[title, name][_places(keys, job.setting(names))].append(value)
     return keys, [
-        Panel(title, name, {setting: np.array(each, float) for setting, each in found.items()})
+        Panel(title, name, {key: Sample(np.array(each, float)) for key, each in found.items()})
         for (title, name), found in results.items()
     ]
 

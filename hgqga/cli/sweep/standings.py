@@ -5,12 +5,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
-
 from hgqga.cli.sweep.outcomes import Outcome, Runs
 from hgqga.studies import rechecks, statistics
 from hgqga.studies.statistics import MIXED, Lead, Sample
-from hgqga.tables import Table, p_value, with_failures
+from hgqga.tables import Table, p_value
 
 METHOD = (
     "The best setting has the best mean of its runs or, over several problems, the best mean rank. "
@@ -19,6 +17,7 @@ METHOD = (
 )
 # Values under different choices of these cannot be compared.
 _OF_A_PROBLEM = ("name", "function", "command", "maximize", "data", "instance", "suite", "number")
+_OF_ITS_ANSWERS = ("problem.value", "problem.constraints", "problem.limits")  # and keys below them
 _NO_SETTINGS = ("problem", *(f"problem.{key}" for key in _OF_A_PROBLEM), "seed", "task")
 _FEW_RUNS = 10
 _UNLIKE = (
@@ -31,7 +30,7 @@ Labels = tuple[str, ...]  # a setting: its value of each key
 
 def setting_keys(swept: Sequence[str]) -> list[str]:
     """The swept keys that make a setting. `problem.dimensions` alone is worth a curve."""
-    keys = [key for key in swept if key not in _NO_SETTINGS]
+    keys = [key for key in swept if key not in _NO_SETTINGS and not key.startswith(_OF_ITS_ANSWERS)]
     return [key for key in keys if key != "problem.dimensions" or len(keys) == 1]
 
 
@@ -73,8 +72,7 @@ class Field:
     def pooled(self, setting: Labels, runs: Mapping[str, int | None]) -> Sample:
         """A setting's first so many runs with each seed, or all of them."""
         parts = [self.jobs[setting][seed].sample for seed in runs]
-        values = np.concatenate([p.values[:n] for p, n in zip(parts, runs.values(), strict=True)])
-        return Sample(values, self.maximize, max(part.scale for part in parts))
+        return statistics.pooled(parts, list(runs.values()))
 
 
 class Standings:
@@ -140,7 +138,7 @@ class Standings:
             [
                 field.title,
                 self._overrides(lead.best),
-                with_failures(own.mean, own.failed),
+                own.with_failures(own.mean),
                 lead.in_short(),
             ]
             for field, lead in self.leads.items()

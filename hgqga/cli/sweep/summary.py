@@ -17,6 +17,7 @@ from hgqga.tables import Table
 
 _FILE_ONLY = ("x", "error", "folder", "q1", "q3")  # too wide for a terminal
 _OF_EVERY_JOB = ("status", "seed", "runs", "fun", "mean", "nfev", "x", "error")
+_COUNTS = ("failed", "infeasible")  # of runs
 
 
 def conclude(folder: Path, entries: Sequence[ListedJob], report: bool | None) -> None:
@@ -49,7 +50,7 @@ def _record(job: Outcome) -> dict[str, Any]:
 
 def _described(sample: Sample) -> dict[str, Any]:
     found = {"mean": sample.mean, "median": sample.median}
-    found |= {"failed": sample.failed} if sample.failed else {}
+    found |= {key: count for key in _COUNTS if (count := getattr(sample, key))}
     return {**found, "spread": sample.sd, "q1": sample.quantile(0.25), "q3": sample.quantile(0.75)}
 
 
@@ -71,9 +72,10 @@ def _table(records: Sequence[dict[str, Any]]) -> Table:
     if "spread" not in header and "fun" in header:  # one run is its own mean
         header = [key for key in header if key not in ("mean", "median")]
     header.sort(key=lambda key: key == "nfev")
-    if "failed" in header and "median" in header:  # whichever job first had a failed run
-        header.remove("failed")
-        header.insert(header.index("median") + 1, "failed")
+    for key in _COUNTS[::-1]:  # whichever job first had such a run
+        if key in header and "median" in header:
+            header.remove(key)
+            header.insert(header.index("median") + 1, key)
     rows = [[record.get(key) for key in header] for record in records]
     return Table("Sweep", header, rows)
 

@@ -10,6 +10,7 @@ from hgqga.reports.page import Picture, Section, settings_section, write_report
 from hgqga.reports.run.bits import plot_bits
 from hgqga.reports.run.convergence import plot_convergence
 from hgqga.reports.run.granules import plot_granules
+from hgqga.reports.run.outputs import plot_outputs
 from hgqga.running.result import Result, detached
 from hgqga.studies.qubits import BitCourse
 from hgqga.tables import Table
@@ -24,10 +25,13 @@ def write_run_report(
     course: BitCourse | None,
     lead: str,
     facts: Mapping[str, str],
-    tables: Sequence[Table],
+    tables: tuple[Sequence[Table], Sequence[Table]],
     provenance: Mapping[str, Any],
 ) -> None:
-    """A user's own function is never evaluated again, so only a built-in one gets its curve."""
+    """`tables` go before and after the plots.
+
+    A user's own function is never evaluated again, so only a built-in one gets its curve.
+    """
     result = detached(result)
     function = problem.function if problem.built_in else None
     granules = partial(plot_granules, result, function, vectorized=True)
@@ -36,10 +40,10 @@ def write_run_report(
     if course is not None:  # a bit string has no granules to speak of
         bits = Picture("bits", partial(plot_bits, course, result.x))
         search = Section("The search, bit by bit", _OF_QUBITS * course.of_qubits, [bits])
-    sections = [
-        search,
-        Section("Convergence", pictures=[Picture("convergence", convergence)]),
-        Section(tables=tables),
-        settings_section(**provenance),
-    ]
+    plots = [search, Section("Convergence", pictures=[Picture("convergence", convergence)])]
+    if result.history.outputs:
+        outputs = Picture("outputs", partial(plot_outputs, result))
+        plots.append(Section("Outputs", pictures=[outputs]))
+    before, after = (Section(tables=each) for each in tables)
+    sections = [before, *plots * bool(result.nfev), after, settings_section(**provenance)]
     write_report(folder, problem.name, lead, sections, facts)

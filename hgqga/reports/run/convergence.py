@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import offset_copy
 
 from hgqga import checks
@@ -18,17 +17,18 @@ from hgqga.reports.style import (
     BEST,
     FAINT,
     INK,
-    POINTS,
     SMALL,
-    dots,
+    count_evaluations,
     drawable,
     dress,
+    evaluations,
     legend,
     logarithmic_ticks,
     new_figure,
 )
 from hgqga.running.result import Result
 from hgqga.studies.progress import Curve, convergence
+from hgqga.studies.statistics import feasible_values
 
 _FLOOR = 1e-16  # a logarithmic axis has no zero
 _MOST_LINES = 30  # with more levels, only those with a label get a line
@@ -40,8 +40,9 @@ def plot_convergence(
 ) -> Figure:
     """Draw every value and the best so far. With the `optimum`, draw their distance from it.
 
-    Under noise the best so far is mere luck, so the values stand beside the run's estimate.
-    Of many runs, or of a mapping from names to many, it draws the median and the quartiles.
+    Only a feasible point can be the best. Under noise the best so far is mere luck, so the values
+    stand beside the run's estimate. Of many runs, or of a mapping from names to many, it draws the
+    median and the quartiles.
     """
     if not isinstance(result, Result):
         named = result if isinstance(result, Mapping) else {"median and quartiles": result}
@@ -52,8 +53,7 @@ def plot_convergence(
         _best_so_far(axes, result, optimum)
     else:
         _estimate(axes, result, result.fun_error, optimum)
-    axes.xaxis.set_major_locator(MaxNLocator(9, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
-    axes.set_xlim(0.5 - 0.02 * result.nfev, 0.5 + 1.02 * max(1, result.nfev))
+    count_evaluations(axes, result.nfev)
     legend(figure)
     _mark_levels(figure, axes, result)
     return figure
@@ -65,24 +65,25 @@ def _curve(given: Result | Iterable[Result]) -> Curve:
         raise checks.BadType(f"plot_convergence takes results, got {checks.shown(given)}")
     values = np.full((len(runs), max(1, *(run.nfev for run in runs))), np.nan)
     for row, run in zip(values, runs, strict=True):
-        row[: run.nfev] = run.history.fun
+        row[: run.nfev] = feasible_values(run.history.fun, run.history.maxcv)
     return convergence(values, runs[0].settings["maximize"])
 
 
-def _values(axes: Axes, values: Floats) -> None:
-    dots(
-        axes, np.arange(len(values)) + 1, values, s=14, c=POINTS, alpha=0.6, lw=0, label="evaluated"
-    )
+def _values(axes: Axes, values: Floats, maxcv: Floats) -> None:
+    evaluations(axes, np.arange(len(values)) + 1, values, maxcv, s=14, alpha=0.6, lw=0)
 
 
 def _best_so_far(axes: Axes, result: Result, optimum: float | None) -> None:
     values, answer = drawable(result.history.fun), drawable([result.fun])
-    best = (np.fmax if result.settings["maximize"] else np.fmin).accumulate(values)
+    maxcv, better = result.history.maxcv, np.fmax if result.settings["maximize"] else np.fmin
+    best = better.accumulate(feasible_values(values, maxcv))
     if optimum is not None:
         floor = _FLOOR * max(1, abs(optimum))
         values, best, answer = (np.maximum(abs(v - optimum), floor) for v in (values, best, answer))
-    _values(axes, values)
-    axes.step(np.arange(len(best)) + 1, best, where="post", c=BEST, lw=1.8, label="best so far")
+    _values(axes, values, maxcv)
+    label = "best feasible so far" if maxcv.any() else "best so far"
+    if np.isfinite(best).any():
+        axes.step(np.arange(len(best)) + 1, best, where="post", c=BEST, lw=1.8, label=label)
     if from_prior(result) and np.isfinite(answer[0]):
         _across(axes, answer[0], c=INK, ls="--", label="answer, from the earlier evaluations")
     if optimum is not None and np.isfinite([*values, *answer]).any():
@@ -92,7 +93,7 @@ def _best_so_far(axes: Axes, result: Result, optimum: float | None) -> None:
 
 
 def _estimate(axes: Axes, result: Result, error: float, optimum: float | None) -> None:
-    _values(axes, drawable(result.history.fun))
+    _values(axes, drawable(result.history.fun), result.history.maxcv)
     fun, reach = drawable([result.fun, 2 * error])
     if math.isfinite(fun):
         _across(axes, fun, c=BEST, label="estimate at the answer")

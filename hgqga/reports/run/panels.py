@@ -19,18 +19,22 @@ from hgqga.reports.style import (
     FAINT,
     GRANULE,
     INK,
-    POINTS,
     SMALL,
+    abridged,
+    count_evaluations,
+    crosses,
     dots,
-    drawable,
     dress,
+    evaluations,
     legend,
     logarithmic_ticks,
     new_figure,
+    widest,
 )
 from hgqga.running.result import Result
 
 _MOST_VARIABLES = 8
+_MOST_CHOICES, _LONGEST_CHOICE = 12, 20  # labels on an axis, and letters in one
 _CURVE_POINTS, _CONTOUR_POINTS = 400, 100
 _STEPS = [1, 2, 2.5, 5, 10]  # between ticks
 _DOTS: dict[str, Any] = {"label": "evaluated", "zorder": 4, "clip_on": False}
@@ -47,15 +51,16 @@ def curves(views: list[View], variables: list[Variable], surface: Surface | None
     for view, axes in zip(views, panels, strict=True):
         if surface is not None:
             points = grid(view, variables, _CURVE_POINTS)
-            axes.plot(variable.of(points), surface(points), c=INK, lw=1.3, label="function")
+            line: dict[str, Any] = {"marker": "_", "ms": 22, "ls": ""} if variable.choices else {}
+            axes.plot(variable.of(points), surface(points), c=INK, lw=1.3, label="function", **line)
         for marks, style in [
-            (_evaluated(view), _DOTS | {"s": 36, "c": POINTS, "ec": "white"}),
+            (Marks.of(view.level), _DOTS | {"s": 36, "ec": "white"}),
             (view.loose, _LOOSE | {"s": 22, "c": FAINT, "ec": "white"}),
-            (view.best, _STAR),
-            (view.answer, _ANSWER),
         ]:
             if len(marks.x):
-                dots(axes, variable.of(marks.x), marks.fun, **style)
+                evaluations(axes, variable.of(marks.x), marks.fun, marks.maxcv, **style)
+        for marks, style in _highlights(view):
+            dots(axes, variable.of(marks.x), marks.fun, **style)
         axes.update_datalim([(edge, 0) for edge in variable.of(view.box.T)], updatey=False)
         axes.margins(x=0, y=0.15)
         axes.yaxis.set_major_locator(MaxNLocator(4, steps=_STEPS))
@@ -88,12 +93,11 @@ def contours(views: list[View], variables: list[Variable], surface: Surface | No
     figure = new_figure(max(6.5, 3.9 * columns), 0.4 + 3.4 * rows)
     panels = [figure.add_subplot(rows, columns, place + 1) for place in range(len(views))]
     for view, axes in zip(views, panels, strict=True):
-        shades = _map(axes, view, variables, surface)
-        bar = figure.colorbar(shades, ax=axes, ticks=MaxNLocator(5, steps=_STEPS))
-        bar.ax.tick_params(labelsize=SMALL)
-        for marks, style in (view.best, _STAR), (view.answer, _ANSWER):
-            if len(marks.x):
-                dots(axes, across.of(marks.x), up.of(marks.x), **style)
+        if (shades := _map(axes, view, variables, surface)) is not None:
+            bar = figure.colorbar(shades, ax=axes, ticks=MaxNLocator(5, steps=_STEPS))
+            bar.ax.tick_params(labelsize=SMALL)
+        for marks, style in _highlights(view):
+            dots(axes, across.of(marks.x), up.of(marks.x), **style)
         axes.update_datalim(np.column_stack([across.of(view.box.T), up.of(view.box.T)]))
         axes.autoscale_view()
         axes.xaxis.set_major_locator(MaxNLocator(3))
@@ -112,15 +116,24 @@ def contours(views: list[View], variables: list[Variable], surface: Surface | No
 
 
 def _map(axes: Axes, view: View, variables: list[Variable], surface: Surface | None) -> Any:
-    """Draw the points, on the function's contours or else coloured. Returns what has colours."""
+    """Draw the points, on the function's contours or else coloured. Returns any colours."""
     across, up = variables
-    shades, scale = None, Normalize()
-    groups = [(_evaluated(view), _DOTS), *[(view.loose, _LOOSE)] * bool(len(view.loose.x))]
+    shades: Any = None
+    scale, groups = Normalize(), []
+    for marks, style in (Marks.of(view.level), _DOTS), (view.loose, _LOOSE):
+        infeasible = marks[marks.maxcv > 0]
+        crosses(axes, across.of(infeasible.x), up.of(infeasible.x), 26)
+        if len(infeasible.x) < len(marks.x):
+            groups.append((marks[marks.maxcv == 0], style))
     if surface is not None:
         points = grid(view, variables, _CONTOUR_POINTS)
         values = surface(points.reshape(-1, points.shape[-1])).reshape(points.shape[:-1])
-        shades = axes.contourf(across.of(points), up.of(points), values, 14, cmap="Blues_r")
-    else:
+        x, y = across.of(points), up.of(points)
+        if np.isfinite(values).any() and (across.choices or up.choices):  # nothing lies between
+            shades = axes.pcolormesh(x, y, values, cmap="Blues_r", rasterized=True)
+        elif np.isfinite(values).any():
+            shades = axes.contourf(x, y, values, 14, cmap="Blues_r")
+    elif groups:
         scale.autoscale(np.ma.masked_invalid(np.concatenate([marks.fun for marks, _ in groups])))
     for marks, style in groups:
         x, y = across.of(marks.x), up.of(marks.x)
@@ -136,24 +149,24 @@ def _map(axes: Axes, view: View, variables: list[Variable], surface: Surface | N
 def courses(result: Result, variables: list[Variable]) -> Figure:
     """Each variable against the evaluations, within the band of its granule."""
     shown, generations = variables[:_MOST_VARIABLES], result.generations
-    figure = new_figure(8.5, 1.2 + 1.15 * len(shown))
-    panels = figure.subplots(len(shown), squeeze=False)[:, 0]
+    heights = [max(1.15, 0.2 * min(len(each.choices or ()), _MOST_CHOICES)) for each in shown]
+    figure = new_figure(8.5, 1.2 + sum(heights))
+    panels = figure.subplots(len(shown), squeeze=False, height_ratios=heights)[:, 0]
     ends = np.ravel(spans(result))
     granules = np.reshape([each.granule.T for each in generations], (-1, 2, len(result.x)))
     for axes, variable in zip(panels, shown, strict=True):
-        if generations:
+        if generations and not variable.choices:  # which have no order
             edges = variable.of(granules).repeat(2, axis=0).T
             axes.fill_between(ends, *edges, color=GRANULE, alpha=0.35, label="granule")
         course = variable.of(result.history.x)
-        dots(axes, np.arange(result.nfev) + 1, course, s=10, c=POINTS, **_DOTS)
+        evaluations(axes, np.arange(result.nfev) + 1, course, result.history.maxcv, s=10, **_DOTS)
         if np.isfinite(answer := float(variable.of(result.x))):
             axes.axhline(answer, c=BEST, lw=0.8, label="answer")
         axes.update_datalim(
             [(0, edge) for edge in variable.of(np.transpose(result.settings["bounds"]))]
         )
         axes.autoscale_view()
-        axes.set_xlim(0.5 - 0.02 * result.nfev, 0.5 + 1.02 * max(1, result.nfev))
-        axes.xaxis.set_major_locator(MaxNLocator(8, steps=_STEPS, integer=True, min_n_ticks=1))
+        count_evaluations(axes, result.nfev)
         axes.yaxis.set_major_locator(MaxNLocator(3, steps=_STEPS))
         _scale(axes, "y", variable, 4)
         if axes is not panels[-1]:
@@ -166,15 +179,35 @@ def courses(result: Result, variables: list[Variable]) -> Figure:
     return figure
 
 
-def _evaluated(view: View) -> Marks:
-    return Marks(view.level.x, drawable(view.level.fun))
+def _highlights(view: View) -> list[tuple[Marks, dict[str, Any]]]:
+    """The level's best point and the answer, each hollow if it is infeasible."""
+    hollow = {"c": "white", "ec": BEST, "label": "least violating"}
+    pairs = (view.best, _STAR), (view.answer, _ANSWER)
+    return [
+        (own, style | hollow if own.maxcv.any() else style) for own, style in pairs if len(own.x)
+    ]
 
 
 def _scale(axes: Axes, name: str, variable: Variable, most_ticks: int) -> None:
-    """Give a finished panel's "x" or "y" axis the variable's scale."""
+    """Give a finished panel's "x" or "y" axis the variable's scale, or its choices."""
     if variable.log:
         axes.set(**{f"{name}scale": "log"})
         logarithmic_ticks(getattr(axes, f"{name}axis"), most_ticks)
+    if variable.choices:
+        _name_choices(axes, name, [*variable.choices.values()])
+
+
+def _name_choices(axes: Axes, name: str, choices: list[str]) -> None:
+    """Label the choices that the panel's data reach, or some of them if they are many."""
+    axis = getattr(axes, f"{name}axis")
+    low, high = np.clip(axis.get_data_interval(), 0, len(choices) - 1)
+    first, last = math.ceil(low), math.floor(high)
+    places = range(first, last + 1, 1 + (last - first) // _MOST_CHOICES)
+    labels = [abridged(choices[place], _LONGEST_CHOICE) for place in places]
+    crowded = name == "x" and len(labels) * widest(labels) > axes.bbox.width / axes.figure.dpi
+    turn = {"rotation": 30, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+    axis.set_ticks(places, labels, parse_math=False, **turn)
+    axes.set(**{f"{name}lim": (first - 0.5, last + 0.5)})
 
 
 def _plain_ticks(axes: Axes) -> None:

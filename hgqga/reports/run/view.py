@@ -1,14 +1,17 @@
 """What the pictures of granules look at: a variable, and a level among its neighbours."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from hgqga.arrays import Floats
+from hgqga.arrays import Floats, Mask
+from hgqga.problems.grids import Choices
+from hgqga.problems.space import Space
 from hgqga.reports.style import LARGEST, drawable
-from hgqga.running.result import LevelSummary, Result
+from hgqga.running.result import History, LevelSummary, Result
+from hgqga.tables import point
 
 Surface = Callable[[Floats], Floats]  # the function's values at points of shape (S, d)
 
@@ -17,17 +20,25 @@ _MOST_DECADES = 50  # matplotlib puts ticks well beyond the ends of a logarithmi
 
 @dataclass(frozen=True)
 class Variable:
-    """One axis of a picture. What is too extreme to draw is scaled, or shown as its `exponents`."""
+    """One axis of a picture. What is too extreme to draw is scaled, or shown as its `exponents`.
+
+    `choices` has each one's label by its coordinate, in rising order. They lie at 0, 1, and so on.
+    """
 
     index: int
     label: str
     log: bool = False
     scale: float = 1.0
     exponents: bool = False
+    choices: Mapping[float, str] | None = None
 
     @classmethod
-    def on(cls, index: int, name: str, bounds: Floats, log: bool) -> "Variable":
-        """The axis for a variable with these bounds."""
+    def on(cls, space: Space, index: int) -> "Variable":
+        """The axis for one of a space's variables."""
+        name, bounds, log = space.names[index], space.bounds[index], bool(space.log[index])
+        if isinstance(grid := space.grids.get(index), Choices):
+            labels = {x: point([grid.value(x)]) for x in sorted(grid.coordinates.tolist())}
+            return cls(index, name, choices=labels)
         if log and np.abs(np.log10(bounds)).max() > _MOST_DECADES:
             return cls(index, f"log10 of {name}", exponents=True)
         largest = float(np.abs(bounds).max())
@@ -39,6 +50,8 @@ class Variable:
     def of(self, points: Floats) -> Floats:
         """The points' coordinates on this axis."""
         values = points[..., self.index]
+        if self.choices:
+            return np.asarray(np.interp(values, list(self.choices), range(len(self.choices))))
         return np.log10(values) if self.exponents else values / self.scale
 
     def edges(self, level: LevelSummary) -> Floats:
@@ -46,8 +59,10 @@ class Variable:
         return self.of(level.granule.T)
 
     def across(self, box: Floats, count: int) -> Floats:
-        """Values from edge to edge of a box, evenly spaced on this axis."""
+        """Values from edge to edge of a box, evenly spaced on this axis, or the choices in it."""
         low, high = box[self.index]
+        if self.choices:
+            return np.array([x for x in self.choices if low <= x <= high])
         if self.log or self.exponents:
             with np.errstate(over="ignore"):
                 values = np.exp(np.linspace(np.log(low), np.log(high), count))
@@ -58,15 +73,23 @@ class Variable:
 
 @dataclass(frozen=True, eq=False)
 class Marks:
-    """Points that are drawn alike: `x` is (k, d) and `fun` is (k,)."""
+    """Points that are drawn alike: `x` is (k, d), and `fun` and `maxcv` are (k,)."""
 
     x: Floats
     fun: Floats
+    maxcv: Floats
+
+    @classmethod
+    def of(cls, points: History | LevelSummary) -> "Marks":
+        """All the points of a history or a level."""
+        return cls(points.x, drawable(points.fun), points.maxcv)
+
+    def __getitem__(self, index: Mask | list[int]) -> "Marks":
+        return Marks(self.x[index], self.fun[index], self.maxcv[index])
 
     def within(self, box: Floats) -> "Marks":
         """Those in a box of shape (d, 2)."""
-        inside = ((box[:, 0] <= self.x) & (self.x <= box[:, 1])).all(axis=1)
-        return Marks(self.x[inside], self.fun[inside])
+        return self[np.asarray(((box[:, 0] <= self.x) & (self.x <= box[:, 1])).all(axis=1))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,18 +109,17 @@ def views(result: Result, levels: Sequence[LevelSummary]) -> list[View]:
     alone = np.ones(result.nfev, bool)
     for generation in result.generations:
         alone[generation.evaluation] = False
-    loose = Marks(history.x[alone], drawable(history.fun[alone]))
+    loose = Marks.of(history)[alone]
     apart = noisy or all(level.fun[level.best] != result.fun for level in levels)
     shown = np.array([apart and not np.isnan(result.fun)])
-    answer = Marks(result.x[None][shown], drawable([result.fun])[shown])
+    answer = Marks(result.x[None], drawable([result.fun]), np.array([result.maxcv]))[shown]
     found = []
     for level in levels:
         box = level.granule
         if level is levels[0]:
             corners = np.vstack([box.T, loose.x, answer.x])
             box = np.column_stack([corners.min(axis=0), corners.max(axis=0)])
-        star = [] if noisy else [level.best]
-        best = Marks(level.x[star], drawable(level.fun[star]))
+        best = Marks.of(level)[[] if noisy else [level.best]]
         found.append(View(level, box, best, loose.within(box), answer.within(box)))
     return found
 

@@ -27,6 +27,7 @@ _ECDF = (
     "ten evaluations to the optimum, or the best value that any run found. ecdf.csv has the "
     "numbers."
 )
+_FEASIBLE = " Only feasible points count, and a line begins once half of the runs have one."
 _NOISY = "Problems with noise have no curves, since their best value so far is a lucky draw."
 
 
@@ -39,9 +40,10 @@ def write_study_report(folder: Path, findings: Findings, provenance: Mapping[str
             Picture(name, partial(plot_boxes, problem.name, contest.samples, contest.best))
         )
         if contest.curves and not contest.rechecks:
-            optimum = None if problem.space.whole.all() else problem.optimum
+            optimum = None if problem.space.is_discrete else problem.optimum
             plot = partial(plot_curves, problem.name, contest.curves, optimum)
             curves.append(Picture(f"convergence-{name}", plot))
+    has_limits = any(contest.problem.limits for contest in findings.contests)
     friedman = findings.summary.get("friedman")
     plots = [
         Section(
@@ -52,7 +54,7 @@ def write_study_report(folder: Path, findings: Findings, provenance: Mapping[str
             _ECDF,
             [Picture("ecdf", partial(plot_ecdf, findings.ecdf))] if findings.ecdf else [],
         ),
-        Section("Convergence", _CURVES, curves),
+        Section("Convergence", _CURVES + _FEASIBLE * has_limits, curves),
         Section("Box plots", _BOXES, boxes),
         errors_section(findings.errors),
     ]

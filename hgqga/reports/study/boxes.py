@@ -7,7 +7,6 @@ from matplotlib.figure import Figure
 
 from hgqga.reports.style import BEST, INK, boxes, drawable, dress, new_figure, widest
 from hgqga.studies.statistics import Sample
-from hgqga.tables import with_failures
 
 _FEW = 8  # boxes whose labels may fit side by side
 _NARROW, _WIDE, _MARGINS = 5.4, 8.5, 1.3  # inches
@@ -18,7 +17,7 @@ _LINE = 0.25  # inches, for each line of a label
 def plot_boxes(title: str, samples: Mapping[str, Sample], winner: str) -> Figure:
     """One box for each sample, with its median as a line, its mean as a dot, the winner in red."""
     many = len(samples) > _FEW
-    labels = [with_failures(_wrapped(label), own.failed) for label, own in samples.items()]
+    labels = [own.with_failures(_wrapped(label)) for label, own in samples.items()]
     length, thickness = widest(labels), _LINE * max(label.count("\n") + 1 for label in labels)
     side_by_side = _MARGINS + len(labels) * (length + 0.15)
     upright = many or side_by_side > 1.3 * _WIDE

@@ -48,7 +48,7 @@ def _sections(
     if not panels:
         return []
     width = _NARROW if len(panels) > 1 and _fit_side_by_side(keys) else _WIDE
-    has_runs = any(len(runs) > 1 for panel in panels for runs in panel.samples.values())
+    has_runs = any(panel.has_runs for panel in panels)
     more = f" The first {_MOST_PANELS} of {len(panels)} panels." * (len(panels) > _MOST_PANELS)
     sections = []
     for kind, plot, about, about_runs in _views(keys, max(len(each.samples) for each in panels)):

@@ -8,13 +8,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from hgqga.arrays import Floats
 from hgqga.reports.style import finite, logarithmic_ticks
-from hgqga.studies.statistics import Sample
+from hgqga.studies.statistics import Sample, pooled
 
 Setting = tuple[int, ...]  # for each key, the place of its value
 
 _WIDE_RATIO = 30  # of the distances from the optimum that a linear scale still tells apart
+_NO_RUNS = Sample(np.empty(0))
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Panel:
 
     title: str
     quantity: str
-    samples: Mapping[Setting, Floats]
+    samples: Mapping[Setting, Sample]
     maximize: bool = False
     optimum: float | None = None
     best: Setting | None = None
@@ -46,7 +46,7 @@ class Panel:
         if self.optimum is None:
             return None
         sign, scale = -1 if self.maximize else 1, max(1, abs(self.optimum))
-        gaps = [sign * (runs - self.optimum) for runs in map(finite, self.samples.values())]
+        gaps = [sign * (finite(runs.values) - self.optimum) for runs in self.samples.values()]
         every = np.concatenate(gaps)
         # Noise can take a value past the optimum, and whole numbers reach it exactly.
         if not len(every) or every.min() < -1e-9 * scale or (every % 1 == 0).all():
@@ -56,6 +56,11 @@ class Panel:
         averages = np.array([[runs.mean(), np.median(runs)] for runs in gaps])
         compared = averages if len(gaps) > 1 else gaps[0]
         return floor if (compared.max(axis=0) > _WIDE_RATIO * compared.min(axis=0)).any() else None
+
+    @property
+    def has_runs(self) -> bool:
+        """Whether any setting has more than one value."""
+        return any(len(runs.values) > 1 for runs in self.samples.values())
 
     @property
     def label(self) -> str:
@@ -69,10 +74,11 @@ class Panel:
 
     def drawn(self, *settings: Setting) -> Sample:
         """The values or distances of these settings' runs, the failed ones too."""
-        values = np.concatenate([[], *(self.samples.get(setting, []) for setting in settings)])
+        runs = pooled([self.samples.get(each, _NO_RUNS) for each in settings] or [_NO_RUNS])
+        values = runs.found
         if self.floor is not None and self.optimum is not None:
             values = np.maximum(np.abs(values - self.optimum), self.floor)
-        return Sample(values, self.higher_is_better)
+        return Sample(values, self.higher_is_better, maxcv=runs.maxcv)
 
     def scale(self, axes: Axes, name: str) -> None:
         """Give a finished plot's "x" or "y" axis, which shows the values, its scale and ticks."""

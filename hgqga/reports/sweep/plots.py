@@ -16,6 +16,7 @@ from hgqga.reports.style import (
     FAINT,
     INK,
     POINTS,
+    abridged,
     boxes,
     drawable,
     dress,
@@ -26,7 +27,6 @@ from hgqga.reports.style import (
 )
 from hgqga.reports.sweep.panel import Key, Panel, Setting
 from hgqga.studies.statistics import Sample
-from hgqga.tables import with_failures
 
 MOST_BOXES = 20
 _MOST_TICKS = 12
@@ -103,7 +103,7 @@ def plot_heat_map(panel: Panel, keys: Sequence[Key], width: float) -> Figure:
         )
     if down.numbers is None:
         axes.invert_yaxis()
-    named = f"mean {panel.label}" if max(map(len, panel.samples.values())) > 1 else panel.label
+    named = f"mean {panel.label}" if panel.has_runs else panel.label
     title = panel.title if panel.title == named else f"{_short(panel.title)}: {named}"
     dress(axes, across.name, down.name, title)
     return figure
@@ -140,9 +140,9 @@ def _draw_curve(
     means = [_mean(runs) for runs in samples]
     axes.plot(x, means, "o-", c=INK, ms=4, lw=1.4, label="mean", zorder=3)
     for place, runs in zip(x, samples, strict=True):
-        if runs.failed:
+        if counts := runs.with_failures("").strip(" ()").replace(", ", "\n"):
             top = {"transform": axes.get_xaxis_transform(), "ha": "center", "size": 9, "c": BEST}
-            axes.text(place, 1, f"{runs.failed} failed", **top)  # type: ignore[arg-type]
+            axes.text(place, 1, counts, **top)  # type: ignore[arg-type]
     if any(len(runs.values) > 1 for runs in samples):
         axes.plot(x, median, ".--", c=POINTS, lw=1.4, label="median")
         axes.fill_between(x, q1, q3, color=POINTS, alpha=0.25, lw=0, label="50% of runs")
@@ -186,7 +186,7 @@ def _draw_boxes(
         axes.plot(_mean(runs), place, "o", c=colour, ms=6, mec="white", mew=0.6, zorder=4)
         if not len(finite(runs.values)):
             axes.text(0.01, place, "no result", transform=axes.get_yaxis_transform(), c=FAINT)
-    labels = [with_failures(label, own.failed) for label, own in zip(labels, samples, strict=True)]
+    labels = [own.with_failures(label) for label, own in zip(labels, samples, strict=True)]
     axes.set_yticks(range(len(labels)), labels, parse_math=False)
     if best is not None:
         axes.get_yticklabels()[best].set(color=BEST)
@@ -221,6 +221,4 @@ def _label(keys: Sequence[Key], setting: Setting) -> str:
 
 
 def _short(label: str) -> str:
-    label = re.sub(r"\*?\bpi\b(?=/\d)", "π", label)
-    half = _LONGEST_LABEL // 2
-    return label if len(label) <= _LONGEST_LABEL else f"{label[: half - 1]}…{label[-half:]}"
+    return abridged(re.sub(r"\*?\bpi\b(?=/\d)", "π", label), _LONGEST_LABEL)

@@ -196,12 +196,9 @@ def _reference(noise: Noise) -> str:
 
 def _measures(results: Results) -> Floats:
     """For each run: its least, median and greatest value, and how many distinct points it saw."""
-    return np.array(
-        [
-            [
-                *np.quantile(rankable(r.history.fun), [0, 0.5, 1], method="lower"),
-                len(np.unique(r.history.x, axis=0)),
-            ]
-            for r in results
-        ]
-    )
+    measures = []
+    for history in (result.history for result in results):
+        values = rankable(history.fun if len(history.fun) else [np.nan])  # constraints may bar all
+        distinct = len(np.unique(history.x, axis=0))
+        measures.append([*np.quantile(values, [0, 0.5, 1], method="lower"), distinct])
+    return np.array(measures)
