@@ -11,9 +11,10 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 run: $(VENV)/.product
 	$(BIN)/hgqga $(ARGS)
 
-# The tests fill every core, so a library's own threads would only spin.
+# The tests fill every core, so a library's own threads would only spin. -r gives reasons to skip.
 test: $(VENV)/.tools
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -rfEs --numprocesses auto --maxprocesses 4 \
+		--dist worksteal $(ARGS)
 
 # As root, with Debian's slurm-wlm and munge. It starts a Slurm of its own, and stops it.
 slurm: $(VENV)/.tools
