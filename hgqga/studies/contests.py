@@ -18,7 +18,7 @@ from hgqga.running.result import Results
 from hgqga.running.runner import Runner
 from hgqga.studies.progress import EARLY, Curve, Improvements, convergence, improvements
 from hgqga.studies.rechecks import Recheck, recheck
-from hgqga.studies.statistics import Sample, feasible_values, mean, scale_of
+from hgqga.studies.statistics import Sample, feasible_values, mean_costs, scale_of
 from hgqga.studies.trial import Trial
 
 TOLERANCES = {f"{limit:.0e}": limit for limit in (1e-4, 1e-6)}  # of the distance from an optimum
@@ -136,7 +136,7 @@ class Contest:
     @cached_property
     def best(self) -> str:
         """The contender with the best mean, the first of equals. Whether it wins takes a test."""
-        return min(self.samples, key=lambda label: mean(self.samples[label].costs))
+        return list(self.samples)[mean_costs([*self.samples.values()]).argmin()]
 
     def describe(self, label: str) -> dict[str, Any]:
         """A contender's runs in a few numbers, and how near they came to a known optimum."""

@@ -21,6 +21,7 @@ from hgqga.tables import p_value, with_failures
 ALPHA = 0.05
 BETTER, WORSE, TIE, MIXED = "better", "worse", "tie", "mixed"
 _ROUNDING = 1e-12  # a relative error
+_WORST = sys.float_info.max  # the cost of a run without a usable answer
 
 Label = TypeVar("Label", bound=Hashable)
 
@@ -62,7 +63,7 @@ def feasible_values(values: Floats, maxcv: Floats | None) -> Floats:
 
 def rankable(costs: ArrayLike) -> Floats:
     """Costs with NaN and infinity as the worst finite value."""
-    return np.nan_to_num(np.array(costs, np.float64), nan=sys.float_info.max)
+    return np.nan_to_num(np.array(costs, np.float64), nan=_WORST)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +96,7 @@ class Sample:
     @property
     def failed(self) -> int:
         """How many of the others found no finite value."""
-        return int(np.count_nonzero(self.costs == sys.float_info.max)) - self.infeasible
+        return int(np.count_nonzero(self.costs == _WORST)) - self.infeasible
 
     def with_failures(self, figure: Any) -> Any:
         """A figure of these runs, with those two counts beside it unless they are 0."""
@@ -152,9 +153,26 @@ def _tied_runs(first: Sample, second: Sample) -> Floats:
     return _tied(np.concatenate([first.costs, second.costs]), max(first.scale, second.scale))
 
 
+def mean_costs(samples: Sequence[Sample]) -> Floats:
+    """The mean costs of samples on one problem, where a failed or infeasible run outweighs all.
+
+    So those with the least share of such runs would tie, and count by their other runs.
+
+    >>> mean_costs([Sample(np.array([np.nan, 1, 3])), Sample(np.array([np.nan, 2, 4]))]).tolist()
+    [2.0, 3.0]
+    """
+    shares = [np.mean(sample.costs == _WORST) for sample in samples]
+    fewest = min(shares)
+    counted = [
+        sample.costs[sample.costs < _WORST] if share == fewest < 1 else sample.costs
+        for sample, share in zip(samples, shares, strict=True)
+    ]
+    return rankable([mean(costs) for costs in counted])
+
+
 def tied_means(samples: Sequence[Sample]) -> Floats:
-    """The mean costs of samples on one problem."""
-    return _tied(rankable([mean(s.costs) for s in samples]), max(s.scale for s in samples))
+    """The same, with those that only rounding parts made equal."""
+    return _tied(mean_costs(samples), max(sample.scale for sample in samples))
 
 
 def tied_medians(samples: Sequence[Sample]) -> Floats:

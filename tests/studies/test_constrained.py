@@ -9,6 +9,7 @@ import pytest
 from scipy.optimize import LinearConstraint
 
 import hgqga
+from hgqga.studies.statistics import Sample, lead
 
 
 class Stay(hgqga.Algorithm):
@@ -48,6 +49,18 @@ def test_an_infeasible_answer_never_wins_by_its_value(tmp_path):
         assert {row[column] for row in own} == {expected}
     tuned = hgqga.tune(Stay(), {"at": [0.1, 0.9, 0.5]}, RAMP, **SMALL).summary["problems"]["ramp"]
     assert "at=0.5" in tuned["overrides"]
+
+
+def test_fewer_infeasible_runs_come_first_and_then_the_other_runs_decide():
+    def sample(least, infeasible):
+        return Sample(least + np.linspace(0, 1, 20), maxcv=1.0 * (np.arange(20) < infeasible))
+
+    found = lead([{"high": sample(5, 1), "low": sample(2, 1), "risky": sample(0, 2)}])
+    assert (found.best, found.others("better"), found.others("mixed")) == (
+        "low",
+        ["high"],
+        ["risky"],
+    )
 
 
 def test_rechecks_judge_the_limits_too():

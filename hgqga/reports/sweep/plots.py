@@ -148,7 +148,8 @@ def _draw_curve(
         axes.fill_between(x, q1, q3, color=POINTS, alpha=0.25, lw=0, label="50% of runs")
         axes.fill_between(x, low, high, color=POINTS, alpha=0.1, lw=0, label="90% of runs")
     if best is not None:
-        axes.plot(x[best], means[best], "o", ms=10, mfc="none", mec=BEST, mew=1.8, label="best")
+        at = median[best] if math.isnan(means[best]) else means[best]
+        axes.plot(x[best], at, "o", ms=10, mfc="none", mec=BEST, mew=1.8, label="best")
     panel.scale(axes, "y")
     axes.grid(axis="y", c=FAINT, lw=0.4, alpha=0.6)
 
