@@ -8,7 +8,6 @@ python benchmarks/quality.py --quick             # a smoke test, whose figures m
 import argparse
 import contextlib
 import io
-import json
 import math
 import time
 from collections.abc import Callable, Iterable
@@ -19,8 +18,10 @@ import numpy as np
 import quality_cases as cases
 import quality_noisy
 import quality_peers as peers
+import quality_real
 from quality_cases import Case
-from quality_peers import Solver, adaptive
+from quality_peers import RELEASE, Finished, Solver, adaptive
+from quality_tables import PeerScores, mean, print_header, print_row, ratio
 
 import hgqga
 from hgqga.arrays import Floats
@@ -29,10 +30,6 @@ _WORKERS, _GENERATIONS = 8, 60
 _SEED_STRIDE = 100_000  # between repeats; beyond any case's own seed
 _MORE = 10  # evaluations, given to a finished run
 _DEVICE_RUNS = 20
-
-
-class _Finished(Exception):
-    """The budget is spent, or the last target is reached."""
 
 
 def score(solver: Solver, case: Case) -> float:
@@ -44,10 +41,10 @@ def score(solver: Solver, case: Case) -> float:
         value = float(case.function(np.asarray(x, float)))
         calls, least = calls + 1, min(least, value)
         if calls == case.budget or least - case.optimum <= case.targets[-1]:
-            raise _Finished
+            raise Finished
         return value
 
-    with contextlib.suppress(_Finished):
+    with contextlib.suppress(Finished):
         solver(counted, case.bounds, case.budget, case.seed)
     return case.score(least)
 
@@ -62,89 +59,55 @@ def _own(case: Case) -> float:
     return score(adaptive, case)
 
 
-class _PeerScores:
-    """The peers are slow and seeded, so their scores can be kept in a file for the next time."""
-
-    path: Path | None = None
-
-    @classmethod
-    def of(cls, name: str, solver: Solver, column: list[Case]) -> Floats:
-        path = cls.path
-        kept = json.loads(path.read_text()) if path is not None and path.exists() else {}
-        keys = [f"{name}; {case}" for case in column]
-        for key, case in zip(keys, column, strict=True):
-            if key not in kept:
-                kept[key] = score(solver, case)
-                if path is not None:
-                    path.write_text(json.dumps(kept))
-        return np.array([kept[key] for key in keys])
-
-
-def _print_header(names: Iterable[str]) -> None:
-    names = list(names)
-    _print_row("", names)
-    _print_row("---", ["---"] * len(names))
-
-
-def _print_row(label: str, cells: Iterable[str]) -> None:
-    print("|", " | ".join([label, *cells]), "|", flush=True)
-
-
-def _mean(scores: Floats | None) -> str:
-    return "" if scores is None else f"{scores.mean():.3f}"
-
-
-def _ratio(ours: Floats, rivals: Iterable[Floats | None]) -> str:
-    """Of the mean to the best rival's, with its standard error over the paired cases."""
-    best = max((scores for scores in rivals if scores is not None), key=np.mean)
-    if not best.any():
-        return ""
-    ratio = ours.mean() / best.mean()
-    error = np.std(ours - ratio * best) / best.mean() / math.sqrt(max(len(ours) - 1, 1))
-    return f"{ratio:.2f} ± {error:.2f}"
-
-
 def table(quick: bool) -> None:
     """One point at a time. A peer is left out where it is too slow."""
     columns = cases.columns(quick)
-    _print_header(columns)
+    print_header(columns)
     rows = []
     for name, (solver, most_variables) in peers.IN_SERIES.items():
         rows.append(
             [
-                _PeerScores.of(name, solver, column)
+                PeerScores.of(name, partial(score, solver), column)
                 if len(column[-1].bounds) <= most_variables
                 else None
                 for column in columns.values()
             ]
         )
-        _print_row(name, map(_mean, rows[-1]))
+        print_row(name, map(mean, rows[-1]))
     ours = [np.array(list(map(_own, column))) for column in columns.values()]
-    _print_row("**Adaptive**", map(_mean, ours))
+    print_row("**Adaptive**", map(mean, ours))
     rivals = list(zip(*rows, strict=True))
-    _print_row("ratio to the best peer", map(_ratio, ours, rivals))
+    print_row("ratio to the best peer", map(ratio, ours, rivals))
     ratios = []
     for column, own, others in zip(columns.values(), ours, rivals, strict=True):
         coupled = np.array([case.name in cases.BBOB_COUPLED for case in column])
         kept = (scores[coupled] for scores in others if scores is not None)
-        ratios.append(_ratio(own[coupled], kept) if coupled.any() else "")
-    _print_row("without the separable f1 to f5", ratios)
+        ratios.append(ratio(own[coupled], kept) if coupled.any() else "")
+    print_row("without the separable f1 to f5", ratios)
+    if not quick:
+        old = [PeerScores.of(RELEASE, partial(score, peers.released), c) for c in columns.values()]
+        print_row("ratio to release 0.2", map(ratio, ours, zip(old)))
 
 
 def workers(quick: bool) -> None:
     """BBOB in 5-D, after 60 generations of at most 8 points."""
     generations = 4 if quick else _GENERATIONS
     column = cases.bbob(5, generations * _WORKERS, quick, instances=1)  # dlib is slow
-    _print_header(["score"])
+    print_header(["score"])
     rivals = []
     for name, solver in peers.IN_GENERATIONS.items():
-        rivals.append(_PeerScores.of(name, partial(solver, batch=_WORKERS), column))
-        _print_row(name, [_mean(rivals[-1])])
+        rivals.append(PeerScores.of(name, partial(score, partial(solver, batch=_WORKERS)), column))
+        print_row(name, [mean(rivals[-1])])
     plain = _scores(partial(adaptive, generations=generations), column)
-    _print_row("Adaptive without `batch`", [_mean(plain)])
+    print_row("Adaptive without `batch`", [mean(plain)])
     ours = _scores(partial(adaptive, batch=_WORKERS, generations=generations), column)
-    _print_row(f"**Adaptive(batch={_WORKERS})**", [_mean(ours)])
-    _print_row("ratio to the best peer", [_ratio(ours, rivals)])
+    print_row(f"**Adaptive(batch={_WORKERS})**", [mean(ours)])
+    print_row("ratio to the best peer", [ratio(ours, rivals)])
+    if not quick:
+        old = PeerScores.of(
+            RELEASE, partial(score, partial(peers.released, batch=_WORKERS)), column
+        )
+        print_row("ratio to release 0.2", [ratio(ours, [old])])
 
 
 def _in_halves(case: Case) -> list[float]:
@@ -165,10 +128,10 @@ def _in_halves(case: Case) -> list[float]:
 def going_on(quick: bool) -> None:
     """A run that is given its first half as `prior`, beside one that is never stopped."""
     columns = {name: column for name, column in cases.columns(quick).items() if name in cases.SMALL}
-    _print_header(["first half", f"{_MORE} more", "second half", "in one go"])
+    print_header(["first half", f"{_MORE} more", "second half", "in one go"])
     for name, column in columns.items():
         scores = np.array([[*_in_halves(case), _own(case)] for case in column])
-        _print_row(name, map(_mean, scores.T))
+        print_row(name, map(mean, scores.T))
 
 
 def _sampled_share(column: list[Case]) -> float:
@@ -182,16 +145,16 @@ def honesty(quick: bool) -> None:
     """What the circuits contribute."""
     wanted = (cases.PAPER, *cases.SMALL)
     columns = {name: column for name, column in cases.columns(quick).items() if name in wanted}
-    _print_header(columns)
+    print_header(columns)
     shares = (_sampled_share(column[::5]) for column in columns.values())
-    _print_row("evaluations from circuits", (f"{share:.0%}" for share in shares))
+    print_row("evaluations from circuits", (f"{share:.0%}" for share in shares))
     ours = [np.array(list(map(_own, column))) for column in columns.values()]
-    _print_row("score with circuits", map(_mean, ours))
+    print_row("score with circuits", map(mean, ours))
     tossing = partial(adaptive, backend=peers.RandomBits())
     tossed = [_scores(tossing, column) for column in columns.values()]
-    _print_row("score with random bits", map(_mean, tossed))
+    print_row("score with random bits", map(mean, tossed))
     gaps = map(np.subtract, ours, tossed)
-    _print_row("difference", (f"{g.mean():+.3f} ± {g.std() / len(g) ** 0.5:.3f}" for g in gaps))
+    print_row("difference", (f"{g.mean():+.3f} ± {g.std() / len(g) ** 0.5:.3f}" for g in gaps))
 
 
 def device_noise(quick: bool) -> None:
@@ -214,15 +177,16 @@ def _milliseconds(case: Case) -> float:
 
 def overhead(quick: bool) -> None:
     """Milliseconds an evaluation, over BBOB's functions."""
-    _print_header(["mean", "slowest function"])
+    print_header(["mean", "slowest function"])
     for variables, budget in [(5, 50)] if quick else [(5, 500), (20, 500)]:
         times = [_milliseconds(case) for case in cases.bbob(variables, budget, quick, instances=1)]
-        _print_row(f"{variables}-D, {budget:,}", [f"{np.mean(times):.2f}", f"{max(times):.2f}"])
+        print_row(f"{variables}-D, {budget:,}", [f"{np.mean(times):.2f}", f"{max(times):.2f}"])
 
 
 PARTS: dict[str, Callable[[bool], None]] = {
     **{part.__name__: part for part in (table, workers, going_on, honesty, device_noise, overhead)},
     **quality_noisy.PARTS,
+    **quality_real.PARTS,
 }
 
 
@@ -232,11 +196,11 @@ def main() -> None:
     )
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
     parser.add_argument("--quick", action="store_true", help="run very little of each part")
-    parser.add_argument("--peers", type=Path, help="a JSON file to keep noiseless peers' scores in")
+    parser.add_argument("--peers", type=Path, help="a JSON file to keep the peers' scores in")
     arguments = parser.parse_args()
     if unknown := [name for name in arguments.parts if name not in PARTS]:
         parser.error(f"a part must be one of {', '.join(PARTS)}; got {unknown[0]!r}")
-    _PeerScores.path = arguments.peers
+    PeerScores.path = arguments.peers
     for name in arguments.parts or PARTS:
         print(f"\n## {name}\n{PARTS[name].__doc__}\n", flush=True)
         PARTS[name](arguments.quick)

@@ -15,7 +15,7 @@ BBOB_TARGETS = np.logspace(2, -8, 51)
 BBOB_COUPLED = {f"BBOB {function}" for function in range(6, 25)}
 PAPER, SMALL = "f1–f10, 72", ("2-D, 72", "5-D, 500")  # names of columns
 
-_FIRST_INSTANCE = 11  # Adaptive was tuned on instances 1 to 6, and 101 to 141
+FIRST_INSTANCE = 11  # Adaptive was tuned on instances 1 to 6, and 101 to 141
 _INSTANCES = {2: 10, 5: 3, 10: 1, 20: 1}  # by the variables; the peers take long in many
 _CELLS = ((2, 72), (5, 500), (10, 1000), (20, 2000))  # variables, evaluations
 _PAPER_FUNCTIONS = [f"f{number}" for number in range(1, 11)]
@@ -75,7 +75,7 @@ def bbob(variables: int, budget: int, quick: bool, instances: int | None = None)
     bounds, cases = np.tile([-5.0, 5.0], (variables, 1)), []
     count = 1 if quick else instances or _INSTANCES[variables]
     for function in (1, 21) if quick else range(1, 25):
-        for instance in range(_FIRST_INSTANCE, _FIRST_INSTANCE + count):
+        for instance in range(FIRST_INSTANCE, FIRST_INSTANCE + count):
             problem, seed = (
                 ioh.get_problem(function, instance, variables),
                 1000 * function + instance,

@@ -7,13 +7,15 @@ constants were tuned on BBOB's instances 1 and 2, and on circuits 0 to 47.
 import math
 import time
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 import quality_noisy_cases as cases
 from quality_noisy_cases import NoisyCase
+from quality_peers import RELEASE, released
+from quality_tables import PeerScores, print_header, print_row, ratio
 
 import hgqga
 from hgqga.arrays import Floats
@@ -42,11 +44,15 @@ def _outcome(
     return Outcome(case.score(x), miss, milliseconds, sampled)
 
 
-def adaptive(case: NoisyCase, *, noisy: bool = True, batch: int | None = None) -> Outcome:
-    start, algorithm = time.process_time(), hgqga.Adaptive(noisy=noisy, batch=batch)
-    result = hgqga.minimize(
-        case.objective(), case.bounds, algorithm=algorithm, maxfev=case.budget, seed=case.seed
-    )
+def adaptive(
+    case: NoisyCase, *, noisy: bool = True, batch: int | None = None, release: bool = False
+) -> Outcome:
+    start, objective = time.process_time(), case.objective()
+    if release:
+        result = released(objective, case.bounds, case.budget, case.seed, noisy=noisy, batch=batch)
+    else:
+        options = {"algorithm": hgqga.Adaptive(noisy=noisy, batch=batch), "seed": case.seed}
+        result = hgqga.minimize(objective, case.bounds, maxfev=case.budget, **options)
     sampled = np.concatenate([generation.sampled for generation in result.generations]).mean()
     return _outcome(case, start, result.x, result.fun, result.fun_error, float(sampled))
 
@@ -76,54 +82,55 @@ def columns(quick: bool) -> dict[str, list[NoisyCase]]:
     }
 
 
-def _run(solver: Solver, quick: bool) -> list[Outcome]:
+def _run(solver: Solver, quick: bool, peer: str | None = None) -> list[Outcome]:
     """For each column, an outcome whose fields are arrays over the cases."""
-    return [Outcome(*np.array(list(map(solver, column))).T) for column in columns(quick).values()]
-
-
-def _print_row(label: str, cells: Iterable[str]) -> None:
-    print("|", " | ".join([label, *cells]), "|", flush=True)
-
-
-def _print_header(quick: bool) -> None:
-    _print_row("", columns(quick))
-    _print_row("---", ["---"] * len(columns(quick)))
+    tables = (
+        np.array(list(map(solver, column))) if peer is None else PeerScores.of(peer, solver, column)
+        for column in columns(quick).values()
+    )
+    return [Outcome(*table.T) for table in tables]
 
 
 def _print_scores(label: str, outcomes: list[Outcome]) -> None:
-    _print_row(label, (f"{np.mean(outcome.score):.3f}" for outcome in outcomes))
+    print_row(label, (f"{np.mean(outcome.score):.3f}" for outcome in outcomes))
 
 
 def _print_coverage(label: str, outcomes: list[Outcome]) -> None:
-    _print_row(label, (f"{np.mean(np.abs(outcome.miss) <= 2):.0%}" for outcome in outcomes))
+    print_row(label, (f"{np.mean(np.abs(outcome.miss) <= 2):.0%}" for outcome in outcomes))
 
 
 def _ratio(ours: Outcome, theirs: Outcome) -> str:
-    """Of the mean scores, with its standard error over the paired cases."""
-    ratio = np.mean(ours.score) / np.mean(theirs.score)
-    residuals = np.asarray(ours.score - ratio * theirs.score) / np.mean(theirs.score)
-    return f"{ratio:.2f} ± {residuals.std() / math.sqrt(max(len(residuals) - 1, 1)):.2f}"
+    return ratio(np.asarray(ours.score), [np.asarray(theirs.score)])
+
+
+def _print_release(ours: list[Outcome], quick: bool, batch: int | None = None) -> None:
+    if not quick:
+        solver = partial(adaptive, batch=batch, release=True)
+        theirs = _run(solver, quick, f"{RELEASE}, noisy, batch {batch}")
+        print_row("ratio to release 0.2", map(_ratio, ours, theirs))
 
 
 def noisy(quick: bool) -> None:
     """Circuits with shots, and BBOB plus noise, beside PyBADS."""
-    _print_header(quick)
+    print_header(columns(quick))
     _print_scores("Adaptive, not told of the noise", _run(partial(adaptive, noisy=False), quick))
-    _print_scores("PyBADS", theirs := _run(pybads, quick))
+    _print_scores("PyBADS", theirs := _run(pybads, quick, "PyBADS"))
     _print_scores("**Adaptive(noisy=True)**", ours := _run(adaptive, quick))
-    _print_row("ratio to PyBADS", map(_ratio, ours, theirs))
+    print_row("ratio to PyBADS", map(_ratio, ours, theirs))
+    _print_release(ours, quick)
     _print_coverage("true value within two errors", ours)
-    _print_row("evaluations from circuits", (f"{np.mean(own.sampled):.0%}" for own in ours))
+    print_row("evaluations from circuits", (f"{np.mean(own.sampled):.0%}" for own in ours))
     for name, outcomes in ("Adaptive", ours), ("PyBADS", theirs):
         times = (f"{np.mean(outcome.milliseconds):.1f}" for outcome in outcomes)
-        _print_row(f"ms an evaluation, {name}", times)
+        print_row(f"ms an evaluation, {name}", times)
 
 
 def noisy_batch(quick: bool) -> None:
     """The same cases and budgets as `noisy`, in generations of eight points."""
-    _print_header(quick)
+    print_header(columns(quick))
     ours = _run(partial(adaptive, batch=_BATCH), quick)
     _print_scores(f"Adaptive(noisy=True, batch={_BATCH})", ours)
+    _print_release(ours, quick, _BATCH)
     _print_coverage("true value within two errors", ours)
 
 

@@ -33,6 +33,9 @@ class NoisyCase:
     seed: int
     targets: Floats
 
+    def __str__(self) -> str:
+        return f"noisy, {len(self.bounds)}-D, {self.budget} evaluations, seed {self.seed}"
+
     def score(self, x: Floats) -> float:
         return float(np.mean(self.truth(x) - self.optimum <= self.targets))
 

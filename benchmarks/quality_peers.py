@@ -1,14 +1,22 @@
 """The optimisers that `quality.py` compares. Each calls `fun` until `fun` stops it."""
 
 import contextlib
+import importlib
 import io
 import itertools
 import math
+import re
+import sys
+import tempfile
 import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
+from pathlib import Path
+from types import ModuleType
+from typing import Any
 
 import numpy as np
+import speed_release
 from scipy import optimize
 
 import hgqga
@@ -18,9 +26,37 @@ from hgqga.ir import Batch
 Function = Callable[[Floats], float]
 Solver = Callable[[Function, Floats, int, int], object]  # fun, bounds (d, 2), budget, seed
 
+RELEASE = "Adaptive of release 0.2"
+
 _HGQGA_LEVELS, _HGQGA_CHROMOSOMES = 3, 3
 _CMA_SIGMA = 0.2  # of the box's side, as is usual on BBOB
 _OPTIONS = {"SLSQP": {"ftol": 1e-15, "maxiter": 10_000}}  # or it stops short of the last targets
+
+
+class Finished(Exception):
+    """The budget is spent, or the last target is reached."""
+
+
+@cache
+def release() -> ModuleType:
+    """Release 0.2 from git, under another name so that it can be imported beside this one."""
+    with tempfile.TemporaryDirectory() as folder:
+        speed_release.unpack(folder)
+        for path in Path(folder, "hgqga").rglob("*.py"):
+            path.write_text(re.sub(r"\b(from|import) hgqga\b", r"\1 released", path.read_text()))
+        sys.path.append(folder)
+        Path(folder, "hgqga").rename(Path(folder, "released"))
+        importlib.import_module("released.backends.numpy")
+        return importlib.import_module("released")
+
+
+def released(
+    fun: Function, bounds: Floats, budget: int, seed: int, integrality: Any = None, **settings: Any
+) -> Any:
+    """That release's Adaptive."""
+    old = release()
+    options = {"algorithm": old.Adaptive(**settings), "backend": old.backends.numpy.NumpyBackend()}
+    return old.minimize(fun, bounds, maxfev=budget, seed=seed, integrality=integrality, **options)
 
 
 class RandomBits(hgqga.Backend):

@@ -9,12 +9,11 @@ import numpy as np
 
 from hgqga import checks, seeds
 from hgqga.algorithms import fields
-from hgqga.algorithms.domain import unconstrained
+from hgqga.algorithms.domain import Domain, unconstrained
 from hgqga.algorithms.generators import ArraySearch, GeneratorSearch, Requests
 from hgqga.algorithms.run import Run
 from hgqga.algorithms.search import CheckedSearch, Search
 from hgqga.arrays import Floats
-from hgqga.genetics.granule import Granule
 from hgqga.ir import Batch, Workload
 
 EVALUATIONS_PER_VARIABLE = 72
@@ -90,7 +89,7 @@ class Algorithm:
         """
         raise NotImplementedError
 
-    def budget(self, domain: Granule, maxfev: int | None, given: int) -> int:
+    def budget(self, domain: Domain, maxfev: int | None, given: int) -> int:
         """The most evaluations in a run, counting the `given` ones (x0) that come first."""
         return EVALUATIONS_PER_VARIABLE * len(domain.low) if maxfev is None else maxfev
 
@@ -98,7 +97,7 @@ class Algorithm:
         """This algorithm with the settings that give it so many evaluations, if any do."""
         return self
 
-    def qubits(self, domain: Granule, budget: int) -> int:
+    def qubits(self, domain: Domain, budget: int) -> int:
         """The qubits that one run measures in its largest batch, over all shots.
 
         It keeps a `start` from filling the memory. A `search` makes its own arrays, so
@@ -106,7 +105,7 @@ class Algorithm:
         """
         return 0
 
-    def workload(self, domain: Granule, runs: int, budget: int, cache: bool) -> Workload:
+    def workload(self, domain: Domain, runs: int, budget: int, cache: bool) -> Workload:
         """The most that the runs can ask of a backend. With `cache`, repeats cost no budget.
 
         By default it is what one run asks for when its bits and values are made up.
@@ -124,13 +123,13 @@ class Algorithm:
             search.learn(rng.random(shape), np.array([spent < budget]))
         return Workload(largest.repeated(runs), self.shots_per_circuit, batches)
 
-    def start(self, domain: Granule, runs: int, seed: int, budget: int) -> Search:
+    def start(self, domain: Domain, runs: int, seed: int, budget: int) -> Search:
         """The runs' search, before its first generation."""
         if self._searches_many():
             return ArraySearch(self.name, self.search_many, domain, runs, seed, budget)
         return GeneratorSearch(self.name, self.search, domain, runs, seed, budget)
 
-    def start_checked(self, domain: Granule, runs: int, seed: int, budget: int) -> Search:
+    def start_checked(self, domain: Domain, runs: int, seed: int, budget: int) -> Search:
         """`start`, with a check on all that a user's algorithm hands to the loop."""
         search = self.start(domain, runs, seed, budget)
         if fields.packaged(type(self)):  # the conformance suite holds these to the rules
@@ -162,7 +161,7 @@ class Algorithm:
         """The settings that the others leave without effect, so that a tuning skips them."""
         return ()
 
-    def estimate(self, domain: Granule, points: Floats, values: Floats) -> Estimate:
+    def estimate(self, domain: Domain, points: Floats, values: Floats) -> Estimate:
         """The answer that one run's evaluations support, of which at least one is finite."""
         raise NotImplementedError(f"{self.name} expects noise, so it must define estimate")
 

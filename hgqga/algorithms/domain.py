@@ -30,6 +30,6 @@ class Domain(Granule):
     limits: int = 0  # the finite ends of the outputs' limits, each of which has an excess
 
 
-def unconstrained(domain: Granule) -> Granule:
+def unconstrained(domain: Domain) -> Domain:
     """The domain for a rehearsal, whose values are made up and have no outputs."""
-    return replace(domain, constraints=None, limits=0) if isinstance(domain, Domain) else domain
+    return replace(domain, constraints=None, limits=0)

@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 from hgqga import checks
 from hgqga.algorithms import fields
 from hgqga.algorithms.base import Algorithm
+from hgqga.algorithms.domain import Domain
 from hgqga.algorithms.flowchart import STEPS, GeneticSearch
 from hgqga.genetics import navigation
-from hgqga.genetics.granule import Granule
 from hgqga.genetics.gray import MAX_BITS
 from hgqga.genetics.navigation import Level
 from hgqga.genetics.population import Population
@@ -118,14 +118,14 @@ class HGQGA(Algorithm):
         per_level = math.ceil(max(1, evaluations - given) / (self.chromosomes * self.levels))
         return replace(self, iterations=per_level - 1)
 
-    def budget(self, domain: Granule, maxfev: int | None, given: int) -> int:
+    def budget(self, domain: Domain, maxfev: int | None, given: int) -> int:
         own = given + self.chromosomes * self.generations
         return own if maxfev is None else min(own, maxfev)
 
-    def qubits(self, domain: Granule, budget: int) -> int:
+    def qubits(self, domain: Domain, budget: int) -> int:
         return self.chromosomes * sum(self._bits_per_variable(domain)) * self.shots
 
-    def workload(self, domain: Granule, runs: int, budget: int, cache: bool) -> Workload:
+    def workload(self, domain: Domain, runs: int, budget: int, cache: bool) -> Workload:
         affordable = self.generations if cache else math.ceil(budget / self.chromosomes)
         search = self.start(domain, 1, 0, budget)
         example = search.circuits()
@@ -135,10 +135,10 @@ class HGQGA(Algorithm):
             example = search.circuits()
         return Workload(example.repeated(runs), self.shots, min(self.generations, affordable))
 
-    def start(self, domain: Granule, runs: int, seed: int, budget: int) -> GeneticSearch:
+    def start(self, domain: Domain, runs: int, seed: int, budget: int) -> GeneticSearch:
         return GeneticSearch(self, self._bits_per_variable(domain), domain, runs, seed)
 
-    def _bits_per_variable(self, domain: Granule) -> list[int]:
+    def _bits_per_variable(self, domain: Domain) -> list[int]:
         """`bits` for a real variable. An integer one gets what it needs to reach every value."""
         counts = [self.bits] * len(domain.low)
         for variable in np.flatnonzero(domain.whole):

@@ -7,9 +7,9 @@ import numpy as np
 
 from hgqga import checks, seeds
 from hgqga.algorithms.base import Algorithm
+from hgqga.algorithms.domain import Domain
 from hgqga.algorithms.search import Proposal, Search
 from hgqga.arrays import Bits, Floats, Mask
-from hgqga.genetics.granule import Granule
 from hgqga.ir import Batch, Workload
 
 
@@ -27,7 +27,7 @@ class RandomSearch(Algorithm):
                 self, "evaluations", checks.whole("evaluations", self.evaluations, 1)
             )
 
-    def budget(self, domain: Granule, maxfev: int | None, given: int) -> int:
+    def budget(self, domain: Domain, maxfev: int | None, given: int) -> int:
         if self.evaluations is None:
             return super().budget(domain, maxfev, given)
         return self.evaluations if maxfev is None else min(self.evaluations, maxfev)
@@ -39,22 +39,22 @@ class RandomSearch(Algorithm):
     def can_restart(self) -> bool:
         return True  # its points never depend on earlier ones
 
-    def workload(self, domain: Granule, runs: int, budget: int, cache: bool) -> Workload:
+    def workload(self, domain: Domain, runs: int, budget: int, cache: bool) -> Workload:
         return Workload(Batch(0, 0, []), shots=1, batches=0)
 
-    def start(self, domain: Granule, runs: int, seed: int, budget: int) -> Search:
+    def start(self, domain: Domain, runs: int, seed: int, budget: int) -> Search:
         return _UniformSearch(domain, (runs, budget, len(domain.low)), seed)
 
 
 class _UniformSearch(Search):
     """Generations of uniform points. A second is needed only to replace those that violate."""
 
-    def __init__(self, domain: Granule, shape: tuple[int, int, int], seed: int) -> None:
+    def __init__(self, domain: Domain, shape: tuple[int, int, int], seed: int) -> None:
         self._domain, self._shape, self._seed, self._drawn = domain, shape, seed, 0
 
     @property
     def done(self) -> bool:
-        return self._drawn > 0 and getattr(self._domain, "constraints", None) is None
+        return self._drawn > 0 and self._domain.constraints is None
 
     def circuits(self) -> None:
         return None

@@ -11,9 +11,9 @@ import numpy as np
 
 from hgqga import checks
 from hgqga.algorithms import Algorithm, get_algorithm
+from hgqga.algorithms.domain import Domain
 from hgqga.algorithms.search import Search
 from hgqga.backends import Backend
-from hgqga.genetics.granule import Granule
 from hgqga.problems.constraints import Constraints
 from hgqga.problems.space import Space
 from hgqga.running.call import Settings
@@ -103,10 +103,10 @@ class _AbsentAlgorithm(Algorithm):
     def settings(self) -> dict[str, Any]:
         return self.described
 
-    def budget(self, domain: Granule, maxfev: int | None, given: int) -> int:
+    def budget(self, domain: Domain, maxfev: int | None, given: int) -> int:
         return self.most or self.described["evaluations"]
 
-    def start(self, domain: Granule, runs: int, seed: int, budget: int) -> Search:
+    def start(self, domain: Domain, runs: int, seed: int, budget: int) -> Search:
         return _PartingSearch(self.path)
 
 

@@ -5,8 +5,8 @@ import pytest
 from scipy import optimize, stats
 
 import hgqga
-from hgqga.algorithms.adaptive.model import Quadratic
-from hgqga.algorithms.adaptive.region import TrustRegion
+from hgqga.algorithms.adaptive.surrogates.quadratic import Quadratic
+from hgqga.algorithms.adaptive.surrogates.trust_region import TrustRegion
 from tests.spies import bowl
 
 pytestmark = pytest.mark.filterwarnings("error")

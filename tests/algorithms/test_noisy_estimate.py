@@ -5,11 +5,15 @@ import pytest
 from scipy.optimize import approx_fprime
 
 import hgqga
-from hgqga.algorithms.adaptive.noisy.process import USUAL, Observations, Process
-from hgqga.algorithms.adaptive.noisy.shape import Shape
-from hgqga.genetics.granule import Granule
+from hgqga.algorithms.adaptive.surrogates.gaussian_process import (
+    USUAL,
+    GaussianProcess,
+    Observations,
+)
+from hgqga.algorithms.adaptive.surrogates.shape import Shape
+from hgqga.algorithms.domain import Domain
 
-LINE = Granule(np.array([-1.0]), np.array([1.0]), np.array([False]))
+LINE = Domain(np.array([-1.0]), np.array([1.0]), np.array([False]), np.array([False]))
 
 
 def estimate(x, values):
@@ -60,7 +64,9 @@ def process_of(function, count=60):
     rng = np.random.default_rng(0)
     z = rng.uniform(-1, 1, (count, 2))
     rises = function(z) + 0.01 * rng.normal(size=count)
-    return Process(Observations(z, rises, np.ones(count), 0.0, 0, None), USUAL, Shape.round(2))
+    return GaussianProcess(
+        Observations(z, rises, np.ones(count), 0.0, 0, None), USUAL, Shape.round(2)
+    )
 
 
 def test_the_derivatives_are_those_of_the_mean():

@@ -1,31 +1,26 @@
-"""`Adaptive` as the loop sees it: many runs in lockstep, fed with broods of samples."""
+"""`Adaptive`: its settings, and what it asks of a backend."""
 
-import functools
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import ClassVar
 
-import numpy as np
-from threadpoolctl import LibController, ThreadpoolController
-
 from hgqga import checks, seeds
-from hgqga.algorithms.adaptive.lattice import Lattice
-from hgqga.algorithms.adaptive.moves import AdaptiveRun, Brood, Move
-from hgqga.algorithms.adaptive.noisy import NoisyRun, estimate
-from hgqga.algorithms.adaptive.run import ExactRun
-from hgqga.algorithms.adaptive.stratified import BROOD, WIDTH, StratifiedSampling
+from hgqga.algorithms.adaptive.arithmetic import steady_arithmetic
+from hgqga.algorithms.adaptive.cube import Cube
+from hgqga.algorithms.adaptive.estimate import estimate
+from hgqga.algorithms.adaptive.latin_hypercube import BROOD, WIDTH, LatinHypercube
+from hgqga.algorithms.adaptive.lockstep import Lockstep
+from hgqga.algorithms.adaptive.run import AdaptiveRun
 from hgqga.algorithms.base import Algorithm, Estimate
-from hgqga.algorithms.search import Proposal, Search
-from hgqga.arrays import Bits, Floats, Mask
-from hgqga.genetics.granule import Granule
-from hgqga.ir import Batch, Workload
+from hgqga.algorithms.domain import Domain
+from hgqga.algorithms.search import Search
+from hgqga.arrays import Floats
+from hgqga.ir import Workload
 
 MAX_VARIABLES = 100  # a model rests on about as many points
+MAX_VALUES = 1000  # each is a coordinate of the models
 MAX_BATCH = 1024
 
-_BITS = 8  # of a sample's variable; the descent supplies the finer digits
 _BATCHES = 5  # of circuits: the most in a run, unless that would pass the next limit
 _MAX_BROODS = 8  # of one run in one batch of circuits, unless one generation takes more
 
@@ -41,6 +36,7 @@ class Adaptive(Algorithm):
 
     name: ClassVar[str] = "adaptive"
     observes: ClassVar[bool] = True
+    models_constraints: ClassVar[bool] = True
 
     batch: int | None = None
     noisy: bool = False
@@ -58,132 +54,29 @@ class Adaptive(Algorithm):
     def expects_noise(self) -> bool:
         return self.noisy
 
-    def qubits(self, domain: Granule, budget: int) -> int:
+    def qubits(self, domain: Domain, budget: int) -> int:
         checks.whole("the number of free variables for adaptive", len(domain.low), 1, MAX_VARIABLES)
-        return self._broods(budget) * _sampling(domain).circuits_per_brood * WIDTH
+        values = int((domain.high[domain.unordered] + 1).sum())
+        checks.whole("the number of values in all choices for adaptive", values, 0, MAX_VALUES)
+        return self._broods(budget) * LatinHypercube.of(domain).circuits_per_brood * WIDTH
 
-    def workload(self, domain: Granule, runs: int, budget: int, cache: bool) -> Workload:
+    def workload(self, domain: Domain, runs: int, budget: int, cache: bool) -> Workload:
         # A run evaluates every sample that it takes, until the budget cuts a generation short.
         broods = self._broods(budget)
         batches = math.ceil((budget + self.generation_size - 1) / (broods * BROOD))
-        return Workload(_sampling(domain).circuits(runs * broods), 1, batches)
+        return Workload(LatinHypercube.of(domain).circuits(runs * broods), 1, batches)
 
-    def start(self, domain: Granule, runs: int, seed: int, budget: int) -> Search:
-        lattice, course = Lattice(domain), NoisyRun if self.noisy else ExactRun
+    def start(self, domain: Domain, runs: int, seed: int, budget: int) -> Search:
+        cube = Cube(domain)
         streams = (seeds.generator(seed, seeds.Stream.ALGORITHM, index) for index in range(runs))
-        courses: list[AdaptiveRun] = [course(lattice, rng, budget, self.batch) for rng in streams]
-        return _Lockstep(domain, courses, self._broods(budget))
+        each = [AdaptiveRun(cube, rng, budget, self.batch, self.noisy) for rng in streams]
+        return Lockstep(domain, each, self._broods(budget))
 
-    def estimate(self, domain: Granule, points: Floats, values: Floats) -> Estimate:
-        with _steady_arithmetic():
-            return estimate(domain, points, values)
+    def estimate(self, domain: Domain, points: Floats, values: Floats) -> Estimate:
+        with steady_arithmetic():
+            return estimate(Cube(domain), points, values)
 
     def _broods(self, budget: int) -> int:
         """One run's broods in a batch of circuits. They suffice for any one generation."""
         usual = min(math.ceil(budget / (_BATCHES * BROOD)), _MAX_BROODS)
         return max(usual, math.ceil(self.generation_size / BROOD))
-
-
-def _sampling(domain: Granule) -> StratifiedSampling:
-    """An integer variable takes fewer bits if they share out evenly among its values."""
-    bits = [_BITS] * len(domain.low)
-    for variable in np.flatnonzero(domain.whole):
-        span = int(domain.high[variable] - domain.low[variable])
-        if (span + 1).bit_count() == 1:
-            bits[variable] = min(_BITS, span.bit_length())
-    return StratifiedSampling(bits)
-
-
-@functools.cache
-def _blas() -> list[LibController]:
-    import scipy.linalg  # noqa: F401  # it brings a BLAS of its own, which must be loaded to be found
-
-    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
-
-
-@contextmanager
-def _steady_arithmetic() -> Iterator[None]:
-    """One BLAS thread, since more round otherwise, and no complaint of harmless underflow."""
-    # By hand, since `limit` describes every library at each call, thrice a generation.
-    threads = [(each, count) for each in _blas() if (count := each.get_num_threads()) != 1]
-    try:
-        for library, _ in threads:
-            library.set_num_threads(1)
-        with np.errstate(under="ignore"):
-            yield
-    finally:
-        for library, count in threads:
-            library.set_num_threads(count)
-
-
-class _Lockstep(Search):
-    """Independent runs that share their batches of circuits.
-
-    A batch is sent when any run is out of samples, and has broods for every run. A run uses its
-    broods in order, so what it gets does not depend on which run asked for them.
-    """
-
-    def __init__(self, domain: Granule, courses: list[AdaptiveRun], broods: int) -> None:
-        self._domain, self._sampling, self._broods = domain, _sampling(domain), broods
-        self._count, self._active = len(courses), dict(enumerate(courses))
-
-    @property
-    def done(self) -> bool:
-        return not self._active
-
-    def observe(self, run: int, points: Floats, values: Floats) -> None:
-        if run in self._active and len(points):
-            with _steady_arithmetic():
-                self._active[run].observe(points, values)
-            if self._active[run].exhausted:
-                del self._active[run]
-
-    def circuits(self) -> Batch | None:
-        with _steady_arithmetic():
-            for run in self._active.values():
-                run.plan()
-        if any(run.needs_samples for run in self._active.values()):
-            return self._sampling.circuits(self._count * self._broods)
-        return None
-
-    def propose(self, bits: Bits | None) -> Proposal:
-        if bits is not None:
-            self._deal(bits)
-        with _steady_arithmetic():
-            return self._together({index: run.propose() for index, run in self._active.items()})
-
-    def learn(self, values: Floats, running: Mask) -> None:
-        self._active = {
-            index: run
-            for index, run in self._active.items()
-            if running[index] and not run.exhausted
-        }
-        with _steady_arithmetic():
-            for index, run in self._active.items():
-                run.learn(values[index])
-
-    def _deal(self, bits: Bits) -> None:
-        chromosomes = self._sampling.chromosomes(bits)
-        fractions = self._sampling.fractions(chromosomes)
-        for index, run in self._active.items():
-            own = slice(index * self._broods, (index + 1) * self._broods)
-            for brood in map(Brood, chromosomes[own], fractions[own]):
-                run.stock.add(brood)
-
-    def _together(self, moves: dict[int, Move]) -> Proposal:
-        """The runs' moves as one proposal, padded to the longest."""
-        domain, shape = self._domain, (self._count, max(len(m.points) for m in moves.values()))
-        points = np.tile(domain.low, (*shape, 1))
-        wanted, sampled = np.zeros(shape, bool), np.zeros(shape, bool)
-        level = np.ones(self._count, np.int64)
-        granule = domain.repeated(self._count)
-        chromosomes = None
-        for index, move in moves.items():
-            own = index, slice(len(move.points))
-            points[own], wanted[own] = move.points, True
-            level[index], granule.low[index], granule.high[index] = move.level, move.low, move.high
-            if move.chromosomes is not None:
-                if chromosomes is None:
-                    chromosomes = np.zeros((*shape, self._sampling.length), bool)
-                chromosomes[own], sampled[own] = move.chromosomes, move.sampled
-        return Proposal(points, level, granule, chromosomes, wanted, sampled)

@@ -4,15 +4,17 @@ import itertools
 import math
 from collections import deque
 from collections.abc import Callable, Sequence
-from typing import Protocol, Self
+from typing import Self
 
 import numpy as np
 
-from hgqga.algorithms.adaptive import axes
-from hgqga.algorithms.adaptive.lattice import Claims
-from hgqga.algorithms.adaptive.memory import Known, Memory, Starts
-from hgqga.algorithms.adaptive.model import wide_model, wide_points
-from hgqga.algorithms.adaptive.region import TrustRegion
+from hgqga.algorithms.adaptive.archive import Archive, Evaluation
+from hgqga.algorithms.adaptive.claims import Claims
+from hgqga.algorithms.adaptive.cube import Box
+from hgqga.algorithms.adaptive.methods import Method, coordinate_search
+from hgqga.algorithms.adaptive.starts import Starts
+from hgqga.algorithms.adaptive.surrogates.quadratic import wide_model, wide_points
+from hgqga.algorithms.adaptive.surrogates.trust_region import TrustRegion
 from hgqga.arrays import Floats
 
 _PARENTS = 4  # the best samples, of which one is crossed
@@ -20,31 +22,16 @@ _WHOLE_BOX = 0.5  # as a width, which is half a granule's side in the unit cube
 _TREND_REACH = 0.4  # of the way to the granule's corners
 
 
-class Method(Protocol):
-    """A way to search on from known points. It asks, and learns all that it asked, in turn."""
-
-    best: Known
-
-    def granule(self) -> tuple[Floats, Floats]:
-        """The box in the cube that it is searching."""
-
-    def ask(self, room: int) -> list[Floats]:
-        """Its next points, claimed, or none if it has ended. `room` can be evaluated at once."""
-
-    def learn(self, evaluations: list[Known]) -> None:
-        """Take the heights of those points, in order."""
-
-
 class Round:
-    """Hands out a method's points as the generations have room, and gathers their heights.
+    """Hands out a method's points as the generations have room, and gathers their evaluations.
 
-    Before that come its `samples`, and then the least point of their trend. These join `starts`.
-    `choose` then names the method, or None if there is nowhere to start.
+    Before that come its `samples`, which join `starts`. `choose` then names the method, or None if
+    there is nowhere to start. With a `centre`, the samples have that place's choices.
     """
 
     def __init__(
         self,
-        memory: Memory,
+        archive: Archive,
         claims: Claims,
         choose: Callable[["Round"], Method | None] | None,
         samples: int = 0,
@@ -53,32 +40,32 @@ class Round:
         starts: Starts | None = None,
     ) -> None:
         self.samples_due, self.took_samples, self.width = samples, samples > 0, width
-        self.starts = Starts() if starts is None else starts
+        self.starts = Starts(archive) if starts is None else starts
         self.method: Method | None = None
         self.waiting: deque[Floats] = deque()  # claimed, but not yet proposed
-        self._memory, self._claims, self._choose = memory, claims, choose
-        self._centre = np.full(claims.lattice.variables, 0.5) if centre is None else centre
+        self._archive, self._claims, self._choose, cube = archive, claims, choose, claims.cube
+        self._centre = np.full(cube.size, 0.5) if centre is None else centre
+        # It reaches an integer variable's next value.
+        self._granule = cube.box(self._centre, np.maximum(width, cube.step) * cube.ordered)
         self._suggested = False
-        self._arrived: list[Known] = []  # of the points that it last put in waiting
+        self._arrived: list[Evaluation] = []  # of the points that it last put in waiting
 
     @classmethod
-    def of(cls, memory: Memory, claims: Claims, method: Method) -> Self:
+    def of(cls, archive: Archive, claims: Claims, method: Method) -> Self:
         """A round that is only its method."""
-        only = cls(memory, claims, None)
-        only.method, only._suggested = method, True
+        only = cls(archive, claims, None)
+        only.method = method
         return only
 
     @property
     def leads(self) -> bool:
         """Whether its method holds the run's best point."""
-        return self.method is not None and self.method.best is self._memory.best
+        best = self._archive.best
+        return self.method is not None and best is not None and self.method.best.row == best.row
 
-    def granule(self) -> tuple[Floats, Floats]:
-        """The box being searched. That of samples reaches an integer variable's next value."""
-        if self.method is not None:
-            return self.method.granule()
-        lattice = self._claims.lattice
-        return lattice.box(self._centre, np.maximum(self.width, lattice.step))
+    def granule(self) -> Box:
+        """The box being searched."""
+        return self._granule if self.method is None else self.method.granule()
 
     def prepare(self, room: int) -> int:
         """How many points are waiting, once the samples are in. With none, the round is over."""
@@ -97,52 +84,63 @@ class Round:
         """The next waiting points."""
         return [self.waiting.popleft() for _ in range(count)]
 
-    def learn(self, evaluations: list[Known]) -> None:
-        """Take the heights of this round's share of a generation."""
+    def learn(self, evaluations: list[Evaluation]) -> None:
+        """Take this round's share of a generation."""
         self._arrived += evaluations
-        for known in evaluations:
-            self._memory.add(known, sample=self.method is None)
         if self.method is None:
             self.samples_due = max(0, self.samples_due - len(evaluations))
-            for known in evaluations:
-                self.starts.add(known)
+            for evaluation in evaluations:
+                self._archive.add_sample(evaluation)
+                self.starts.add(evaluation)
         elif not self.waiting:
             self.method.learn(self._arrived)
 
     def _suggestions(self) -> list[Floats]:
-        """The least point of a wide model of the nearest samples, unless they are level."""
-        samples, variables = self._memory.samples, len(self._centre)
-        z = (samples.places - self._centre) / self.width
-        nearest = np.square(z).sum(axis=1).argsort(kind="stable")[: wide_points(variables)]
-        heights = samples.heights[nearest]
+        """Points to try between the samples and the method, claimed."""
+        return []
+
+
+class TrendRound(Round):
+    """A round that also tries the least point of a wide model of the nearest samples."""
+
+    def _suggestions(self) -> list[Floats]:
+        archive, cube = self._archive, self._claims.cube
+        samples = np.array(archive.samples, np.int64)
+        z = (archive.places[samples] - self._centre) / self.width
+        nearest = np.square(z).sum(axis=1).argsort(kind="stable")[: wide_points(cube.variables)]
+        heights = archive.heights[samples[nearest]]
         rises = heights - heights.min(initial=math.inf)
         if not rises.any():
             return []
-        reach = _TREND_REACH * math.sqrt(variables)
-        model = wide_model(z[nearest], rises).through(reach * np.eye(variables))
-        return self._claims.claim_at(
-            [TrustRegion.ball(self._centre, reach * self.width).least(model)]
-        )
+        reach = _TREND_REACH * math.sqrt(cube.variables)
+        model = wide_model(z[nearest], rises).through(reach * np.eye(cube.size))
+        place = TrustRegion.ball(self._centre, reach * self.width).least(model)
+        return self._claims.claim(self._claims.feasible(cube.point(place)))
 
 
-class Opening(Round):
+class Opening(TrendRound):
     """A round that also crosses its two best samples, to see whether the function is separable."""
 
-    _parents: Sequence[Known] = ()
+    _family: Sequence[Evaluation] = ()  # those of the parents that were known before
 
     @property
     def separable(self) -> bool:
-        """Whether the function seems a sum of one term for each variable."""
-        return bool(self._parents) and axes.separable(self._parents, self._arrived[-2:])
+        """Whether the function seems a sum of one term for each graded variable."""
+        family = [*self._family, *self._arrived[len(self._family) - 4 :]]
+        return bool(self._family) and coordinate_search.separable(*family)
 
     def _suggestions(self) -> list[Floats]:
-        trend, samples = super()._suggestions(), self._memory.samples
-        ranked = samples.lowest(samples.capacity)
+        trend, archive, cube = super()._suggestions(), self._archive, self._claims.cube
+        ranked = [archive[row] for row in archive.ranked(archive.samples)]
         # An earlier run may have crossed the best two, or made them alike in some variables.
         for a, b in itertools.product(ranked[:_PARENTS], ranked):
-            if (a.place != b.place).all() and (
-                children := self._claims.claim_together(axes.crossover(a.place, b.place))
-            ):
-                self._parents = a, b
-                return trend + children
+            if (a.place != b.place)[cube.graded].all():
+                # The second parent must have the first one's choices and bits.
+                mate = np.where(cube.graded, b.place, a.place)
+                known = [a, b] if (mate == b.place).all() else [a]
+                places = [a.place, mate, *coordinate_search.crossover(a.place, mate, cube.graded)]
+                if self._claims.are_free(points := cube.point(np.array(places[len(known) :]))):
+                    self._claims.claim_all(points)
+                    self._family = known
+                    return [*trend, *points]
         return trend

@@ -1,0 +1,143 @@
+"""Warm start: rebuilds the search state from earlier evaluations.
+
+They carry no labels, so their layout has to tell. A point far from all earlier ones is a sample,
+and a crowd around the best point is a descent. Only a bounded number are looked at closely.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from hgqga.algorithms.adaptive.archive import Archive, Evaluation
+from hgqga.algorithms.adaptive.claims import Claims
+from hgqga.algorithms.adaptive.methods.bfgs import DIFFERENCE
+from hgqga.algorithms.adaptive.methods.coordinate_search import lined_up
+from hgqga.algorithms.adaptive.starts import Starts
+from hgqga.algorithms.adaptive.subspace import Subspace
+from hgqga.algorithms.adaptive.surrogates.quadratic import Quadratic, close_model, close_points
+from hgqga.algorithms.adaptive.surrogates.trust_region import TrustRegion
+from hgqga.arrays import Floats, Ints
+
+_EXAMINED = 600  # of the lowest evaluations, and as many from all over
+_LATEST = 2000
+_APART = 0.015  # for each variable: the least distance of a sample from the earlier ones
+_CROWDED = 0.1  # of the cube's diagonal: the widest region of a descent that is under way
+_RESHAPINGS = 12
+_LINE_SEARCH = 70  # evaluations: the most between one set of differences and the next
+_CLOUD = 4  # evaluations for each variable, that show where CMA-ES had got to
+_CLOUD_SPREAD = 6.0  # the most that their distances from the best point may differ, as a factor
+
+
+class WarmStart:
+    """Marks an archive's samples and recent rows, and works out which search was under way."""
+
+    def __init__(self, archive: Archive, claims: Claims, starts: Starts) -> None:
+        self._archive, self._claims, self._starts = archive, claims, starts
+        rows, places = np.arange(archive.count), archive.places
+        order = archive.ranked(rows)
+        self._mark_samples(order)
+        squares = np.square(places - places[order[0]]).sum(axis=1)
+        capacity = archive.recent.maxlen or 0
+        nearest = np.lexsort((archive.heights, squares))[: 4 * capacity]
+        distinct = np.sort(np.unique(places[nearest], axis=0, return_index=True)[1])
+        archive.recent.clear()  # the farthest are forgotten first
+        archive.recent.extend(nearest[distinct][:capacity][::-1].tolist())
+        self.latest = rows[-_LATEST:]
+        # Whether the last points each differ from an earlier one in a single variable.
+        self.along_axes = claims.cube.graded.sum() > 1 and _along_axes(places[self.latest])
+
+    def descent(self) -> tuple[TrustRegion, bool] | None:
+        """The region of the descent at the best point, and whether BFGS made it.
+
+        If there was none, the best point becomes a start.
+        """
+        archive, cube = self._archive, self._claims.cube
+        if (best := archive.best) is None:
+            return None
+        real = Subspace(self._claims, best.place, cube.real)
+        region = _region_of_differences(real.own(archive.places), archive.heights, best.row)
+        if region is not None and not best.violation:
+            return real.widened(region), True
+        ordered, rows = Subspace(self._claims, best.place, cube.ordered), np.array(archive.recent)
+        rows = rows[ordered.holds(archive.places[rows])]
+        places, rises = ordered.own(archive.places[rows]), archive.heights[rows] - best.height
+        if ordered.size and (region := _region_of_model(ordered.own(best.place), places, rises)):
+            return ordered.widened(region), False
+        if not self._starts.match(best):
+            self._starts.add(best)
+        return None
+
+    def cloud(self, subspace: Subspace, best: Evaluation) -> TrustRegion | None:
+        """The ellipsoid of the last points, if they lie about `best` as a population does."""
+        variables, centre = subspace.size, subspace.own(best.place)
+        rows = self.latest[-_CLOUD * variables - 10 :]
+        offsets = subspace.own(self._archive.places[rows]) - centre
+        near, far = np.quantile(np.sqrt(np.square(offsets).sum(axis=1)), [0.2, 1.0])
+        if len(offsets) <= _CLOUD * variables or not far < _CLOUD_SPREAD * near:
+            return None
+        variances, axes = np.linalg.eigh(offsets.T @ offsets * (variables / len(offsets)))
+        # So few points exaggerate a cloud's narrowness.
+        return TrustRegion.along(centre, axes, np.sqrt(variances + 0.01 * variances.mean()))
+
+    def _mark_samples(self, order: Ints) -> None:
+        """Take as samples the examined points that lie apart from every earlier one that does."""
+        archive = self._archive
+        spread = np.arange(0, archive.count, math.ceil(archive.count / _EXAMINED))
+        rows = np.union1d(order[:_EXAMINED], spread)
+        places, distance = archive.places[rows], _APART * archive.cube.variables
+        apart = archive.heights[rows] < math.inf
+        for index, row in enumerate(rows):
+            if apart[index]:
+                apart &= np.square(places - places[index]).sum(axis=1) >= distance**2
+                self._starts.add(archive[row], rows)
+                archive.add_sample(archive[row])
+
+
+def _along_axes(places: Floats) -> bool:
+    last = range(max(1, len(places) - 2 * places.shape[1] - 6), len(places))
+    return 2 * sum(lined_up(places[row], places[:row]) for row in last) > len(last)
+
+
+def _region_of_differences(places: Floats, heights: Floats, best: int) -> TrustRegion | None:
+    """The region of a BFGS that has led to the best point.
+
+    Its differences, taken from the best point before them, are the rows of a symmetric matrix.
+    """
+    variables = places.shape[1]
+    firsts = range(max(1, best - variables - _LINE_SEARCH), best + _LINE_SEARCH)
+    if variables < 3 or firsts[0] > len(places) - variables:
+        return None
+    centre, found = int(heights[: firsts[0]].argmin()), None
+    for first in firsts[: len(places) - variables + 1 - firsts[0]]:
+        offsets = places[first : first + variables] - places[centre]
+        size = np.abs(offsets).max()
+        if 0 < size < 1e-3 and np.abs(offsets - offsets.T).max() < 1e-3 * size:
+            found = offsets
+        centre = first if heights[first] < heights[centre] else centre
+    if found is None:
+        return None
+    lengths, axes = np.linalg.eigh(found)
+    lengths = np.maximum(np.abs(lengths), 1e-7 * np.abs(lengths).max())
+    return TrustRegion.along(places[best].copy(), axes, lengths / max(DIFFERENCE, lengths.max()))
+
+
+def _region_of_model(best: Floats, places: Floats, rises: Floats) -> TrustRegion | None:
+    """The region that just holds the best point's neighbours, shaped by their model."""
+    variables = len(best)
+    usable = np.isfinite(rises) & (np.abs(places - best).max(axis=1) > 1e-15)
+    places, rises = places[usable], rises[usable]
+    if len(places) <= variables:
+        return None
+    region = TrustRegion.ball(best, 1.0)
+    flat = Quadratic.level(variables)
+    for turn in range(_RESHAPINGS + 1):
+        distances = np.sqrt(np.square(region.coordinates(places)).sum(axis=1))
+        nearest = distances.argsort(kind="stable")[: close_points(variables)]
+        region = replace(region, radius=region.radius * float(distances[nearest[variables // 2]]))
+        if turn == 0 and region.radius > _CROWDED * math.sqrt(variables):
+            return None
+        if turn < _RESHAPINGS and rises[nearest].any():
+            z = region.coordinates(places[nearest])
+            region = region.reshaped(close_model(z, rises[nearest], flat))
+    return region
