@@ -88,6 +88,16 @@ def test_an_axis_of_choices_carries_their_labels(choices, others):
     figure.savefig(io.BytesIO(), format="svg")
 
 
+def test_a_wild_output_does_not_flatten_the_others():
+    outputs = iter([1e9, *range(19)])
+    result = hgqga.minimize(
+        lambda x: {"fun": x[0], "gain": next(outputs)}, (0, 1), x0=[1], maxfev=20
+    )
+    figure = plot_outputs(result)
+    assert labelled(figure)["off the scale"].get_offsets()[:, 0].tolist() == [1]
+    assert 18 < figure.axes[0].get_ylim()[1] < 100
+
+
 def test_a_run_without_outputs_has_none_to_plot():
     with pytest.raises(ValueError, match="no outputs"):
         plot_outputs(hgqga.minimize(sum, (0, 1), maxfev=3))
