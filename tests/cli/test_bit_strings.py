@@ -1,6 +1,7 @@
 """The field's problems through the command, and what it shows of a bit string."""
 
 import re
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 
 import hgqga
 from hgqga.backends.numpy import NumpyBackend
+from hgqga.cli import conf
 from hgqga.problems.lists import as_problems
 from hgqga.running.call import Call, Settings
 from hgqga.running.runner import Runner
@@ -84,3 +86,8 @@ def test_suites_and_a_sweep_over_instances(cli):
     swept = cli("-m", *job, "seed=1")
     assert "Best setting over 2 problems: algorithm=ga\nIts lead: significant" in swept.out
     assert np.all([float(row["mean"]) <= 16 for row in swept.rows("sweep")])
+
+
+def test_a_clones_own_config_is_no_problem_file(cli):
+    shutil.copytree(conf.FOLDER / "problem", "conf/problem")
+    assert len(cli("problem=knapsack", "maxfev=3").json()["x"]) == 20

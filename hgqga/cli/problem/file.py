@@ -25,7 +25,7 @@ def find_problem_file(typed: str, folders: Sequence[Path]) -> Path | None:
     for folder in folders:
         for place in (folder, folder / "problem", folder / "conf" / "problem"):
             for spelling in spellings:
-                if (place / spelling).is_file():
+                if (place / spelling).is_file() and not _is_ours(place / spelling):
                     return (place / spelling).resolve()
     if given.suffix.lower() in _SUFFIXES:
         raise checks.BadValue(f"the problem file {typed} does not exist")
@@ -39,6 +39,12 @@ def find_problem_file(typed: str, folders: Sequence[Path]) -> Path | None:
             f"a problem file must be YAML or JSON and end in {', '.join(_SUFFIXES)}; got {typed}"
         )
     return None
+
+
+def _is_ours(path: Path) -> bool:
+    """Whether it is a built-in problem's config, as `conf/problem` holds in a clone."""
+    ours = conf.FOLDER / "problem" / path.name
+    return ours.is_file() and ours.read_bytes() == path.read_bytes()
 
 
 def listed_file(name: str, folders: Sequence[Path] = (Path(),)) -> Path | None:
