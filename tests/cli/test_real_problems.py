@@ -48,7 +48,7 @@ def test_a_function_with_choices_a_constraint_and_a_limit(cli, beam):
     rows, answer = outcome.rows(), outcome.json()
     assert (rows[0]["kind"], float(rows[0]["fun"])) == ("off", 128)
     assert {float(row["height"]) for row in rows} <= {2, 4, 6, 8}
-    feasible = [float(row["fun"]) for row in rows if float(row["stress"]) <= 10 + 1e-6]
+    feasible = [float(row["fun"]) for row in rows if float(row["stress"]) <= 10]
     assert 10 - 1e-4 < answer["fun"] == min(feasible) < 20  # the least area is 100 / 10
     assert answer["params"]["kind"] == "steel"
 

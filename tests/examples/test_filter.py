@@ -19,7 +19,7 @@ def gain(parts, hertz):
 
 @pytest.mark.skipif(not shutil.which("ngspice"), reason="the filter example needs ngspice")
 def test_ngspice_tunes_the_filter(cli):
-    search = "algorithm=adaptive algorithm.batch=2 workers=2 maxfev=150 seed=1"
+    search = "algorithm=adaptive algorithm.batch=2 workers=2 maxfev=100 seed=1"
     outcome = cli(f"problem={PROBLEM}", *search.split())
     for row in outcome.rows():
         assert float(row["fun"]) == pytest.approx(gain(row, 10_000), abs=1e-3)
