@@ -42,6 +42,26 @@ def test_ten_more_evaluations_carry_a_descent_on():
     assert np.median(gains) > 10
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_a_lab_that_raises_maxfev_by_one_batch_at_a_time(seed, tmp_path):
+    options = {
+        "algorithm": hgqga.Adaptive(batch=3),
+        "seed": seed,
+        "journal": tmp_path / "lab.jsonl",
+    }
+    for maxfev in range(3, 61, 3):
+        result = hgqga.minimize(
+            lambda x: (x[0] - 0.3) ** 2 + 10 * (x[1] - x[0] ** 2) ** 2,
+            [(-2, 2)] * 2,
+            maxfev=maxfev,
+            target=1e-4,
+            **options,
+        )
+        if result.fun < 1e-4:
+            break
+    assert result.fun < 1e-4
+
+
 def test_a_large_table_with_failures_and_repeats_needs_no_exploration():
     x = np.random.default_rng(0).uniform(-2, 2, (20_000, 2))
     x = np.vstack([x, x[:5000]])

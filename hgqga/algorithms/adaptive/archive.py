@@ -18,6 +18,7 @@ HEIGHT = 1 / 16
 _RECENT, _RECENT_GENERATIONS = 300, 8  # the greater of the two
 _SAMPLES = 400
 
+_ROUNDING = 1e-14
 _MOST_EXCESS = 1e150
 _KNEE = 2.0  # times the usual excess
 _BROKEN_FOR_EACH_KEPT = 2.5
@@ -92,6 +93,11 @@ class Archive:
     def __getitem__(self, row: int) -> Evaluation:
         height, violation = self.heights.item(row), self.violations.item(row)
         return Evaluation(int(row), self.places[row], height, self.excess[row], violation)
+
+    def at(self, place: Floats) -> Evaluation | None:
+        """The first evaluation at a place, but for rounding, if there is any."""
+        rows = np.flatnonzero((np.abs(self.places - place) < _ROUNDING).all(axis=1))
+        return self[rows[0]] if len(rows) else None
 
     def add(self, points: Floats, values: Floats) -> range:
         """Take points and their values, each followed by any excesses. Returns their rows."""

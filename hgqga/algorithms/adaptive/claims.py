@@ -18,7 +18,7 @@ class Claims:
     def __init__(self, cube: Cube, rng: np.random.Generator, repeats: bool) -> None:
         self.cube, self.rng, self._repeats = cube, rng, repeats
         constraints = cube.domain.constraints
-        self.repair = None if constraints is None else Repair(cube, constraints)
+        self.repair = None if constraints is None else Repair(cube, constraints, rng)
         self._taken: set[bytes] = set()
         self._latest: Floats | None = None
         self._scanned = cube.domain.low + 0.0  # every point before this one is taken or infeasible

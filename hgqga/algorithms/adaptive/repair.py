@@ -18,7 +18,10 @@ _STALLED = 0.999  # of the squared violation: what a step must at least get belo
 class Repair:
     """The known constraints, as functions of places."""
 
-    def __init__(self, cube: Cube, constraints: DomainConstraints) -> None:
+    def __init__(
+        self, cube: Cube, constraints: DomainConstraints, rng: np.random.Generator
+    ) -> None:
+        self._rng = rng
         self._cube, self._constraints, self.equality = cube, constraints, constraints.equality
 
     def violation(self, points: Floats) -> Floats:
@@ -64,7 +67,7 @@ class Repair:
             now = self._squares(excess / sizes)
             squares = self._squares(_finite(self._constraints.excess(others)) / sizes)
             if squares.min() >= _STALLED * now and (moves := cube.moves(free & ~cube.real)):
-                others = np.array([cube.moved(point, move) for move in moves])
+                others = self._rng.permutation([cube.moved(point, move) for move in moves])
                 squares = self._squares(_finite(self._constraints.excess(others)) / sizes)
             if squares.min() >= _STALLED * now > (1e3 * rounding) ** 2:
                 return None

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Self
 
 import numpy as np
@@ -119,28 +119,40 @@ class TrendRound(Round):
 
 
 class Opening(TrendRound):
-    """A round that also crosses its two best samples, to see whether the function is separable."""
+    """A round that also crosses its two best samples, to see whether the function is separable.
 
-    _family: Sequence[Evaluation] = ()  # those of the parents that were known before
+    If it is told of `parents` that earlier evaluations have crossed, it only completes that family.
+    """
+
+    parents: tuple[Floats, Floats] | None = None
 
     @property
     def separable(self) -> bool:
         """Whether the function seems a sum of one term for each graded variable."""
-        family = [*self._family, *self._arrived[len(self._family) - 4 :]]
-        return bool(self._family) and coordinate_search.separable(*family)
+        family = [self._archive.at(place) for place in self._family()]
+        return bool(family) and coordinate_search.separable(family)
 
     def _suggestions(self) -> list[Floats]:
-        trend, archive, cube = super()._suggestions(), self._archive, self._claims.cube
-        ranked = [archive[row] for row in archive.ranked(archive.samples)]
-        # An earlier run may have crossed the best two, or made them alike in some variables.
-        for a, b in itertools.product(ranked[:_PARENTS], ranked):
-            if (a.place != b.place)[cube.graded].all():
-                # The second parent must have the first one's choices and bits.
-                mate = np.where(cube.graded, b.place, a.place)
-                known = [a, b] if (mate == b.place).all() else [a]
-                places = [a.place, mate, *coordinate_search.crossover(a.place, mate, cube.graded)]
-                if self._claims.are_free(points := cube.point(np.array(places[len(known) :]))):
-                    self._claims.claim_all(points)
-                    self._family = known
-                    return [*trend, *points]
-        return trend
+        trend = super()._suggestions() if self.parents is None or self.took_samples else []
+        archive, cube = self._archive, self._claims.cube
+        ranked = archive.places[archive.ranked(archive.samples)]
+        # The second parent takes the first one's choices and bits.
+        pairs = itertools.product(ranked[:_PARENTS], ranked)
+        mates = ((a, np.where(cube.graded, b, a)) for a, b in pairs if (a != b)[cube.graded].all())
+        self.parents = self.parents or next(mates, None)
+        claimed = (
+            self._claims.claim(cube.point(place))
+            for place in self._family()
+            if not archive.at(place)
+        )
+        family = [point for points in claimed for point in points]
+        # A run that goes on a point at a time must come to the family too.
+        return trend + family if self.took_samples else family + trend
+
+    def _family(self) -> list[Floats]:
+        if self.parents is None:
+            return []
+        return [
+            *self.parents,
+            *coordinate_search.crossover(*self.parents, self._claims.cube.graded),
+        ]

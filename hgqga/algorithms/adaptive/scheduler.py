@@ -103,7 +103,10 @@ class Scheduler:
         samples = max(broods * BROOD, room) if broods > 0 else 0
         samples = self._race.first_samples if self._race else samples
         kind = Opening if self._separates else self._kind
-        return kind(self._archive, self._claims, self._first, samples, starts=self._far_starts)
+        opening = kind(self._archive, self._claims, self._first, samples, starts=self._far_starts)
+        if isinstance(opening, Opening) and self._warm is not None:
+            opening.parents = self._warm.parents()
+        return opening
 
     def _sampling(self, room: int) -> Round:
         archive, claims, race = self._archive, self._claims, self._race
@@ -127,14 +130,12 @@ class Scheduler:
         return self._round_of(CMAES(self._archive, subspace, best, region))
 
     def _carrying_on(self, _: int) -> Round:
-        best = self._archive.best
         assert self._unfinished is not None
-        assert best is not None
-        region, by_bfgs = self._unfinished
-        search = LocalSearch(self._archive, self._claims, best, region)
+        centre, region, by_bfgs = self._unfinished
+        search = LocalSearch(self._archive, self._claims, centre, region)
         # Differences gain nothing until there is one for each variable.
         if by_bfgs and self._budget > 3 * self._variables:
-            search.hand_over(region, trusted=True)
+            search.hand_over(centre, region, trusted=True)
         return self._round_of(search)
 
     def _polishing(self, _: int) -> Round:
@@ -161,7 +162,7 @@ class Scheduler:
             return self._coordinates
         if self._unfinished and warm:
             if not warm.along_axes:
-                return self._far(current) if current.took_samples else None
+                return self._far(current) if current.took_samples or warm.has_sampled else None
             self._due.appendleft(self._carrying_on)
             return None
         return self._search(current, 0.0, _FIRST_DESCENT)

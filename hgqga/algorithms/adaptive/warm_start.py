@@ -6,13 +6,15 @@ and a crowd around the best point is a descent. Only a bounded number are looked
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from hgqga.algorithms.adaptive.archive import Archive, Evaluation
 from hgqga.algorithms.adaptive.claims import Claims
+from hgqga.algorithms.adaptive.latin_hypercube import BROOD
 from hgqga.algorithms.adaptive.methods.bfgs import DIFFERENCE
-from hgqga.algorithms.adaptive.methods.coordinate_search import lined_up
+from hgqga.algorithms.adaptive.methods.coordinate_search import lined_up, parents_among
 from hgqga.algorithms.adaptive.starts import Starts
 from hgqga.algorithms.adaptive.subspace import Subspace
 from hgqga.algorithms.adaptive.surrogates.quadratic import Quadratic, close_model, close_points
@@ -23,10 +25,19 @@ _EXAMINED = 600  # of the lowest evaluations, and as many from all over
 _LATEST = 2000
 _APART = 0.015  # for each variable: the least distance of a sample from the earlier ones
 _CROWDED = 0.1  # of the cube's diagonal: the widest region of a descent that is under way
+_CONVERGED = 1e-6  # a radius
 _RESHAPINGS = 12
 _LINE_SEARCH = 70  # evaluations: the most between one set of differences and the next
 _CLOUD = 4  # evaluations for each variable, that show where CMA-ES had got to
 _CLOUD_SPREAD = 6.0  # the most that their distances from the best point may differ, as a factor
+
+
+class Unfinished(NamedTuple):
+    """A descent that earlier evaluations show, with its region in the cube."""
+
+    centre: Evaluation
+    region: TrustRegion
+    by_bfgs: bool
 
 
 class WarmStart:
@@ -47,25 +58,54 @@ class WarmStart:
         # Whether the last points each differ from an earlier one in a single variable.
         self.along_axes = claims.cube.graded.sum() > 1 and _along_axes(places[self.latest])
 
-    def descent(self) -> tuple[TrustRegion, bool] | None:
-        """The region of the descent at the best point, and whether BFGS made it.
+    def parents(self) -> tuple[Floats, Floats] | None:
+        """The two places that an earlier opening has crossed, if any has."""
+        return parents_among(self._archive.places[self.latest], self._claims.cube.graded)
 
-        If there was none, the best point becomes a start.
+    @property
+    def has_sampled(self) -> bool:
+        """Whether the evaluations end in a brood of samples, from which a search is due."""
+        return list(self._archive.samples)[-BROOD:] == self.latest[-BROOD:].tolist()
+
+    def descent(self) -> Unfinished | None:
+        """The descent at the best point or, if that has converged, the one that came last.
+
+        If there never was one at the best point, that point becomes a start.
         """
-        archive, cube = self._archive, self._claims.cube
-        if (best := archive.best) is None:
+        archive = self._archive
+        if archive.best is None:
             return None
-        real = Subspace(self._claims, best.place, cube.real)
-        region = _region_of_differences(real.own(archive.places), archive.heights, best.row)
-        if region is not None and not best.violation:
-            return real.widened(region), True
-        ordered, rows = Subspace(self._claims, best.place, cube.ordered), np.array(archive.recent)
+        found = self._descent_at(archive.best, np.array(archive.recent))
+        if found is None and not self._starts.match(archive.best):
+            self._starts.add(archive.best)
+        last = archive[archive.ranked(self.latest[-archive.cube.variables - 2 :])[0]]
+        if (
+            found is None
+            or found.region.radius > _CONVERGED
+            or last.failed
+            or last.row in archive.samples
+        ):
+            return found
+        rows = self.latest[-(archive.recent.maxlen or 0) // 2 :]
+        archive.recent.extend(np.setdiff1d(rows, archive.recent).tolist())
+        return self._descent_at(self._lowest_near(last, rows), rows) or found
+
+    def _lowest_near(self, last: Evaluation, rows: Ints) -> Evaluation:
+        squares = np.square(self._archive.places[rows] - last.place).sum(axis=1)
+        nearest = rows[squares.argsort(kind="stable")[: close_points(len(last.place))]]
+        return self._archive[self._archive.ranked(nearest)[0]]
+
+    def _descent_at(self, centre: Evaluation, rows: Ints) -> Unfinished | None:
+        archive, cube = self._archive, self._claims.cube
+        real = Subspace(self._claims, centre.place, cube.real)
+        region = _region_of_differences(real.own(archive.places), archive.heights, centre.row)
+        if region is not None and not centre.violation:
+            return Unfinished(centre, real.widened(region), by_bfgs=True)
+        ordered = Subspace(self._claims, centre.place, cube.ordered)
         rows = rows[ordered.holds(archive.places[rows])]
-        places, rises = ordered.own(archive.places[rows]), archive.heights[rows] - best.height
-        if ordered.size and (region := _region_of_model(ordered.own(best.place), places, rises)):
-            return ordered.widened(region), False
-        if not self._starts.match(best):
-            self._starts.add(best)
+        places, rises = ordered.own(archive.places[rows]), archive.heights[rows] - centre.height
+        if ordered.size and (region := _region_of_model(ordered.own(centre.place), places, rises)):
+            return Unfinished(centre, ordered.widened(region), by_bfgs=False)
         return None
 
     def cloud(self, subspace: Subspace, best: Evaluation) -> TrustRegion | None:

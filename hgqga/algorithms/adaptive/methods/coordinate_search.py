@@ -7,6 +7,7 @@ otherwise halving the interval that most easily could hide one.
 
 import bisect
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -32,12 +33,24 @@ def crossover(a: Floats, b: Floats, crossed: Mask) -> list[Floats]:
     return [np.where(odd, a, b), np.where(odd, b, a)]
 
 
-def separable(*family: Evaluation) -> bool:
+def parents_among(places: Floats, crossed: Mask) -> tuple[Floats, Floats] | None:
+    """The first two rows of which a later one is a child."""
+    firsts: dict[bytes, Floats] = {}
+    seconds: dict[bytes, Floats] = {}
+    for place in places:
+        first, second = (half.tobytes() for half in crossover(place, ~crossed * place, crossed))
+        a, b = firsts.setdefault(first, place), seconds.setdefault(second, place)
+        if (a != b)[crossed].all():
+            return a, b
+    return None
+
+
+def separable(family: Sequence[Evaluation | None]) -> bool:
     """Whether, of two parents and their two children, the children differ and add up to them."""
-    if any(member.failed for member in family):
-        return False
-    a, b, c, d = (member.height for member in family)
-    return abs((c - a) + (d - b)) < _MISMATCH * min(abs(c - a), abs(d - a))
+    a, b, c, d = (math.inf if member is None else member.height for member in family)
+    return max(a, b, c, d) < math.inf and abs((c - a) + (d - b)) < _MISMATCH * min(
+        abs(c - a), abs(d - a)
+    )
 
 
 def lined_up(place: Floats, others: Floats) -> bool:

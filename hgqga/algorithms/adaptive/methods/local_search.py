@@ -1,9 +1,13 @@
 """The search of one basin: descents, and polls of the discrete variables that they hold."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
-from hgqga.algorithms.adaptive.archive import Archive, Evaluation, lowest
+import numpy as np
+
+from hgqga.algorithms.adaptive.archive import Archive, Evaluation
 from hgqga.algorithms.adaptive.claims import Claims
 from hgqga.algorithms.adaptive.cube import Box
 from hgqga.algorithms.adaptive.methods.bfgs import BFGS
@@ -17,7 +21,22 @@ from hgqga.arrays import Floats, Mask
 
 _BFGS_FROM = 3  # variables
 _BROAD = 0.01  # the least radius at which a region's shape speaks of the landscape, not a ripple
-_TRIALS = 10
+_SETTLED = 1e-3  # of its gain: a descent with less in sight waits until the trials are over
+_TRIALS = 10  # in a row that lose
+_TRIAL_RADIUS = 0.03
+
+
+class _Geometry(NamedTuple):
+    """What one descent hands on to another: a region in the cube, and models of offsets there."""
+
+    region: TrustRegion
+    models: Sequence[Quadratic] = ()
+
+    @classmethod
+    def of(cls, method: Descent | BFGS) -> "_Geometry":
+        models = method.models if isinstance(method, Descent) else ()
+        subspace = method.subspace
+        return cls(subspace.widened(method.region), [m.through(subspace.basis.T) for m in models])
 
 
 class LocalSearch:
@@ -27,21 +46,28 @@ class LocalSearch:
 
     A choice is always *held*, and an integer variable once the region is narrower than its step.
     Before and after each descent of the other variables, the held ones are polled. A move may gain
-    only when those others follow it, so the run's best basin also tries descents from the losers.
+    only once those others follow it, so the run's best basin also tries descents from the moves
+    that lost. The last digits are left until all those *trials* have lost too.
     """
 
     def __init__(
         self, archive: Archive, claims: Claims, start: Evaluation, region: TrustRegion
     ) -> None:
         self.best, self._archive, self._claims, self._cube = start, archive, claims, claims.cube
-        self.broad_region: TrustRegion | None = None  # the last broad one
-        self._first_region = region
-        self._models: Sequence[Quadratic] = ()  # of that time, by offsets in the cube
         self._held: Mask = (self._cube.step > region.radius) | ~self._cube.ordered
         self._method: Descent | BFGS | None = None
         self._poll = Poll(claims, start, self._held)
-        self._due = True  # whether a descent from the best point follows the poll
+        self._due: _Geometry | None = _Geometry(region)  # of a descent that follows the poll
+        self._broad = _Geometry(region)
+        self._settled: Descent | None = None  # which waits for the trials
+        self._before: Evaluation | None = start  # the best when the descent began, if it may settle
+        self._tried: set[bytes] = set()  # the values of discrete variables that descents have had
         self._trials = 0
+
+    @property
+    def broad_region(self) -> TrustRegion | None:
+        """The last region of a descent that was broad."""
+        return self._broad.region if self._broad.models else None
 
     def granule(self) -> Box:
         """The box in which the proposed points lie."""
@@ -52,10 +78,8 @@ class LocalSearch:
     def ask(self, room: int) -> list[Floats]:
         """The next points, claimed, or none when the basin has no more to give."""
         while True:
-            if isinstance(self._method, Descent) and self._crawls(self._method, room):
-                self.hand_over(self._method.subspace.widened(self._method.region))
             if self._method is not None:
-                outcome = self._method.ask(room)
+                outcome = self._ask_method(room)
                 if not isinstance(outcome, End):
                     return outcome
                 if outcome is End.HOPELESS and self._method.best is self.best:
@@ -65,77 +89,89 @@ class LocalSearch:
                 return points
             elif self._held.all():
                 return []
-            elif self._due:
-                self._descend(self.best)
-            elif self._poll.losers and self._trials < _TRIALS and self._leads:
-                self._poll.losers.sort(key=lambda loser: loser.height)
-                self._descend(self._poll.losers.pop(0))
-                self._trials += 1
+            elif self._due is not None:
+                self._descend(self.best, self._due)
+            elif (loser := self._next_loser()) is not None:
+                region = replace(
+                    self._broad.region,
+                    radius=max(
+                        self._broad.region.radius, _TRIAL_RADIUS * math.sqrt((~self._held).sum())
+                    ),
+                )
+                self._descend(loser, self._broad._replace(region=region))
+            elif self._settled is not None:
+                self._method, self._settled, self._before = self._settled, None, None
             else:
                 return []
 
-    def hand_over(self, region: TrustRegion, *, trusted: bool = False) -> None:
+    def hand_over(self, start: Evaluation, region: TrustRegion, *, trusted: bool = False) -> None:
         """Let BFGS move the real variables, from a region in the cube."""
-        start = self.best if self._method is None else self._method.best
-        subspace, self._due = Subspace(self._claims, start.place, self._cube.real), False
+        subspace, self._due = Subspace(self._claims, start.place, self._cube.real), None
         self._method = BFGS(self._archive, subspace, start, subspace.narrowed(region), trusted)
 
     def learn(self, evaluations: list[Evaluation]) -> None:
         """Take the evaluations of the points that were asked."""
         method = self._method or self._poll
         method.learn(evaluations)
-        self._due |= method is self._poll and method.best is not self.best
-        self.best = lowest(self.best, method.best)
-        if (
-            isinstance(method, Descent)
-            and method.best is self.best
-            and method.region.radius > _BROAD
-        ):
-            self.broad_region = method.subspace.widened(method.region)
-            self._models = self._widened(method)
+        if method.best.rank < self.best.rank:
+            self.best, self._settled, self._trials = method.best, None, 0
+            if method is self._poll:
+                self._due = self._due or self._broad
+        leads = isinstance(method, Descent) and method.best is self.best
+        if leads and isinstance(method, Descent) and method.region.radius > _BROAD:
+            self._broad = _Geometry.of(method)
 
-    @property
-    def _leads(self) -> bool:
-        return self._archive.best is not None and self.best.row == self._archive.best.row
+    def _ask_method(self, room: int) -> list[Floats] | End:
+        """Asks the descent, unless it has settled or BFGS would do better."""
+        descent, before = self._method, self._before
+        if isinstance(descent, Descent) and not descent.best.violation:
+            if before is not None and descent.best is self.best and self._held.any():
+                if descent.progress.in_sight < _SETTLED * abs(before.height - self.best.height):
+                    return End.SETTLED
+            # With room for a point on every side of a step, the model has the slope already.
+            wide = self._cube.real.sum() >= max(_BFGS_FROM, room)
+            if wide and descent.progress.crawling and not descent.bound:
+                self.hand_over(descent.best, _Geometry.of(descent).region)
+        assert self._method is not None
+        return self._method.ask(room)
 
-    def _crawls(self, descent: Descent, room: int) -> bool:
-        """Whether BFGS would do better. It knows nothing of constraints."""
-        # With room for a point on every side of a step, the model has the slope already.
-        wide = self._cube.real.sum() >= max(_BFGS_FROM, room)
-        return (
-            bool(wide)
-            and descent.progress.crawling
-            and not (descent.bound or descent.best.violation)
-        )
-
-    def _widened(self, descent: Descent) -> list[Quadratic]:
-        return [model.through(descent.subspace.basis.T) for model in descent.models]
-
-    def _descend(
-        self, start: Evaluation, region: TrustRegion | None = None, models: Sequence[Quadratic] = ()
-    ) -> None:
-        """Open a descent of the variables that are not held, by default as the last broad one."""
-        if region is None:
-            region, models = self.broad_region or self._first_region, self._models
-        subspace, self._due = Subspace(self._claims, start.place, ~self._held), False
-        region = subspace.narrowed(replace(region, centre=start.place))
-        models = [model.through(subspace.basis) for model in models]
+    def _descend(self, start: Evaluation, geometry: _Geometry) -> None:
+        """Open a descent of the variables that are not held."""
+        subspace = Subspace(self._claims, start.place, ~self._held)
+        region = subspace.narrowed(replace(geometry.region, centre=start.place))
+        models = [model.through(subspace.basis) for model in geometry.models]
         self._method = Descent(self._archive, subspace, start, region, models)
+        self._due, self._before = None, self.best
 
     def _follow(self, method: Descent | BFGS, end: End) -> None:
         """Decide what comes after a method that has ended."""
-        region, self._method = method.subspace.widened(method.region), None
-        if end is End.HOPELESS:
+        self._method, discrete = None, ~self._cube.real
+        if end is not End.TOO_FINE:
+            self._tried.add(method.best.place[discrete].tobytes())
+        if end is End.HOPELESS or (method.best is not self.best and isinstance(method, Descent)):
             return
         if isinstance(method, BFGS):
             # A model can go on where differences cannot: along an edge, or at a kink.
-            self._held = ~self._cube.real
-            self._descend(method.best, region)
-        elif end is End.TOO_FINE:
-            self._held[method.subspace.free] = method.too_fine
-            self._poll = Poll(self._claims, self.best, self._held)
-            self.broad_region, self._models, self._due = region, self._widened(method), True
-        elif method.best is self.best:
-            self._due = bool((self._held == self._cube.real).any())
-            self._held, self._trials = ~self._cube.real, 0
-            self._poll = Poll(self._claims, self.best, self._held)
+            self._held = discrete
+            self._descend(method.best, _Geometry.of(method))
+            return
+        held = discrete.copy()
+        if end is End.TOO_FINE:
+            held[method.subspace.free] = method.too_fine
+        if changed := bool((held != self._held).any()):
+            self._held, self._due = held, _Geometry.of(method)
+        elif end is End.SETTLED:
+            self._settled = method
+        if changed or (self._poll.best is not self.best and self._before is not None):
+            self._poll = Poll(self._claims, self.best, held)
+
+    def _next_loser(self) -> Evaluation | None:
+        """The lowest of the poll's losers whose discrete values no descent has had."""
+        best, discrete = self._archive.best, ~self._cube.real
+        if self._trials == _TRIALS or best is None or best.row != self.best.row:
+            return None
+        self._trials += 1
+        new = (
+            each for each in self._poll.losers if each.place[discrete].tobytes() not in self._tried
+        )
+        return min(new, key=lambda each: each.height, default=None)

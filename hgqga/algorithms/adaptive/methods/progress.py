@@ -28,6 +28,7 @@ class End(enum.Enum):
 
     CONVERGED = enum.auto()
     HOPELESS = enum.auto()  # it cannot beat the run's best point
+    SETTLED = enum.auto()  # what it can still gain would not change which discrete values are best
     TOO_FINE = enum.auto()  # its granule has become narrower than an integer variable's step
 
 
@@ -38,7 +39,7 @@ class Progress:
         self._archive, self._diagonal = archive, math.sqrt(variables)
         self._heights = deque([height], maxlen=_PACE_STEPS * (variables + 1) + 1)
         self._marked_spread, self._marked_radius = math.inf, radius
-        self.idle_steps = 0
+        self.idle_steps, self.in_sight = 0, math.inf  # the second is a gain
         self.crawling = False
         self._lap = min(max(_LAP_STEPS * variables, _SHORTEST_LAP), _LONGEST_LAP)
         self._laps, self._steps = [height], 0  # the height at each lap's end
@@ -76,8 +77,9 @@ class Progress:
 
     def too_little(self, promise: float, radius: float, spread: float) -> bool:
         """Whether the gain that the model promises leaves the descent hopeless."""
-        in_sight = max(promise, _SPREAD_AS_PROMISE * spread)
-        return radius < _JUDGED_RADIUS * self._diagonal and self._loses(_PROMISE_MARGIN * in_sight)
+        self.in_sight = max(promise, _SPREAD_AS_PROMISE * spread)
+        judged = radius < _JUDGED_RADIUS * self._diagonal
+        return judged and self._loses(_PROMISE_MARGIN * self.in_sight)
 
     def _loses(self, gain: float) -> bool:
         """Whether the run's best point would still be lower after this gain."""

@@ -14,7 +14,7 @@ from hgqga.arrays import Floats
 
 _PENALTY = 2.0  # times the price of the limits
 _LEAST_PENALTY = 0.5  # of the objective's slope, for a limit that no model saw coming
-_INSIDE = 0.1  # of its promise: what a step gives up to end inside the limits
+_INSIDE = 0.03  # of its promise: what a step gives up to end inside the limits
 _MOST_INSIDE = 0.1  # of its length
 _LEAST_INSIDE = 1e-7  # radii, for a step from outside
 
