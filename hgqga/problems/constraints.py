@@ -13,7 +13,7 @@ from hgqga.problems.space import Space
 from hgqga.problems.variables import is_sequence
 
 _ULPS = 4 * np.finfo(float).eps  # an inequality's slack, as a share of its terms
-_EQUAL = 1e-11  # an equality's, as a share of its values over the box
+_EQUAL = 1e-13  # an equality's, as a share of its values over the box
 _PROBES = 16  # points
 _AS_A_DICT = "{'type': 'ineq', 'fun': g} keeps g(x) >= 0"
 

@@ -1,12 +1,12 @@
 """Adaptive under known constraints and limits on outputs, against known optima."""
 
-import copy
 import itertools
 import math
+import pickle
 
 import numpy as np
 import pytest
-from scipy.optimize import LinearConstraint, NonlinearConstraint
+from scipy.optimize import LinearConstraint, NonlinearConstraint, linprog
 
 import hgqga
 from tests.spies import bowl, same_history
@@ -49,6 +49,14 @@ def test_weights_that_sum_to_one(sum_to_one):
     assert result.nfev == 70
     assert result.history.x.sum(axis=1) == pytest.approx(1, abs=1e-10)
     assert result.x == pytest.approx([0.5, 0.4, 0.1, 0, 0], abs=1e-5)
+
+
+def test_equalities_of_which_one_follows_from_the_others():
+    sums = [[1, 1, 1, 0, 0, 0], [0, 0, 0, 1, 1, 1], *np.tile(np.eye(3), 2)]  # a transport problem
+    totals, costs = [5, 7, 3, 4, 5], np.array([4, 6, 9, 5, 3, 8])
+    options = {"constraints": LinearConstraint(sums, totals, totals), "maxfev": 30}
+    least = linprog(costs, A_eq=sums, b_eq=totals).fun
+    assert minimize(lambda x: costs @ x, [(0, 7)] * 6, **options).fun == pytest.approx(least)
 
 
 def test_a_curved_equality():
@@ -161,11 +169,11 @@ def test_a_few_more_evaluations_carry_a_descent_on_along_a_limit():
     assert more.fun - least < 1e-6 < first.fun - least
 
 
-def test_an_optimizer_with_both_kinds_can_be_cloned_at_any_step():
-    options = {"limits": {"square": (None, 1)}, "constraints": LinearConstraint([1, -1], 0.2, 2)}
+def test_an_optimizer_with_a_limit_and_an_integer_can_be_pickled_at_any_step():
+    options = {"limits": {"square": (None, 1)}, "integrality": [True, False]}
     optimizer = hgqga.Optimizer(SQUARE, algorithm="adaptive", seed=1, maxfev=30, **options)
     while not optimizer.done:
-        optimizer = copy.deepcopy(optimizer)
+        optimizer = pickle.loads(pickle.dumps(optimizer))
         optimizer.tell([with_square(x) for x in optimizer.ask()])
     assert same_history(optimizer.result(), minimize(with_square, maxfev=30, **options))
 

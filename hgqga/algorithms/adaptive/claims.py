@@ -48,10 +48,6 @@ class Claims:
         if not self._repeats:
             self._taken.update(point.tobytes() for point in points + 0.0)
 
-    def are_free(self, points: Floats) -> bool:
-        """Whether the points are all different, and all free."""
-        return len({point.tobytes() for point in points} - self._taken) == len(points)
-
     def claim_any(self) -> list[Floats]:
         """Take some free point, unless none can be found."""
         if self.exhausted:

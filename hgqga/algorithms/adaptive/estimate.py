@@ -75,7 +75,9 @@ def _modelled(archive: Archive) -> tuple[Estimate, float]:
     assert archive.best is not None
     centre, fitted = archive.best.row, Hyperparameters.fresh(archive)
     for _ in range(_FITS):
-        model = LocalProcess(archive, centre, fitted, steps=_STEPS, most_places=_PLACES)
+        model = LocalProcess(
+            archive, centre, fitted, steps=_STEPS, cautious=True, most_places=_PLACES
+        )
         lowest = model.lowest(np.ones(len(model.rows), bool))
         centre, fitted = int(model.rows[lowest]), model.hyperparameters
     rise, variance = model.process.joint(model.z(archive.places[centre][None]))

@@ -140,12 +140,8 @@ class Opening(TrendRound):
         pairs = itertools.product(ranked[:_PARENTS], ranked)
         mates = ((a, np.where(cube.graded, b, a)) for a, b in pairs if (a != b)[cube.graded].all())
         self.parents = self.parents or next(mates, None)
-        claimed = (
-            self._claims.claim(cube.point(place))
-            for place in self._family()
-            if not archive.at(place)
-        )
-        family = [point for points in claimed for point in points]
+        missing = [cube.point(place) for place in self._family() if not archive.at(place)]
+        family = [point for point in missing if self._claims.claim(point)]
         # A run that goes on a point at a time must come to the family too.
         return trend + family if self.took_samples else family + trend
 

@@ -40,6 +40,7 @@ _POLISH = 1e-3  # of the descent that follows a coordinate search
 _TWO_BROODS_FROM = 40  # evaluations; a smaller budget opens with one, to leave room for a descent
 _CLEARANCE = 0.08  # of the cube's diagonal: a sample so close to a lower point shares its basin
 _CLEARANCE_IN_SPACINGS = 1.3  # which is less, once the samples are dense
+_CLEARANCE_UNDER_NOISE = 0.12
 
 _Opener = Callable[[int], Round]  # given the room that is left in the generation
 
@@ -170,6 +171,8 @@ class Scheduler:
     def _far(self, current: Round) -> Method | None:
         spacing = max(1, self._archive.sampled) ** (-1 / self._variables)
         clearance = min(_CLEARANCE * math.sqrt(self._variables), _CLEARANCE_IN_SPACINGS * spacing)
+        if self._race:
+            clearance = _CLEARANCE_UNDER_NOISE * math.sqrt(self._variables)
         return self._search(current, clearance, _FAR_DESCENT)
 
     def _near(self, current: Round) -> Method | None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from hgqga.algorithms.adaptive.claims import Claims
 from hgqga.algorithms.adaptive.cube import Box
-from hgqga.algorithms.adaptive.surrogates.subproblem import Inequalities
+from hgqga.algorithms.adaptive.surrogates.boundary import Excess
 from hgqga.algorithms.adaptive.surrogates.trust_region import TrustRegion
 from hgqga.arrays import Floats, Mask
 
@@ -45,14 +45,11 @@ class Subspace:
         """The nearest own place that is a point's."""
         return self.of(self.claims.cube.point(self.place(own)))
 
-    def known(self, centre: Floats) -> Inequalities | None:
-        """The known constraints, if there are any, by the offset from an own place."""
+    def known(self, centre: Floats) -> tuple[Excess, Mask] | None:
+        """The known constraints by the offset from an own place, and which are equalities."""
         if (repair := self.claims.repair) is None:
             return None
-        return Inequalities(
-            lambda offset: repair.linearised(self.place(centre + offset), self.free),
-            repair.equality,
-        )
+        return lambda by: repair.linearised(self.place(centre + by), self.free), repair.equality
 
     def box(self, centre: Floats, reach: Floats) -> Box:
         """The box in the cube that reaches so far from an own place."""

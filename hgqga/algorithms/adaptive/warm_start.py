@@ -65,7 +65,7 @@ class WarmStart:
     @property
     def has_sampled(self) -> bool:
         """Whether the evaluations end in a brood of samples, from which a search is due."""
-        return list(self._archive.samples)[-BROOD:] == self.latest[-BROOD:].tolist()
+        return np.array_equal(list(self._archive.samples)[-BROOD:], self.latest[-BROOD:])
 
     def descent(self) -> Unfinished | None:
         """The descent at the best point or, if that has converged, the one that came last.

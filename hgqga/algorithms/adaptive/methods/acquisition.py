@@ -10,6 +10,7 @@ from hgqga.genetics.selection import violation_of
 
 _MOST_CHOSEN = 128  # in one plan, beyond which they are repeated
 _CAUTION = 0.3  # deviations that count against a step
+_NEAREST = 0.1  # the share of the candidates that is kept if none is expected to keep the limits
 _TINY = 1e-30
 
 
@@ -28,7 +29,7 @@ class Acquisition:
         points = np.vstack([centre, others[model.works(cube.place(others))]])
         violations = violation_of(model.excess(cube.place(points)))
         self.violation = float(violations[0])
-        kept = violations <= violations.min()
+        kept = violations <= (violations.min() and np.quantile(violations, _NEAREST))
         self._first = int(not kept[0])  # of the candidates that may be stepped to
         kept[0] = True
         self.points = points[kept]

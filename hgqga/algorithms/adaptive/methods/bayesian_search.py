@@ -59,13 +59,14 @@ class BayesianSearch:
         """As an evaluation's, with a height that is off by so many errors."""
         return self.violation, self.height + errors * self.error
 
-    def look(self, wanted: int) -> Acquisition:
+    def look(self, wanted: int, *, cautious: bool = False) -> Acquisition:
         """Learn from the rows that have come since the last look, to choose `wanted` or more."""
         archive, cube, before = self._archive, self._claims.cube, self.centre.row
-        model = self._fit(wanted)
+        model = self._fit(wanted, cautious)
         noise, moved = self.hyperparameters.noise, self.centre.row != before
         if self._course and len(news := archive.heights[self._course[-1][0] :]):
-            lost = not moved and float(news.min()) - self.height > _CLEAR * noise
+            worse = float(news.min()) - self.height > _CLEAR * noise
+            lost = worse and not (moved or self.violation)
             self._trust = min(max(self._trust * (_SHRINK if lost else 2), _LEAST_TRUST), 1.0)
         reach = self._trust * min(_REACH, _MOST_REACH * math.sqrt(cube.variables) / model.unit)
         acquisition = Acquisition(
@@ -101,11 +102,11 @@ class BayesianSearch:
 
     def recommend(self) -> tuple[Floats, float]:
         """The point to answer with, and a height above which a value there would refute that."""
-        acquisition = self.look(1)
+        acquisition = self.look(1, cautious=True)
         limit = self.height + _CLEAR * math.hypot(self.error, self.hyperparameters.noise)
         return acquisition.points[acquisition.best(caution=0.0)], limit
 
-    def _fit(self, wanted: int) -> LocalProcess:
+    def _fit(self, wanted: int, cautious: bool) -> LocalProcess:
         """A new model, after which the centre moves to the row that it finds lowest."""
         archive = self._archive
         # Far or not, the latest rows must count, or the same points would be chosen again.
@@ -115,7 +116,12 @@ class BayesianSearch:
         for _ in range(1 if self._course else _FIRST_FITS):
             steps, also = (_STEPS, latest) if self._course else (_FIRST_STEPS, None)
             model = LocalProcess(
-                archive, self.centre.row, self.hyperparameters, steps=steps, also=also
+                archive,
+                self.centre.row,
+                self.hyperparameters,
+                steps=steps,
+                cautious=cautious,
+                also=also,
             )
             lowest = model.lowest(model.rows >= self._first_row)
             self.centre, self.hyperparameters = archive[model.rows[lowest]], model.hyperparameters

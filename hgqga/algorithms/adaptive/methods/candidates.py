@@ -6,9 +6,10 @@ import numpy as np
 
 from hgqga.algorithms.adaptive.claims import Claims
 from hgqga.algorithms.adaptive.subspace import Subspace
+from hgqga.algorithms.adaptive.surrogates.boundary import Boundary
 from hgqga.algorithms.adaptive.surrogates.local_process import LocalProcess
 from hgqga.algorithms.adaptive.surrogates.quadratic import Quadratic
-from hgqga.algorithms.adaptive.surrogates.subproblem import Inequalities, Subproblem
+from hgqga.algorithms.adaptive.surrogates.subproblem import Subproblem
 from hgqga.algorithms.adaptive.surrogates.trust_region import TrustRegion
 from hgqga.arrays import Floats, Mask
 
@@ -61,8 +62,8 @@ def _within_constraints(model: LocalProcess, claims: Claims, start: Floats, reac
         return table[0], (table[1:] - table[0]).T / steps
 
     mean = mean.through(to_z @ region.shape * region.radius)
-    subproblem = Subproblem(region, mean, Inequalities(excess), subspace.known(region.centre))
-    return subspace.place(subproblem.solve().inside(_INSIDE))
+    boundary = Boundary(region, excess, subspace.known(region.centre))
+    return subspace.place(Subproblem(boundary, mean).inside(_INSIDE))
 
 
 def _around(

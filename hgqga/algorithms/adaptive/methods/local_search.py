@@ -5,8 +5,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-
 from hgqga.algorithms.adaptive.archive import Archive, Evaluation
 from hgqga.algorithms.adaptive.claims import Claims
 from hgqga.algorithms.adaptive.cube import Box
@@ -23,7 +21,7 @@ _BFGS_FROM = 3  # variables
 _BROAD = 0.01  # the least radius at which a region's shape speaks of the landscape, not a ripple
 _SETTLED = 1e-3  # of its gain: a descent with less in sight waits until the trials are over
 _TRIALS = 10  # in a row that lose
-_TRIAL_RADIUS = 0.03
+_TRIAL_RADIUS = 0.03  # of the diagonal, at least
 
 
 class _Geometry(NamedTuple):
@@ -79,7 +77,7 @@ class LocalSearch:
         """The next points, claimed, or none when the basin has no more to give."""
         while True:
             if self._method is not None:
-                outcome = self._ask_method(room)
+                outcome = self._ask_method(self._method, room)
                 if not isinstance(outcome, End):
                     return outcome
                 if outcome is End.HOPELESS and self._method.best is self.best:
@@ -91,23 +89,18 @@ class LocalSearch:
                 return []
             elif self._due is not None:
                 self._descend(self.best, self._due)
-            elif (loser := self._next_loser()) is not None:
-                region = replace(
-                    self._broad.region,
-                    radius=max(
-                        self._broad.region.radius, _TRIAL_RADIUS * math.sqrt((~self._held).sum())
-                    ),
-                )
-                self._descend(loser, self._broad._replace(region=region))
+            elif loser := self._next_loser():
+                self._try(loser)
             elif self._settled is not None:
                 self._method, self._settled, self._before = self._settled, None, None
             else:
                 return []
 
-    def hand_over(self, start: Evaluation, region: TrustRegion, *, trusted: bool = False) -> None:
+    def hand_over(self, start: Evaluation, region: TrustRegion, *, trusted: bool = False) -> BFGS:
         """Let BFGS move the real variables, from a region in the cube."""
         subspace, self._due = Subspace(self._claims, start.place, self._cube.real), None
         self._method = BFGS(self._archive, subspace, start, subspace.narrowed(region), trusted)
+        return self._method
 
     def learn(self, evaluations: list[Evaluation]) -> None:
         """Take the evaluations of the points that were asked."""
@@ -117,23 +110,30 @@ class LocalSearch:
             self.best, self._settled, self._trials = method.best, None, 0
             if method is self._poll:
                 self._due = self._due or self._broad
-        leads = isinstance(method, Descent) and method.best is self.best
-        if leads and isinstance(method, Descent) and method.region.radius > _BROAD:
+        ahead = method.best is self.best
+        if ahead and isinstance(method, Descent) and method.region.radius > _BROAD:
             self._broad = _Geometry.of(method)
 
-    def _ask_method(self, room: int) -> list[Floats] | End:
-        """Asks the descent, unless it has settled or BFGS would do better."""
-        descent, before = self._method, self._before
-        if isinstance(descent, Descent) and not descent.best.violation:
-            if before is not None and descent.best is self.best and self._held.any():
-                if descent.progress.in_sight < _SETTLED * abs(before.height - self.best.height):
-                    return End.SETTLED
-            # With room for a point on every side of a step, the model has the slope already.
-            wide = self._cube.real.sum() >= max(_BFGS_FROM, room)
-            if wide and descent.progress.crawling and not descent.bound:
-                self.hand_over(descent.best, _Geometry.of(descent).region)
-        assert self._method is not None
-        return self._method.ask(room)
+    def _ask_method(self, method: Descent | BFGS, room: int) -> list[Floats] | End:
+        """The method's answer, unless it is a descent that has settled or that BFGS takes over."""
+        if isinstance(method, BFGS) or method.best.violation:
+            return method.ask(room)
+        if self._before is not None and method.best is self.best and self._held.any():
+            gain = abs(self._before.height - self.best.height)
+            if method.progress.in_sight < _SETTLED * gain:
+                return End.SETTLED
+        # With room for a point on every side of a step, the model has the slope already.
+        wide = self._cube.real.sum() >= max(_BFGS_FROM, room)
+        if wide and method.progress.crawling and not method.bound:
+            method = self.hand_over(method.best, _Geometry.of(method).region)
+        return method.ask(room)
+
+    def _try(self, loser: Evaluation) -> None:
+        """Open a trial, with what the last broad descent had learnt."""
+        region, least = self._broad.region, _TRIAL_RADIUS * math.sqrt((~self._held).sum())
+        region = replace(region, radius=max(region.radius, least))
+        self._descend(loser, self._broad._replace(region=region))
+        self._trials += 1
 
     def _descend(self, start: Evaluation, geometry: _Geometry) -> None:
         """Open a descent of the variables that are not held."""
@@ -170,7 +170,6 @@ class LocalSearch:
         best, discrete = self._archive.best, ~self._cube.real
         if self._trials == _TRIALS or best is None or best.row != self.best.row:
             return None
-        self._trials += 1
         new = (
             each for each in self._poll.losers if each.place[discrete].tobytes() not in self._tried
         )

@@ -7,8 +7,9 @@ import numpy as np
 
 from hgqga.algorithms.adaptive.archive import Evaluation
 from hgqga.algorithms.adaptive.subspace import Subspace
+from hgqga.algorithms.adaptive.surrogates.boundary import Boundary, modelled
 from hgqga.algorithms.adaptive.surrogates.quadratic import Quadratic
-from hgqga.algorithms.adaptive.surrogates.subproblem import Plane, Subproblem, quadratic_limits
+from hgqga.algorithms.adaptive.surrogates.subproblem import Plane, Subproblem
 from hgqga.algorithms.adaptive.surrogates.trust_region import TrustRegion, length
 from hgqga.arrays import Floats
 
@@ -20,10 +21,10 @@ _LEAST_INSIDE = 1e-7  # radii, for a step from outside
 
 
 class Step:
-    """The least point of the objective's model, within a region and the other models' limits.
+    """The least point of the objective's model, within a region and every constraint.
 
     `models` are functions of the region's z: the objective's, and then each excess's. A step is
-    judged by the *merit*: the height, plus a penalty on the violation that outweighs its gain.
+    judged by the *merit*: the height, plus a penalty that outweighs what a violation gains.
     """
 
     def __init__(
@@ -35,27 +36,30 @@ class Step:
     ) -> None:
         self._subspace, self._region, self._centre, self._models = subspace, region, centre, models
         self.lagrangian = model = models[0]  # whose contours matter along the constraints
-        self.bound, self._penalty = False, _LEAST_PENALTY * model.scale * length(model.gradient)
-        limits, known = None, subspace.known(region.centre)
-        if len(models) > 1:
-            of_offsets = [each.through(region.inverse / region.radius) for each in models[1:]]
-            limits = quadratic_limits(centre.excess, of_offsets)
-        self._subproblem = None
-        place = region.least(model)
-        whole = subspace.step > 0
+        self.bound = False  # whether a constraint has held it back
+        self._sizes, self._penalty = np.empty(0), 0.0  # of the limits; see `Boundary`
+        place, whole = region.least(model), subspace.step > 0
         mixed = whole.any() and not whole.all()
-        if limits or known or mixed:
-            self._subproblem = subproblem = Subproblem(region, model, limits, known)
-            self.bound = bool(centre.violation) or not subproblem.allows(place)
+        if mixed or len(models) > 1 or subspace.claims.repair:
+            boundary = self._boundary()
+            self.bound = bool(centre.violation) or not boundary.allows(place)
             if self.bound:
-                place = self._solved(None)
+                place = self._within(boundary)
             if mixed:  # rounding alone would leave the floor of a valley
-                place = self._solved(Plane(subspace.rounded(place), ~whole))
+                place = self._within(boundary, Plane(subspace.rounded(place), ~whole))
         self.point = subspace.point(place)
-        self.end = 0 * place if self.point is None else region.coordinates(subspace.of(self.point))
-        self.reach, self.promise = length(self.end), self._promise(self.end)
-        # It is worth trying whatever it promises, or the search might end just outside.
-        self.restores = bool(centre.violation) and bool((self._excess(self.end) < 0).all())
+        self.end = self._end_in(region)
+        self.promise = self._promise(self.end)
+
+    @property
+    def reach(self) -> float:
+        """Its length, in radii."""
+        return length(self.end)
+
+    @property
+    def restores(self) -> bool:
+        """Whether it is expected to lead from outside the limits to a feasible point."""
+        return bool(self._centre.violation) and bool((self._excess(self.end) < 0).all())
 
     def gain(self, evaluation: Evaluation) -> float:
         """By how much an evaluation's merit is below the centre's."""
@@ -63,39 +67,53 @@ class Step:
         return fall if evaluation.failed else fall + self._relief(evaluation.excess)
 
     def scaled(self, factor: float) -> "Step":
-        """The step within that many times the radius."""
+        """The step within that many times the radius. Its `end` is in this one's z."""
         region = replace(self._region, radius=self._region.radius * factor)
         models = [model.through(factor * np.eye(len(self.end))) for model in self._models]
         step = Step(self._subspace, region, self._centre, models)
-        step.end, step.reach = step.end * factor, step.reach * factor
+        step.end = step._end_in(self._region)
         return step
 
-    def _relief(self, excess: Floats) -> float:
-        """By how much the penalty on these excesses is below the centre's."""
-        if self._subproblem is None or not len(excess):
-            return 0.0
-        violation = self._subproblem.violation
-        return self._penalty * (violation(self._centre.excess) - violation(excess))
-
-    def _promise(self, z: Floats) -> float:
-        return self._models[0].gain(z) + self._relief(self._excess(z))
+    def _end_in(self, region: TrustRegion) -> Floats:
+        place = region.centre if self.point is None else self._subspace.of(self.point)
+        return region.coordinates(place)
 
     def _excess(self, z: Floats) -> Floats:
         return np.asarray(self._centre.excess - [model.gain(z) for model in self._models[1:]])
 
-    def _solved(self, plane: Plane | None) -> Floats:
+    def _relief(self, excess: Floats) -> float:
+        """By how much the penalty on these excesses is below the centre's."""
+        if not len(excess):
+            return 0.0
+        before, after = (max(0.0, *each / self._sizes) for each in (self._centre.excess, excess))
+        return self._penalty * float(before - after)
+
+    def _promise(self, z: Floats) -> float:
+        return self._models[0].gain(z) + self._relief(self._excess(z))
+
+    def _boundary(self) -> Boundary:
+        region, (model, *limits) = self._region, self._models
+        of_offsets = [each.through(region.inverse / region.radius) for each in limits]
+        excess = modelled(self._centre.excess, of_offsets) if limits else None
+        boundary = Boundary(region, excess, self._subspace.known(region.centre))
+        self._sizes = boundary.sizes[: len(limits)]
+        self._penalty = _LEAST_PENALTY * model.scale * length(model.gradient) or model.scale
+        return boundary
+
+    def _within(self, boundary: Boundary, plane: Plane | None = None) -> Floats:
         """The subproblem's solution, a little inside the limits that hold it back."""
-        assert self._subproblem is not None
-        found, (model, *limits) = self._subproblem.solve(plane), self._models
-        weights = found.multipliers * [each.scale for each in limits]
-        hessian = sum((w * m.hessian for w, m in zip(weights, limits, strict=True)), model.hessian)
+        model, *limits = self._models
+        found = Subproblem(boundary, model, plane)
         if plane is None:
-            self.lagrangian = Quadratic(found.gradient, hessian)
-        self._penalty = max(self._penalty, _PENALTY * found.price) or model.scale
-        z = self._region.coordinates(found.place)
+            weights = found.multipliers[: len(limits)] / self._sizes
+            bends = (w * each.scale * each.hessian for w, each in zip(weights, limits, strict=True))
+            gradient = model.gradient + found.multipliers @ boundary.slopes
+            self.lagrangian = Quadratic(gradient, sum(bends, model.hessian))
+        price, z = model.scale * found.price, self._region.coordinates(found.place)
+        self._penalty = max(self._penalty, _PENALTY * price)
         margin = _MOST_INSIDE * length(z)
-        if found.price:
-            margin = min(margin, _INSIDE * self._promise(z) / found.price)
+        if price:
+            margin = min(margin, _INSIDE * self._promise(z) / price)
         if self._centre.violation:
             return found.inside(max(margin, _LEAST_INSIDE))
-        return found.inside(margin) if found.price and margin > 0 else found.place
+        return found.inside(margin) if price else found.place

@@ -29,8 +29,9 @@ MOST_PLACES = 250  # beyond which close rows are pooled
 
 _MOST_FAILED = 1000
 
-# The answer is measured by a few repeats, whose mean must keep the limits.
-_REPEATS, _CAUTION = 8, 2.0  # the second is in standard errors
+# The mean of the answer's few repeats must keep the limits too.
+_MARGIN = 0.4  # deviations of an output's noise
+_CAUTION = 1.5  # standard errors of its surrogate
 
 _TYPICAL = 0.7  # the quantile of the distances, and of the rises, that becomes their unit
 _MOST_RISE = 1e6
@@ -55,6 +56,7 @@ class LocalProcess:
 
     It speaks of *rises*: heights above the centre's, in units of `scale`. Its coordinates z are
     offsets from the centre, in a shape that makes the function about equally steep all round.
+    If it is `cautious`, doubt counts against a place's keeping the limits. A search would stall so.
     """
 
     def __init__(
@@ -64,6 +66,7 @@ class LocalProcess:
         former: Hyperparameters,
         *,
         steps: int,
+        cautious: bool,
         also: Ints | None = None,
         most_places: int = MOST_PLACES,
     ) -> None:
@@ -98,10 +101,12 @@ class LocalProcess:
         shape = self.process.shape
         self.to_z, self.from_z = shape.matrix / self.unit, shape.inverse * self.unit
         self.noise = math.sqrt(self.process.sizes[NOISE])  # in rises
-        self._limits = None
+        self._limits, self._caution = None, _CAUTION * cautious
         if archive.excess.size:
             rows = rows[:: math.ceil(len(rows) / most_places)]
-            self._limits = Smoother(self.z, archive.places[rows], archive.excess[rows])
+            self._limits = Smoother(
+                self.z, archive.places[rows], archive.pressed(archive.excess[rows])
+            )
 
     @property
     def hyperparameters(self) -> Hyperparameters:
@@ -128,11 +133,11 @@ class LocalProcess:
         return int(among[np.lexsort((fitted[among], violations))[0]])
 
     def excess(self, places: Floats) -> Floats:
-        """What the mean of a few evaluations at each place may well exceed each limit by."""
+        """The expected excess over each limit, with a margin, in units of its usual size."""
         if self._limits is None:
             return np.empty((len(places), 0))
-        doubt = np.hypot(self._limits.error(places), self._limits.noise / math.sqrt(_REPEATS))
-        return self._limits.mean(places) + _CAUTION * doubt
+        margin = _MARGIN * self._limits.noise + self._caution * self._limits.error(places)
+        return (self._limits.mean(places) + margin) / self.archive.usual_excess
 
     def works(self, places: Floats) -> Mask:
         """Whether each place is nearer to a usable evaluation than to a failed one."""
