@@ -41,7 +41,8 @@ class Prior:
             return given
         tabled = _table(given, space, limits)
         x, fun, outputs = tabled or _arrays(getattr(given, "history", given), space)
-        if len(x) and (lacking := [name for name in limits if name not in outputs]):
+        lacking = [name for name in limits if name not in outputs]
+        if lacking and not np.isnan(fun).all():
             raise checks.BadValue(
                 f"prior lacks the limited output {lacking[0]!r}, so none of its rows could be "
                 f"feasible. Give (x, {{'fun': ..., {lacking[0]!r}: ...}}), or such a column"

@@ -64,7 +64,7 @@ class Step:
     def gain(self, evaluation: Evaluation) -> float:
         """By how much an evaluation's merit is below the centre's."""
         fall = self._centre.height - evaluation.height
-        return fall if evaluation.failed else fall + self._relief(evaluation.excess)
+        return fall if evaluation.failed else fall + self._penalty * self._closer(evaluation.excess)
 
     def scaled(self, factor: float) -> "Step":
         """The step within that many times the radius. Its `end` is in this one's z."""
@@ -81,15 +81,15 @@ class Step:
     def _excess(self, z: Floats) -> Floats:
         return np.asarray(self._centre.excess - [model.gain(z) for model in self._models[1:]])
 
-    def _relief(self, excess: Floats) -> float:
-        """By how much the penalty on these excesses is below the centre's."""
+    def _closer(self, excess: Floats) -> float:
+        """By how many radii these excesses are closer to the limits than the centre's."""
         if not len(excess):
             return 0.0
         before, after = (max(0.0, *each / self._sizes) for each in (self._centre.excess, excess))
-        return self._penalty * float(before - after)
+        return float(before - after)
 
     def _promise(self, z: Floats) -> float:
-        return self._models[0].gain(z) + self._relief(self._excess(z))
+        return self._models[0].gain(z) + self._penalty * self._closer(self._excess(z))
 
     def _boundary(self) -> Boundary:
         region, (model, *limits) = self._region, self._models
@@ -111,6 +111,8 @@ class Step:
             self.lagrangian = Quadratic(gradient, sum(bends, model.hessian))
         price, z = model.scale * found.price, self._region.coordinates(found.place)
         self._penalty = max(self._penalty, _PENALTY * price)
+        if (closer := self._closer(self._excess(z))) > 0:  # a step back to the limits must pay
+            self._penalty = max(self._penalty, -_PENALTY * model.gain(z) / closer)
         margin = _MOST_INSIDE * length(z)
         if price:
             margin = min(margin, _INSIDE * self._promise(z) / price)
