@@ -10,7 +10,7 @@ from hgqga.running.result import Result
 from hgqga.running.scipy_method import scipy_method
 from hgqga.workbench.api import compare, tune
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "GA",

@@ -17,6 +17,7 @@ from hgqga import checks
 from hgqga.system import replacing
 
 VERSION = 1  # of result.json, summary.json, job.json and sweep.json
+SWEEP_WITH_LIMITS = 2  # release 0.2 would rank its infeasible runs by their values
 
 _ROWS_AT_ONCE = 200_000  # bounds the memory that a long table takes as text
 _PACKAGES = {  # distribution: module
@@ -61,10 +62,11 @@ def read_json(path: Path) -> dict[str, Any]:
         raise checks.BadValue(f"{path} is damaged: {error}") from None
     if not isinstance(document, dict) or document.get("format") != f"hgqga-{path.stem}":
         raise checks.BadValue(f"{path} was not written by hgqga")
-    if document.get("version") != VERSION:
+    newest = SWEEP_WITH_LIMITS if path.stem == "sweep" else VERSION
+    if document.get("version") not in (VERSION, newest):
         raise checks.BadValue(
             f"{path} has format version {document.get('version')}, and this release reads "
-            f"{VERSION}: upgrade hgqga"
+            f"{newest}: upgrade hgqga"
         )
     return document
 

@@ -93,7 +93,7 @@ def hydra_key(key: str, typed: Mapping[str, str]) -> str:
     bare = key.lstrip("+")
     if bare.startswith("task.grid."):
         is_open = key != bare or bool((chosen("task") | chosen("experiment")) & _GRID_TASKS)
-    elif bare.split(".")[:2] == ["backend", "options"] or bare.startswith("problem.limits."):
+    elif bare.split(".")[:2] in (["backend", "options"], ["problem", "limits"]):
         is_open = True
     elif bare.startswith(("algorithm.", "backend.")):
         group = bare.partition(".")[0]

@@ -322,10 +322,10 @@ class Results(Sequence[Result]):
         excess = settings.limits.excess(taken(self.outputs, run), ())
         name = settings.limits.ends[excess.argmax()][0]  # NaN counts as the greatest
         low, high = settings.limits[name]
-        return (
-            f"{_INFEASIBLE} The answer is the least violating one, whose {name} is "
-            f"{self.outputs[name][run]:.7g} against the limit ({low:.7g}, {high:.7g})."
-        )
+        miss = f"{name} is {self.outputs[name][run]:.7g} against the limit ({low:.7g}, {high:.7g})."
+        if self.fun_error[run] is not None:  # single evaluations may have kept it by luck
+            return f"The answer is not feasible: the mean of its {miss}"
+        return f"{_INFEASIBLE} The answer is the least violating one, whose {miss}"
 
     @property
     def _name(self) -> str:

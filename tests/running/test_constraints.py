@@ -10,6 +10,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 import hgqga
 from hgqga import HGQGA, QEA, minimize
+from hgqga.backends.numpy import NumpyBackend
 from hgqga.checks import InputError, InputWarning
 from hgqga.problems.space import Space
 from hgqga.running.call import Settings
@@ -180,3 +181,16 @@ def test_a_plan_counts_the_generations_that_are_free(algorithm, constraints):
     assert (
         2 < minimize(far, SQUARE, algorithm=algorithm, **options)._results.batches <= work.batches
     )
+
+
+def test_a_bank_stocks_as_it_would_without_constraints_and_tops_up():
+    class Orders(NumpyBackend):
+        def sample(self, batch, shots, seed):
+            self.sizes = [*getattr(self, "sizes", []), batch.size * batch.width * shots]
+            return super().sample(batch, shots, seed)
+
+    plain, barring = Orders(), Orders()
+    options = {"algorithm": QEA(bits=2), "maxfev": 20, "seed": 1, "bank": True}
+    minimize(far, SQUARE, backend=plain, **options)
+    assert minimize(far, SQUARE, backend=barring, constraints=CORNER, **options).nfev == 20
+    assert plain.sizes[0] == barring.sizes[0] < sum(barring.sizes)

@@ -2,6 +2,7 @@
 
 import csv
 import itertools
+import json
 from pathlib import Path
 
 import numpy as np
@@ -126,6 +127,7 @@ def test_a_sweep_counts_infeasible_runs_and_jobs(cli, problem, runs):
     sweep = "-m", problem, "algorithm=random", "maxfev=1,20", *runs.split()
     swept = cli(*sweep, status=int("," in runs))
     assert "Best setting: maxfev=20" in swept.out
+    assert json.loads((swept.folder / "sweep.json").read_text())["version"] == 2
     ends = [
         float(row["fun"])
         for path in swept.folder.glob("*/history.csv")

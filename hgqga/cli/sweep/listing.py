@@ -78,7 +78,12 @@ def write(folder: Path, jobs: Sequence[ListedJob]) -> Inputs:
         shared.digests |= own.digests
         about = {"job": each.name, "overrides": job.overrides, "typed": each.typed}
         described.append({**about, "config": job.config, "inputs": own.to_plain(folder)})
-    content = {"cwd": str(jobs[0].job.cwd if jobs else Path.cwd()), "jobs": described}
+    content: dict[str, Any] = {
+        "cwd": str(jobs[0].job.cwd if jobs else Path.cwd()),
+        "jobs": described,
+    }
+    if any((each.job.config.get("problem") or {}).get("limits") for each in jobs):
+        content = {"version": files.SWEEP_WITH_LIMITS, **content}
     files.write_json(folder / FILE, content, strict=False)
     return shared
 

@@ -1,5 +1,6 @@
 """Learns which pieces an algorithm will ask for, by running it on `numpy` with made-up values."""
 
+import dataclasses
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator
@@ -9,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hgqga import seeds
-from hgqga.algorithms.domain import unconstrained
 from hgqga.arrays import Floats, Ints
 from hgqga.backends.numpy import NumpyBackend
 from hgqga.genetics.granule import Granule
@@ -58,10 +58,11 @@ class Rehearsals:
             return first
         algorithm, domain = settings.algorithm, settings.domain
         spans = np.where(domain.whole, domain.high - domain.low, -1).tobytes()
-        length = settings.budget, settings.planned_points, settings.caches
-        key = type(algorithm), repr(algorithm.settings()), spans, length
+        key = type(algorithm), repr(algorithm.settings()), spans, settings.budget, settings.caches
         if (key, effort) not in self._known:
-            self._known[key, effort] = _forecast(settings, effort)
+            # What barred points use comes from top-ups: the worst case would stock a hundredfold.
+            plain = dataclasses.replace(settings, constraints=None, limits=None)
+            self._known[key, effort] = _forecast(plain, effort)
         return self._known[key, effort]
 
 
@@ -132,7 +133,7 @@ def _rehearsed(
     settings: Settings, runs: int, seed: int, generations: int
 ) -> Iterator[tuple[Batch, list[Lot]]]:
     """The batches of some runs, through the protocol that every algorithm has."""
-    domain = unconstrained(settings.domain)
+    domain = settings.domain
     search = settings.algorithm.start_checked(domain, runs, seed, settings.budget)
     rng = seeds.generator(seed, seeds.Stream.BANK)
     landscapes, simulator = _Landscapes(domain, runs, rng), NumpyBackend()
@@ -152,7 +153,7 @@ def _rehearsed(
             wanted &= proposal.wanted
         if not settings.caches:  # if repeats are free, the number of batches is the limit
             spent += wanted.sum(axis=1)
-        running = spent < settings.planned_points
+        running = spent < settings.budget
         if not running.any():
             return
         search.learn(np.where(wanted, landscapes.values(proposal.points), np.nan), running)
