@@ -1,6 +1,6 @@
 """The parts of `quality.py` with inequalities, integers, choices and bits. They need `cocoex`.
 
-Every case is held out: Adaptive was tuned on instances 1 to 3, and on other designs than these.
+Every case is held out: Adaptive was tuned on instances 1 to 4, and on other designs than these.
 """
 
 import contextlib

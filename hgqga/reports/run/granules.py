@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from hgqga.arrays import Floats
 from hgqga.reports.run.panels import contours, courses, curves
-from hgqga.reports.run.view import Variable, views
+from hgqga.reports.run.view import PlottedVariable, views
 from hgqga.reports.style import drawable
 from hgqga.running import order
 from hgqga.running.call import Settings
@@ -32,7 +32,7 @@ def plot_granules(
     """
     settings, levels = settings_of(result), levels_of(result)
     free = np.flatnonzero(settings.space.free).tolist() or [0]
-    variables = [Variable.on(settings.space, index) for index in free]
+    variables = [PlottedVariable.on(settings.space, index) for index in free]
     if len(variables) > 2 or not levels:
         return courses(result, variables)
 
@@ -61,7 +61,7 @@ def _surface(
 
 
 def _shown(
-    levels: list[LevelSummary], variables: Sequence[Variable], result: Result
+    levels: list[LevelSummary], variables: Sequence[PlottedVariable], result: Result
 ) -> list[LevelSummary]:
     """The first few levels that are wide enough to draw, and the one that found the answer."""
 

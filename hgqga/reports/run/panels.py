@@ -13,7 +13,7 @@ from matplotlib.transforms import Bbox, TransformedBbox
 from mpl_toolkits.axes_grid1.inset_locator import BboxConnectorPatch
 
 from hgqga.arrays import Floats
-from hgqga.reports.run.view import Marks, Surface, Variable, View, grid, parents, spans
+from hgqga.reports.run.view import Marks, PlottedVariable, Surface, View, grid, parents, spans
 from hgqga.reports.style import (
     BEST,
     FAINT,
@@ -43,7 +43,7 @@ _STAR = _DOTS | {"label": "best of the level", "marker": "*", "s": 190, "c": BES
 _ANSWER = _STAR | {"label": "answer", "marker": "D", "s": 70}
 
 
-def curves(views: list[View], variables: list[Variable], surface: Surface | None) -> Figure:
+def curves(views: list[View], variables: list[PlottedVariable], surface: Surface | None) -> Figure:
     """One panel under another, with a funnel from each granule to its own panel."""
     (variable,) = variables
     figure = new_figure(8.5, 0.7 + 1.9 * len(views))
@@ -85,7 +85,9 @@ def _funnel(outer: Axes, low: float, high: float, inner: Axes) -> BboxConnectorP
     return BboxConnectorPatch(granule, inner.bbox, **corners, **style)
 
 
-def contours(views: list[View], variables: list[Variable], surface: Surface | None) -> Figure:
+def contours(
+    views: list[View], variables: list[PlottedVariable], surface: Surface | None
+) -> Figure:
     """One map for each level, with the later granules outlined."""
     across, up = variables
     columns = len(views) if len(views) <= 3 else math.ceil(len(views) / 2)
@@ -115,7 +117,7 @@ def contours(views: list[View], variables: list[Variable], surface: Surface | No
     return figure
 
 
-def _map(axes: Axes, view: View, variables: list[Variable], surface: Surface | None) -> Any:
+def _map(axes: Axes, view: View, variables: list[PlottedVariable], surface: Surface | None) -> Any:
     """Draw the points, on the function's contours or else coloured. Returns any colours."""
     across, up = variables
     shades: Any = None
@@ -146,7 +148,7 @@ def _map(axes: Axes, view: View, variables: list[Variable], surface: Surface | N
     return shades
 
 
-def courses(result: Result, variables: list[Variable]) -> Figure:
+def courses(result: Result, variables: list[PlottedVariable]) -> Figure:
     """Each variable against the evaluations, within the band of its granule."""
     shown, generations = variables[:_MOST_VARIABLES], result.generations
     heights = [max(1.15, 0.2 * min(len(each.choices or ()), _MOST_CHOICES)) for each in shown]
@@ -188,7 +190,7 @@ def _highlights(view: View) -> list[tuple[Marks, dict[str, Any]]]:
     ]
 
 
-def _scale(axes: Axes, name: str, variable: Variable, most_ticks: int) -> None:
+def _scale(axes: Axes, name: str, variable: PlottedVariable, most_ticks: int) -> None:
     """Give a finished panel's "x" or "y" axis the variable's scale, or its choices."""
     if variable.log:
         axes.set(**{f"{name}scale": "log"})

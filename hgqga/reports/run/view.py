@@ -19,7 +19,7 @@ _MOST_DECADES = 50  # matplotlib puts ticks well beyond the ends of a logarithmi
 
 
 @dataclass(frozen=True)
-class Variable:
+class PlottedVariable:
     """One axis of a picture. What is too extreme to draw is scaled, or shown as its `exponents`.
 
     `choices` has each one's label by its coordinate, in rising order. They lie at 0, 1, and so on.
@@ -33,7 +33,7 @@ class Variable:
     choices: Mapping[float, str] | None = None
 
     @classmethod
-    def on(cls, space: Space, index: int) -> "Variable":
+    def on(cls, space: Space, index: int) -> "PlottedVariable":
         """The axis for one of a space's variables."""
         name, bounds, log = space.names[index], space.bounds[index], bool(space.log[index])
         if isinstance(grid := space.grids.get(index), Choices):
@@ -139,7 +139,7 @@ def spans(result: Result) -> list[tuple[float, float]]:
     return found
 
 
-def grid(view: View, variables: Sequence[Variable], count: int) -> Floats:
+def grid(view: View, variables: Sequence[PlottedVariable], count: int) -> Floats:
     """Points that fill a view, with an array axis for each variable."""
     axes = np.meshgrid(*(variable.across(view.box, count) for variable in variables))
     points = np.tile(view.level.x[0], (*axes[0].shape, 1))
@@ -149,7 +149,7 @@ def grid(view: View, variables: Sequence[Variable], count: int) -> Floats:
 
 
 def parents(
-    levels: Sequence[LevelSummary], variables: Sequence[Variable]
+    levels: Sequence[LevelSummary], variables: Sequence[PlottedVariable]
 ) -> dict[LevelSummary, LevelSummary]:
     """Where to mark a level's granule: in the level before if it nests there, or in the first."""
 

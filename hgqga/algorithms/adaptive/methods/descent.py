@@ -10,7 +10,7 @@ import numpy as np
 from hgqga.algorithms.adaptive.archive import Archive, Evaluation, lowest
 from hgqga.algorithms.adaptive.cube import Box
 from hgqga.algorithms.adaptive.methods.progress import End, Progress
-from hgqga.algorithms.adaptive.methods.step import Step
+from hgqga.algorithms.adaptive.methods.step import ModelStep
 from hgqga.algorithms.adaptive.subspace import Subspace
 from hgqga.algorithms.adaptive.surrogates.quadratic import Quadratic, close_model, close_points
 from hgqga.algorithms.adaptive.surrogates.trust_region import TrustRegion, length
@@ -66,8 +66,8 @@ class Descent:
         self.models = models or [Quadratic.level(self._size)] * (1 + len(start.excess))
         self.progress = Progress(archive, self._size, start.height, region.radius)
         self.bound = False  # whether a constraint held its latest step back
-        self._steps: list[Step] = []  # to the first points that were asked
-        self._judge: Step | None = None  # the latest, whose merit is the one to go by
+        self._steps: list[ModelStep] = []  # to the first points that were asked
+        self._judge: ModelStep | None = None  # the latest, whose merit is the one to go by
         self._vouched = False  # whether its models rested on near points
         self._in_doubt = False  # whether they have just failed
 
@@ -181,7 +181,7 @@ class Descent:
         formers = (model.through(region.shape * region.radius) for model in self.models)
         models = [close_model(near.z, *each) for each in zip(near.rises.T, formers, strict=True)]
         self.models = [model.through(region.inverse / region.radius) for model in models]
-        self._judge = step = Step(self.subspace, region, centre, models)
+        self._judge = step = ModelStep(self.subspace, region, centre, models)
         if self.progress.too_little(step.promise, region.radius, near.spread):
             return End.HOPELESS
         if (step.promise <= rounding and not step.restores) or not (
@@ -210,7 +210,7 @@ class Descent:
             distance *= _OUTER_ESCORT
         return points
 
-    def _adapt(self, step: Step, gain: float) -> None:
+    def _adapt(self, step: ModelStep, gain: float) -> None:
         """Grow after a step that kept its promise, and shrink after one that did not."""
         self.progress.judge(self.region.radius, gain > _POOR * step.promise)
         if gain > _GOOD * step.promise:

@@ -20,7 +20,7 @@ _MOST_INSIDE = 0.1  # of its length
 _LEAST_INSIDE = 1e-7  # radii, for a step from outside
 
 
-class Step:
+class ModelStep:
     """The least point of the objective's model, within a region and every constraint.
 
     `models` are functions of the region's z: the objective's, and then each excess's. A step is
@@ -66,11 +66,11 @@ class Step:
         fall = self._centre.height - evaluation.height
         return fall if evaluation.failed else fall + self._penalty * self._closer(evaluation.excess)
 
-    def scaled(self, factor: float) -> "Step":
+    def scaled(self, factor: float) -> "ModelStep":
         """The step within that many times the radius. Its `end` is in this one's z."""
         region = replace(self._region, radius=self._region.radius * factor)
         models = [model.through(factor * np.eye(len(self.end))) for model in self._models]
-        step = Step(self._subspace, region, self._centre, models)
+        step = ModelStep(self._subspace, region, self._centre, models)
         step.end = step._end_in(self._region)
         return step
 
