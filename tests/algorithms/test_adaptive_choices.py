@@ -36,6 +36,17 @@ def test_a_choice_that_gains_only_once_the_other_variables_follow(seed, batch):
     assert result.params == pytest.approx({"metal": "iron", "a": 0.3, "b": 0.5}, abs=1e-4)
 
 
+def test_a_run_that_goes_on_a_batch_at_a_time_tries_such_choices_too(tmp_path):
+    options = {"algorithm": hgqga.Adaptive(batch=4), "journal": tmp_path / "lab.jsonl"}
+    results = (minimize(alloy, VARIABLES, maxfev=n, **options) for n in range(4, 120, 4))
+    assert any(result.fun < 0.01 for result in results)
+
+
+def test_a_poll_does_not_evaluate_its_own_point_again():
+    x = minimize(alloy, VARIABLES, maxfev=60).history.x
+    assert len(np.unique(x.round(14), axis=0)) == 60
+
+
 def test_the_order_of_a_choices_values_is_neither_help_nor_hindrance():
     def evaluations(costs):
         variables = {"kind": {"choices": costs}}

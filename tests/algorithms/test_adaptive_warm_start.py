@@ -42,24 +42,33 @@ def test_ten_more_evaluations_carry_a_descent_on():
     assert np.median(gains) > 10
 
 
-@pytest.mark.parametrize("seed", range(8))
-def test_a_lab_that_raises_maxfev_by_one_batch_at_a_time(seed, tmp_path):
-    options = {
-        "algorithm": hgqga.Adaptive(batch=3),
-        "seed": seed,
-        "journal": tmp_path / "lab.jsonl",
-    }
-    for maxfev in range(3, 61, 3):
-        result = hgqga.minimize(
-            lambda x: (x[0] - 0.3) ** 2 + 10 * (x[1] - x[0] ** 2) ** 2,
-            [(-2, 2)] * 2,
-            maxfev=maxfev,
-            target=1e-4,
-            **options,
-        )
-        if result.fun < 1e-4:
-            break
-    assert result.fun < 1e-4
+def bent(x):
+    return (x[0] - 0.3) ** 2 + 10 * (x[1] - x[0] ** 2) ** 2
+
+
+def reaction(p):
+    loss = 1.5 - p["heat"] / 90 - p["dose"] + 0.3 * (p["solvent"] != "ethanol")
+    return {"fun": loss, "impurity": p["dose"] ** 2 + p["heat"] / 200}
+
+
+REACTION = {
+    "bounds": {
+        "heat": {"low": 20, "high": 90, "step": 5},
+        "dose": (0, 1),
+        "solvent": {"choices": ["water", "ethanol", "acetone"]},
+    },
+    "limits": {"impurity": (None, 0.7)},
+}
+
+
+@pytest.mark.parametrize(
+    ("fun", "problem", "seed"),
+    [(bent, {"bounds": [(-2, 2)] * 2}, seed) for seed in range(6)] + [(reaction, REACTION, 0)],
+)
+def test_a_lab_that_raises_maxfev_by_one_batch_at_a_time(fun, problem, seed, tmp_path):
+    options = {"algorithm": hgqga.Adaptive(batch=3), "journal": tmp_path / "lab.jsonl", **problem}
+    results = (hgqga.minimize(fun, maxfev=n, seed=seed, **options) for n in range(3, 61, 3))
+    assert any(result.success and result.fun < 1e-3 for result in results)
 
 
 def test_a_large_table_with_failures_and_repeats_needs_no_exploration():

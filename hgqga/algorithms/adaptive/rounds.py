@@ -104,6 +104,8 @@ class TrendRound(Round):
     """A round that also tries the least point of a wide model of the nearest samples."""
 
     def _suggestions(self) -> list[Floats]:
+        if not self.took_samples:  # a run that goes on a batch at a time would try nothing else
+            return []
         archive, cube = self._archive, self._claims.cube
         samples = np.array(archive.samples, np.int64)
         z = (archive.places[samples] - self._centre) / self.width
@@ -133,17 +135,14 @@ class Opening(TrendRound):
         return bool(family) and coordinate_search.separable(family)
 
     def _suggestions(self) -> list[Floats]:
-        trend = super()._suggestions() if self.parents is None or self.took_samples else []
-        archive, cube = self._archive, self._claims.cube
+        trend, archive, cube = super()._suggestions(), self._archive, self._claims.cube
         ranked = archive.places[archive.ranked(archive.samples)]
         # The second parent takes the first one's choices and bits.
         pairs = itertools.product(ranked[:_PARENTS], ranked)
         mates = ((a, np.where(cube.graded, b, a)) for a, b in pairs if (a != b)[cube.graded].all())
         self.parents = self.parents or next(mates, None)
         missing = [cube.point(place) for place in self._family() if not archive.at(place)]
-        family = [point for point in missing if self._claims.claim(point)]
-        # A run that goes on a point at a time must come to the family too.
-        return trend + family if self.took_samples else family + trend
+        return trend + [point for point in missing if self._claims.claim(point)]
 
     def _family(self) -> list[Floats]:
         if self.parents is None:

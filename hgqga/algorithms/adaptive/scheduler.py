@@ -137,6 +137,8 @@ class Scheduler:
         # Differences gain nothing until there is one for each variable.
         if by_bfgs and self._budget > 3 * self._variables:
             search.hand_over(centre, region, trusted=True)
+        elif region.radius < _POLISH:
+            search.recall_trials()
         return self._round_of(search)
 
     def _polishing(self, _: int) -> Round:

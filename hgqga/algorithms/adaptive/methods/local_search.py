@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from hgqga.algorithms.adaptive.archive import Archive, Evaluation
 from hgqga.algorithms.adaptive.claims import Claims
 from hgqga.algorithms.adaptive.cube import Box
@@ -21,6 +23,7 @@ _BFGS_FROM = 3  # variables
 _BROAD = 0.01  # the least radius at which a region's shape speaks of the landscape, not a ripple
 _SETTLED = 1e-3  # of its gain: a descent with less in sight waits until the trials are over
 _TRIALS = 10  # in a row that lose
+_TRIAL_LENGTH = 6  # evaluations for each variable and one more, after which a trial seems over
 _TRIAL_RADIUS = 0.03  # of the diagonal, at least
 
 
@@ -96,6 +99,24 @@ class LocalSearch:
             else:
                 return []
 
+    def recall_trials(self) -> None:
+        """Take the descent for settled, and earlier evaluations for its poll and trials so far.
+
+        A run that is resumed a batch at a time would otherwise poll again after every last digit.
+        """
+        archive, held = self._archive, self._held
+        if held.all() or not held.any():
+            return
+        rows = archive.ranked(archive.recent)
+        values = archive.places[rows][:, held]
+        _, firsts, counts = np.unique(values, axis=0, return_index=True, return_counts=True)
+        changes = (values[firsts] != self.best.place[held]).sum(axis=1)  # two, for another choice
+        short = counts < _TRIAL_LENGTH * ((~held).sum() + 1)
+        losers = [archive[row] for row in rows[firsts[np.isin(changes, (1, 2)) & short]]]
+        self._settled = self._descend(self.best, self._broad)
+        self._method, self._poll = None, Poll(self._claims, self.best, held & False)
+        self._poll.losers = [loser for loser in losers if not loser.failed]
+
     def hand_over(self, start: Evaluation, region: TrustRegion, *, trusted: bool = False) -> BFGS:
         """Let BFGS move the real variables, from a region in the cube."""
         subspace, self._due = Subspace(self._claims, start.place, self._cube.real), None
@@ -135,13 +156,14 @@ class LocalSearch:
         self._descend(loser, self._broad._replace(region=region))
         self._trials += 1
 
-    def _descend(self, start: Evaluation, geometry: _Geometry) -> None:
+    def _descend(self, start: Evaluation, geometry: _Geometry) -> Descent:
         """Open a descent of the variables that are not held."""
         subspace = Subspace(self._claims, start.place, ~self._held)
         region = subspace.narrowed(replace(geometry.region, centre=start.place))
         models = [model.through(subspace.basis) for model in geometry.models]
         self._method = Descent(self._archive, subspace, start, region, models)
         self._due, self._before = None, self.best
+        return self._method
 
     def _follow(self, method: Descent | BFGS, end: End) -> None:
         """Decide what comes after a method that has ended."""

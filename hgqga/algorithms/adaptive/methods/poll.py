@@ -31,9 +31,9 @@ class Poll:
         claims, cube, self._asked = self._claims, self._claims.cube, []
         while self._untried and len(points) < room:
             self._tried.append(move := self._untried.popleft())
-            point = cube.moved(cube.point(self.best.place), move)
+            point = cube.moved(start := cube.point(self.best.place), move)
             others = np.asarray(cube.variable != cube.variable[move[0]])
-            if claimed := claims.claim(claims.feasible(point, others)):
+            if (point != start).any() and (claimed := claims.claim(claims.feasible(point, others))):
                 points += claimed
                 self._asked.append(move)
         return points
