@@ -38,7 +38,7 @@ def test_a_choice_that_gains_only_once_the_other_variables_follow(seed, batch):
 
 def test_a_run_that_goes_on_a_batch_at_a_time_tries_such_choices_too(tmp_path):
     options = {"algorithm": hgqga.Adaptive(batch=4), "journal": tmp_path / "lab.jsonl"}
-    results = (minimize(alloy, VARIABLES, maxfev=n, **options) for n in range(4, 120, 4))
+    results = (minimize(alloy, VARIABLES, maxfev=n, **options) for n in range(4, 200, 4))
     assert any(result.fun < 0.01 for result in results)
 
 

@@ -23,7 +23,7 @@ _BFGS_FROM = 3  # variables
 _BROAD = 0.01  # the least radius at which a region's shape speaks of the landscape, not a ripple
 _SETTLED = 1e-3  # of its gain: a descent with less in sight waits until the trials are over
 _TRIALS = 10  # in a row that lose
-_TRIAL_LENGTH = 6  # evaluations for each variable and one more, after which a trial seems over
+_TRIAL_LENGTH = 12  # evaluations for each variable and one more, after which a trial seems over
 _TRIAL_RADIUS = 0.03  # of the diagonal, at least
 
 
