@@ -9,7 +9,7 @@ import numpy as np
 
 from hgqga import checks, seeds
 from hgqga.algorithms import fields
-from hgqga.algorithms.domain import Domain, unconstrained
+from hgqga.algorithms.domain import Domain
 from hgqga.algorithms.generators import ArraySearch, GeneratorSearch, Requests
 from hgqga.algorithms.run import Run
 from hgqga.algorithms.search import CheckedSearch, Search
@@ -110,7 +110,8 @@ class Algorithm:
 
         By default it is what one run asks for when its bits and values are made up.
         """
-        search, rng = self.start_checked(unconstrained(domain), 1, 0, budget), seeds.generator(0)
+        plain = dataclasses.replace(domain, constraints=None, limits=0)  # no outputs are made up
+        search, rng = self.start_checked(plain, 1, 0, budget), seeds.generator(0)
         largest, batches, spent = Batch(0, 0, []), 0, 0
         while spent < budget and not search.done:
             bits = None

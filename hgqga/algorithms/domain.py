@@ -1,6 +1,6 @@
 """The domain: all that an algorithm is told of a problem."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Protocol
 
 from hgqga.arrays import Floats, Mask
@@ -28,8 +28,3 @@ class Domain(Granule):
     unordered: Mask  # the choices, whose numbers say nothing of which are alike
     constraints: DomainConstraints | None = None
     limits: int = 0  # the finite ends of the outputs' limits, each of which has an excess
-
-
-def unconstrained(domain: Domain) -> Domain:
-    """The domain for a rehearsal, whose values are made up and have no outputs."""
-    return replace(domain, constraints=None, limits=0)

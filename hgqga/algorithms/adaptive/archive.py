@@ -124,6 +124,10 @@ class Archive:
             self.samples.append(evaluation.row)
             self.sampled += 1
 
+    def is_best(self, evaluation: Evaluation) -> bool:
+        """Whether an evaluation is the best of them all."""
+        return self.best is not None and self.best.row == evaluation.row
+
     def ranked(self, rows: Ints | deque[int]) -> Ints:
         """The rows, from the best on."""
         order = np.array(rows, np.int64)

@@ -60,8 +60,7 @@ class Round:
     @property
     def leads(self) -> bool:
         """Whether its method holds the run's best point."""
-        best = self._archive.best
-        return self.method is not None and best is not None and self.method.best.row == best.row
+        return self.method is not None and self._archive.is_best(self.method.best)
 
     def granule(self) -> Box:
         """The box being searched."""

@@ -67,9 +67,8 @@ class Subspace:
         """The own region that is a section through the centre of one in the cube."""
         if self.free.all():
             return region
-        columns = region.inverse[:, self.free]
-        squares, axes = np.linalg.eigh(columns.T @ columns)
-        return TrustRegion.along(region.centre[self.free], axes, region.radius / np.sqrt(squares))
+        centre, columns = region.centre[self.free], region.inverse[:, self.free]
+        return TrustRegion.within(centre, columns, region.radius)
 
     def widened(self, region: TrustRegion) -> TrustRegion:
         """A region in the cube, of which an own one is the section."""

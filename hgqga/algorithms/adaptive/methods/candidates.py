@@ -51,8 +51,7 @@ def _within_constraints(model: LocalProcess, claims: Claims, start: Floats, reac
     if not subspace.size:
         return start
     to_z = model.to_z @ subspace.basis
-    squares, axes = np.linalg.eigh(to_z.T @ to_z)
-    region = TrustRegion.along(subspace.own(start), axes, reach / np.sqrt(squares))
+    region = TrustRegion.within(subspace.own(start), to_z, reach)
     mean = Quadratic(model.process.gradients(here[None])[0], model.process.hessian(here))
     steps = _DIFFERENCE * region.extent
     offsets = np.vstack([0 * steps, np.diag(steps)])

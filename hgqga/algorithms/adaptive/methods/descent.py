@@ -57,12 +57,8 @@ class Descent:
         models: Sequence[Quadratic] = (),
     ) -> None:
         self.best, self._centre = start, start._replace(excess=archive.pressed(start.excess))
-        self.subspace, self.region, self._archive, self._size = (
-            subspace,
-            region,
-            archive,
-            subspace.size,
-        )
+        self.subspace, self.region = subspace, region
+        self._archive, self._size = archive, subspace.size
         self.models = models or [Quadratic.level(self._size)] * (1 + len(start.excess))
         self.progress = Progress(archive, self._size, start.height, region.radius)
         self.bound = False  # whether a constraint held its latest step back
@@ -184,9 +180,8 @@ class Descent:
         self._judge = step = ModelStep(self.subspace, region, centre, models)
         if self.progress.too_little(step.promise, region.radius, near.spread):
             return End.HOPELESS
-        if (step.promise <= rounding and not step.restores) or not (
-            points := claims.claim(step.point)
-        ):
+        worthless = step.promise <= rounding and not step.restores
+        if worthless or not (points := claims.claim(step.point)):
             return []
         self._steps, self.bound, self.progress.idle_steps = [step], step.bound, 0
         self._vouched = length(near.z[: self._size + 1][-1]) < _NEAR

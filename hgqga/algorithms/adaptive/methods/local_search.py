@@ -189,10 +189,8 @@ class LocalSearch:
 
     def _next_loser(self) -> Evaluation | None:
         """The lowest of the poll's losers whose discrete values no descent has had."""
-        best, discrete = self._archive.best, ~self._cube.real
-        if self._trials == _TRIALS or best is None or best.row != self.best.row:
+        if self._trials == _TRIALS or not self._archive.is_best(self.best):
             return None
-        new = (
-            each for each in self._poll.losers if each.place[discrete].tobytes() not in self._tried
-        )
+        losers, discrete = self._poll.losers, ~self._cube.real
+        new = (each for each in losers if each.place[discrete].tobytes() not in self._tried)
         return min(new, key=lambda each: each.height, default=None)

@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from hgqga.algorithms.adaptive.archive import Evaluation, lowest
+from hgqga.algorithms.adaptive.archive import Evaluation
 from hgqga.algorithms.adaptive.claims import Claims
 from hgqga.arrays import Floats, Mask
 
@@ -43,7 +43,7 @@ class Poll:
         ranked = sorted(zip(evaluations, self._asked, strict=True), key=lambda pair: pair[0].rank)
         self.losers += [each for each in evaluations if not each.failed]
         if gains := [move for each, move in ranked if each.rank < self.best.rank]:
-            self.best, self.losers = lowest(*evaluations), []
+            self.best, self.losers = ranked[0][0], []
             # Go on with the moves that gained first. Every other is new again from here.
             rest = [move for move in self._tried if move not in gains]
             self._untried, self._tried = deque([*gains, *self._untried, *rest]), []

@@ -44,6 +44,12 @@ class TrustRegion:
         lengths = lengths / radius
         return cls(centre, radius, axes * lengths @ axes.T, axes / lengths @ axes.T)
 
+    @classmethod
+    def within(cls, centre: Floats, matrix: Floats, reach: float) -> Self:
+        """The region of the offsets that a matrix takes to vectors no longer than `reach`."""
+        squares, axes = np.linalg.eigh(matrix.T @ matrix)
+        return cls.along(centre, axes, reach / np.sqrt(squares))
+
     @property
     def extent(self) -> Floats:
         """How far the region reaches from its centre in each variable."""
