@@ -1,0 +1,2 @@
+function: model.py:bowl
+bounds: [[-2, 2]]
