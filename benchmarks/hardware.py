@@ -15,7 +15,7 @@ from unittest import mock
 import numpy as np
 
 import hgqga
-from hgqga.backends.ibm.fake import IBMFakeBackend
+from hgqga.backends.ibm_fake import IBMFakeBackend
 from hgqga.backends.numpy import NumpyBackend
 from hgqga.cli import main as command
 from hgqga.ir import Workload

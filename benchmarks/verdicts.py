@@ -16,12 +16,12 @@ import hgqga
 from hgqga import seeds
 from hgqga.algorithms.base import Estimate
 from hgqga.backends.numpy import NumpyBackend
-from hgqga.problems.lists import as_problems
-from hgqga.running.call import Settings
-from hgqga.running.runner import Runner
-from hgqga.studies import rechecks, statistics
-from hgqga.studies.contests import Answers
+from hgqga.call import Settings
+from hgqga.engine.runner import Runner
+from hgqga.problems.catalogue import as_problems
+from hgqga.studies import run, statistics
 from hgqga.studies.robustness import robustness
+from hgqga.studies.run import Answers
 from hgqga.studies.trial import Trial
 from hgqga.tables import Table
 
@@ -99,9 +99,7 @@ def tune(algorithms, listed, seed):
 
 def robust(algorithms, listed, seed):
     seed, device = seeds.fresh() if seed is None else seed, Device(algorithms[0].flawed)
-    bases = [
-        Trial(p, Settings(p.space, algorithms[0], RUNS, seed), device) for p in as_problems(listed)
-    ]
+    bases = [Trial(Settings(p, algorithms[0], RUNS, seed), device) for p in as_problems(listed)]
     with Runner() as runner:
         summary = robustness(runner, bases, NumpyBackend(), statistics.ALPHA, None).summary
     return {"robustness": summary["alike"] < len(listed)}
@@ -111,8 +109,8 @@ def sweep(algorithms, listed, seed):
     """A sweep's jobs without Hydra: each has the sweep's seed, or else a fresh one."""
 
     def job(problem, algorithm, runner):
-        trial = Trial(problem, Settings(problem.space, algorithm, RUNS, seed), NumpyBackend())
-        times = rechecks.count(None, problem, algorithms)
+        trial = Trial(Settings(problem, algorithm, RUNS, seed), NumpyBackend())
+        times = run.count(None, problem, algorithms)
         return Answers.of(runner.run([trial])[0]).judged(runner, trial, times).sample
 
     with Runner() as runner:

@@ -1,5 +1,8 @@
 """Names for the array types that every layer passes around."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -7,3 +10,12 @@ Bits = NDArray[np.bool_]
 Mask = NDArray[np.bool_]
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
+
+# The further numbers that an objective returns beside its value, by name. Each array has the shape
+# of the values that it belongs to, and holds NaN where an evaluation gave no such output.
+Outputs = Mapping[str, Floats]
+
+
+def select_outputs(outputs: Outputs, index: Any) -> dict[str, Floats]:
+    """Apply the same NumPy index to every output."""
+    return {name: output[index] for name, output in outputs.items()}

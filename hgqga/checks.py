@@ -40,7 +40,7 @@ class MissingExtra(InputError, ImportError):
 
 
 @contextmanager
-def needing_extra(extra: str | None, feature: str) -> Iterator[None]:
+def require_extra(extra: str | None, feature: str) -> Iterator[None]:
     """Turn a failed import into a message with the install command."""
     try:
         yield
@@ -52,15 +52,15 @@ def needing_extra(extra: str | None, feature: str) -> Iterator[None]:
 
 
 def warn(message: str) -> None:
-    """Warn of input, at the first line on the way here that is not ours."""
+    """Give an `InputWarning` that points at the user's line which called into hgqga."""
     level, frame = 1, inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith("hgqga."):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, InputWarning, stacklevel=level)
 
 
-def shown(value: object) -> str:
-    """A value as an error message quotes it: on one line, and short."""
+def quote(value: object) -> str:
+    """Return a short, one-line `repr` of a value, for an error message."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     short = reprlib.Repr()
@@ -70,39 +70,39 @@ def shown(value: object) -> str:
 
 
 def whole(name: str, value: object, least: int, most: int | None = None) -> int:
-    """A whole number within its limits. `1e3` counts as one."""
+    """Check that the setting `name` is a whole number within limits, such as 7 or 1e3."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         value = int(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise BadType(f"{name} must be a whole number, got {shown(value)}")
+        raise BadType(f"{name} must be a whole number, got {quote(value)}")
     number = int(value)
     if number < least:
-        raise BadValue(f"{name} must be at least {least:,}, got {shown(number)}")
+        raise BadValue(f"{name} must be at least {least:,}, got {quote(number)}")
     if most is not None and number > most:
-        raise BadValue(f"{name} must be at most {most:,} (the limit), got {shown(number)}")
+        raise BadValue(f"{name} must be at most {most:,} (the limit), got {quote(number)}")
     return number
 
 
 def real(name: str, value: object, least: float = -math.inf, most: float = math.inf) -> float:
-    """A finite number within its limits."""
+    """Check that the setting `name` is a finite number within limits, and return it as a float."""
     if isinstance(value, str | bytes | np.complexfloating) or not hasattr(value, "__float__"):
-        raise BadType(f"{name} must be a number, got {shown(value)}")
+        raise BadType(f"{name} must be a number, got {quote(value)}")
     try:
         number = float(value)
     except OverflowError:
         number = math.inf
     except TypeError:
-        raise BadType(f"{name} must be one number, got {shown(value)}") from None
+        raise BadType(f"{name} must be one number, got {quote(value)}") from None
     if not math.isfinite(number):
-        raise BadValue(f"{name} must be finite, got {shown(value)}")
+        raise BadValue(f"{name} must be finite, got {quote(value)}")
     if not least <= number <= most:
         rule = f"at least {least:g}" if most == math.inf else f"between {least:g} and {most:g}"
-        raise BadValue(f"{name} must be {rule}, got {shown(value)}")
+        raise BadValue(f"{name} must be {rule}, got {quote(value)}")
     return number
 
 
 def angle(name: str, value: object, least: float = -math.inf, most: float = math.inf) -> float:
-    """A number, or text that spells a number or a multiple of π.
+    """Return an angle as a float. It may be a number, or text such as "0.2" or "3*pi/8".
 
     >>> angle("delta", "3*pi/8") == 3 * math.pi / 8
     True
@@ -113,7 +113,7 @@ def angle(name: str, value: object, least: float = -math.inf, most: float = math
         except (ValueError, ZeroDivisionError):
             raise BadValue(
                 f"{name} must be a number or a multiple of pi, such as 0.196 or 3*pi/8, "
-                f"got {shown(value)}"
+                f"got {quote(value)}"
             ) from None
     return real(name, value, least, most)
 
@@ -127,21 +127,21 @@ def _parse_angle(text: str) -> float:
 
 
 def flag(name: str, value: object) -> bool:
-    """True or false."""
+    """Check that the setting `name` is true or false, and return it as a bool."""
     if isinstance(value, np.bool_ | numbers.Real) and value in (0, 1):
         return bool(value)
-    raise BadType(f"{name} must be true or false, got {shown(value)}")
+    raise BadType(f"{name} must be true or false, got {quote(value)}")
 
 
 def path(name: str, value: object) -> Path:
-    """A file's path."""
+    """Check that the setting `name` is a path, and return it with `~` expanded."""
     if not isinstance(value, str | os.PathLike):
-        raise BadType(f"{name} must be a file's path, got {shown(value)}")
+        raise BadType(f"{name} must be a file's path, got {quote(value)}")
     return Path(value).expanduser()
 
 
-def decoded(data: bytes) -> str:
-    """A file's text, also as Windows editors and spreadsheets save it."""
+def decode_text(data: bytes) -> str:
+    """Decode a text file's bytes: UTF-8, or an encoding that Windows programs save in."""
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return data.decode("utf-16", errors="replace")
     try:
@@ -151,17 +151,17 @@ def decoded(data: bytes) -> str:
 
 
 def choice(name: str, value: object, valid: Iterable[str]) -> str:
-    """The valid name that `value` spells, in any case."""
+    """Return the valid name that `value` spells in any case, or raise with the nearest one."""
     spellings = {option.lower(): option for option in valid}
     listed = ", ".join(spellings.values())
     if not isinstance(value, str):
-        raise BadType(f"{name} must be one of {listed}; got {shown(value)}")
+        raise BadType(f"{name} must be one of {listed}; got {quote(value)}")
     typed = value.strip().lower()
     if typed in spellings:
         return spellings[typed]
     nearest = difflib.get_close_matches(typed, spellings, n=1)
     hint = f" Did you mean {spellings[nearest[0]]!r}?" if nearest else ""
-    raise BadValue(f"{name} must be one of {listed}; got {shown(value)}.{hint}")
+    raise BadValue(f"{name} must be one of {listed}; got {quote(value)}.{hint}")
 
 
 def keys(name: str, given: Iterable[object], valid: Iterable[str]) -> None:
@@ -170,13 +170,13 @@ def keys(name: str, given: Iterable[object], valid: Iterable[str]) -> None:
     for key in given:
         if key not in valid:
             if not valid:
-                raise BadValue(f"there is no {name}; got {shown(key)}")
+                raise BadValue(f"there is no {name}; got {quote(key)}")
             nearest = choice(name, key, valid)
             raise BadValue(f"{name} {key!r} must be spelt {nearest!r}")
 
 
 def keywords(name: str, given: Iterable[object], valid: Iterable[str]) -> None:
-    """As `keys`, with the TypeError that Python raises for an unknown keyword."""
+    """Refuse any keyword that is not a valid one, with a TypeError as Python would."""
     try:
         keys(name, given, valid)
     except BadValue as error:

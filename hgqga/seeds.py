@@ -12,7 +12,7 @@ import numpy as np
 
 
 class Stream(enum.IntEnum):
-    """The first part of a key. Stored journals depend on these numbers."""
+    """What random numbers are for, as the first part of a key. Journals depend on these values."""
 
     ALGORITHM = 0
     BACKEND = 1
@@ -24,17 +24,17 @@ class Stream(enum.IntEnum):
 
 
 def fresh() -> int:
-    """A seed from the operating system, short enough to type again."""
+    """Return a new seed from the operating system, short enough to type again."""
     return secrets.randbits(32)
 
 
 def generator(seed: int, *key: int) -> np.random.Generator:
-    """A generator independent of every other key's."""
+    """Return the generator for this seed and key, which is independent of those of other keys."""
     return np.random.Generator(np.random.PCG64(np.random.SeedSequence(seed, spawn_key=key)))
 
 
 def derive(seed: int, *key: int) -> int:
-    """A seed independent of every other key's, from 1 to 2³¹ − 1.
+    """Return a seed from 1 to 2³¹ − 1 for this key, which is independent of those of other keys.
 
     That range suits every SDK: Aer ignores seed 0, and Cirq refuses 2³² and above.
     """
@@ -43,9 +43,9 @@ def derive(seed: int, *key: int) -> int:
 
 
 class Draws:
-    """NumPy's `Generator`, with a stream of its own for each draw.
+    """Offers the methods of NumPy's `Generator`, but starts a new stream for each draw.
 
-    One stream would start its second draw at a place that depends on the number of runs.
+    In a single stream, where the second draw starts would depend on the number of runs.
     """
 
     def __init__(self, seed: int, *key: int) -> None:

@@ -43,8 +43,8 @@ def _repeatable_fresh_seeds(monkeypatch):
 
 @pytest.fixture(autouse=True)
 def _no_helpers(monkeypatch):
-    """The tests fill every core already."""
-    monkeypatch.setattr("hgqga.running.helpers._MOST_CORES", 1)
+    """The tests fill every core already, so each is told that it has one."""
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
 
 
 @pytest.fixture(autouse=True)
@@ -138,3 +138,9 @@ def cli(tmp_path, monkeypatch, capsys, _hydra_without_repeats):
         return outcome
 
     return run
+
+
+@pytest.fixture(params=["hgqga", "hqga", "adaptive"])
+def algorithm(request):
+    """Runs a test once for each of the algorithms that sample circuits in their own way."""
+    return request.param

@@ -6,7 +6,7 @@ import secrets
 import numpy as np
 
 from hgqga.backends import Backend, PiecewiseBackend
-from hgqga.backends.cirq.simulator import CirqSimulator
+from hgqga.backends.cirq import CirqSimulator
 from hgqga.backends.numpy import NumpyBackend
 from hgqga.ir import Batch, Circuit
 

@@ -9,7 +9,7 @@ import pytest
 
 import hgqga
 from hgqga import system
-from hgqga.cli.jobs.job import resume_command
+from hgqga.cli.job import resume_command
 from tests.spies import bowl
 
 

@@ -3,12 +3,11 @@
 from hgqga.algorithms.adaptive import Adaptive
 from hgqga.algorithms.base import Algorithm
 from hgqga.algorithms.ga import GA
-from hgqga.algorithms.hgqga import HGQGA, HQGA
+from hgqga.algorithms.generators import Run
+from hgqga.algorithms.hgqga import HGQGA, HQGA, Level
+from hgqga.algorithms.population import Population
 from hgqga.algorithms.qea import QEA
 from hgqga.algorithms.registry import get_algorithm
-from hgqga.algorithms.run import Run
-from hgqga.genetics.navigation import Level
-from hgqga.genetics.population import Population
 
 __all__ = [
     "GA",

@@ -1,17 +1,14 @@
-"""An algorithm: its settings, and how to start its search."""
+"""`Algorithm`, the base class: an algorithm's settings, and how to start its search."""
 
 import dataclasses
-import math
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
-
-import numpy as np
 
 from hgqga import checks, seeds
 from hgqga.algorithms import fields
 from hgqga.algorithms.domain import Domain
-from hgqga.algorithms.generators import ArraySearch, GeneratorSearch, Requests
-from hgqga.algorithms.run import Run
+from hgqga.algorithms.generators import ArraySearch, GeneratorSearch, Requests, Run
+from hgqga.algorithms.rehearsal import rehearse
 from hgqga.algorithms.search import CheckedSearch, Search
 from hgqga.arrays import Floats
 from hgqga.ir import Batch, Workload
@@ -30,7 +27,9 @@ class Estimate(NamedTuple):
 
 @dataclass(frozen=True)
 class Algorithm:
-    """A subclass's annotated fields are its settings, and its `search` is one run.
+    """The base class of all algorithms. To write one, subclass it and define `search`.
+
+    The annotated fields of a subclass are its settings. They are frozen, and given by keyword.
 
     >>> class Scatter(Algorithm):
     ...     size: int = 4
@@ -40,20 +39,27 @@ class Algorithm:
     >>> Scatter(size=8).settings()
     {'name': 'Scatter', 'size': 8}
 
-    One that moves all its runs as arrays defines `search_many` instead, or within hgqga `start`.
-    `domain` is the problem's own box, with shape (variables,).
+    An algorithm that moves all its runs at once, as arrays, defines `search_many` instead. Some of
+    hgqga's own define `start`. In every method, `domain` is the box of the free variables.
+
+    Attributes:
+        name: the name in results, journals and tables. By default it is the name of the class.
+        observes: True if the search can learn from evaluations that it did not propose. The
+            algorithm then accepts `prior`, and can resume from a journal that it does not replay.
+        models_constraints: True if the search keeps to `domain.constraints` by itself, equalities
+            included, and models the limits. With limits, its values then have a last axis that
+            holds the value and each excess. Other searches get one fitness for each point.
     """
 
-    name: ClassVar[str]  # the class's own, unless it gives another
-    # Whether its search learns from `observe`. It then takes `prior`, and goes on from any journal.
+    name: ClassVar[str]
     observes: ClassVar[bool] = False
-    # Whether it keeps to `domain.constraints` itself, equalities too, and models the limits. With
-    # limits, its values then have a last axis: the value, and each excess. Others get a fitness.
     models_constraints: ClassVar[bool] = False
+    _built_in: ClassVar[bool] = True  # set anew for each subclass; see `fields.is_built_in`
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, built_in: bool = False, **options: Any) -> None:
         super().__init_subclass__(**options)
-        fields.adopt(cls)
+        cls._built_in = built_in
+        fields.prepare_subclass(cls)
         fields.check_method(cls, "search", "run")
         if cls._searches_many():
             fields.check_method(cls, "search_many", "run")
@@ -73,67 +79,93 @@ class Algorithm:
         return super().__new__(cls)
 
     def search(self, run: Run) -> Requests:
-        """One run, as a generator. It minimises, and is stopped when the budget is spent.
+        """Make one run, as a generator. It minimises, and is stopped when the budget is spent.
 
-        Yield points (k, variables) to get their values (k,), or one point to get its value. A
-        failed point's value is infinity. Yield circuits to get an outcome of each, or one circuit
-        to get its bits.
+        Args:
+            run: the bounds, budget and random generator of this run.
+
+        Yields:
+            Points (k, variables), to be sent their values (k,), or one point to be sent its value.
+            A failed point's value is infinity. Or circuits, to be sent one outcome of each, or one
+            circuit to be sent its bits.
         """
         raise NotImplementedError
 
     def search_many(self, run: Run) -> Requests:
-        """As `search`, for all `run.count` runs at once. They are the first axis of every array.
+        """Make all runs at once, as one generator. The runs are the first axis of every array.
 
-        Yield points (runs, k, variables) to get their values (runs, k). Yield k circuits for each
-        run, run after run, to get their bits (runs, k, width).
+        Args:
+            run: as for `search`. `run.count` is the number of runs.
+
+        Yields:
+            Points (runs, k, variables), to be sent their values (runs, k). Or k circuits for each
+            run, run after run, to be sent their bits (runs, k, width).
         """
         raise NotImplementedError
 
     def budget(self, domain: Domain, maxfev: int | None, given: int) -> int:
-        """The most evaluations in a run, counting the `given` ones (x0) that come first."""
+        """Return the largest number of evaluations that one run may make.
+
+        Args:
+            domain: the box of the free variables.
+            maxfev: the user's limit, or None.
+            given: how many of the evaluations go to points that the user gave, as `x0`.
+        """
         return EVALUATIONS_PER_VARIABLE * len(domain.low) if maxfev is None else maxfev
 
     def for_budget(self, evaluations: int, given: int) -> Self:
-        """This algorithm with the settings that give it so many evaluations, if any do."""
+        """Return a copy whose settings make a run this long, if its settings decide the length.
+
+        Args:
+            evaluations: the number of evaluations that a run should make.
+            given: how many of them go to points that the user gave, as `x0`.
+        """
         return self
 
     def qubits(self, domain: Domain, budget: int) -> int:
-        """The qubits that one run measures in its largest batch, over all shots.
+        """Return the number of qubits, times shots, in the largest batch of one run.
 
-        It keeps a `start` from filling the memory. A `search` makes its own arrays, so
-        no such limit is known for it.
+        A call that would not fit in memory is refused by this number. The default of 0 means that
+        it is unknown, as it is for a `search` that builds its own circuits.
         """
         return 0
 
     def workload(self, domain: Domain, runs: int, budget: int, cache: bool) -> Workload:
-        """The most that the runs can ask of a backend. With `cache`, repeats cost no budget.
+        """Return an upper bound on the circuits that the runs send, for a plan or a price.
 
-        By default it is what one run asks for when its bits and values are made up.
+        By default the bound is what one run sends on random bits and values.
+
+        Args:
+            domain: the box of the free variables.
+            runs: the number of runs.
+            budget: the number of points of each run.
+            cache: True if repeated points cost no budget.
         """
         plain = dataclasses.replace(domain, constraints=None, limits=0)  # no outputs are made up
-        search, rng = self.start_checked(plain, 1, 0, budget), seeds.generator(0)
-        largest, batches, spent = Batch(0, 0, []), 0, 0
-        while spent < budget and not search.done:
-            bits = None
-            if (batch := search.circuits()) is not None:
-                largest = max(largest, batch, key=_weight)
-                bits, batches = rng.random((batch.size, batch.width)) < 0.5, batches + 1
-            proposal = search.propose(bits)
-            shape = proposal.points.shape[:2]
-            spent += math.prod(shape) if proposal.wanted is None else int(proposal.wanted.sum())
-            search.learn(rng.random(shape), np.array([spent < budget]))
+        rng = seeds.generator(0)
+        generations = rehearse(
+            self.start_checked(plain, 1, 0, budget),
+            runs=1,
+            budget=budget,
+            sample=lambda batch: rng.random((batch.size, batch.width)) < 0.5,
+            evaluate=lambda points: rng.random(points.shape[:2]),
+        )
+        largest, batches = Batch(0, 0, []), 0
+        for batch in generations:
+            if batch is not None:
+                largest, batches = max(largest, batch, key=_qubits_and_cnots), batches + 1
         return Workload(largest.repeated(runs), self.shots_per_circuit, batches)
 
     def start(self, domain: Domain, runs: int, seed: int, budget: int) -> Search:
-        """The runs' search, before its first generation."""
+        """Return a new `Search` for this many runs, each of which has `budget` evaluations."""
         if self._searches_many():
             return ArraySearch(self.name, self.search_many, domain, runs, seed, budget)
         return GeneratorSearch(self.name, self.search, domain, runs, seed, budget)
 
     def start_checked(self, domain: Domain, runs: int, seed: int, budget: int) -> Search:
-        """`start`, with a check on all that a user's algorithm hands to the loop."""
+        """Call `start`, and wrap the search of a user's algorithm so that its output is checked."""
         search = self.start(domain, runs, seed, budget)
-        if fields.packaged(type(self)):  # the conformance suite holds these to the rules
+        if fields.is_built_in(type(self)):  # the conformance suite checks these
             return search
         return CheckedSearch(self.name, search, domain, runs)
 
@@ -144,40 +176,49 @@ class Algorithm:
 
     @property
     def expects_noise(self) -> bool:
-        """Whether the answer is `estimate`'s, and not the best value that was seen."""
+        """True if the answer comes from `estimate`, and is not simply the best value seen."""
         return False
 
     @property
     def generation_size(self) -> int | None:
-        """The points in most generations, if a `batch` setting decides that."""
+        """The usual number of points in a generation, if a `batch` setting decides it."""
         return None
 
     @property
     def can_restart(self) -> bool:
-        """Whether a new search can take over a run from the evaluations that it has made."""
+        """True if a new search can continue a run from the evaluations that the run has made."""
         return self.observes
 
     @property
     def idle_settings(self) -> tuple[str, ...]:
-        """The settings that the others leave without effect, so that a tuning skips them."""
+        """The names of the settings that have no effect, given the others. Tuning skips them."""
         return ()
 
     def estimate(self, domain: Domain, points: Floats, values: Floats) -> Estimate:
-        """The answer that one run's evaluations support, of which at least one is finite."""
+        """Estimate the best point from one run's noisy evaluations, if `expects_noise` is True.
+
+        Args:
+            domain: the box of the free variables.
+            points: the evaluated points, with shape (k, variables).
+            values: their values, of which at least one is finite. Lower is better.
+
+        Returns:
+            The recommended point, its expected value, and the standard error of that value.
+        """
         raise NotImplementedError(f"{self.name} expects noise, so it must define estimate")
 
     def settings(self) -> dict[str, Any]:
-        """The name and settings, as plain data."""
-        own = {key: fields.plain(getattr(self, key)) for key in fields.of(type(self))}
-        return {"name": self.name, **own}
+        """Return the algorithm's name and settings as a dict that JSON can hold."""
+        values = {key: fields.plain(getattr(self, key)) for key in fields.of(type(self))}
+        return {"name": self.name, **values}
 
     @classmethod
     def defaults(cls) -> dict[str, Any]:
-        """Each setting's default, as plain data. A setting that has none is left out."""
+        """Return the default of each setting that has one, as a dict that JSON can hold."""
         found = {key: fields.default(field) for key, field in fields.of(cls).items()}
         return {k: fields.plain(v) for k, v in found.items() if v is not dataclasses.MISSING}
 
 
-def _weight(batch: Batch) -> tuple[int, int]:
-    """How hard a batch is to fit on a device: by its qubits, and then by its CNOTs."""
+def _qubits_and_cnots(batch: Batch) -> tuple[int, int]:
+    """Count a batch's qubits and CNOTs, which say how hard it is to fit on a device."""
     return batch.size * batch.width, sum(len(layer.links[0]) for layer in batch.layers)

@@ -1,4 +1,4 @@
-"""Gives a subclass of `Algorithm` a name of its own, and makes its fields its settings."""
+"""Turns the annotated fields of an `Algorithm` subclass into settings, and those into JSON."""
 
 import copy
 import dataclasses
@@ -13,36 +13,37 @@ import numpy as np
 
 from hgqga import checks
 
-# These stand for our own algorithms in journals and tables, or are keys beside them.
-_RESERVED = frozenset({"hgqga", "hqga", "hqga_equal", "adaptive", "random", "coin", "setting"})
-# The loop reads these from an algorithm, so a setting would change their meaning.
-_TAKEN = frozenset({"budget", "qubits", "workload", "start", "search", "settings", "defaults"})
+# Journals and tables use these for hgqga's algorithms or as keys, so a user's class gets a prefix.
+_RESERVED_NAMES = {"hgqga", "hqga", "hqga_equal", "adaptive", "random", "coin", "setting"}
+# The loop calls these methods, so no setting may hide them.
+_METHODS = frozenset({"budget", "qubits", "workload", "start", "search", "settings", "defaults"})
 
 
-def packaged(kind: type) -> bool:
-    """Whether the class is one of the algorithms that come with hgqga."""
-    return kind.__module__.startswith("hgqga.algorithms.")
+def is_built_in(kind: Any) -> bool:
+    """Return True if an algorithm's class comes with hgqga. A user's subclass of one does not."""
+    return bool(kind._built_in)
 
 
-def adopt(kind: Any) -> None:
-    """Prepare a new subclass, before any decorator sees it."""
+def prepare_subclass(kind: Any) -> None:
+    """Give a new subclass its name, and make its fields fit to become those of a dataclass."""
     for parent in reversed(kind.__mro__[1:]):
-        _complete(parent)
-    own = vars(kind)
-    name = own.get("name", kind.__name__)
+        _make_dataclass(parent)
+    defined = vars(kind)
+    name = defined.get("name", kind.__name__)
     if not isinstance(name, str) or not name.strip():
-        raise checks.BadType(f"the name of {kind.__name__} must be text, got {checks.shown(name)}")
-    kind.name = f"own_{name}" if name.lower() in _RESERVED and not packaged(kind) else name
+        raise checks.BadType(f"the name of {kind.__name__} must be text, got {checks.quote(name)}")
+    is_taken = name.lower() in _RESERVED_NAMES and not is_built_in(kind)
+    kind.name = f"own_{name}" if is_taken else name
     annotations = {k: v for k, v in inspect.get_annotations(kind).items() if k != "name"}
-    if taken := _TAKEN & set(annotations):
+    if hidden := _METHODS & set(annotations):
         raise checks.BadValue(
-            f"{kind.__name__} cannot have a setting called {min(taken)}, which is a method of "
+            f"{kind.__name__} cannot have a setting called {min(hidden)}, which is a method of "
             "every algorithm: choose another name"
         )
     # `mu = 0.3` means a new default, though it lacks an annotation.
     for field in dataclasses.fields(kind):
-        if field.name in own and field.name not in annotations:
-            if inspect.isfunction(own[field.name]):
+        if field.name in defined and field.name not in annotations:
+            if inspect.isfunction(defined[field.name]):
                 raise checks.BadValue(
                     f"{field.name} is a setting, so {kind.__name__} cannot have a method of that "
                     "name. HGQGA's steps are first_angles, keep_elite, crossover, mutate and "
@@ -51,14 +52,14 @@ def adopt(kind: Any) -> None:
             annotations[field.name] = field.type
     kind.__annotations__ = annotations
     for key, annotation in annotations.items():
-        mutable = isinstance(own.get(key), list | dict | set | np.ndarray)
-        if mutable and "ClassVar" not in str(annotation):  # a dataclass refuses such a default
-            fresh = functools.partial(copy.deepcopy, own[key])
-            setattr(kind, key, dataclasses.field(default_factory=fresh))
+        is_mutable = isinstance(defined.get(key), list | dict | set | np.ndarray)
+        if is_mutable and "ClassVar" not in str(annotation):  # a dataclass refuses such a default
+            copy_of_default = functools.partial(copy.deepcopy, defined[key])
+            setattr(kind, key, dataclasses.field(default_factory=copy_of_default))
 
 
 def check_method(kind: type, name: str, *parameters: str) -> None:
-    """Refuse, where the class is defined, a method that cannot be called with these arguments."""
+    """Raise if the class defines this method, but it cannot be called with these parameters."""
     if inspect.isfunction(method := vars(kind).get(name)):
         try:
             inspect.signature(method).bind("self", *parameters)
@@ -69,10 +70,10 @@ def check_method(kind: type, name: str, *parameters: str) -> None:
             ) from None
 
 
-def _complete(kind: type) -> None:
+def _make_dataclass(kind: type) -> None:
     """Make a dataclass of an algorithm that has fields and no decorator.
 
-    Not in `adopt`, since a decorator that came after would then fail.
+    This waits until the class is first used, since the user's own decorator would fail after it.
     """
     undecorated = "__dataclass_fields__" not in vars(kind) and dataclasses.is_dataclass(kind)
     if undecorated and inspect.get_annotations(kind):
@@ -80,19 +81,19 @@ def _complete(kind: type) -> None:
 
 
 def of(kind: Any) -> Mapping[str, dataclasses.Field[Any]]:
-    """The class's settings, by name."""
-    _complete(kind)
+    """Return the dataclass fields that are an algorithm's settings, by name."""
+    _make_dataclass(kind)
     return {field.name: field for field in dataclasses.fields(kind) if field.init}
 
 
 def default(field: dataclasses.Field[Any]) -> Any:
-    """The field's default, or `dataclasses.MISSING`."""
+    """Return a field's default, or `dataclasses.MISSING`."""
     factory = field.default_factory
     return field.default if factory is dataclasses.MISSING else factory()
 
 
 def plain(value: Any) -> Any:
-    """A setting as JSON can hold it, and the same in every process."""
+    """Convert a value to data that JSON can hold, and that is the same in every process."""
     if isinstance(value, enum.Enum):
         return value.name
     if isinstance(value, np.ndarray | np.generic):
@@ -116,30 +117,31 @@ def plain(value: Any) -> Any:
 
 
 def from_plain(kind: Any, settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Keywords for the class, from settings as a configuration holds them.
+    """Convert the settings in a configuration to keyword arguments for an algorithm's class.
 
-    A default that plain data cannot hold, such as a function, stays the class's own.
+    A setting that is still at its default gets the default object, which may be a function.
     """
-    if packaged(kind):  # these check their settings themselves
+    if is_built_in(kind):  # these check their settings themselves
         return dict(settings)
     keywords = {}
     for key, value in settings.items():
         field = of(kind)[key]
-        usual = default(field)
-        if usual is not dataclasses.MISSING and plain(usual) == value:
-            keywords[key] = usual
+        default_value = default(field)
+        if default_value is not dataclasses.MISSING and plain(default_value) == value:
+            keywords[key] = default_value
         else:
-            keywords[key] = _typed(key, value, getattr(field.type, "__name__", field.type), usual)
+            annotation = getattr(field.type, "__name__", field.type)
+            keywords[key] = _convert(key, value, annotation, default_value)
     return keywords
 
 
-def _typed(key: str, value: Any, annotation: object, usual: Any) -> Any:
-    """The value as the type that its field's annotation or default shows."""
-    if isinstance(usual, enum.Enum):
-        return type(usual)[checks.choice(key, value, type(usual).__members__)]
-    if isinstance(value, list) and isinstance(usual, tuple | np.ndarray):
-        return tuple(value) if isinstance(usual, tuple) else np.array(value)
-    if value is None and usual is None:
+def _convert(key: str, value: Any, annotation: object, default_value: Any) -> Any:
+    """Convert a plain value to the type that its field's annotation or default shows."""
+    if isinstance(default_value, enum.Enum):
+        return type(default_value)[checks.choice(key, value, type(default_value).__members__)]
+    if isinstance(value, list) and isinstance(default_value, tuple | np.ndarray):
+        return tuple(value) if isinstance(default_value, tuple) else np.array(value)
+    if value is None and default_value is None:
         return None
     if annotation == "bool":
         return checks.flag(key, value)

@@ -7,13 +7,12 @@ import numpy as np
 
 from hgqga import checks
 from hgqga.algorithms.base import Algorithm
-from hgqga.algorithms.generators import Requests
-from hgqga.algorithms.run import Run
-from hgqga.genetics.gray import MAX_BITS
+from hgqga.algorithms.domain import MAX_BITS
+from hgqga.algorithms.generators import Requests, Run
 
 
 @dataclass(frozen=True, kw_only=True)
-class GA(Algorithm):
+class GA(Algorithm, built_in=True):
     """Tournaments of two, uniform crossover and bit flips. Children replace all but the best."""
 
     name: ClassVar[str] = "ga"

@@ -8,15 +8,14 @@ import numpy as np
 
 from hgqga import checks
 from hgqga.algorithms.base import Algorithm
-from hgqga.algorithms.generators import Requests
-from hgqga.algorithms.run import Run
+from hgqga.algorithms.domain import MAX_BITS
+from hgqga.algorithms.generators import Requests, Run
 from hgqga.arrays import Bits, Floats, Mask
-from hgqga.genetics.gray import MAX_BITS
 from hgqga.ir import Batch
 
 
 @dataclass(frozen=True, kw_only=True)
-class QEA(Algorithm):
+class QEA(Algorithm, built_in=True):
     """Each individual is a row of qubits, which turn towards the best string that it has kept."""
 
     name: ClassVar[str] = "qea"

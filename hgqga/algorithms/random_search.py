@@ -14,7 +14,7 @@ from hgqga.ir import Batch, Workload
 
 
 @dataclass(frozen=True)
-class RandomSearch(Algorithm):
+class RandomSearch(Algorithm, built_in=True):
     """`evaluations` uniform points with no circuit: one generation, unless some are barred."""
 
     name: ClassVar[str] = "random"

@@ -1,4 +1,4 @@
-"""Finds algorithms by name: our own, and those of the entry-point group `hgqga.algorithms`."""
+"""Finds algorithms by name, among the built-in ones and the entry points `hgqga.algorithms`."""
 
 import functools
 from importlib import metadata
@@ -12,34 +12,34 @@ from hgqga.algorithms.hgqga import HGQGA, HQGA
 from hgqga.algorithms.qea import QEA
 from hgqga.algorithms.random_search import RandomSearch
 
-_PACKAGED: dict[str, type[Algorithm]] = {
+_CORE: dict[str, type[Algorithm]] = {
     kind.name: kind for kind in (HGQGA, HQGA, Adaptive, RandomSearch)
 }
-# Users have their own of these, so a plugin with the same name comes first.
+# Users may have their own versions of these, so a plugin with the same name takes precedence.
 _BASELINES: dict[str, type[Algorithm]] = {kind.name: kind for kind in (QEA, GA)}
 
 
 @functools.cache  # reading every package's metadata takes longer than a whole run
 def _entry_points() -> dict[str, metadata.EntryPoint]:
     entries = metadata.entry_points(group="hgqga.algorithms")
-    return {entry.name: entry for entry in entries if entry.name.lower() not in _PACKAGED}
+    return {entry.name: entry for entry in entries if entry.name.lower() not in _CORE}
 
 
 def algorithm_names() -> list[str]:
-    """Our own, then the plugins'."""
+    """Return the names of all algorithms: first the built-in ones, then those of plugins."""
     taken = {name.lower() for name in _entry_points()}
     return [
-        *_PACKAGED,
+        *_CORE,
         *(name for name in _BASELINES if name not in taken),
         *sorted(_entry_points()),
     ]
 
 
 def algorithm_class(name: str) -> type[Algorithm]:
-    """The class of that name. A plugin is imported only when it is chosen."""
+    """Return the algorithm class with this name. A plugin is imported only when it is chosen."""
     name = checks.choice("algorithm", name, algorithm_names())
     if name not in _entry_points():
-        return (_PACKAGED | _BASELINES)[name]
+        return (_CORE | _BASELINES)[name]
     entry = _entry_points()[name]
     try:
         found = entry.load()
@@ -51,26 +51,26 @@ def algorithm_class(name: str) -> type[Algorithm]:
 
 
 def as_class(found: object, what: str) -> type[Algorithm]:
-    """What a user has named as their algorithm, if it is one."""
+    """Return `found` if it is an algorithm's class, or else raise an error that calls it `what`."""
     if not (isinstance(found, type) and issubclass(found, Algorithm)):
         raise checks.BadType(
             f"{what} must be a subclass of hgqga.Algorithm or hgqga.HGQGA, "
-            f"got {checks.shown(found)}"
+            f"got {checks.quote(found)}"
         )
     return found
 
 
 def get_algorithm(name: str, **settings: Any) -> Algorithm:
-    """The algorithm of that name, with these settings."""
+    """Make the algorithm with this name and these settings."""
     return algorithm_class(name)(**settings)
 
 
 def as_algorithm(spec: object) -> Algorithm:
-    """An algorithm from itself or its name."""
+    """Return the algorithm that the keyword `algorithm` gives, as an instance or by its name."""
     if isinstance(spec, Algorithm):
         return spec
     if not isinstance(spec, str):
         raise checks.BadType(
-            f"algorithm must be a name or an instance such as HGQGA(), got {checks.shown(spec)}"
+            f"algorithm must be a name or an instance such as HGQGA(), got {checks.quote(spec)}"
         )
     return get_algorithm(spec)

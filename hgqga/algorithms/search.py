@@ -10,16 +10,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from hgqga import checks
+from hgqga.algorithms.domain import Granule
 from hgqga.arrays import Bits, Floats, Ints, Mask
-from hgqga.genetics.granule import Granule
 from hgqga.ir import Batch
 
-PATIENCE = 1000  # generations in a row with no point; the budget ends any other search
+MAX_EMPTY_GENERATIONS = 1000  # in a row; the budget cannot end a search that proposes no points
 
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
-    """One generation of every run. The loop keeps it, so its arrays must not change later."""
+    """The points of one generation of every run. The loop keeps the arrays, so never reuse them."""
 
     points: Floats  # (runs, k, variables)
     level: Ints  # (runs,), from 1
@@ -35,15 +35,15 @@ class Search(ABC):
     @property
     @abstractmethod
     def done(self) -> bool:
-        """Whether no run has anything more to propose. The loop also stops at the budget."""
+        """True if no run has anything more to propose. The loop also stops at the budget."""
 
     @abstractmethod
     def circuits(self) -> Batch | None:
-        """This generation's circuits, run after run, or None if it needs none."""
+        """Return this generation's circuits, run after run, or None if it needs none."""
 
     @abstractmethod
     def propose(self, bits: Bits | None) -> Proposal:
-        """This generation's points, given one outcome (circuits, width) of each circuit."""
+        """Return this generation's points, given one outcome (circuits, width) of each circuit."""
 
     @abstractmethod
     def learn(self, values: Floats, running: Mask) -> None:
@@ -57,14 +57,14 @@ class Search(ABC):
 
 
 class CheckedSearch(Search):
-    """Holds a user's search to these rules, with errors that name the algorithm and the rule."""
+    """Wraps a user's search, and raises an error that names the rule if it breaks one."""
 
     def __init__(self, name: str, search: Search, domain: Granule, runs: int) -> None:
         self._name, self._search, self._domain = name, search, domain
         if not isinstance(search, Search):
-            raise self._broke("return a Search from start", checks.shown(search))
-        self._running, self._idle = np.ones(runs, bool), 0
-        self._bounds = checks.shown(np.column_stack([domain.low, domain.high]))
+            raise self._error("return a Search from start", checks.quote(search))
+        self._running, self._empty_generations = np.ones(runs, bool), 0
+        self._bounds = checks.quote(np.column_stack([domain.low, domain.high]))
 
     @property
     def done(self) -> bool:
@@ -78,20 +78,21 @@ class CheckedSearch(Search):
         if batch is None:
             return None
         if not isinstance(batch, Batch):
-            raise self._broke("give its circuits as a Batch", checks.shown(batch))
+            raise self._error("give its circuits as a Batch", checks.quote(batch))
         for layer in batch.layers:
             angles = np.empty(0) if layer.angles is None else layer.angles[layer.where]
             if not np.isfinite(angles).all():
-                raise self._broke("keep its angles finite", str(angles[~np.isfinite(angles)][0]))
+                raise self._error("keep its angles finite", str(angles[~np.isfinite(angles)][0]))
         return batch
 
     def propose(self, bits: Bits | None) -> Proposal:
         proposal = self._search.propose(bits)
         wanted = self._wanted(proposal)
         self._check_points(proposal.points[wanted])
-        self._idle = 0 if wanted.any() else self._idle + 1
-        if self._idle >= PATIENCE:
-            raise self._broke("propose points or end", f"{PATIENCE:,} generations with no point")
+        self._empty_generations = 0 if wanted.any() else self._empty_generations + 1
+        if self._empty_generations >= MAX_EMPTY_GENERATIONS:
+            found = f"{MAX_EMPTY_GENERATIONS:,} generations with no point"
+            raise self._error("propose points or end", found)
         return proposal
 
     def learn(self, values: Floats, running: Mask) -> None:
@@ -99,18 +100,18 @@ class CheckedSearch(Search):
         self._search.learn(values, running)
 
     def _wanted(self, proposal: Proposal) -> Mask:
-        """The points that the loop will take, once the proposal's shapes are right."""
+        """Check a proposal's shapes, and mark the points that the loop will take from it."""
         if not isinstance(proposal, Proposal):
-            raise self._broke("return a Proposal from propose", checks.shown(proposal))
+            raise self._error("return a Proposal from propose", checks.quote(proposal))
         runs, variables = len(self._running), len(self._domain.low)
         shape: tuple[int, ...] = getattr(proposal.points, "shape", ())
         if len(shape) != 3 or (shape[0], shape[2]) != (runs, variables) or not shape[1]:
             rule = f"propose an array of shape (runs, k, variables) = ({runs}, k, {variables})"
-            raise self._broke(rule, f"shape {shape}" if shape else checks.shown(proposal.points))
+            raise self._error(rule, f"shape {shape}" if shape else checks.quote(proposal.points))
         for key, needed in ("level", (runs,)), ("wanted", shape[:2]), ("sampled", shape[:2]):
             array = getattr(proposal, key)
             if array is not None and np.shape(array) != needed:
-                raise self._broke(f"give `{key}` the shape {needed}", str(np.shape(array)))
+                raise self._error(f"give `{key}` the shape {needed}", str(np.shape(array)))
         wanted = np.ones(shape[:2], bool) if proposal.wanted is None else proposal.wanted
         return wanted & self._running[:, None]
 
@@ -122,7 +123,7 @@ class CheckedSearch(Search):
             ("give an integer variable whole numbers", whole & (points != np.rint(points))),
         ):
             if broken.any():
-                raise self._broke(rule, f"the point {checks.shown(points[broken.any(axis=1)][0])}")
+                raise self._error(rule, f"the point {checks.quote(points[broken.any(axis=1)][0])}")
 
-    def _broke(self, rule: str, found: str) -> checks.BadValue:
+    def _error(self, rule: str, found: str) -> checks.BadValue:
         return checks.BadValue(f"the algorithm {self._name} must {rule}; got {found}")

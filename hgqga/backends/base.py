@@ -123,7 +123,7 @@ class Backend(ABC):
         if bits.shape != shape:
             raise BackendError(f"{self} must return bits of shape {shape}, got {bits.shape}")
         if bits.dtype != bool and not np.isin(bits, (0, 1)).all():
-            raise BackendError(f"{self} must return 0s and 1s, got {checks.shown(bits)}")
+            raise BackendError(f"{self} must return 0s and 1s, got {checks.quote(bits)}")
         return bits.astype(bool, copy=False)
 
     def refuse_unknown_gates(self, batch: Batch) -> None:

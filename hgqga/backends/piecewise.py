@@ -6,10 +6,10 @@ import numpy as np
 
 from hgqga import seeds
 from hgqga.arrays import Bits
-from hgqga.backends import statevector
+from hgqga.backends import states
 from hgqga.backends.base import Backend
 from hgqga.ir import Batch, Circuit, split
-from hgqga.ir.splitting import equal_pieces
+from hgqga.ir.pieces import equal_pieces
 
 
 class PiecewiseBackend(Backend):
@@ -19,7 +19,7 @@ class PiecewiseBackend(Backend):
     is paid a few dozen times. A subclass implements `sample_circuit`.
     """
 
-    max_width = statevector.MAX_WIDTH
+    max_width = states.MAX_WIDTH
 
     @abstractmethod
     def sample_circuit(self, circuit: Circuit, shots: int, seed: int) -> Bits:
@@ -27,7 +27,7 @@ class PiecewiseBackend(Backend):
 
     def sample(self, batch: Batch, shots: int, seed: int) -> Bits:
         groups = split(batch)
-        statevector.refuse_wide(groups[-1].batch.width, self.max_width, str(self))
+        states.refuse_wide(groups[-1].batch.width, self.max_width, str(self))
         rng = seeds.generator(seed)
         bits = np.empty((batch.size, shots, batch.width), bool)
         for equals in equal_pieces(groups):

@@ -12,10 +12,9 @@ import numpy as np
 
 from hgqga import checks, seeds
 from hgqga.arrays import Bits
-from hgqga.backends.background import in_background
 from hgqga.backends.base import Backend, BackendError, Ledger, Plan
-from hgqga.backends.hardware.billing import Billed, Tariff
-from hgqga.backends.hardware.spending import refuse_together
+from hgqga.backends.hardware.backend import in_background
+from hgqga.backends.hardware.spending import Billed, Tariff, refuse_together
 from hgqga.backends.registry import as_backend
 from hgqga.ir import Batch, Workload
 
@@ -32,7 +31,7 @@ class PoolBackend(Backend, Billed):
 
     def __init__(self, backends: Sequence[Any] = ("numpy", "numpy")) -> None:
         if isinstance(backends, str) or not isinstance(backends, Sequence) or not backends:
-            raise checks.BadValue(f"a pool needs a list of backends, got {checks.shown(backends)}")
+            raise checks.BadValue(f"a pool needs a list of backends, got {checks.quote(backends)}")
         self.members = [as_backend(member) for member in backends]
         self.noisy = any(member.noisy for member in self.members)
         self.paid = any(member.paid for member in self.members)

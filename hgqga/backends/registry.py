@@ -25,7 +25,7 @@ def backend_names() -> list[str]:
 def backend_maker(name: str) -> Callable[..., Backend]:
     """Import the backend of that name: its class, or a function that chooses one."""
     name = checks.choice("backend", name, backend_names())
-    with checks.needing_extra(_EXTRAS.get(name), f"backend {name}"):
+    with checks.require_extra(_EXTRAS.get(name), f"backend {name}"):
         maker: Callable[..., Backend] = _entry_points()[name].load()
     return maker
 
@@ -54,7 +54,7 @@ def as_backend(spec: object) -> Backend:
         return get_backend(**spec)
     if not isinstance(spec, str):
         raise checks.BadType(
-            f"backend must be a name or come from get_backend, got {checks.shown(spec)}"
+            f"backend must be a name or come from get_backend, got {checks.quote(spec)}"
         )
     name, _, device = spec.partition(":")
     return get_backend(name, device=device) if device else get_backend(name)

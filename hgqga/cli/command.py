@@ -4,12 +4,11 @@ import io
 import sys
 from collections.abc import Sequence
 
-from hgqga import __version__
-from hgqga.cli import arguments, conf, errors, launch
+from hgqga import __version__, parallel
+from hgqga.cli import arguments, conf, launch, terminal
 from hgqga.cli.resume import resume
-from hgqga.cli.sweep import conduct
+from hgqga.cli.sweep import run
 from hgqga.cli.terminal import warn
-from hgqga.running import helpers
 
 _INTERRUPTED = 130  # 128 + SIGINT, as shells report it
 
@@ -21,14 +20,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):  # a legacy encoding must not cost a result
             stream.reconfigure(errors="backslashreplace")
     try:
-        with helpers.kept():
+        with parallel.keep_helpers():
             _run(typed)
     except KeyboardInterrupt:
         return _INTERRUPTED
-    except errors.Reported:
+    except terminal.Reported:
         return 1
-    except errors.EXPECTED as error:
-        warn(f"Error: {errors.message(error)}")
+    except terminal.EXPECTED as error:
+        warn(f"Error: {terminal.message(error)}")
         return 1
     return 0
 
@@ -40,9 +39,9 @@ def _run(typed: list[str]) -> None:
     if "--version" in typed:
         print(f"hgqga {__version__}")
         return
-    typed = conduct.with_typed_params(arguments.checked(typed))
+    typed = run.with_typed_params(arguments.checked(typed))
     if folders := [argument for argument in typed if argument.startswith("resume=")]:
         typed.remove(folders[0])
         resume(folders[0].removeprefix("resume="), typed)
     elif multirun := launch.start(arguments.for_hydra(typed)):
-        conduct.run(multirun, typed)
+        run.run(multirun, typed)

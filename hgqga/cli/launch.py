@@ -24,10 +24,9 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from hgqga.cli import arguments, backends, conf, errors, groups, internals
-from hgqga.cli.jobs import inputs
-from hgqga.cli.jobs.inputs import Inputs
-from hgqga.cli.jobs.job import FILE, Job
+from hgqga.cli import arguments, build, changes, conf, internals, terminal
+from hgqga.cli.changes import Inputs
+from hgqga.cli.job import FILE, Job
 from hgqga.cli.sweep import slurm
 from hgqga.cli.terminal import warn
 
@@ -44,7 +43,7 @@ class BeforeWriting(Callback):
     def on_run_start(self, config: DictConfig, **_: Any) -> None:
         HydraConfig.instance().set_config(config)
         with _errors_past_hydra():
-            backends.refuse_credentials(_unresolved(config))
+            build.refuse_credentials(_unresolved(config))
             folder = Path(str(config.hydra.run.dir)).absolute()
             if (folder / FILE).exists():
                 with env_override(config.hydra.job.env_set):
@@ -158,7 +157,7 @@ def names_launcher(override: str) -> bool:
 def job_of(composed: DictConfig, folder: Path, sweep: Inputs | None = None) -> Job:
     """A job that has yet to run, as far as it is known. `HydraConfig` must have been set."""
     config = _unresolved(composed)
-    backends.refuse_credentials(config)
+    build.refuse_credentials(config)
     for key in config:
         try:
             node = composed[key]
@@ -177,8 +176,8 @@ def _unresolved(composed: DictConfig) -> Any:
 def _job(config: conf.Config, folder: Path, sweep: Inputs | None) -> Job:
     about = HydraConfig.get()
     overrides: Any = OmegaConf.to_container(about.overrides.task)
-    file = groups.source("problem", groups.as_mapping(overrides).get("problem", "")).place
-    shared = sweep or Inputs(folder / inputs.FOLDER)
+    file = arguments.source("problem", arguments.as_mapping(overrides).get("problem", "")).place
+    shared = sweep or Inputs(folder / changes.FOLDER)
     own = Inputs(shared.copies, file, dict(shared.digests))
     return Job(folder, {**conf.completed({}), **config}, Path(about.runtime.cwd), overrides, own)
 
@@ -196,9 +195,9 @@ def run_job(composed: DictConfig, sweep: Inputs | None = None) -> float:
         if job.former:
             warn("This job has run in this folder before, so it resumes.")
         return job.run()
-    except (errors.Reported, *errors.EXPECTED) as error:
+    except (terminal.Reported, *terminal.EXPECTED) as error:
         if about.mode != RunMode.MULTIRUN:
             raise _PastHydra(error) from None
-        if isinstance(error, errors.Reported):
+        if isinstance(error, terminal.Reported):
             return math.nan  # the sweep goes on, and its table shows the failure
         raise

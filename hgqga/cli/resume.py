@@ -10,10 +10,9 @@ from typing import Any
 from omegaconf import DictConfig
 
 from hgqga import checks
-from hgqga.cli import arguments, errors, launch
-from hgqga.cli.jobs import changes
-from hgqga.cli.jobs.job import DONE, FILE, NOT_STARTED, OUT_OF_TIME, UNFINISHED, Job, resume_command
-from hgqga.cli.sweep import conduct, format1, listing, slurm
+from hgqga.cli import arguments, changes, launch, terminal
+from hgqga.cli.job import DONE, FILE, NOT_STARTED, OUT_OF_TIME, UNFINISHED, Job, resume_command
+from hgqga.cli.sweep import listing, run, slurm
 from hgqga.cli.terminal import show, warn
 
 Values = Mapping[str, Any]  # what was typed beside `resume=`, by key
@@ -83,7 +82,7 @@ def _resume_job(
         job.run()
         slurm.forget(folder)
     else:
-        conduct.check([job], elsewhere=True)  # refuse here, and not in a log on the cluster
+        run.check([job], elsewhere=True)  # refuse here, and not in a log on the cluster
         _commit(folder, [job])
         _launch(multirun, folder, [job])
         outcome = multirun.losses.get(0) or Job.load(folder).outcome
@@ -92,7 +91,7 @@ def _resume_job(
         elif outcome["status"] != DONE:
             warn(f"Error: {outcome.get('error', 'the job did not finish')}")
             warn(f"To go on: {resume_command(folder, *hint)}")
-            raise errors.Reported
+            raise terminal.Reported
         show(f"Output: {folder}")
 
 
@@ -108,17 +107,17 @@ def _resume_sweep(
     if not jobs:
         _refuse_idle_changes([each.job for each in listed], values)
     if _is_look(values) or (jobs and all(job.is_dry for job in jobs)):
-        conduct.look_at(jobs)
+        run.look_at(jobs)
         show(f"{len(listed) - len(jobs)} of the sweep's {len(listed)} job(s) are done.")
         _say_how_to_run(folder, values)
         return
     report = checks.flag("report", values["report"]) if "report" in values else None
-    conduct.check(jobs, elsewhere=multirun is not None)
+    run.check(jobs, elsewhere=multirun is not None)
     if plan and not (folder / listing.FILE).exists():
         listing.write(folder, plan)
     _commit(folder, jobs)
     losses: slurm.Losses = {}
-    with conduct.concluded(folder, losses, hint, report):
+    with run.concluded(folder, losses, hint, report):
         if multirun is None:
             for job in jobs:
                 _run(job.folder)
@@ -128,7 +127,7 @@ def _resume_sweep(
             finally:
                 losses |= {places[number]: loss for number, loss in multirun.losses.items()}
     if not is_whole:
-        raise errors.Reported
+        raise terminal.Reported
 
 
 def _plan(folder: Path) -> tuple[list[listing.ListedJob] | None, bool]:
@@ -136,11 +135,11 @@ def _plan(folder: Path) -> tuple[list[listing.ListedJob] | None, bool]:
     if (folder / listing.FILE).exists():
         return listing.planned(folder), True
     try:
-        return format1.planned(folder), True
-    except errors.EXPECTED as error:
+        return listing.planned_by_release_01(folder), True
+    except terminal.EXPECTED as error:
         warn(
             "Warning: jobs that never began cannot be listed, so only the others go on. The "
-            f"sweep's first command, given this folder, runs them all. {errors.message(error)}"
+            f"sweep's first command, given this folder, runs them all. {terminal.message(error)}"
         )
         return None, False
 
@@ -190,5 +189,5 @@ def _run(folder: Path) -> float:
     """Run a committed job. It is read anew, since one that Slurm has requeued has moved on."""
     try:
         return replace(Job.load(folder), outcome={"status": UNFINISHED}).run()
-    except errors.Reported:
+    except terminal.Reported:
         return math.nan  # the others go on

@@ -15,7 +15,7 @@ from typing import Any
 
 from hgqga import checks
 from hgqga.backends import credentials
-from hgqga.running.evaluation.failures import OF_A_POINT, EvaluationError
+from hgqga.evaluation.failures import POINT_ERRORS, EvaluationError
 
 _PREFIX = "_hgqga_user_"
 _DEVICE, _CONSTRAINTS = "backend.device", "problem.constraints"  # these need not be callable
@@ -54,14 +54,14 @@ class UserFunction:
         function = self.load()
         try:
             returned = function(x, *args)
-        except OF_A_POINT as error:
+        except POINT_ERRORS as error:
             raise _ObjectiveRaised(f"{self.name} raised {described(error)}") from error
         if self.value is None:
             return returned
         if not isinstance(returned, Mapping) or self.value not in returned:
             raise _ObjectiveRaised(
                 f"{self.name} returned no output {self.value}",
-                f"It returned {checks.shown(returned)}",
+                f"It returned {checks.quote(returned)}",
             )
         outputs = {name: each for name, each in returned.items() if name != self.value}
         return {**outputs, "fun": returned[self.value]}
@@ -94,7 +94,7 @@ def load(spec: str, cwd: Path, key: str) -> Any:
     source, _, name = spec.rpartition(":")
     example, kind = _EXAMPLES.get(key, ("model.py:loss", "function"))
     if not source or not name:
-        raise checks.BadValue(f"{key} must look like {example}, got {checks.shown(spec)}")
+        raise checks.BadValue(f"{key} must look like {example}, got {checks.quote(spec)}")
     if (source, cwd) not in _loaded:  # once, though it may hold a function and its constraints
         _loaded[source, cwd] = _import(anchored(spec, [cwd]).rpartition(":")[0], cwd, key)
     folder, found = _loaded[source, cwd]
@@ -106,7 +106,7 @@ def load(spec: str, cwd: Path, key: str) -> Any:
             checks.keys(f"{kind} in {source}", [part], offered)
         found = getattr(found, part)
     if not callable(found) and key not in (_DEVICE, _CONSTRAINTS):
-        raise checks.BadType(f"{spec} must be callable, got {checks.shown(found)}")
+        raise checks.BadType(f"{spec} must be callable, got {checks.quote(found)}")
     return found
 
 

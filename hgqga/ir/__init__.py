@@ -2,6 +2,6 @@
 
 from hgqga.ir.batch import Batch, Layer, Workload
 from hgqga.ir.circuit import Circuit, Gate
-from hgqga.ir.splitting import Pieces, split
+from hgqga.ir.pieces import Pieces, split
 
 __all__ = ["Batch", "Circuit", "Gate", "Layer", "Pieces", "Workload", "split"]

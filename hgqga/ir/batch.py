@@ -61,7 +61,7 @@ class Layer:
         qubits = self.controls.take(targets)
         if np.count_nonzero((qubits < 0) | (qubits >= width)):
             raise checks.BadValue(
-                f"a CNOT's control must be from 0 to {width - 1}, got {checks.shown(qubits)}"
+                f"a CNOT's control must be from 0 to {width - 1}, got {checks.quote(qubits)}"
             )
         controls = targets // width * width + qubits
         return controls, targets, bool(np.count_nonzero(self.where.take(controls)))
@@ -122,7 +122,7 @@ class Batch:
         angles = np.array(theta, np.float64)
         if not angles.ndim or not angles.size:
             raise checks.BadValue(
-                f"the angles must have shape (circuits, width), got {checks.shown(theta)}"
+                f"the angles must have shape (circuits, width), got {checks.quote(theta)}"
             )
         angles = angles.reshape(-1, angles.shape[-1])
         every = np.ones(angles.shape, bool)

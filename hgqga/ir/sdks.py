@@ -19,7 +19,7 @@ def converted(circuit: Any) -> Circuit:
         return _from_pennylane(circuit)
     raise checks.BadType(
         "from_sdk takes Qiskit's QuantumCircuit, Cirq's Circuit, or PennyLane's tape, QNode or "
-        f"quantum function; got {checks.shown(circuit)}"
+        f"quantum function; got {checks.quote(circuit)}"
     )
 
 

@@ -1,17 +1,99 @@
 """The built-in problems, with their textbook ranges and known optima."""
 
+import dataclasses
+import functools
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from hgqga import checks
 from hgqga.arrays import Floats
-from hgqga.problems import combinatorial, suites
+from hgqga.problems import combinatorial
 from hgqga.problems import functions as f
+from hgqga.problems.constraints import Limits
 from hgqga.problems.problem import Problem
 from hgqga.problems.space import Space
 from hgqga.problems.variables import MAX_VARIABLES
+
+# IOHexperimenter's suites PBO and BBOB, which `ioh` itself evaluates.
+
+
+SIZES = {"pbo": 25, "bbob": 24}  # each suite's number of functions
+
+_DIMENSIONS = {"pbo": (16, MAX_VARIABLES), "bbob": (2, 640)}  # by default, and at most
+
+
+@dataclass(frozen=True)
+class _Function:
+    """One of `ioh`'s problems. It holds only its keys, since the problem cannot be pickled."""
+
+    suite: str
+    number: int
+    instance: int
+    dimensions: int
+
+    def __call__(self, x: Floats) -> Floats:
+        points = np.asarray(x).T.astype(int if self.suite == "pbo" else float)
+        return np.asarray(_opened(self)(points.tolist()))
+
+
+@functools.lru_cache(64)
+def _opened(keys: _Function) -> Any:
+    with checks.require_extra("ioh", "the problem ioh"):
+        import ioh
+    kind = getattr(ioh.ProblemClass, keys.suite.upper())
+    try:
+        return ioh.get_problem(keys.number, keys.instance, keys.dimensions, kind)
+    except ValueError as error:
+        raise checks.BadValue(
+            f"ioh has no function {keys.number} of {keys.suite} with "
+            f"dimensions={keys.dimensions}: {error}"
+        ) from None
+
+
+def problem(
+    dimensions: int | None, suite: str = "pbo", number: int = 1, instance: int = 1
+) -> Problem:
+    """A function of PBO, which is maximised over bit strings, or of BBOB."""
+    suite = checks.choice("suite", suite, SIZES)
+    (usual, most), is_pbo = _DIMENSIONS[suite], suite == "pbo"
+    function = _Function(
+        suite,
+        checks.whole(f"the number of a function of {suite}", number, 1, SIZES[suite]),
+        checks.whole("instance", instance, 1, 10**5),
+        checks.whole(
+            "dimensions", usual if dimensions is None else dimensions, 4 if is_pbo else 2, most
+        ),
+    )
+    own = _opened(function)
+    return Problem(
+        f"{suite}{function.number} {own.meta_data.name}",
+        function,
+        Space.of(list(zip(own.bounds.lb, own.bounds.ub, strict=True)), integrality=is_pbo),
+        maximize=is_pbo,
+        vectorized=True,
+        optimum=_optimum(function, own.optimum.y),
+        built_in=True,
+        instance=function.instance,
+    )
+
+
+def _optimum(function: _Function, stated: float) -> float | None:
+    """The best value as `ioh` states it, but for the cases in which brute force refutes that."""
+    refuted = {
+        ("pbo", 22): function.instance > 1,
+        ("pbo", 23): function.dimensions < 16,  # so small a board holds fewer queens
+        ("pbo", 24): function.dimensions % 5 > 0,  # the traps have five bits each
+    }
+    is_wrong = refuted.get((function.suite, function.number))
+    return None if is_wrong or not math.isfinite(stated) else stated
+
+
+# The built-in problems, with their textbook ranges and known optima.
 
 
 class _Entry(NamedTuple):
@@ -80,7 +162,7 @@ FAMILIES: dict[str, Callable[..., Problem]] = {
     "knapsack": combinatorial.knapsack,
     "maxcut": combinatorial.maxcut,
     "qubo": combinatorial.qubo,
-    "ioh": suites.problem,
+    "ioh": problem,
 }
 
 
@@ -134,3 +216,96 @@ def _function(name: str, dimensions: int | None) -> Problem:
         optimisers=tuple(entry.optimisers),
         built_in=True,
     )
+
+
+# A study's list of problems: users' functions, whole suites, and a name for each.
+
+
+ONE_VARIABLE = [f"f{number}" for number in range(1, 11)]
+USUAL = [*ONE_VARIABLE, "sphere", "rastrigin", "rosenbrock", "ackley"]
+
+_FLAGS = ("maximize", "vectorized", "noisy")
+_SPACE = ("bounds", "integrality", "log")
+_KEYS = ("name", "function", *_SPACE, "constraints", "limits", "args", "optimum", *_FLAGS)
+
+
+def as_problems(given: Any) -> list[Problem]:
+    """The problems of a study in Python: one or many, in any of the forms that `compare` lists."""
+    items = USUAL if given is None else [given] if _is_one(given) else given
+    if not isinstance(items, Iterable):
+        raise _no_problem(given)
+    found: list[Problem] = []
+    for item in items:
+        if not _is_one(item):
+            raise _no_problem(item)
+        if isinstance(item, Problem):
+            found.append(item)
+        elif isinstance(item, str):
+            found += named(item)
+        elif isinstance(item, Mapping) and "function" not in item:
+            found += named(**item)
+        else:
+            keys = item if isinstance(item, Mapping) else {"function": item[0], "bounds": item[1]}
+            found.append(_own(keys, len(found) + 1))
+    return told_apart(found)
+
+
+def _is_one(item: Any) -> bool:
+    is_pair = isinstance(item, tuple | list) and len(item) == 2 and callable(item[0])
+    return is_pair or isinstance(item, str | Mapping | Problem)
+
+
+def _no_problem(given: Any) -> checks.BadType:
+    return checks.BadType(
+        "a problem must be a name, a (function, bounds) pair, or a mapping such as "
+        f'{{"function": f, "bounds": [(0, 1)], "maximize": True}}; got {checks.quote(given)}'
+    )
+
+
+def _own(keys: Mapping[str, Any], number: int) -> Problem:
+    """A user's function. One without a name, such as a lambda, goes by its `number`."""
+    checks.keys("a key of a problem", keys, _KEYS)
+    function, args, optimum = keys["function"], keys.get("args", ()), keys.get("optimum")
+    if not callable(function):
+        raise _no_problem(keys)
+    name = getattr(function, "__name__", "")
+    maximize, vectorized, noisy = (checks.flag(key, keys.get(key, False)) for key in _FLAGS)
+    return Problem(
+        str(keys.get("name") or (name if name.isidentifier() else f"problem {number}")),
+        function,
+        Space.of(keys.get("bounds"), keys.get("integrality"), log=keys.get("log")),
+        maximize,
+        vectorized,
+        args if isinstance(args, tuple) else (args,),
+        None if optimum is None else checks.real("optimum", optimum),
+        noisy=noisy,
+        constraints=keys.get("constraints"),
+        limits=Limits.of(keys.get("limits")),
+    )
+
+
+def named(name: Any = None, **options: Any) -> list[Problem]:
+    """A built-in problem, or all those of the suite `pbo` or `bbob`."""
+    name = checks.choice("problem", name, [*problem_names(), *SIZES])
+    if name not in SIZES:
+        return [get_problem(name, **options)]
+    checks.keys(f"an option of {name}", options, ("dimensions", "instance"))
+    numbers = range(1, SIZES[name] + 1)
+    return [get_problem("ioh", suite=name, number=number, **options) for number in numbers]
+
+
+def told_apart(problems: Sequence[Problem]) -> list[Problem]:
+    """The problems, of which built-in namesakes add their size, their instance or both."""
+    found = []
+    for problem in problems:
+        namesakes = [each for each in problems if each.name == problem.name and each.built_in]
+        words = [problem.name]
+        if problem.built_in and len({len(each.bounds) for each in namesakes}) > 1:
+            words.append(f"n={len(problem.bounds)}")
+        if problem.built_in and len({each.instance for each in namesakes}) > 1:
+            words.append(f"#{problem.instance}")
+        found.append(dataclasses.replace(problem, name=" ".join(words)))
+    names = [each.name for each in found]
+    if not names or len(set(names)) < len(names):
+        raise checks.BadValue(f"a study needs problems with different names, got {names}")
+    return found

@@ -1,7 +1,13 @@
-"""`constraints=`: cheap conditions on the variables, in SciPy's forms and known beforehand."""
+"""The two kinds of condition that a problem can have.
 
+*Constraints* are cheap conditions on the variables, in SciPy's forms, and are checked before a
+point is evaluated. *Limits* bound the objective's further outputs, and are known only afterwards.
+"""
+
+import difflib
 import hashlib
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,16 +16,16 @@ import numpy as np
 from hgqga import checks
 from hgqga.arrays import Floats, Ints, Mask
 from hgqga.problems.space import Space
-from hgqga.problems.variables import is_sequence
+from hgqga.problems.variables import entries, is_sequence
 
-_ULPS = 4 * np.finfo(float).eps  # an inequality's slack, as a share of its terms
-_EQUAL = 1e-13  # an equality's, as a share of its values over the box
-_PROBES = 16  # points
+_ULPS = 4 * np.finfo(float).eps  # an inequality's tolerance, relative to the size of its terms
+_EQUAL = 1e-13  # an equality's tolerance, relative to its typical value over the box
+_PROBES = 16  # the number of fixed points at which new constraints are tried
 _AS_A_DICT = "{'type': 'ineq', 'fun': g} keeps g(x) >= 0"
 
 
 class _Linear:
-    """The values `matrix @ x`."""
+    """The function of a linear constraint, `matrix @ x`."""
 
     def __init__(self, label: str, matrix: Any, space: Space) -> None:
         dense = matrix.toarray() if hasattr(matrix, "toarray") else matrix
@@ -28,7 +34,7 @@ class _Linear:
         if self.matrix.shape[1:] != (variables,) or not np.isfinite(self.matrix).all():
             raise checks.BadValue(
                 f"the matrix of {label} must have a column of finite numbers for each of the "
-                f"{variables} variable(s), got {checks.shown(self.matrix)}"
+                f"{variables} variable(s), got {checks.quote(self.matrix)}"
             )
 
     def __call__(self, points: Floats) -> Floats:
@@ -36,25 +42,25 @@ class _Linear:
 
 
 class _Nonlinear:
-    """The values of a user's function, which is called for one point at a time."""
+    """The user's function of a nonlinear constraint, which is called for one point at a time."""
 
     def __init__(self, label: str, function: Any, args: Sequence[Any], space: Space) -> None:
         if not callable(function):
-            raise checks.BadType(f"fun of {label} must be callable, got {checks.shown(function)}")
+            raise checks.BadType(f"fun of {label} must be callable, got {checks.quote(function)}")
         self._label, self._function, self._args, self._space = label, function, args, space
-        self.size = max(self._at(x).size for x in _probes(space))
-        self.matrix = np.zeros((self.size, len(space.names)))  # it has no terms that we know
+        self.size = max(self._call_at(x).size for x in _probe_points(space))
+        self.matrix = np.zeros((self.size, len(space.names)))  # no linear terms are known
 
     def __call__(self, points: Floats) -> Floats:
         values = np.empty((len(points), self.size))
         for row, x in enumerate(points):
-            own = self._at(x)
-            if own.size != self.size and not (own.size == 1 and np.isnan(own[0])):
-                raise self._wrong(f"always return {self.size} number(s)", own, x)
-            values[row] = own
+            at_x = self._call_at(x)
+            if at_x.size != self.size and not (at_x.size == 1 and np.isnan(at_x[0])):
+                raise self._error(f"always return {self.size} number(s)", at_x, x)
+            values[row] = at_x
         return values
 
-    def _at(self, x: Floats) -> Floats:
+    def _call_at(self, x: Floats) -> Floats:
         returned = self._function(self._space.argument(x), *self._args)
         try:
             values = np.asarray(returned).ravel()
@@ -62,51 +68,51 @@ class _Nonlinear:
             values = np.hstack(returned)
         if values.dtype.kind == "b":
             rule = f"return by how much it holds, and not whether it does ({_AS_A_DICT})"
-            raise self._wrong(rule, returned, x)
+            raise self._error(rule, returned, x)
         if values.dtype.kind not in "fiu":
-            raise self._wrong("return real numbers", returned, x)
+            raise self._error("return real numbers", returned, x)
         return values
 
-    def _wrong(self, rule: str, returned: Any, x: Floats) -> checks.BadValue:
+    def _error(self, rule: str, returned: Any, x: Floats) -> checks.BadValue:
         return checks.BadValue(
-            f"{self._label} must {rule}; got {checks.shown(returned)} for {self._space.in_words(x)}"
+            f"{self._label} must {rule}; got {checks.quote(returned)} for {self._space.in_words(x)}"
         )
 
 
 @dataclass(frozen=True, eq=False)
-class _Part:
-    """One of the user's constraints, with a column for each finite end of each of its values."""
+class _Constraint:
+    """One of the user's constraints, as a condition for each finite end of each of its values."""
 
     values: _Linear | _Nonlinear
-    rows: Ints  # which value a column is about
+    rows: Ints  # the index of the value that each condition bounds
     signs: Floats  # -1 for a low end, and 1 for a high end or an equality
     ends: Floats
     equality: Mask
 
     @classmethod
-    def of(cls, label: str, given: Any, space: Space) -> "_Part":
+    def of(cls, label: str, given: Any, space: Space) -> "_Constraint":
         values, *edges = _read(label, given, space)
         try:
             low, high = (np.broadcast_to(np.array(e, float).ravel(), values.size) for e in edges)
         except (TypeError, ValueError):
             raise checks.BadValue(
                 f"lb and ub of {label} must fit its {values.size} value(s), "
-                f"got {checks.shown(edges)}"
+                f"got {checks.quote(edges)}"
             ) from None
         if not ((low <= high) & (low < np.inf) & (high > -np.inf)).all():
             raise checks.BadValue(
                 f"lb of {label} must not be above its ub, with -inf or inf for no end; "
-                f"got {checks.shown(low)} and {checks.shown(high)}"
+                f"got {checks.quote(low)} and {checks.quote(high)}"
             )
         (below,), (above,) = (
             (np.isfinite(low) & (low < high)).nonzero(),
             np.isfinite(high).nonzero(),
         )
         rows, signs = np.append(below, above), np.repeat([-1.0, 1.0], [len(below), len(above)])
-        for place in space.texts:
-            if values.matrix[rows, place].any():
+        for variable in space.texts:
+            if values.matrix[rows, variable].any():
                 raise checks.BadValue(
-                    f"{label} is linear in {space.names[place]}, whose choices are no numbers. "
+                    f"{label} is linear in {space.names[variable]}, whose choices are no numbers. "
                     "Give it the weight 0, or write the constraint as a function"
                 )
         return cls(values, rows, signs, np.append(low[below], high[above]), (low == high)[rows])
@@ -116,19 +122,19 @@ class _Part:
 
 
 class Constraints:
-    """Checked constraints on points (k, variables) of a space, as m inequalities and equalities.
+    """All the constraints of a problem, as m inequalities and equalities on points (k, variables).
 
-    Their values at some fixed points of the box, the probes, give each equality its scale, and the
-    `summary` by which a journal knows them again.
+    They are evaluated at a few fixed points of the box. Those values set each equality's tolerance,
+    and their hash is the `summary` by which a journal recognises the constraints.
     """
 
-    def __init__(self, parts: Sequence[_Part], space: Space) -> None:
+    def __init__(self, parts: Sequence[_Constraint], space: Space) -> None:
         self._parts = parts
         self.equality: Mask = np.concatenate([np.empty(0, bool), *(p.equality for p in parts)])
         matrices = [part.values.matrix[part.rows] for part in parts]
         self._weights = np.abs(np.vstack([np.empty((0, len(space.names))), *matrices])).T
         ends = np.abs(np.concatenate([np.empty(0), *(part.ends for part in parts)]))
-        probed = self.excess(_probes(space))
+        probed = self.excess(_probe_points(space))
         scale = np.median(np.where(np.isfinite(probed), np.abs(probed), 0), axis=0)
         self._slack = np.where(self.equality, _EQUAL * np.maximum(scale, ends), _ULPS * ends)
         # Rounded, since processors differ in the last digits.
@@ -137,28 +143,28 @@ class Constraints:
 
     @classmethod
     def of(cls, given: Any, space: Space) -> "Constraints | None":
-        """Check one of SciPy's constraints, or a sequence of them. None if nothing is left."""
+        """Read one of SciPy's constraints or a sequence of them. Return None if none can bind."""
         if given is None or isinstance(given, Constraints):
             return given
         if is_sequence(given):
-            parts = [_Part.of(f"constraints[{i}]", each, space) for i, each in enumerate(given)]
+            parts = [_Constraint.of(f"constraints[{i}]", c, space) for i, c in enumerate(given)]
         else:
-            parts = [_Part.of("the constraint", given, space)]
+            parts = [_Constraint.of("the constraint", given, space)]
         return cls(parts, space) if any(len(part.rows) for part in parts) else None
 
     @classmethod
-    def absent(cls, summary: str, space: Space) -> "Constraints":
-        """Stands for constraints that a journal or a copy of results knows only by summary."""
+    def from_summary(cls, summary: str, space: Space) -> "Constraints":
+        """Make constraints that hold only their summary, for results read back without code."""
         constraints = cls([], space)
         constraints.summary = summary
         return constraints
 
     def excess(self, points: Floats) -> Floats:
-        """(k, m): an inequality holds at 0 and below, and an equality at 0."""
+        """Return each constraint's excess (k, m). An inequality needs ≤ 0, and an equality 0."""
         return np.concatenate([points[:, :0], *(part.excess(points) for part in self._parts)], 1)
 
     def violation(self, points: Floats) -> Floats:
-        """(k,): the greatest excess that is more than rounding, or 0. It is infinite for NaN."""
+        """Return each point's largest excess beyond rounding error, or 0. NaN gives infinity."""
         excess = self.excess(points)
         excess = np.where(self.equality, np.abs(excess), excess)
         holds = excess <= self._slack + (_ULPS * np.abs(points)) @ self._weights
@@ -166,10 +172,10 @@ class Constraints:
         return np.where(np.isnan(worst), np.inf, worst)
 
 
-class EmbeddedConstraints:
-    """The constraints as an algorithm sees them: on points of the domain.
+class DomainConstraintsOfSpace:
+    """A problem's constraints as functions of the domain's points, which an algorithm works on.
 
-    A point is first rounded and clipped, so that the user's functions see only those of the space.
+    Each point is rounded and clipped first, so the user's functions see only points of the space.
     """
 
     def __init__(self, constraints: Constraints, space: Space) -> None:
@@ -177,19 +183,20 @@ class EmbeddedConstraints:
         self.equality = constraints.equality
 
     def excess(self, points: Floats) -> Floats:
-        return self._constraints.excess(_embedded(points, self._space))
+        return self._constraints.excess(_to_space(points, self._space))
 
     def violation(self, points: Floats) -> Floats:
-        return self._constraints.violation(_embedded(points, self._space))
+        return self._constraints.violation(_to_space(points, self._space))
 
 
-def _embedded(points: Floats, space: Space) -> Floats:
+def _to_space(points: Floats, space: Space) -> Floats:
+    """Convert points of the domain to the nearest points of the space."""
     low, high, whole = space.domain
     return space.embed(np.where(whole, np.rint(points) + 0.0, points).clip(low, high))
 
 
 def _read(label: str, given: Any, space: Space) -> tuple[_Linear | _Nonlinear, Any, Any]:
-    """A constraint's values, and their low and high ends."""
+    """Read a constraint in one of SciPy's forms. Return its function and its low and high ends."""
     if isinstance(given, Mapping) and ("type" in given or "fun" in given):
         checks.keys(f"a key of {label}", given, ("type", "fun", "jac", "args"))
         kind = checks.choice(f"the type of {label}", given.get("type"), ("ineq", "eq"))
@@ -205,7 +212,7 @@ def _read(label: str, given: Any, space: Space) -> tuple[_Linear | _Nonlinear, A
         )
         raise checks.BadType(
             f"{label} must be SciPy's LinearConstraint, NonlinearConstraint or Bounds, or a dict "
-            f"with type and fun; got {checks.shown(given)}. {advice}"
+            f"with type and fun; got {checks.quote(given)}. {advice}"
         )
     if hasattr(given, "fun"):
         return _Nonlinear(label, given.fun, (), space), given.lb, given.ub
@@ -213,8 +220,104 @@ def _read(label: str, given: Any, space: Space) -> tuple[_Linear | _Nonlinear, A
     return _Linear(label, matrix, space), given.lb, given.ub
 
 
-def _probes(space: Space) -> Floats:
-    """Points that are spread over the space, and the same in every release of NumPy."""
+def _probe_points(space: Space) -> Floats:
+    """Return a few points spread over the space, which are the same in every release of NumPy."""
     low, high, whole = space.domain
     fractions = np.random.RandomState(0).random_sample((_PROBES, len(low)))
-    return _embedded((low - whole / 2) * (1 - fractions) + (high + whole / 2) * fractions, space)
+    return _to_space((low - whole / 2) * (1 - fractions) + (high + whole / 2) * fractions, space)
+
+
+class Limits(Mapping[str, tuple[float, float]]):
+    """Maps the name of each limited output to its (low, high), of which one may be infinite.
+
+    `ends` lists every finite end as (name, sign, end), with sign −1 for a low and 1 for a high end.
+
+    >>> Limits({"stress": (None, 250)}).excess({"stress": np.array([240.0, 251.0])}, (2,)).tolist()
+    [[-10.0], [1.0]]
+    """
+
+    def __init__(self, given: Any = None) -> None:
+        if not isinstance(given, Mapping | None):
+            raise checks.BadType(
+                "limits must map each output's name to (low, high), as in {'stress': (None, 250)}; "
+                f"got {checks.quote(given)}"
+            )
+        self._pairs = {name: _read_limit(name, pair) for name, pair in (given or {}).items()}
+        self.ends = [
+            (name, sign, end)
+            for name, pair in self._pairs.items()
+            for sign, end in zip((-1, 1), pair, strict=True)
+            if math.isfinite(end)
+        ]
+
+    @classmethod
+    def of(cls, given: Any) -> "Limits":
+        """Read limits from a mapping or None, unless they have been read already."""
+        return given if isinstance(given, Limits) else cls(given)
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self.items()))
+
+    def __getitem__(self, name: str) -> tuple[float, float]:
+        return self._pairs[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._pairs)
+
+    def __len__(self) -> int:
+        return len(self._pairs)
+
+    def excess(self, outputs: Mapping[str, Floats], shape: tuple[int, ...]) -> Floats:
+        """Return how far outputs of this shape lie past each end, along a new last axis.
+
+        The excess is negative within a limit, and NaN where the output is missing.
+        """
+        excess = np.empty((*shape, len(self.ends)))
+        for index, (name, sign, end) in enumerate(self.ends):
+            excess[..., index] = sign * (outputs.get(name, math.nan) - end)
+        return excess
+
+    def missing_output_message(self, outputs: Collection[str]) -> str:
+        """Describe the first limit whose output is not among these names, if there is one."""
+        for name in self:
+            if name not in outputs:
+                if outputs:
+                    advice = f"The outputs are {checks.quote(list(outputs))}."
+                else:
+                    advice = f"The objective must return it, as in {{'fun': ..., {name!r}: ...}}."
+                if nearest := difflib.get_close_matches(name, outputs, n=1):
+                    advice += f" Did you mean {nearest[0]!r}?"
+                return f"There is a limit on {name!r}, which no evaluation gave. {advice}"
+        return ""
+
+    def describe(self) -> dict[str, list[float | None]]:
+        """Return the limits as plain data, with None for no end."""
+        return {
+            name: [end if math.isfinite(end) else None for end in pair]
+            for name, pair in self.items()
+        }
+
+
+NO_LIMITS = Limits()
+
+
+def _read_limit(name: Any, given: Any) -> tuple[float, float]:
+    """Check the limit on one output, and return it with infinity in place of None."""
+    if not isinstance(name, str) or name == "fun":
+        raise checks.BadValue(
+            f"a limit must name an output other than fun, got {checks.quote(name)}"
+        )
+    got = f"got {checks.quote(given)}"
+    if len(pair := entries(given)) != 2:
+        raise checks.BadValue(
+            f"the limit on {name} must be a (low, high) pair, with None for no end; {got}"
+        )
+    low, high = (
+        none if end in (None, none) else checks.real(f"an end of the limit on {name}", end)
+        for end, none in zip(pair, (-math.inf, math.inf), strict=True)
+    )
+    if low > high:
+        raise checks.BadValue(f"the limit on {name} must not have its low above its high, {got}")
+    if math.isinf(low) and math.isinf(high):
+        raise checks.BadValue(f"the limit on {name} needs a low or a high end, {got}")
+    return low, high

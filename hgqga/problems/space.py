@@ -10,7 +10,7 @@ import numpy as np
 from hgqga import checks
 from hgqga.arrays import Floats, Ints, Mask
 from hgqga.problems import variables
-from hgqga.problems.grids import Choices, Grid, Steps
+from hgqga.problems.variables import Choices, Grid, Steps
 from hgqga.tables import bit_string, point
 
 _ROUNDING, _SINGLE_ROUNDING = 1e-14, 2.0**-22  # relative errors
@@ -168,6 +168,11 @@ class Space:
         return self.params(x) if x.ndim == 1 else self.columns(x)
 
     @cached_property
+    def has_free_variables(self) -> bool:
+        """False if every variable is fixed, which leaves one point to evaluate."""
+        return bool(self.free.any())
+
+    @cached_property
     def free(self) -> Mask:
         """Marks the variables that can move."""
         return self.low < self.high
@@ -280,13 +285,13 @@ class Space:
         if self._has_names(given):
             if missing := [name for name in self.names if name not in given]:
                 raise checks.BadValue(
-                    f"{label} has no value for {', '.join(missing[:6])}, got {checks.shown(given)}"
+                    f"{label} has no value for {', '.join(missing[:6])}, got {checks.quote(given)}"
                 )
             return [given[name] for name in self.names]
         if len(values := variables.entries(given)) != len(self.low):
             raise checks.BadValue(
                 f"{label} must have one value for each of the {len(self.low)} variable(s), "
-                f"got {checks.shown(given)}"
+                f"got {checks.quote(given)}"
             )
         return values
 
@@ -298,9 +303,9 @@ class Space:
         for place in np.flatnonzero(point != self.nearest(point)).tolist():
             name, grid = f"{self.names[place]} in {label}", self.grids.get(place)
             if isinstance(grid, Choices):
-                got = checks.shown(self._in_order(label, given)[place])
+                got = checks.quote(self._in_order(label, given)[place])
                 raise checks.BadValue(
-                    f"{name} must be one of {checks.shown(list(grid.values))}, got {got}"
+                    f"{name} must be one of {checks.quote(list(grid.values))}, got {got}"
                 )
             checks.real(name, point[place], self.low[place], self.high[place])
             rule = f"{grid.low:g} plus a multiple of {grid.step:g}" if grid else "a whole number"

@@ -3,6 +3,7 @@
 import csv
 import io
 import itertools
+import math
 import re
 import unicodedata
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -13,9 +14,84 @@ import numpy as np
 
 from hgqga import checks
 from hgqga.arrays import Floats
-from hgqga.problems.grids import Choices
 from hgqga.problems.space import Space
-from hgqga.problems.spreadsheet import Unreadable, numbers
+from hgqga.problems.variables import Choices, entries, is_sequence
+
+# Numbers as spreadsheets write them, with a decimal point or a decimal comma.
+
+
+_MISSING = re.compile(r"|-|nan|na|<na>|n/a|null|none|#n/a|#[a-z/0]+[!?]")
+_SPACED = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'’](?=\d{3}(?!\d))")
+_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")  # 1,234 is over a thousand, or under two
+_FORMS = {  # by the decimal mark: a number, perhaps with its thousands set off by the other mark
+    mark: re.compile(
+        rf"[-+]?(?:\d+|[1-9]\d{{0,2}}(?:\{other}\d{{3}})+|(?=\{mark}\d))(?:\{mark}\d*)?(?:e[-+]?\d+)?"
+    )
+    for mark, other in (".,", ",.")
+}
+
+
+class Unreadable(ValueError):
+    """A cell holds no number, or one that can be read in two ways."""
+
+    def __init__(self, column: int, row: int, reason: str) -> None:
+        super().__init__(reason)
+        self.column, self.row = column, row
+
+
+def numbers(columns: Sequence[Sequence[str]]) -> list[Floats]:
+    """The columns' numbers, with NaN for an empty cell. Plain cells settle the doubtful ones.
+
+    >>> [column.tolist() for column in numbers([["1,250", "0,5"], ["", "1.000,5"]])]
+    [[1.25, 0.5], [nan, 1000.5]]
+    """
+    try:
+        if not any("_" in "".join(column) for column in columns):  # float() would skip them
+            return [np.array([float(cell or "nan") for cell in column]) for column in columns]
+    except ValueError:
+        pass
+    found = [np.empty(len(column)) for column in columns]
+    marks: set[str] = set()  # that some cell surely has as its decimal mark
+    grouping: set[str] = set()  # and that some cell surely has between thousands
+    doubtful = []
+    for i, column in enumerate(columns):
+        for row, cell in enumerate(column):
+            text = _SPACED.sub("", cell.strip().lstrip("'").replace("−", "-").lower())
+            if either := _EITHER.fullmatch(text):
+                doubtful.append((i, row, text, either[1]))
+            elif _MISSING.fullmatch(text):
+                found[i][row] = math.nan
+            elif text.lstrip("+-") in ("inf", "infinity", "∞"):
+                found[i][row] = -math.inf if text[0] == "-" else math.inf
+            elif mark := next((mark for mark in _FORMS if _FORMS[mark].fullmatch(text)), None):
+                found[i][row] = _value(text, mark)
+                marks.update({mark} & set(text))
+                grouping.update({_other(mark)} & set(text))
+            else:
+                raise Unreadable(i, row, f"{checks.quote(cell)} is not a number")
+    for i, row, text, sign in doubtful:
+        decimal = sign not in grouping and (marks or {"."}) == {sign}
+        if not decimal and (sign not in grouping or sign in marks):
+            raise Unreadable(
+                i,
+                row,
+                f"{text} may be {_value(text, sign):g} or {_value(text, _other(sign)):g}. Write "
+                "every number with a decimal point, and no mark between thousands",
+            )
+        found[i][row] = _value(text, sign if decimal else _other(sign))
+    return found
+
+
+def _other(mark: str) -> str:
+    return "," if mark == "." else "."
+
+
+def _value(text: str, mark: str) -> float:
+    return float(text.replace(_other(mark), "").replace(mark, "."))
+
+
+# A table of earlier evaluations: our own `history.csv`, a spreadsheet's, or Optuna's trials.
+
 
 MAX_BYTES, MAX_LINES, MAX_LINE = 64 * 2**20, 1_000_000, 2**20
 _HEADER_WITHIN = 50  # lines that are not empty
@@ -108,7 +184,7 @@ def _output_columns(header: list[str], taken: list[int], names: Collection[str])
     found = _columns(others, list(names), "out.")
     for name in (name for name in names if name not in found):
         raise checks.BadValue(
-            f"it needs a column for {name}, which has a limit; got {checks.shown(header)}"
+            f"it needs a column for {name}, which has a limit; got {checks.quote(header)}"
         )
     return list(found.values())
 
@@ -123,7 +199,7 @@ def _text(path: Path) -> str:
         raise checks.BadValue(f"a table may have at most {MAX_BYTES >> 20} MiB (the limit)")
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise checks.BadValue("it is a workbook. Save its sheet as CSV")
-    text = checks.decoded(data).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    text = checks.decode_text(data).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     checks.whole("its number of lines", text.count("\n"), 0, MAX_LINES)
     checks.whole("the length of a line", max(map(len, text.split("\n"))), 0, MAX_LINE)
     return text
@@ -164,7 +240,7 @@ def _table(text: str, space: Space) -> tuple[list[str], list[Row]]:
 def _no_header(missing: list[str]) -> checks.BadValue:
     return checks.BadValue(
         "it needs a header with a column for each variable, and one for the value, such as fun; "
-        f"found none for {checks.shown(missing) if missing else 'the value'}"
+        f"found none for {checks.quote(missing) if missing else 'the value'}"
     )
 
 
@@ -201,7 +277,7 @@ def _columns(header: list[str], names: Sequence[str], prefix: str = "x.") -> dic
         places = exact.get(prefix + name) or exact.get(f"params_{name}") or exact.get(name)
         places = places or loose.get(_plain(name) or name) or loose.get(f"params{_plain(name)}", [])
         if len(places) > 1 or (places and places[0] in found.values()):
-            raise checks.BadValue(f"the column of {name} is ambiguous, in {checks.shown(header)}")
+            raise checks.BadValue(f"the column of {name} is ambiguous, in {checks.quote(header)}")
         if places:
             found[name] = places[0]
     return found
@@ -219,7 +295,7 @@ def _in_order(header: list[str], rows: list[Row], space: Space) -> list[int]:
     values = [labels.index(word) for word in words if word in labels][:1] or places[-1:]
     places = [p for p in places if labels[p].startswith("params")] or places
     places = [place for place in places if place not in values]
-    taken = checks.shown([header[place] for place in places] or header)
+    taken = checks.quote([header[place] for place in places] or header)
     remedy = f"name them {', '.join(names[:3])}{', ...' * (len(names) > 3)} and fun"
     if len(places) != len(names):
         raise checks.BadValue(
@@ -247,8 +323,40 @@ def _value_column(header: list[str], taken: list[int], rows: list[Row]) -> int:
         if len(places) > 1:  # a column of notes holds no number
             places = [place for place in places if _has_numbers(rows, place)]
     if len(places) != 1:
-        offered = checks.shown([header[place] for place in places or labels])
+        offered = checks.quote([header[place] for place in places or labels])
         raise checks.BadValue(
             f"it is not clear which of {offered} is the value: name that column fun"
         )
     return places[0]
+
+
+# Several points by name, as users give them: a list of dicts, a dict of columns or a DataFrame.
+
+
+def records(label: str, given: Any) -> list[Mapping[Any, Any]] | None:
+    """A mapping for each row, or None if `given` has no names. One mapping may be one row."""
+    if isinstance(given, Mapping):
+        columns = [entries(column) for column in given.values()]
+        if len(set(map(len, columns))) > 1:
+            lengths = dict(zip(given, map(len, columns), strict=True))
+            raise checks.BadValue(
+                f"the columns of {label} must be of one length, got {checks.quote(lengths)}"
+            )
+        return [dict(zip(given, row, strict=True)) for row in zip(*columns, strict=True)]
+    if isinstance(given, list | tuple) and given and all(isinstance(r, Mapping) for r in given):
+        return list(given)
+    return None
+
+
+def coordinates(label: str, given: Any, space: Space) -> Any:
+    """Points with names or text as an array (k, variables). Anything else stays as it is."""
+    if not (space.by_name or space.has_text):
+        return given
+    if hasattr(given, "keys") and all(name in given for name in space.names):
+        given = {name: given[name] for name in space.names}
+    rows: Any = records(label, given)
+    if rows is None:
+        if not (space.has_text and is_sequence(given) and not hasattr(given, "columns")):
+            return given
+        rows = given if len(space.names) == 1 or all(map(is_sequence, given)) else [given]
+    return np.reshape([space.coordinates(label, row) for row in rows], (-1, len(space.names)))

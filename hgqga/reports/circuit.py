@@ -7,7 +7,7 @@ import pennylane as qml
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from hgqga.backends.pennylane.tapes import to_tape
+from hgqga.backends.pennylane import to_tape
 from hgqga.ir import Circuit
 
 

@@ -15,7 +15,7 @@ import jinja2
 import matplotlib
 from matplotlib.figure import Figure
 
-from hgqga.running import helpers
+from hgqga import parallel
 from hgqga.tables import Link, Table, cell
 
 _FOR_PRINT: Any = {
@@ -64,7 +64,7 @@ def write_report(
     Within `helpers.background`, as in a sweep, the files may be complete only at the block's end.
     """
     sections = [replace(section, pictures=list(section.pictures)) for section in sections]
-    helpers.postpone(functools.partial(_write, folder.absolute(), title, lead, sections, facts))
+    parallel.postpone(functools.partial(_write, folder.absolute(), title, lead, sections, facts))
 
 
 def _write(
@@ -72,7 +72,7 @@ def _write(
 ) -> None:
     pictures = [section.pictures for section in sections]
     tasks = [functools.partial(drawn, picture.figure) for group in pictures for picture in group]
-    drawings = iter(helpers.share(tasks) if len(tasks) >= _WORTH_SHARING else [t() for t in tasks])
+    drawings = iter(parallel.share(tasks) if len(tasks) >= _WORTH_SHARING else [t() for t in tasks])
     saved = [[_saved(each.name, next(drawings), folder) for each in group] for group in pictures]
     page = (
         _templates()

@@ -6,8 +6,7 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from hgqga.studies.results import MARKS, budget_warning, key_to_marks, labels, rounded
-from hgqga.studies.verdicts import Summary
+from hgqga.studies.summary import MARKS, Summary, budget_warning, key_to_marks, labels, rounded
 from hgqga.tables import p_value
 
 _MOST_ALGORITHMS, _MOST_PROBLEMS = 6, 8  # in one table, so that it fits a page

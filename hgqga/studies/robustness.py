@@ -5,10 +5,9 @@ from typing import Any
 
 from hgqga import checks
 from hgqga.backends import Backend
-from hgqga.running.runner import Runner
-from hgqga.studies import rechecks as rechecking
-from hgqga.studies.contests import hold_contests, run_rows
-from hgqga.studies.findings import Findings
+from hgqga.engine.runner import Runner
+from hgqga.studies import run as rechecking
+from hgqga.studies.run import Findings, hold_contests, run_rows
 from hgqga.studies.statistics import holm, wilcoxon_over_runs
 from hgqga.studies.trial import Trial
 from hgqga.tables import Table

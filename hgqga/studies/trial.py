@@ -9,8 +9,8 @@ from typing import Any
 
 from hgqga import seeds
 from hgqga.backends import Backend
-from hgqga.running.call import Call
-from hgqga.running.journal.successors import Succession
+from hgqga.call import Call
+from hgqga.journal.series import JournalSeries
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ class Trial(Call):
         if self.journal is None:
             return self
         most = self.settings.budget if follows_budget else math.inf
-        journal, superseded = Succession(self.journal).choose(self.settings.algorithm, most)
+        journal, superseded = JournalSeries(self.journal).choose(self.settings.algorithm, most)
         return dataclasses.replace(self, journal=journal, superseded=superseded)
 
     def journal_for(self, key: str) -> Path | None:

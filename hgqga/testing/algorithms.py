@@ -21,9 +21,9 @@ import numpy as np
 
 from hgqga import checks
 from hgqga.algorithms import Algorithm
+from hgqga.api.minimize import minimize_many
 from hgqga.arrays import Floats
-from hgqga.running.api import minimize_many
-from hgqga.running.result import Result
+from hgqga.result import Result
 
 _BOX, _BITS = [(-2.0, 3.0), (10.0, 10.5)], [(0.0, 1.0)] * 24
 
@@ -56,7 +56,7 @@ class AlgorithmConformance(ABC):
                 for result in self._runs(slope.dot, bounds, 2):
                     x = result.history.x
                     outside = x[~((low <= x) & (x <= high)).all(axis=1)]
-                    _require(not len(outside), f"{checks.shown(outside)} lie outside {bounds}")
+                    _require(not len(outside), f"{checks.quote(outside)} lie outside {bounds}")
 
     def test_integer_bounds(self) -> None:
         """An integer variable takes whole numbers within its bounds, beside a real one."""

@@ -12,7 +12,7 @@ from qiskit_ibm_runtime import QiskitRuntimeService
 
 import hgqga
 from hgqga import BackendError, get_backend
-from hgqga.backends.ibm import chip
+from hgqga.backends import ibm as chip
 from hgqga.ir import Batch, Circuit, Gate
 from tests.ibm_server import FREE, PAID, TOKEN
 

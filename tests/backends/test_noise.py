@@ -8,7 +8,7 @@ from scipy import stats
 
 import hgqga
 from hgqga import get_backend, seeds
-from hgqga.backends import density
+from hgqga.backends import states
 from hgqga.backends.noise import Noise, known_noise
 from hgqga.ir import Batch, Circuit, Gate, Layer
 from tests import faulty
@@ -85,10 +85,10 @@ def test_exact_probabilities_match_the_formula_and_qiskit(depolarizing, readout)
     noise = Noise(depolarizing, readout)
     expected = 0.5 + (1 - 4 * depolarizing / 3) ** 2 * (1 - 2 * readout) * math.sin(0.7) / 2
     prepared = one(1, h(0), Gate("RY", (0,), 0.7))
-    assert density.probabilities(prepared, noise)[0, 1] == pytest.approx(expected)
+    assert states.noisy_probabilities(prepared, noise)[0, 1] == pytest.approx(expected)
     for batch in CASES.values():
         exact = by_qiskit(batch[0], depolarizing, readout)
-        assert density.probabilities(batch, noise)[0] == pytest.approx(exact, abs=1e-12)
+        assert states.noisy_probabilities(batch, noise)[0] == pytest.approx(exact, abs=1e-12)
 
 
 @pytest.mark.parametrize("spec", SIMULATORS, ids=str)

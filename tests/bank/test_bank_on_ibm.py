@@ -7,7 +7,7 @@ import pytest
 
 import hgqga
 from hgqga import BackendError, get_backend
-from hgqga.backends.ibm.fake import IBMFakeBackend
+from hgqga.backends.ibm_fake import IBMFakeBackend
 from hgqga.backends.numpy import NumpyBackend
 from hgqga.ir import Batch, Circuit, Workload
 from tests.spies import Counted, same_history

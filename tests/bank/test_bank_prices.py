@@ -58,7 +58,7 @@ def test_a_pool_orders_by_its_dearest_member(meter):
 
 
 def test_a_top_up_beyond_the_cap_is_refused_also_on_resuming(meter, monkeypatch):
-    monkeypatch.setattr("hgqga.running.sampling.weighing._RISKS", [0.999])  # so it buys too little
+    monkeypatch.setattr("hgqga.bank.orders._RISKS", [0.999])  # so it buys too little
     for _ in range(2):
         with pytest.raises(ValueError, match=r"already spent, but max_cost is 0\.7"):
             bill(meter, machine("garnet", max_cost=0.7), journal="j")

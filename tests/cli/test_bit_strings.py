@@ -9,11 +9,11 @@ import pytest
 
 import hgqga
 from hgqga.backends.numpy import NumpyBackend
+from hgqga.call import Call, Settings
 from hgqga.cli import conf
-from hgqga.problems.lists import as_problems
-from hgqga.running.call import Call, Settings
-from hgqga.running.runner import Runner
-from hgqga.studies.qubits import Trace
+from hgqga.engine.runner import Runner
+from hgqga.problems.catalogue import as_problems
+from hgqga.studies.progress import Trace
 from tests.problems.test_combinatorial import GRAPH, KNAPSACK
 
 
@@ -41,10 +41,10 @@ def test_a_knapsack_and_a_cut(cli):
 @pytest.mark.parametrize("algorithm", [hgqga.QEA(individuals=3, step=0.3), hgqga.HQGA(elitism="D")])
 def test_the_probabilities_are_those_of_the_runs_own_circuits(algorithm):
     (problem,) = as_problems({"name": "qubo", "dimensions": 6})
-    trace, settings = Trace(), Settings(problem.space, algorithm, runs=4, seed=1, maxfev=23)
-    call = Call(problem, settings, NumpyBackend())
+    trace, settings = Trace(), Settings(problem, algorithm, runs=4, seed=1, maxfev=23)
+    call = Call(settings, NumpyBackend())
     with Runner() as runner:
-        course, batches = trace.course(runner.watched(call, trace)[2]), runner.circuits(call)
+        course, batches = trace.course(runner.run_one(call, trace)[2]), runner.circuits(call)
     assert course.of_qubits
     for chances, batch in zip(course.chances, batches, strict=True):
         bits = NumpyBackend().run(batch, 2000, 1).mean(axis=1).reshape(4, 3, 6)
@@ -53,9 +53,9 @@ def test_the_probabilities_are_those_of_the_runs_own_circuits(algorithm):
 
 def test_a_long_run_keeps_few_batches():
     (problem,) = as_problems("onemax")
-    trace, settings = Trace(), Settings(problem.space, hgqga.QEA(individuals=1), maxfev=450)
+    trace, settings = Trace(), Settings(problem, hgqga.QEA(individuals=1), maxfev=450)
     with Runner() as runner:
-        course = trace.course(runner.watched(Call(problem, settings, NumpyBackend()), trace)[0])
+        course = trace.course(runner.run_one(Call(settings, NumpyBackend()), trace)[0])
     assert course.generations.tolist() == [*range(0, 450, 4), 449]
 
 

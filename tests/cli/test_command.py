@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import hgqga
-from hgqga.backends.hardware.options import HardwareOptions
+from hgqga.backends.hardware.spending import HardwareOptions
 from hgqga.backends.registry import backend_maker
 from hgqga.cli import conf, main
 from tests.ibm_server import TOKEN

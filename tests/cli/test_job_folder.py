@@ -28,7 +28,7 @@ from hypothesis.stateful import (
 
 import hgqga
 from hgqga.cli import main, user_code
-from hgqga.cli.jobs.job import Job
+from hgqga.cli.job import Job
 
 EXAMPLES = int(os.environ.get("HGQGA_EXAMPLES", "4"))
 

@@ -14,12 +14,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from hgqga.cli.problem import config
-from hgqga.cli.problem.file import problem_keys
+from hgqga.cli import problem as config
+from hgqga.cli.problem import problem_keys
+from hgqga.evaluation import program as printed
+from hgqga.evaluation.program import Program
 from hgqga.problems.space import Space
-from hgqga.running.evaluation import printed
-from hgqga.running.evaluation.program import Program
-from tests.running.test_failures import gone
+from tests.evaluation.test_failures import gone
 
 CAN = Path(__file__).parents[2] / "examples" / "can"
 VARIABLES = "variables: {rate: [0, 1], n: {low: 1, high: 8, integer: true}}"

@@ -4,9 +4,8 @@ import json
 
 import pytest
 
-from hgqga.cli import user_code
-from hgqga.cli.problem import config
-from hgqga.cli.problem.file import problem_keys
+from hgqga.cli import problem, user_code
+from hgqga.cli.problem import problem_keys
 
 MODEL = """
 from scipy.optimize import NonlinearConstraint
@@ -75,7 +74,7 @@ def test_studies_and_sweeps_take_them_too(cli, beam):
 )
 def test_choices_mean_what_was_typed(beam, typed, meant):
     beam.write_text(f"function: model.py:kind_of\nvariables:\n  kind:\n    choices: [{typed}]")
-    space = config.problem(problem_keys(beam)).space
+    space = problem.problem(problem_keys(beam)).space
     assert [space.params(space.point("x", [each]))["kind"] for each in meant] == meant
 
 

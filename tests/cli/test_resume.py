@@ -153,7 +153,7 @@ def test_a_job_without_a_journal_resumes_from_its_seed(cli, monkeypatch):
 
     job = ["problem=f1", "history=false", "runs=3"]
     with monkeypatch.context() as patch:
-        patch.setattr("hgqga.running.loop.Loop.advance", interrupt)
+        patch.setattr("hgqga.engine.loop.Loop.step", interrupt)
         stopped = cli(*job, status=130)
     seed = stopped.json("job")["config"]["seed"]
     cli(*shlex.split(stopped.err.partition("To go on: hgqga")[2]))

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from tests.cli.test_job_folder import contents, journals
-from tests.running.test_stored_v2 import job  # noqa: F401 (a fixture)
+from tests.stored.test_v2 import job  # noqa: F401 (a fixture)
 
 MODEL = """
 import os

@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from hgqga.cli.problem import config
-from hgqga.cli.problem.file import problem_keys
-from hgqga.running.evaluation import printed
-from hgqga.running.evaluation.failures import ProgramFailed
-from hgqga.running.evaluation.template import Template
+from hgqga.cli import problem as config
+from hgqga.cli.problem import problem_keys
+from hgqga.evaluation import program as printed
+from hgqga.evaluation.failures import ProgramFailed
+from hgqga.evaluation.template import Template
 
 VARIABLES = "variables: {rate: [0, 1], n: {low: 1, high: 8, integer: true}}"
 POINT = np.array([0.25, 3])

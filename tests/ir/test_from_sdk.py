@@ -12,7 +12,7 @@ from qiskit.circuit.random import random_circuit
 from qiskit.quantum_info import Statevector
 
 from hgqga import get_backend
-from hgqga.backends.statevector import probabilities
+from hgqga.backends.states import probabilities
 from hgqga.ir import Batch, Circuit, Gate
 
 MARKED = [1, 1, 0, 1]

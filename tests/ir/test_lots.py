@@ -5,7 +5,7 @@ import numpy as np
 from hypothesis import given, settings
 
 from hgqga.ir import Batch, Circuit, Gate
-from hgqga.ir.lots import Kind, laid_out, lots
+from hgqga.ir.pieces import Kind, laid_out, lots
 from tests.circuits import circuit_lists, qiskit_probabilities
 
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from hgqga import get_backend
 from hgqga.ir import Batch, Circuit, Gate, Layer, split
-from hgqga.ir.packing import Capacity, pack
+from hgqga.ir.pieces import Capacity, pack
 from tests.circuits import circuit_lists, qiskit_probabilities
 
 

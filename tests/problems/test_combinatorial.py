@@ -13,7 +13,7 @@ import pytest
 from scipy import optimize
 
 from hgqga import checks, get_problem
-from hgqga.problems.lists import named
+from hgqga.problems.catalogue import named
 
 KNAPSACK = "4 10\n10 5\n40 4\n30 6\n50 3\n"  # the best is items 2 and 4, with 90
 GRAPH = "4 5\n1 2 1\n2 3 1\n3 4 1\n4 1 1\n1 3 -2\n"  # the best cuts the square's sides

@@ -12,9 +12,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 import hgqga
 from hgqga.reports import plot_convergence, plot_granules
 from hgqga.reports.page import drawn
-from hgqga.reports.study.boxes import plot_boxes
-from hgqga.reports.study.curves import plot_ecdf
-from hgqga.reports.study.ranks import plot_ranks
+from hgqga.reports.study import plot_boxes, plot_ecdf, plot_ranks
 from hgqga.studies.statistics import Sample
 from tests.spies import bowl
 

@@ -13,7 +13,7 @@ from qiskit.quantum_info import Statevector
 import hgqga
 from hgqga.backends.numpy import NumpyBackend
 from hgqga.reports import plot_convergence, plot_granules
-from hgqga.reports.study.boxes import plot_boxes
+from hgqga.reports.study import plot_boxes
 from hgqga.reports.style import BEST
 from hgqga.studies.statistics import Sample
 from tests.circuits import qiskit_probabilities
@@ -124,7 +124,6 @@ def test_the_drawn_circuit_is_the_runs_and_qiskit_reads_its_qasm(cli, elitism):
 
 def test_a_sweeps_reports_are_the_same_on_one_core_and_on_two(cli, monkeypatch):
     def figures(cores):
-        monkeypatch.setattr("hgqga.running.helpers._MOST_CORES", cores)
         monkeypatch.setattr("hgqga.system.usable_cores", lambda: cores)
         folder = cli("-m", "problem=f1", "seed=1,2", "algorithm.levels=1", "report=true").folder
         return {p.relative_to(folder): p.read_bytes() for p in folder.glob("*/figures/*")}

@@ -77,7 +77,11 @@ def test_a_finished_journal_gives_its_runs_and_stays_as_it_is(journal, name):
 def test_a_stopped_journal_ends_as_the_unbroken_run_and_pays_for_nothing_twice(journal, name):
     path, call = journal(f"{name}_stopped"), CALLS[name]
     kept = hgqga.load(path)
-    assert described(kept) == FOUND[f"{name}_stopped"]
+    # A stopped noisy run's answer is fitted anew, and its last digits depend on the processor.
+    fitted = {"answer", "digest of answers"} if kept[0].fun_error is not None else set()
+    stored = FOUND[f"{name}_stopped"]
+    assert without(described(kept), fitted) == without(stored, fitted)
+    assert kept[0].fun == pytest.approx(json.loads(stored["answer"])[1], rel=1e-9, nan_ok=True)
     objective = call.objective(evaluated=sum(run.nfev for run in kept))
     results = call.run(objective, journal=path)
     assert objective.evaluated == FOUND[name]["evaluations"]

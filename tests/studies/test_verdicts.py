@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 from hgqga.cli import conf
-from hgqga.studies.grid import PAPER
+from hgqga.studies.tune import PAPER
 from tests.stored.write_v2 import FILES
 
 MINE = """

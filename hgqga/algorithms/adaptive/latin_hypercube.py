@@ -11,8 +11,8 @@ from typing import Self
 import numpy as np
 
 from hgqga import seeds
+from hgqga.algorithms.domain import Granule
 from hgqga.arrays import Bits, Floats, Ints, Mask
-from hgqga.genetics.granule import Granule
 from hgqga.ir import Batch, Layer
 
 BROOD = 8  # the chromosomes that share one random register

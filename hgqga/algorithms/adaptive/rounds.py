@@ -4,18 +4,39 @@ import itertools
 import math
 from collections import deque
 from collections.abc import Callable
-from typing import Self
+from typing import Protocol, Self
 
 import numpy as np
 
-from hgqga.algorithms.adaptive.archive import Archive, Evaluation
-from hgqga.algorithms.adaptive.claims import Claims
-from hgqga.algorithms.adaptive.cube import Box
-from hgqga.algorithms.adaptive.methods import Method, coordinate_search
-from hgqga.algorithms.adaptive.starts import Starts
-from hgqga.algorithms.adaptive.surrogates.quadratic import wide_model, wide_points
-from hgqga.algorithms.adaptive.surrogates.trust_region import TrustRegion
+from hgqga.algorithms.adaptive import coordinate_search
+from hgqga.algorithms.adaptive.archive import Archive, Evaluation, Starts
+from hgqga.algorithms.adaptive.quadratic import wide_model, wide_points
+from hgqga.algorithms.adaptive.space import Box, Claims
+from hgqga.algorithms.adaptive.trust_region import TrustRegion
 from hgqga.arrays import Floats
+
+# The methods: ways to search on from known points, each in a subspace of the cube.
+
+
+class Method(Protocol):
+    """It asks, and learns all that it asked, in turn."""
+
+    @property
+    def best(self) -> Evaluation:
+        """The best evaluation that it has made or started from."""
+
+    def granule(self) -> Box:
+        """The box in the cube that it is searching."""
+
+    def ask(self, room: int) -> list[Floats]:
+        """Its next points, claimed, or none if it has ended. `room` can be evaluated at once."""
+
+    def learn(self, evaluations: list[Evaluation]) -> None:
+        """Take the evaluations of those points, in order."""
+
+
+# A round: sample a granule, try what the samples suggest, then search from the best of them.
+
 
 _PARENTS = 4  # the best samples, of which one is crossed
 _WHOLE_BOX = 0.5  # as a width, which is half a granule's side in the unit cube

@@ -10,15 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hgqga.algorithms.adaptive.archive import Archive, Evaluation
-from hgqga.algorithms.adaptive.claims import Claims
+from hgqga.algorithms.adaptive.archive import Archive, Evaluation, Starts
+from hgqga.algorithms.adaptive.bfgs import DIFFERENCE
+from hgqga.algorithms.adaptive.coordinate_search import lined_up, parents_among
 from hgqga.algorithms.adaptive.latin_hypercube import BROOD
-from hgqga.algorithms.adaptive.methods.bfgs import DIFFERENCE
-from hgqga.algorithms.adaptive.methods.coordinate_search import lined_up, parents_among
-from hgqga.algorithms.adaptive.starts import Starts
-from hgqga.algorithms.adaptive.subspace import Subspace
-from hgqga.algorithms.adaptive.surrogates.quadratic import Quadratic, close_model, close_points
-from hgqga.algorithms.adaptive.surrogates.trust_region import TrustRegion
+from hgqga.algorithms.adaptive.quadratic import Quadratic, close_model, close_points
+from hgqga.algorithms.adaptive.space import Claims, Subspace
+from hgqga.algorithms.adaptive.trust_region import TrustRegion
 from hgqga.arrays import Floats, Ints
 
 _EXAMINED = 600  # of the lowest evaluations, and as many from all over

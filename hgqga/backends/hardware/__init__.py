@@ -4,9 +4,8 @@ A provider's adapter implements `Adapter`, and `HardwareBackend` plans its work.
 a batch out, and takes each `HardwareJob` from its note in the journal to its samples.
 """
 
-from hgqga.backends.hardware.backend import HardwareBackend
-from hgqga.backends.hardware.blocking import BlockingBackend
-from hgqga.backends.hardware.device import Device
+from hgqga.backends.hardware.adapter import Device
+from hgqga.backends.hardware.backend import BlockingBackend, HardwareBackend
 from hgqga.backends.hardware.faults import JobFailed
 
 __all__ = ["BlockingBackend", "Device", "HardwareBackend", "JobFailed"]

@@ -1,22 +1,25 @@
 """The base of every backend that sends jobs to a device, with its options, caps and plan."""
 
+import dataclasses
 import functools
 import logging
+import threading
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any
+from concurrent.futures import Future, wait
+from typing import Any, Generic, TypeVar
 
 from hgqga.arrays import Bits
 from hgqga.backends.base import Backend, Ledger, Plan
 from hgqga.backends.hardware import layout
-from hgqga.backends.hardware.adapter import Adapter
-from hgqga.backends.hardware.billing import Billed, Tariff
-from hgqga.backends.hardware.device import Device, Register
-from hgqga.backends.hardware.dispatch import Dispatch
-from hgqga.backends.hardware.faults import Faults
-from hgqga.backends.hardware.job import Provider
-from hgqga.backends.hardware.options import HardwareOptions
-from hgqga.backends.hardware.spending import Spending
-from hgqga.ir import Batch, Workload
+from hgqga.backends.hardware.adapter import Adapter, Device, Note, Register
+from hgqga.backends.hardware.faults import Dropped, Faults, JobFailed, is_passing
+from hgqga.backends.hardware.job import Dispatch, Provider
+from hgqga.backends.hardware.spending import Billed, HardwareOptions, Spending, Tariff
+from hgqga.ir import Batch, Circuit, Workload
+
+# The base of every backend that sends jobs to a device, with its options, caps and plan.
+
 
 log = logging.getLogger(__name__)
 
@@ -110,3 +113,100 @@ class HardwareBackend(Backend, Adapter, Billed):
         prepare, timeout = functools.partial(self._reach, self.prepare), self._terms.timeout
         provider = Provider(self, self._faults, self._spending, timeout, prepare, self._priced)
         return Dispatch(provider, batch, ledger).bits(shots, seed)
+
+
+# Calls that wait for a provider, each in a thread of its own.
+
+
+T = TypeVar("T")
+_GLANCE = 0.2  # seconds for which a poll waits, so that a quick call needs no second one
+
+
+def in_background(function: Callable[..., T], *args: Any) -> Future[T]:
+    """Not an executor: after Ctrl-C, its threads would keep Python waiting in a queue."""
+    future: Future[T] = Future()
+
+    def work() -> None:
+        try:
+            future.set_result(function(*args))
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=work, daemon=True).start()
+    return future
+
+
+class Polled(Generic[T]):
+    """Turns calls that block into calls that are polled, which a time-out can give up."""
+
+    def __init__(self) -> None:
+        self._running: dict[str, Future[T]] = {}
+
+    def __contains__(self, key: str) -> bool:
+        return key in self._running
+
+    def start(self, key: str, function: Callable[..., T], *args: Any) -> None:
+        """Begin a call."""
+        self._running[key] = in_background(function, *args)
+
+    def poll(self, key: str) -> T | None:
+        """The call's result or its exception, once. None while it runs."""
+        is_over = wait([self._running[key]], _GLANCE).done
+        return self._running.pop(key).result() if is_over else None
+
+
+# The adapter of an SDK whose one call sends a circuit and waits for its samples.
+
+
+class BlockingBackend(HardwareBackend):
+    """A subclass implements `describe` and `execute`.
+
+    Such a job cannot be fetched later, so each circuit is one: a crash then loses one at most.
+    """
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self._calls = Polled[list[Bits]]()
+
+    @abstractmethod
+    def execute(self, circuit: Any, shots: int, seed: int) -> Bits:
+        """A converted circuit's bits (shots, width), with the shots in any order."""
+
+    def _reach(self, ask: Callable[[int], Device], widest: int) -> Device:
+        return dataclasses.replace(super()._reach(ask, widest), max_circuits=1)
+
+    def submit(self, circuits: Sequence[Any], shots: int, seed: int, note: Note) -> str:
+        self._calls.start(note["tag"], lambda: [self.execute(circuits[0], shots, seed)])
+        return str(note["tag"]) if self.paid else f"local-{seed}"
+
+    def fetch(self, note: Note) -> list[Bits] | None:
+        try:
+            return self._calls.poll(note["tag"])
+        except Exception as error:
+            kind = Dropped if is_passing(error) else JobFailed
+            raise kind(self._faults.reason(error)) from None
+
+
+# A local simulator in the place of a device, to try out a size, limits and prices for free.
+
+
+class SimulatedHardware(BlockingBackend):
+    """It plans, counts and journals as hardware does. The simulator splits each circuit again."""
+
+    supports_rz = True
+
+    def __init__(self, simulator: Backend, **options: Any) -> None:
+        super().__init__(**options)
+        self._simulator, self.device = simulator, simulator.settings()["device"]
+
+    def describe(self, widest: int) -> Device:
+        return Device(self.device)
+
+    def execute(self, circuit: Circuit, shots: int, seed: int) -> Bits:
+        return self._simulator.run(Batch.of([circuit]), shots, seed)[0]  # type: ignore[no-any-return]
+
+    def settings(self) -> dict[str, Any]:
+        return self._simulator.settings()
+
+    def __str__(self) -> str:
+        return str(self._simulator)

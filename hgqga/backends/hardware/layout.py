@@ -10,10 +10,9 @@ import numpy as np
 
 from hgqga import seeds
 from hgqga.arrays import Bits, Ints
-from hgqga.backends.hardware.device import Device
+from hgqga.backends.hardware.adapter import Device
 from hgqga.ir import Batch, Circuit, Pieces, Workload, split
-from hgqga.ir.packing import Packed, pack
-from hgqga.ir.splitting import Equals, equal_pieces
+from hgqga.ir.pieces import Equals, Packed, equal_pieces, pack
 
 
 @dataclass(frozen=True, eq=False)

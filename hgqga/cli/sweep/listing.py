@@ -3,22 +3,24 @@
 import itertools
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from contextlib import chdir, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from omegaconf import open_dict
+from omegaconf import OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
 
 from hgqga import checks, files
-from hgqga.cli import conf, groups, launch
-from hgqga.cli.jobs import inputs
-from hgqga.cli.jobs.inputs import Inputs
-from hgqga.cli.jobs.job import DRY_RUN, NOT_STARTED, Job
-from hgqga.cli.jobs.job import FILE as JOB_FILE
+from hgqga.cli import arguments, changes, conf, internals, launch
+from hgqga.cli.changes import Inputs
+from hgqga.cli.job import DRY_RUN, NOT_STARTED, Job
+from hgqga.cli.job import FILE as JOB_FILE
+
+# The jobs of a sweep: listed in `sweep.json` before the first starts, and found again later.
+
 
 FILE, HYDRA_FILE = "sweep.json", "multirun.yaml"
 
@@ -60,13 +62,13 @@ def composed(multirun: launch.Multirun, number: int, overrides: Sequence[str]) -
     with suppress(OmegaConfBaseException):
         name = str(config.hydra.sweep.subdir)
     name = os.path.relpath(multirun.folder / name, multirun.folder)
-    job = launch.job_of(config, multirun.folder / name, Inputs(multirun.folder / inputs.FOLDER))
+    job = launch.job_of(config, multirun.folder / name, Inputs(multirun.folder / changes.FOLDER))
     return ListedJob(name, job, _typed(overrides))
 
 
 def write(folder: Path, jobs: Sequence[ListedJob]) -> Inputs:
     """Write the list, and keep the user's files. Returns those of all the jobs."""
-    shared, described = Inputs(folder / inputs.FOLDER), []
+    shared, described = Inputs(folder / changes.FOLDER), []
     for each in jobs:
         shared.digests |= each.job.inputs.digests  # of those that have begun
     folder.mkdir(parents=True, exist_ok=True)
@@ -128,11 +130,74 @@ def _job_folders(folder: Path) -> Iterator[Path]:
 
 
 def _typed(overrides: Sequence[str]) -> dict[str, str]:
-    chosen = groups.as_mapping(overrides)
-    return {k: groups.source(k, v).typed if k in conf.GROUPS else v for k, v in chosen.items()}
+    chosen = arguments.as_mapping(overrides)
+    return {k: arguments.source(k, v).typed if k in conf.GROUPS else v for k, v in chosen.items()}
 
 
 def _planned(saved: conf.Config, folder: Path, cwd: Path) -> ListedJob:
     config, kept = conf.completed(saved["config"]), Inputs.from_plain(saved.get("inputs"), folder)
     job = Job(folder / saved["job"], config, cwd, saved["overrides"], kept, {"status": NOT_STARTED})
     return ListedJob(saved["job"], job, saved["typed"])
+
+
+# Sweeps of release 0.1, which have no `sweep.json`: their jobs are listed from `multirun.yaml`.
+
+
+_FLAGS = {"command-line": "--config-dir", "main": "--config-path"}  # by a source's provider
+
+
+def planned_by_release_01(folder: Path) -> list[ListedJob] | None:
+    """The jobs that the sweep was to run, or None if every one has begun or a plugin chose them."""
+    master: Any = OmegaConf.to_container(OmegaConf.load(folder / HYDRA_FILE))
+    if not has_basic_sweeper(master):
+        return None
+    about, begun = master["hydra"], current(folder, None)
+    params = [f"{key}={value}" for key, value in (about["sweeper"]["params"] or {}).items()]
+    cwd = Path(about["runtime"]["cwd"])
+    with chdir(cwd if cwd.is_dir() else "."):
+        multirun = _as_it_was(about, folder)
+        swept = combinations(multirun, params + about["overrides"]["task"])
+        if len(swept) <= len(begun):
+            return None
+        for override in {override for job in swept for override in job}:
+            _store_choice(override, begun)
+        jobs = [composed(multirun, *each) for each in enumerate(swept)]
+    for each in jobs:
+        each.job.cwd, each.job.outcome = cwd, {"status": NOT_STARTED}
+    return jobs
+
+
+def _as_it_was(about: Any, folder: Path) -> launch.Multirun:
+    sources = [
+        f"{_FLAGS[source['provider']]}={source['path']}"
+        for source in about["runtime"]["config_sources"]
+        # An earlier release's packaged folder is no folder of the user's.
+        if source["provider"] in _FLAGS
+        and Path(source["path"]).is_dir()
+        and not (source["provider"] == "main" and _is_packaged(Path(source["path"])))
+    ]
+    kept = [each for each in about["overrides"]["hydra"] if not launch.names_launcher(each)]
+    overrides = [*kept, f"hydra.sweep.dir={arguments.quoted_path(folder)}"]
+    overrides.append("hydra/hydra_logging=none")  # or Qiskit's INFO lines would fill the terminal
+    multirun = launch.start(
+        [*overrides, *sources, f"--config-name={about['job']['config_name']}", "-m"]
+    )
+    assert multirun is not None
+    return multirun
+
+
+def _is_packaged(path: Path) -> bool:
+    return (path.parent / "py.typed").exists() or (path.parent / "hgqga" / "py.typed").exists()
+
+
+def _store_choice(override: str, begun: Sequence[ListedJob]) -> None:
+    """Give Hydra again a plugin, or a problem file that it knew by a name of ours."""
+    group, _, name = override.partition("=")
+    if group == "backend" and name in conf.options(group):
+        arguments.option(group, name, [], own_configs=False)
+    elif group == "problem" and name not in conf.options(group):
+        if sibling := next((each.job for each in begun if override in each.job.overrides), None):
+            internals.store(group, name, sibling.config[group])
+        elif path := arguments.stored_file(name, Path().glob("**/")):
+            with suppress(checks.BadValue):
+                arguments.option(group, str(path), [Path()], own_configs=False)

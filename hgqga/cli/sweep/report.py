@@ -10,12 +10,10 @@ import numpy as np
 
 from hgqga import checks
 from hgqga.cli import conf
-from hgqga.cli.jobs.job import DONE
-from hgqga.cli.sweep.outcomes import Outcome
-from hgqga.cli.sweep.standings import METHOD, Labels, Standings
+from hgqga.cli.job import DONE
+from hgqga.cli.sweep.outcomes import METHOD, Labels, Outcome, Standings
 from hgqga.reports.style import LARGEST
-from hgqga.reports.sweep import Panels, write_sweep_report
-from hgqga.reports.sweep.panel import Key, Panel, Setting
+from hgqga.reports.sweep import Key, Panel, Panels, Setting, write_sweep_report
 from hgqga.studies.statistics import Sample
 from hgqga.tables import Link, Table
 

@@ -20,7 +20,7 @@ from hydra.core.utils import JobReturn, JobStatus
 
 from hgqga import checks, files
 from hgqga.cli import internals
-from hgqga.cli.jobs.job import FAILED
+from hgqga.cli.job import FAILED
 from hgqga.cli.terminal import warn
 
 _FILE = "slurm.json"  # the ids of a folder's jobs, while they may be in the queue

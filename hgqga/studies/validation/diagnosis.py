@@ -15,7 +15,7 @@ import numpy as np
 from scipy import stats
 
 from hgqga.arrays import Bits, Floats, Ints, Mask
-from hgqga.backends.hardware.device import Register
+from hgqga.backends.hardware.adapter import Register
 from hgqga.backends.hardware.layout import PinnedBatch
 from hgqga.ir import Batch, Layer
 

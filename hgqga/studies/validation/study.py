@@ -14,16 +14,109 @@ from hgqga.arrays import Floats
 from hgqga.backends import Backend, get_backend
 from hgqga.backends.noise import NOISELESS, Noise
 from hgqga.backends.registry import backend_maker, backend_names
+from hgqga.call import MAX_QUBITS
+from hgqga.engine.runner import Runner
 from hgqga.ir import Batch, Circuit
-from hgqga.running.call import MAX_QUBITS
-from hgqga.running.result import Results
-from hgqga.running.runner import Runner
-from hgqga.studies.contests import Answers
-from hgqga.studies.findings import Findings
+from hgqga.result import Results
+from hgqga.studies.run import Answers, Findings
 from hgqga.studies.statistics import rankable
 from hgqga.studies.trial import Trial
-from hgqga.studies.validation import wording
+from hgqga.studies.validation.diagnosis import ErrorMap
 from hgqga.studies.validation.examination import Examination
+from hgqga.tables import Table
+
+# The verdicts of a validation in words and tables.
+
+
+Verdicts = Mapping[str, Mapping[str, Any]]  # by a backend's label
+
+_CHECKS = ("outcomes", "independence", "fresh draws", "whole runs")
+
+
+def in_words(exam: Examination, verdict: Mapping[str, Any], max_flip_rate: float) -> str:
+    """What the tests say of one backend, in a few sentences."""
+    if not verdict["agrees"]:
+        return "Do not rely on it: " + "; ".join(verdict["faults"]) + "."
+    if exam.noise is not None:
+        under = " under its own noise rates" if exam.noise else ""
+        return f"No test tells its samples or its runs from the exact ones{under}."
+    words = (
+        f"It flips {verdict['flip_rate']:.1%} of the bits that should be certain, within the limit "
+        f"of {100 * max_flip_rate:g}%."
+    )
+    if exam.errors is None:
+        return words
+    sound = f"No gate is broken on any of the {len(exam.errors.qubits)} qubits in use."
+    return f"{words} {sound} {_weakest(exam.errors)}"
+
+
+def _weakest(errors: ErrorMap) -> str:
+    by_gate, by_qubit = np.nanmean(errors.shares, axis=1), np.nanmean(errors.shares, axis=0)
+    if not by_gate.any():
+        return "The probes met no error."
+    gate, qubit = int(by_gate.argmax()), int(by_qubit.argmax())
+    where = "" if errors.is_physical else " of the register"
+    return (
+        f'Errors are highest in the probe "{errors.gates[gate]}" ({by_gate[gate]:.1%}) and on '
+        f"qubit {errors.qubits[qubit]}{where} ({by_qubit[qubit]:.1%})."
+    )
+
+
+def tables(exams: Sequence[Examination], verdicts: Verdicts) -> list[Table]:
+    """The verdicts, and each gate's errors if there are any."""
+    rows = [
+        [
+            exam.label,
+            "DISAGREES" if not own["agrees"] else "noisy" if exam.noise is None else "agrees",
+            own["verdict"],
+        ]
+        for exam in exams
+        for own in [verdicts[exam.label]]
+    ]
+    notes = [
+        f"{exam.label} is judged by its flip rate alone, as this job was planned. "
+        "A new job probes each gate and qubit."
+        for exam in exams
+        if exam.noise is None and exam.diagnosis is None
+    ]
+    found = [Table("Verdicts", ["backend", "verdict", "why"], rows, "\n".join(notes))]
+    maps = {exam.label: exam.errors for exam in exams if exam.errors}
+    if any(np.nansum(errors.shares) for errors in maps.values()):
+        shares = {
+            label: dict(zip(errors.gates, np.nanmean(errors.shares, axis=1), strict=True))
+            for label, errors in maps.items()
+        }
+        gates = list(dict.fromkeys(gate for own in shares.values() for gate in own))
+        header = ["backend", *gates]
+        rows = [
+            [label, *(f"{own[gate]:.1%}" if gate in own else None for gate in gates)]
+            for label, own in shares.items()
+        ]
+        note = "The share of wrong bits in probes whose result is certain, with the readout's own."
+        found.append(Table("Errors by gate", header, rows, note))
+    return found
+
+
+def p_values(exams: Sequence[Examination], verdicts: Verdicts, tests: int, alpha: float) -> Table:
+    """The figures behind the verdicts."""
+    rows = []
+    for exam in exams:
+        verdict = verdicts[exam.label]
+        found = dict(verdict["p_values"])
+        if exam.noise is None and found:  # its gates and qubits share a column
+            found["outcomes"] = min(p for check, p in found.items() if check not in _CHECKS)
+        rate = None if verdict["flip_rate"] is None else f"{verdict['flip_rate']:.2%}"
+        rows.append(
+            [exam.label, *(f"{found[c]:.2g}" if c in found else None for c in _CHECKS), rate]
+        )
+    note = (
+        f"Each check's least p-value, times the {tests:,} tests (Bonferroni). A backend disagrees "
+        f"if one is at most {alpha:g}; 1 means that there is no sign of a fault."
+    )
+    return Table("The tests", ["backend", *_CHECKS, "bit-flip rate"], rows, note * bool(tests))
+
+
+# The validation study: the same circuits, and whole runs, on each backend.
 
 
 def noiseless_backends() -> list[Backend]:
@@ -51,7 +144,7 @@ def validate(
     alpha = checks.real("task.alpha", alpha, 0, 1)
     max_flip_rate = checks.real("task.max_flip_rate", max_flip_rate, 0, 1)
     shots = checks.whole("task.shots", shots, 1)
-    if not base.settings.searches:
+    if not base.problem.space.has_free_variables:
         raise checks.BadValue("validation needs circuits, but every variable is fixed")
     references = {
         name: base.varied(f"reference-{name}", algorithm=algorithm)
@@ -72,7 +165,9 @@ def validate(
     }
     planned = [(exam.backend, work) for exam in exams for work in exam.workloads(foreseen, real)]
     journals = [runner.check(trial) for trial in (*references.values(), *sources)]
-    if any(j and j.grows for j in journals) and any(exam.measured("samples") for exam in exams):
+    if any(j and j.budget_has_grown for j in journals) and any(
+        exam.measured("samples") for exam in exams
+    ):
         raise checks.BadValue(
             "maxfev cannot grow here, since this validation has measured the circuits of its "
             "shorter runs. Start a new job"
@@ -85,9 +180,7 @@ def validate(
     tests = sum(exam.tests for exam in exams)
     verdicts = {exam.label: exam.verdict(alpha, tests) for exam in exams}
     for exam in exams:
-        verdicts[exam.label]["verdict"] = wording.in_words(
-            exam, verdicts[exam.label], max_flip_rate
-        )
+        verdicts[exam.label]["verdict"] = in_words(exam, verdicts[exam.label], max_flip_rate)
     jobs = [job for exam in exams for job in exam.jobs]
     wrong = [label for label, verdict in verdicts.items() if not verdict["agrees"]]
     faults = [f"{label}: {fault}" for label in wrong for fault in verdicts[label]["faults"]]
@@ -101,8 +194,8 @@ def validate(
         rows=rows,
         summary={"agree": not wrong, "alpha": alpha, "tests": tests, "backends": verdicts}
         | ({"jobs": jobs} if jobs else {}),
-        tables=wording.tables(exams, verdicts),
-        details=[wording.p_values(exams, verdicts, tests, alpha)],
+        tables=tables(exams, verdicts),
+        details=[p_values(exams, verdicts, tests, alpha)],
         errors={exam.label: exam.errors for exam in exams if exam.errors},
         failure=". ".join([failure, *faults]) if wrong else "",
         headline={"passed": len(exams) - len(wrong), "failed": len(wrong)},

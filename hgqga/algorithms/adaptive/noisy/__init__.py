@@ -1,0 +1,1 @@
+"""Adaptive under noise: searches on a Gaussian process, and the answer that it supports."""

@@ -1,1 +1,0 @@
-"""The surrogates: cheap models of the objective and the limits, and steps on those models."""

@@ -1,0 +1,1 @@
+"""The Python interface: `minimize` and its kin, `Optimizer`, `load`, `compare` and `tune`."""

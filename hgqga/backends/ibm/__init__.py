@@ -1,1 +1,0 @@
-"""IBM's devices and their noisy snapshots, through pennylane-qiskit and qiskit-ibm-runtime."""

@@ -1,0 +1,202 @@
+"""Forecasts which circuit pieces an algorithm will ask for, so that a bank can stock them.
+
+The algorithm is rehearsed on the NumPy simulator, with made-up objectives. A *kind* is a piece's
+gates and angles, and a *lot* is all the pieces of one kind in a batch.
+"""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hgqga import seeds
+from hgqga.algorithms.domain import Granule
+from hgqga.algorithms.rehearsal import rehearse
+from hgqga.arrays import Bits, Floats, Ints
+from hgqga.backends.numpy import NumpyBackend
+from hgqga.call import Settings
+from hgqga.ir import Batch, Workload
+from hgqga.ir.pieces import Kind, Lot, lots
+
+_LANDSCAPES = 4  # run i of a rehearsal gets landscape i % 4 of `_Landscapes`
+_RUNS, _FEWEST_RUNS = 128, 8  # in a rehearsal
+_QUBITS = 200_000  # that one rehearsal measures, over all its runs and batches
+_GENERATIONS = 200  # a longer run is assumed to go on as it began
+_LONGER = 40  # times as many generations are rehearsed if new kinds are still appearing
+_PILOT_GENERATIONS, _PILOT_BATCHES = 24, 3
+_MAX_KINDS = 5_000
+_MAX_WIDTH = 10  # a wider piece is too slow to simulate here, so it gets random bits
+
+
+class Use(NamedTuple):
+    """Statistics of how many pieces of one kind a run measures."""
+
+    mean: float
+    most: float  # the mean on the landscape that uses the kind most
+    variance: float
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """The pieces that one run is expected to measure, in at most `batches` batches."""
+
+    uses: dict[Kind, Use]
+    batches: int
+    pieces: int | None = None  # the most kinds in one batch of many runs, if they are few
+    exact: bool = False  # every batch is the same, so `uses` is an upper bound
+    endless: bool = False  # new kinds keep appearing, so no stock can hold them all
+
+
+class Forecaster:
+    """Makes forecasts, and remembers them. None depends on the seed, the function or its bounds."""
+
+    def __init__(self) -> None:
+        self._forecasts: dict[Any, Forecast] = {}
+
+    def forecast(self, settings: Settings, effort: int) -> Forecast:
+        """Forecast one run. A higher `effort` rehearses more runs, which finds rarer kinds."""
+        if effort > 1 and ((first := self.forecast(settings, 1)).exact or first.endless):
+            return first
+        algorithm, domain = settings.algorithm, settings.domain
+        spans = np.where(domain.whole, domain.high - domain.low, -1).tobytes()
+        algorithm_key = type(algorithm), repr(algorithm.settings())
+        key = algorithm_key, spans, settings.budget, settings.uses_cache, effort
+        if key not in self._forecasts:
+            # Points that violate a constraint are left to top-up orders, since stocking for the
+            # worst case would take a hundred times as much.
+            plain = dataclasses.replace(settings, problem=settings.problem.without_constraints())
+            self._forecasts[key] = _forecast(plain, effort)
+        return self._forecasts[key]
+
+
+def _forecast(settings: Settings, effort: int) -> Forecast:
+    if not settings.problem.space.has_free_variables:
+        return Forecast({}, 0)
+    workload = settings.workload(2)
+    if not workload.batches:
+        return Forecast({}, 0)
+    # A pilot of two runs spares a costly algorithm the full rehearsal if its circuits never change.
+    example, pilot, never_changes = lots(workload.example), [], True
+    pilot_batches = _rehearse_batches(settings, 2, 1, _PILOT_GENERATIONS)
+    for _, batch_lots in itertools.islice(pilot_batches, workload.batches):
+        pilot += batch_lots
+        never_changes &= _layout(batch_lots) == _layout(example)
+        if not never_changes and sum(map(len, pilot)) > _PILOT_BATCHES * sum(map(len, example)):
+            break
+    if not (never_changes and pilot):
+        return _statistical_forecast(settings, workload, pilot, effort)
+    counts: dict[Kind, float] = defaultdict(float)
+    for lot in example:
+        counts[lot.kind] += len(lot) * workload.batches / 2
+    uses = {kind: Use(count, count, 0) for kind, count in counts.items()}
+    return Forecast(uses, workload.batches, len(example), exact=True)
+
+
+def _statistical_forecast(
+    settings: Settings, workload: Workload, pilot: list[Lot], effort: int
+) -> Forecast:
+    """Forecast from many rehearsed runs. `workload` and `pilot` are those of two other runs."""
+    batches = workload.batches
+    qubits = max(workload.example.size * workload.example.width // 2, 1)
+    runs = effort * max(min(_RUNS, _QUBITS // (qubits * batches)), _FEWEST_RUNS)
+    runs -= runs % _LANDSCAPES
+    generations = min(max(effort * _QUBITS // (qubits * runs), _PILOT_GENERATIONS), _GENERATIONS)
+    counts = _count_kinds(settings, runs, generations, batches)
+    if counts.still_growing:  # QEA's angles drift, for one, so its start says little of the rest
+        counts = _count_kinds(settings, runs, _LONGER * generations, batches)
+
+    kinds, table = counts.kinds, counts.per_run
+    most = table.reshape(len(kinds), runs // _LANDSCAPES, _LANDSCAPES).mean(axis=1).max(axis=1)
+    figures = map(Use, table.mean(axis=1).tolist(), most.tolist(), table.var(axis=1).tolist())
+    uses, runs_using = dict(zip(kinds, figures, strict=True)), np.count_nonzero(table, axis=1)
+    # Many kinds that only one run made, or only the pilot, mean that new ones will keep coming.
+    in_one_run = table[runs_using == 1].sum()
+    only_in_pilot = sum(len(lot) for lot in pilot if lot.kind not in uses)
+    if in_one_run <= 0.01 * table.sum() and only_in_pilot <= 0.1 * sum(map(len, pilot)):
+        return Forecast(uses, batches, counts.most_in_a_batch)
+    pilot_kinds = {lot.kind for lot in pilot}
+    common = {
+        kind: uses[kind]
+        for kind, count in zip(kinds, runs_using, strict=True)
+        if count > 1 and kind in pilot_kinds
+    }
+    return Forecast(common, batches, endless=True)
+
+
+class _KindCounts(NamedTuple):
+    """The kinds that a rehearsal made."""
+
+    kinds: list[Kind]
+    per_run: Floats  # (kinds, runs): the pieces that each run used, scaled to a run's full length
+    most_in_a_batch: int  # kinds
+    still_growing: bool  # the rehearsal was cut short, and its second half brought many new kinds
+
+
+def _count_kinds(settings: Settings, runs: int, generations: int, batches: int) -> _KindCounts:
+    """Rehearse the first generations of runs whose full length is `batches` batches."""
+    users: dict[Kind, list[Ints]] = defaultdict(list)  # the run of each piece of a kind
+    seen = most_in_a_batch = kinds_in_first_half = 0
+    rehearsal = _rehearse_batches(settings, runs, 0, generations)
+    for batch, batch_lots in itertools.islice(rehearsal, batches):
+        seen, most_in_a_batch = seen + 1, max(most_in_a_batch, len(batch_lots))
+        for lot in batch_lots:
+            users[lot.kind].append(lot.circuits * runs // batch.size)
+        if 2 * seen <= generations:
+            kinds_in_first_half = len(users)
+        if len(users) > _MAX_KINDS:
+            break
+    rows = [np.bincount(np.concatenate(of_kind), minlength=runs) for of_kind in users.values()]
+    per_run = np.array(rows, float).reshape(-1, runs) * (batches / max(seen, 1))
+    still_growing = seen < batches and 1.1 * kinds_in_first_half < len(users) <= _MAX_KINDS
+    return _KindCounts(list(users), per_run, most_in_a_batch, still_growing)
+
+
+def _layout(batch_lots: list[Lot]) -> set[tuple[Kind, bytes, bytes]]:
+    """Return which kinds lie on which circuits and qubits, in a form that can be compared."""
+    return {(lot.kind, lot.circuits.tobytes(), lot.qubits.tobytes()) for lot in batch_lots}
+
+
+def _rehearse_batches(
+    settings: Settings, runs: int, seed: int, generations: int
+) -> Iterator[tuple[Batch, list[Lot]]]:
+    """Rehearse runs on the simulator and on `_Landscapes`, and yield each batch with its lots."""
+    search = settings.algorithm.start_checked(settings.domain, runs, seed, settings.budget)
+    rng = seeds.generator(seed, seeds.Stream.BANK)
+    landscapes, simulator = _Landscapes(settings.domain, runs, rng), NumpyBackend()
+    lots_of = functools.lru_cache(maxsize=1)(lots)  # each batch is split only once
+
+    def sample(batch: Batch) -> Bits:
+        if lots_of(batch)[-1].kind.width > _MAX_WIDTH:
+            return rng.random((batch.size, batch.width)) < 0.5
+        return simulator.sample(batch, 1, int(rng.integers(2**31)))[:, 0]
+
+    # With a cache, repeats are free, so only the number of batches limits a run.
+    budget = math.inf if settings.uses_cache else settings.budget
+    rehearsal = rehearse(search, runs, budget, sample, landscapes.values)
+    for batch in itertools.islice(rehearsal, generations):
+        if batch is not None:
+            yield batch, lots_of(batch)
+
+
+class _Landscapes:
+    """Four made-up objectives, between which real ones lie: a bowl, ripples, noise and a plain."""
+
+    def __init__(self, domain: Granule, runs: int, rng: np.random.Generator) -> None:
+        self._domain, self._rng = domain, rng
+        # Some bowls have their bottom outside the box, and so are slopes.
+        self._centres = rng.uniform(-0.25, 1.25, (runs, 1, len(domain.low)))
+        self._which = np.arange(runs)[:, None] % _LANDSCAPES
+
+    def values(self, points: Floats) -> Floats:
+        """Evaluate points (runs, k, variables), each on the landscape of its run."""
+        low, high = self._domain.low / 2, self._domain.high / 2  # halves never overflow
+        away = (points / 2 - low) / (high - low) - self._centres
+        bowl, ripples = (away**2).sum(axis=2), np.sin(1e3 * away).sum(axis=2)
+        values: Floats = np.choose(self._which, [bowl, ripples, self._rng.random(bowl.shape), 0.0])
+        return values

@@ -1,1 +1,0 @@
-"""A job: one task in one folder. What it keeps there, and how it goes on."""

@@ -1,1 +1,0 @@
-"""A user's problem: its file, its keys and its objective."""

@@ -1,0 +1,201 @@
+"""Tells backends of all their work before the first hardware job, and makes each call's sampler."""
+
+import dataclasses
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import TypeVar
+
+from hgqga.backends import Backend, Ledger
+from hgqga.backends.base import Plan, money
+from hgqga.backends.hardware.spending import Unaffordable
+from hgqga.bank.bank import Bank
+from hgqga.bank.forecast import Forecaster
+from hgqga.call import Call, Settings
+from hgqga.engine.sampler import BackendSampler, BankSampler, OnBatch, Sampler
+from hgqga.ir import Workload
+from hgqga.journal import CallJournal, Journal
+
+T = TypeVar("T")
+Journals = Mapping[Call, CallJournal | None]  # each call's journal, or None if it has not begun one
+
+BANK = "bank"  # the name under which a journal keeps a bank's ledger
+
+log = logging.getLogger(__name__)
+
+
+class Planner:
+    """Holds the plan and the banks of one call, or of all the calls of a task.
+
+    The calls that ask for a bank share one for each backend. A shared bank has its own journal
+    beside theirs. The bank of a single call is stored in that call's journal.
+    """
+
+    def __init__(self, dry_run: bool = False) -> None:
+        self._dry_run = dry_run
+        self._forecaster = Forecaster()
+        self._calls_with_bank: dict[Backend, list[Call]] = {}
+        self._approved_orders: dict[Backend, int] = {}  # how many bank orders the plan covered
+        self._banks: dict[Backend, Bank] = {}
+        self._bank_journals: list[Journal] = []
+
+    def announce(
+        self, journals: Journals, other_work: Sequence[tuple[Backend, Workload]] = ()
+    ) -> None:
+        """Tell each backend of all its work, so that it can refuse before anything is spent.
+
+        `other_work` is what a task sends outside its calls. A task that learns its calls' final
+        settings only later may announce them again.
+        """
+        self.close()
+        backends = [call.backend for call in journals] + [backend for backend, _ in other_work]
+        for backend in dict.fromkeys(backends):
+            self._announce_to(
+                backend,
+                {call: journal for call, journal in journals.items() if call.backend is backend},
+                [workload for receiver, workload in other_work if receiver is backend],
+                may_suggest_bank=not other_work,
+            )
+
+    def _announce_to(
+        self,
+        backend: Backend,
+        journals: Journals,
+        other_work: list[Workload],
+        may_suggest_bank: bool,
+    ) -> None:
+        with_bank = [call for call in journals if call.settings.bank]
+        orders = self._plan_bank(backend, with_bank, journals) if with_bank else []
+
+        def workloads() -> list[Workload]:
+            direct = [
+                workload
+                for call, journal in journals.items()
+                if not call.settings.bank
+                for workload in self._unsent_work(call, journal)
+            ]
+            return [*direct, *orders, *other_work]
+
+        has_begun = any(journal and journal.has_bits(0) for journal in journals.values())
+        suggests_bank = may_suggest_bank and not with_bank and not has_begun
+        self._approve(backend, workloads, list(journals) if suggests_bank else [])
+
+    def _plan_bank(self, backend: Backend, calls: list[Call], journals: Journals) -> list[Workload]:
+        """Note the calls that share this backend's bank, and return the orders that it needs."""
+        path = _shared_bank_path(calls)
+        journal = Journal(path) if path else journals[calls[0]]
+        if journal:
+            journal.report_spending(backend)
+        orders = self._new_bank(backend, calls, journal).workloads()
+        self._calls_with_bank[backend] = calls
+        self._approved_orders[backend] = sum(order.batches for order in orders)
+        return orders
+
+    def _unsent_work(self, call: Call, journal: CallJournal | None) -> list[Workload]:
+        """Return an upper bound on what a call without a bank has yet to send."""
+        workloads = journal.workloads() if journal else call.settings.workloads()
+        if call.backend.paid and workloads:
+            pieces = _try_rehearsal(lambda: self._forecaster.forecast(call.settings, 1).pieces)
+            workloads = [dataclasses.replace(workload, pieces=pieces) for workload in workloads]
+        return workloads
+
+    def _approve(
+        self, backend: Backend, workloads: Callable[[], list[Workload]], could_use_bank: list[Call]
+    ) -> None:
+        """Have the backend print and check its plan, and say what a bank would save some calls."""
+        planned: list[Workload] = []  # stays empty for a simulator, which asks for no workloads
+
+        def note_workloads() -> list[Workload]:
+            planned[:] = workloads()
+            return planned
+
+        def bank_advice() -> str | None:
+            if not (planned and could_use_bank):
+                return None
+            bank = self._new_bank(backend, could_use_bank, None)
+            return _try_rehearsal(
+                lambda: _describe_saving(*map(backend.plan, (planned, bank.workloads())))
+            )
+
+        try:
+            if self._dry_run:
+                print(*backend.plan(note_workloads()), sep="\n")
+            else:
+                backend.reserve(note_workloads)
+        except Unaffordable as error:
+            if advice := bank_advice():
+                raise Unaffordable(f"{error}. {advice}") from None
+            raise
+        if advice := bank_advice():
+            print(advice, flush=True)
+
+    def sampler(
+        self, call: Call, settings: Settings, journal: Journal | None, on_batch: OnBatch | None
+    ) -> Sampler:
+        """Make the sampler of an announced call. `settings` are the call's, with a seed."""
+        assert settings.seed is not None
+        backend = call.backend
+        if not settings.bank:
+            return BackendSampler(backend, settings.seed, journal, on_batch)
+        calls = self._calls_with_bank[backend]
+        if backend not in self._banks:
+            bank_journal = journal
+            if path := _shared_bank_path(calls):
+                bank_journal = Journal(path, writing=True)
+                self._bank_journals.append(bank_journal)
+                bank_journal.claim({"bank": True, "seed": calls[0].settings.seed})
+            self._banks[backend] = self._new_bank(backend, calls, bank_journal)
+            self._banks[backend].approved = self._approved_orders[backend]
+        bank, index = self._banks[backend], calls.index(call)
+        bank.calls[index] = settings
+        return BankSampler(backend, settings.seed, journal, on_batch, bank, index)
+
+    def _new_bank(self, backend: Backend, calls: Sequence[Call], journal: Journal | None) -> Bank:
+        ledger = journal.ledger(BANK) if journal else Ledger()
+        return Bank(backend, [call.settings for call in calls], ledger, self._forecaster)
+
+    def close(self) -> None:
+        """Forget the banks, and close their journals."""
+        self._banks.clear()
+        while self._bank_journals:
+            self._bank_journals.pop().close()
+
+
+def _describe_saving(without_bank: Sequence[Plan], with_bank: Sequence[Plan]) -> str:
+    """Say in a sentence how many jobs, and how much time and money, a bank would save."""
+    both = without_bank, with_bank
+    jobs, bank_jobs = (sum(plan.jobs for plan in plans) for plans in both)
+    cost, bank_cost = (sum(plan.cost or 0 for plan in plans) for plans in both)
+    seconds, bank_seconds = (sum(plan.seconds or 0 for plan in plans) for plans in both)
+    if bank_jobs >= jobs and bank_cost >= cost:
+        return "With bank=true it would take no fewer jobs"
+    noun = "job" if bank_jobs == 1 else "jobs"
+    sentence = f"With bank=true it would take {bank_jobs:,} {noun} instead of {jobs:,}"
+    if seconds:
+        sentence += f", and about {bank_seconds:,.1f} s instead of {seconds:,.1f} s"
+    if cost:
+        sentence += f", and cost {money(bank_cost)} instead of {money(cost)}"
+    return sentence
+
+
+def _try_rehearsal(rehearsal: Callable[[], T]) -> T | None:
+    """Return what a rehearsal finds, or None if it raises.
+
+    A user's algorithm may fail on made-up values. That must not stop a run that needs no bank.
+    """
+    try:
+        return rehearsal()
+    except Exception:
+        log.debug("No rehearsal was possible", exc_info=True)
+        return None
+
+
+def _shared_bank_path(calls: Sequence[Call]) -> Path | None:
+    """Return the journal's path for a bank that several calls share, or None if it has none.
+
+    The name comes from the first call's earliest journal, so a larger budget does not change it.
+    """
+    if len(calls) < 2 or calls[0].journal is None:
+        return None
+    earliest = min([calls[0].journal, *calls[0].superseded], key=lambda path: len(path.name))
+    return earliest.with_name(f"bank-{earliest.name}")

@@ -1,0 +1,111 @@
+"""Resumes a call by running its search again from the start, on the journal's bits and values.
+
+A journal stores no state of the algorithm. The same seed, bits and values lead the search through
+the same steps, so nothing is sampled or evaluated twice.
+"""
+
+from hgqga.arrays import Bits, Floats, Mask, Outputs
+from hgqga.engine.leg import LegSearch
+from hgqga.engine.sampler import Sampler
+from hgqga.history import Histories, PendingStep, Step
+from hgqga.ir import Batch
+from hgqga.journal import CallJournal, ReplayMismatch
+
+
+class Replay:
+    """The search of a call that has a journal. The loop uses it as it would a `LegSearch`.
+
+    While the journal holds the step, `propose` returns the points with their stored values. If the
+    search proposes other points than the journal holds, as it may after an upgrade, the rest of the
+    leg's evaluations are taken as they are stored. A new search then starts from all of them. One
+    also starts when the stored runs have ended and the budget has grown.
+    """
+
+    def __init__(
+        self, journal: CallJournal, sampler: Sampler, histories: Histories, at_target: Mask
+    ) -> None:
+        self._journal, self._sampler, self._histories = journal, sampler, histories
+        self._search: LegSearch | None = None  # None from a mismatch until the next leg
+        self._is_over = False
+        self._prepare_next_step(at_target)
+
+    def is_over(self) -> bool:
+        """Return True if the runs have ended, and no further leg follows."""
+        return self._is_over
+
+    def circuits(self) -> Batch | None:
+        """Return the next step's circuits, or None if it needs none."""
+        return None if self._search is None else self._search.circuits()
+
+    def propose(self, bits: Bits | None) -> PendingStep:
+        """Return the next step's points, with the values that the journal holds for them."""
+        journal, number = self._journal, self._step_number
+        if self._search is None:
+            return self._stored_step()
+        pending = self._search.propose(bits)
+        if journal.holds_step(number):
+            try:
+                journal.fill_in_values(number, pending)
+            except ReplayMismatch as mismatch:
+                self._on_replay_mismatch(mismatch)
+                return self._stored_step()
+            if not pending.is_complete() and journal.leg_at(number + 1):
+                # A new leg began before the other points were evaluated, so they never were.
+                return self._histories.cut_short(pending)
+        return pending
+
+    def learn(self, step: Step, fun: Floats, outputs: Outputs, at_target: Mask) -> None:
+        """Pass a step's values on to the search, and decide which search takes the next step."""
+        if self._search is not None:
+            self._search.learn(step, fun, outputs, at_target)
+        self._prepare_next_step(at_target)
+
+    @property
+    def _step_number(self) -> int:
+        return len(self._histories.steps)
+
+    def _stored_step(self) -> PendingStep:
+        """Make the next step from the journal's evaluations alone."""
+        stored = self._journal.evaluations(self._step_number)
+        return self._histories.step_from_evaluations(
+            stored.run, stored.x, stored.fun, stored.outputs
+        )
+
+    def _prepare_next_step(self, at_target: Mask) -> None:
+        """Keep the current search for the next step, start another one, or end the runs."""
+        journal, number = self._journal, self._step_number
+        has_ended = journal.ends_at(number)
+        if not has_ended and (leg := journal.leg_at(number)):
+            self._sampler.next_batch = leg.batch
+            self._search = LegSearch(journal.settings, leg, self._histories, at_target)
+        leg_is_over = has_ended or (self._search is not None and self._search.is_over())
+        if not leg_is_over:
+            self._check_circuits()
+
+        if journal.holds_step(number):
+            if leg_is_over:
+                self._on_replay_mismatch(ReplayMismatch(journal.path, "the lengths of its runs"))
+        elif leg_is_over and not journal.needs_another_leg():
+            self._is_over = True
+        elif leg_is_over or self._search is None:
+            journal.add_leg(number, self._sampler.next_batch)
+            self._prepare_next_step(at_target)
+
+    def _check_circuits(self) -> None:
+        """Check that the next step's circuits fit the bits that the journal holds for them."""
+        journal, batch = self._journal, self._sampler.next_batch
+        is_stored = journal.holds_step(self._step_number) or journal.has_bits(batch)
+        if not is_stored or (circuits := self.circuits()) is None:
+            return
+        shape = circuits.size, journal.settings.algorithm.shots_per_circuit, circuits.width
+        if not journal.has_bits(batch):
+            what = f"the circuits of step {self._step_number}"
+            self._on_replay_mismatch(ReplayMismatch(journal.path, what))
+        elif journal.shape_of_bits(batch) != shape:
+            self._on_replay_mismatch(ReplayMismatch(journal.path, f"the circuits of batch {batch}"))
+
+    def _on_replay_mismatch(self, mismatch: ReplayMismatch) -> None:
+        """Drop the search so that a new one starts from the stored evaluations, or else raise."""
+        if not self._journal.settings.algorithm.can_restart:
+            raise mismatch
+        self._search = None

@@ -1,0 +1,234 @@
+"""The entries of a journal: settings, hardware jobs, measured bits and evaluations."""
+
+import base64
+import json
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from hgqga import checks, seeds
+from hgqga.arrays import Bits, Floats, Ints, Outputs, select_outputs
+from hgqga.backends import Backend, Ledger
+from hgqga.backends.hardware.spending import Billed
+from hgqga.journal.changes import forbidden_changes
+from hgqga.journal.file import Entry, JournalError, JournalFile, read_entries
+
+_MAX_NUMBERS_AS_TEXT = 1000  # in one array; text takes thirty times as long to write as base 64
+
+
+class ReplayMismatch(JournalError):
+    """On resuming, the algorithm asks for other circuits or points than the journal holds."""
+
+    def __init__(self, path: Path, what: str) -> None:
+        super().__init__(
+            f"the journal {path} does not replay here: {what} differ from the stored ones, and "
+            "the algorithm cannot learn from points that it did not propose. Resume it with the "
+            "algorithm's code, and the maxfev, that wrote it"
+        )
+
+
+class Journal:
+    """A journal's settings, hardware jobs and bits, as they stood when it was opened.
+
+    Unless it is opened for `writing`, new entries are dropped. A batch is identified by its number
+    in the call, or by a name if it belongs to a bank or a validation. A `with` block closes it.
+    """
+
+    def __init__(self, path: Path, writing: bool = False) -> None:
+        self.path = path
+        self._file = JournalFile(path) if writing else None
+        self.entries = read_entries(path) if self._file is None else self._file.entries
+        self.header: Entry = self.entries[0] if self.entries else {}
+        self._unwritten: list[Entry] = []
+        self._has_written = False
+        self._bits = {entry["batch"]: entry for entry in self.stored("bits")}
+        self._notes: dict[int | str, dict[str, Any]] = defaultdict(dict)
+        for entry in self.stored("job"):
+            self._notes[entry["batch"]][entry["key"]] = entry["note"]
+
+    def claim(self, settings: Entry, backend: Backend | None = None, **extras: Any) -> None:
+        """Start a new journal with these settings, or check that an existing one has them.
+
+        `extras` are further keys for a new journal's first line. A seed of None stands for the
+        stored seed, or for a fresh one.
+        """
+        stored = self._stored_settings() if self.header else {}
+        if (seed := settings["seed"]) is None:
+            seed = stored["seed"] if stored else seeds.fresh()
+        settings = {**settings, "seed": seed}
+        if backend is not None:
+            settings["backend"] = backend.settings()
+        settings = as_read_back(settings)
+        if not stored:
+            self.header = {"kind": "settings", "settings": settings, **extras}
+            self.append(self.header)
+            return
+        changeable = backend.changeable_settings if backend else ()
+        if changes := forbidden_changes(stored, settings, changeable):
+            described = "; ".join(
+                f"{key} was {checks.quote(old)} and is now {checks.quote(new)}"
+                for key, old, new in changes
+            )
+            raise JournalError(
+                f"the journal {self.path} was written with other settings: {described}"
+            )
+
+    def _stored_settings(self) -> Entry:
+        """Return the settings that `claim` compares the given ones with."""
+        return dict(self.header.get("settings", {}))
+
+    def stored(self, kind: str) -> list[Entry]:
+        """Return the entries of one kind that the journal had when it was opened."""
+        return [entry for entry in self.entries if entry["kind"] == kind]
+
+    def append(self, entry: Entry) -> None:
+        """Add an entry, which is on disk when this returns."""
+        self._unwritten.append(entry)
+        self.flush()
+
+    def flush(self) -> None:
+        """Write the entries that were held back until the call made progress."""
+        while self._unwritten:
+            entry = self._unwritten.pop(0)
+            if self._file is not None:
+                self._file.append(entry)
+                self._has_written = True
+
+    def has_bits(self, batch: int | str) -> bool:
+        """Return True if a batch's measured bits are stored."""
+        return batch in self._bits
+
+    def is_sent(self, batch: int | str) -> bool:
+        """Return True if a batch's bits are stored, or its hardware job has been submitted."""
+        return self.has_bits(batch) or Ledger(self._notes.get(batch, {})).sent
+
+    def shape_of_bits(self, batch: int | str) -> tuple[int, ...]:
+        """Return the shape (circuits, shots, width) of a batch's stored bits."""
+        return tuple(self._bits[batch]["shape"])
+
+    def bits(self, batch: int | str, shape: tuple[int, ...]) -> Bits | None:
+        """Return a batch's stored bits, which must have this shape, or None if there are none."""
+        if not self.has_bits(batch):
+            return None
+        if self.shape_of_bits(batch) != shape:
+            raise ReplayMismatch(self.path, f"the circuits of batch {batch}")
+        packed = np.frombuffer(base64.b64decode(self._bits[batch]["bits"]), np.uint8)
+        return np.unpackbits(packed, count=math.prod(shape)).astype(bool).reshape(shape)
+
+    def add_bits(self, batch: int | str, bits: Bits) -> None:
+        """Store a batch's measured bits."""
+        packed = base64.b64encode(np.packbits(bits).tobytes()).decode()
+        self.append({"kind": "bits", "batch": batch, "shape": bits.shape, "bits": packed})
+
+    def ledger(self, batch: int | str) -> Ledger:
+        """Return the backend's notes on a batch, as a ledger that saves new notes here."""
+
+        def save(key: str, note: Any) -> None:
+            self.append({"kind": "job", "batch": batch, "key": key, "note": note})
+
+        return Ledger(self._notes[batch], save)
+
+    def job_notes(self) -> list[dict[str, Any]]:
+        """Return the backend's notes on the hardware jobs of all batches."""
+        return [note for notes in self._notes.values() for note in Ledger(notes).jobs()]
+
+    def report_spending(self, backend: Backend) -> None:
+        """Tell a backend that bills of the stored jobs, so that `max_cost` outlasts a restart."""
+        if isinstance(backend, Billed):
+            for notes in self._notes.values():
+                backend.recall(Ledger(notes))
+
+    def close(self) -> None:
+        """Release the file, so that another run can write to it."""
+        if self._file is not None:
+            self._file.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def as_read_back(settings: Entry) -> Entry:
+    """Return settings as they would come back from JSON, with lists in place of tuples."""
+    return dict(json.loads(json.dumps(settings)))
+
+
+class Evaluations(NamedTuple):
+    """Points (k, variables) with their values, and the run and slot that each belongs to."""
+
+    run: Ints
+    slot: Ints
+    x: Floats
+    fun: Floats
+    outputs: dict[str, Floats]
+
+    @classmethod
+    def from_entries(cls, entries: Sequence[Entry], variables: int) -> "Evaluations":
+        """Read the evaluations in some `values` entries, sorted by run and then by slot."""
+
+        def column(key: str, dtype: str) -> np.ndarray:
+            parts = [unpack_array(entry[key], dtype) for entry in entries]
+            return np.concatenate([np.empty(0, dtype), *parts])
+
+        run, slot = column("run", "<i4").astype(np.int64), column("slot", "<i4").astype(np.int64)
+        order = np.lexsort((slot, run))
+        x = column("x", "<f8").reshape(-1, variables)
+        outputs = select_outputs(unpack_outputs(entries), order)
+        return cls(run[order], slot[order], x[order], column("fun", "<f8")[order], outputs)
+
+    def to_entry(self, step: int) -> Entry:
+        """Return the `values` entry that stores these evaluations as part of a step."""
+        return {
+            "kind": "values",
+            "step": step,
+            "run": pack_array(self.run),
+            "slot": pack_array(self.slot),
+            **pack_evaluations(self.x, self.fun, self.outputs),
+        }
+
+
+def pack_evaluations(x: Floats, fun: Floats, outputs: Outputs) -> Entry:
+    """Return the part of an entry that stores points, values and any outputs."""
+    entry = {"x": pack_array(x), "fun": pack_array(fun)}
+    if outputs:
+        entry["outputs"] = {name: pack_array(output) for name, output in outputs.items()}
+    return entry
+
+
+def unpack_outputs(entries: Sequence[Entry]) -> dict[str, Floats]:
+    """Read the outputs of several entries into one array each, with NaN where an entry has none."""
+
+    def output_of(entry: Entry, name: str) -> np.ndarray:
+        if name in entry.get("outputs", ()):
+            return unpack_array(entry["outputs"][name])
+        return np.full(len(unpack_array(entry["fun"])), np.nan)
+
+    names = dict.fromkeys(name for entry in entries for name in entry.get("outputs", ()))
+    return {name: np.concatenate([output_of(entry, name) for entry in entries]) for name in names}
+
+
+def pack_array(array: np.ndarray) -> Any:
+    """Convert an array to strict JSON.
+
+    A small array becomes a list, with NaN and infinity as text. A large one becomes its bytes in
+    base 64.
+    """
+    if array.size > _MAX_NUMBERS_AS_TEXT:
+        dtype = "<i4" if array.dtype.kind == "i" else "<f8"
+        return base64.b64encode(array.astype(dtype).tobytes()).decode()
+    if array.ndim > 1:
+        return [pack_array(row) for row in array]
+    return [number if math.isfinite(number) else str(number) for number in array.tolist()]
+
+
+def unpack_array(stored: Any, dtype: str = "<f8") -> np.ndarray:
+    """Read what `pack_array` returned back into a flat array."""
+    if isinstance(stored, str):
+        return np.frombuffer(base64.b64decode(stored), dtype)
+    return np.array(stored, dtype).ravel()

@@ -1,1 +1,0 @@
-"""The one loop (circuits → backend → objective → algorithm), its results and its journal."""

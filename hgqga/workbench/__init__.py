@@ -1,1 +1,0 @@
-"""The studies in Python, and the files that they and the command write."""

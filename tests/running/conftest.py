@@ -1,6 +1,0 @@
-import pytest
-
-
-@pytest.fixture(params=["hgqga", "hqga", "adaptive"])
-def algorithm(request):
-    return request.param
