@@ -6,7 +6,7 @@ PYTHON ?= $(shell for python in python3 python3.13 python3.12 python3.11; do \
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: run test slurm hydra-next lint benchmark
+.PHONY: run test test-fast slurm hydra-next lint benchmark
 
 run: $(VENV)/.product
 	$(BIN)/hgqga $(ARGS)
@@ -15,6 +15,11 @@ run: $(VENV)/.product
 test: $(VENV)/.tools
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -rfEs --numprocesses auto --maxprocesses 4 \
 		--dist worksteal $(ARGS)
+
+# The engine, the algorithms, the IR and the problems.
+FAST := $(addprefix tests/,engine algorithms ir problems) $(addprefix hgqga/,engine algorithms ir problems)
+test-fast:
+	$(MAKE) test ARGS="$(FAST) $(ARGS)"
 
 # As root, with Debian's slurm-wlm and munge. It starts a Slurm of its own, and stops it.
 slurm: $(VENV)/.tools

@@ -16,7 +16,7 @@ import pandas as pd
 import pytest
 from scipy import interpolate, sparse
 
-from hgqga import minimize
+from hgqga import HGQGA, minimize
 from hgqga.journal import fingerprint
 
 
@@ -72,6 +72,7 @@ KINDS = {
     "partial": lambda n: functools.partial(pow, n),
     "method": lambda n: Model(n).predict,
     "cycle": cycle,
+    "one of ours": lambda n: HGQGA(bits=n),
     "within": lambda n: {"data": [Model(n)]},
 }
 

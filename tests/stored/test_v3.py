@@ -13,7 +13,16 @@ import numpy as np
 import pytest
 
 import hgqga
-from tests.stored.write_v3 import CALLS, JOBS, PROJECT, SEED, Bench, described, write_project
+from tests.stored.write_v3 import (
+    CALLS,
+    JOBS,
+    PROJECT,
+    SEED,
+    Bench,
+    described,
+    run_with_a_problem_in_args,
+    write_project,
+)
 from tests.stored.write_v3_hardware import HARDWARE_JOBS, restore_ibm_jobs
 from tests.stored.write_v3_histories import ADAPTIVE_HISTORIES, HISTORIES, arithmetic, history
 
@@ -135,6 +144,12 @@ def test_a_journal_refuses_another_problem(journal, name, change):
     with pytest.raises(ValueError, match=keyword):
         CALLS[name].run(pytest.fail, journal=path, **change)
     assert path.read_bytes() == stored_journal(f"{name}_stopped").read_bytes()
+
+
+def test_a_journal_whose_args_hold_one_of_our_objects_resumes_with_a_warning(journal):
+    path = journal("problem_in_args")
+    with pytest.warns(UserWarning, match=r"cannot tell whether args\[0\] has changed"):
+        assert run_with_a_problem_in_args(pytest.fail, path).nfev == 3
 
 
 @pytest.fixture

@@ -273,6 +273,13 @@ def write_journals(folder):
             assert finished == (stop_at is None), stem
             found[stem] = described(hgqga.load(journal))
     write_json(folder / "found.json", found)
+    run_with_a_problem_in_args(lambda x, problem: x[0], folder / "problem_in_args.jsonl")
+
+
+def run_with_a_problem_in_args(objective, journal):
+    """The fingerprint of `args` then covers an object that each release lays out in its own way."""
+    args = (hgqga.get_problem("sphere"),)
+    return hgqga.minimize(objective, (0, 1), args=args, maxfev=3, seed=SEED, journal=journal)
 
 
 class Job(NamedTuple):
