@@ -24,10 +24,9 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from hgqga.cli import arguments, build, changes, conf, internals, terminal
+from hgqga.cli import arguments, build, changes, conf, internals, slurm, terminal
 from hgqga.cli.changes import Inputs
 from hgqga.cli.job import FILE, Job
-from hgqga.cli.sweep import slurm
 from hgqga.cli.terminal import warn
 
 Task = Callable[[DictConfig], float]

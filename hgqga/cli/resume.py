@@ -10,9 +10,9 @@ from typing import Any
 from omegaconf import DictConfig
 
 from hgqga import checks
-from hgqga.cli import arguments, changes, launch, terminal
+from hgqga.cli import arguments, changes, launch, slurm, terminal
 from hgqga.cli.job import DONE, FILE, NOT_STARTED, OUT_OF_TIME, UNFINISHED, Job, resume_command
-from hgqga.cli.sweep import listing, run, slurm
+from hgqga.cli.sweep import listing, run
 from hgqga.cli.terminal import show, warn
 
 Values = Mapping[str, Any]  # what was typed beside `resume=`, by key

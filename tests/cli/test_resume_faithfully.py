@@ -218,7 +218,7 @@ def squeue(monkeypatch):
         Path("squeue").chmod(0o755)
 
     monkeypatch.setenv("PATH", f"{Path.cwd()}{os.pathsep}{os.environ['PATH']}")
-    monkeypatch.setattr("hgqga.cli.sweep.slurm.time.sleep", lambda _: None)
+    monkeypatch.setattr("hgqga.cli.slurm.time.sleep", lambda _: None)
     return install
 
 

@@ -12,9 +12,9 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import OmegaConf
 
 from hgqga import checks, files, parallel
-from hgqga.cli import arguments, build, launch, terminal
+from hgqga.cli import arguments, build, launch, slurm, terminal
 from hgqga.cli.job import DONE, DRY_RUN, FILE, NOT_STARTED, OUT_OF_TIME, Job, resume_command
-from hgqga.cli.sweep import listing, outcomes, slurm
+from hgqga.cli.sweep import listing, outcomes
 from hgqga.cli.sweep.listing import ListedJob
 from hgqga.cli.sweep.outcomes import Outcome, Standings
 from hgqga.cli.terminal import show, warn
