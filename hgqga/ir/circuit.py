@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from hgqga import checks
+from hgqga.ir.sdks import read_circuit
 
 ARITY = {"H": 1, "X": 1, "RY": 1, "RZ": 1, "CNOT": 2}
 ROTATIONS = ("RY", "RZ")  # the gates that have an angle
@@ -59,9 +60,8 @@ class Circuit:
 
         Qubit q stays qubit q. Measurements at the end are dropped, since every qubit is measured.
         """
-        from hgqga.ir.sdks import converted  # late: it imports this module
-
-        return converted(circuit)
+        width, gates = read_circuit(circuit)
+        return Circuit(width, [Gate(*gate) for gate in gates])
 
 
 def widened(circuits: Sequence[Circuit]) -> list[Circuit]:
