@@ -40,7 +40,7 @@ class PendingStep:
 
     def is_complete(self) -> bool:
         """Return True if every point has its value."""
-        return bool(self.has_value.all())
+        return int(np.count_nonzero(self.has_value)) == len(self.has_value)  # quicker than all()
 
     def set_values(self, indices: Ints | int, values: Floats | float, outputs: Outputs) -> None:
         """Record the values and outputs of the points at these indices."""

@@ -352,11 +352,13 @@ class Results(Sequence[Result]):
         return self._result(run, self.fun.item(run), self.nfev.item(run), self._nit.item(run))
 
     def _result(self, run: int, fun: float, nfev: int, nit: int) -> Result:
-        settings, sign = self.call.settings, self.call.problem.sign
-        if failure := self._failure_message(run, fun, nfev):
-            was_cut_short = self.timed_out and nfev < self.call.budget
+        problem, settings, budget, _ = self.call
+        target = settings["target"]
+        may_have_failed = problem.is_constrained or not math.isfinite(fun)
+        if may_have_failed and (failure := self._failure_message(run, fun, nfev)):
+            was_cut_short = self.timed_out and nfev < budget
             success, message = False, f"{TIMED_OUT} {failure}" if was_cut_short else failure
-        elif settings["target"] is not None and sign * fun <= sign * settings["target"]:
+        elif target is not None and problem.sign * fun <= problem.sign * target:
             success, message = True, _TARGET
         elif nfev == settings["maxfev"]:
             success, message = True, _MAXFEV

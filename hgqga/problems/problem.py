@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NoReturn
 
 from hgqga import checks
@@ -58,12 +59,12 @@ class Problem:
         """A (low, high) pair for each variable."""
         return self.space.bounds
 
-    @property
+    @cached_property
     def sign(self) -> float:
         """1 when minimising and −1 when maximising, so that a lower `sign * value` is better."""
         return -1.0 if self.maximize else 1.0
 
-    @property
+    @cached_property
     def is_constrained(self) -> bool:
         """True if the problem has constraints or limits."""
         return self.constraints is not None or bool(self.limits.ends)
