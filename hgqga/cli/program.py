@@ -7,12 +7,12 @@ import shlex
 import shutil
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from hgqga import checks, system
 from hgqga.cli.conf import Config, as_list
 from hgqga.cli.yaml_files import ODD_SPACES, has_odd
-from hgqga.evaluation.program import FOLDER, Program, Word, spelt, template_values
+from hgqga.evaluation.program import FOLDER, Program, Template, Word, format_value, template_values
 from hgqga.problems.space import Space
 
 # A problem's `command`: split into words and checked, before the first evaluation.
@@ -94,7 +94,7 @@ def _text(word: Any) -> str:
             "problem.command must be text or a list of words, and its args words or numbers; "
             f"got {checks.quote(word)}"
         )
-    return spelt(word)
+    return format_value(word)
 
 
 def _marked(text: str, names: dict[str, int]) -> str:
@@ -179,9 +179,6 @@ def _check_first_line(path: Path) -> None:
 # A problem's program, from its keys: the command, its templates, and how to read its results.
 
 
-if TYPE_CHECKING:
-    from hgqga.evaluation.template import Template
-
 OWN_FOLDER = "{folder}"  # at the end of `cwd`
 
 
@@ -231,10 +228,8 @@ def program(node: Config, space: Space, value: str | None, limited: Sequence[str
     return Program(name, words, space, cwd, templates, codes or [0], value, limited)
 
 
-def _templates(listed: Sequence[Any], home: Path) -> list["Template"]:
+def _templates(listed: Sequence[Any], home: Path) -> list[Template]:
     """A template below `home` keeps its path in the evaluation's folder, and others their name."""
-    from hgqga.evaluation.template import Template  # late: it loads Jinja
-
     found: dict[Path, Template] = {}
     for typed in listed:
         given = checks.path("an item of problem.templates", typed)

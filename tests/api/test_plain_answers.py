@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 
 import hgqga
 from hgqga import system
-from hgqga.evaluation.program import spelt
+from hgqga.evaluation.program import format_value
 from tests.spies import bowl
 
 B = [(-2, 2)] * 2
@@ -144,7 +144,7 @@ def test_all_cores_are_those_that_we_may_use(monkeypatch, limit):
 def test_argparse_takes_any_number_at_full_precision(number):
     parser = argparse.ArgumentParser()
     parser.add_argument("--rate", type=float)
-    assert parser.parse_args(["--rate", spelt(number)]).rate == number
+    assert parser.parse_args(["--rate", format_value(number)]).rate == number
 
 
 def test_a_program_gets_a_small_negative_number(cli):

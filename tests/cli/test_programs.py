@@ -16,8 +16,7 @@ import pytest
 
 from hgqga.cli import problem as config
 from hgqga.cli.problem import problem_keys
-from hgqga.evaluation import program as printed
-from hgqga.evaluation.program import Program
+from hgqga.evaluation.program import Program, last_lines, parse_number
 from hgqga.problems.space import Space
 from tests.evaluation.test_failures import gone
 
@@ -245,7 +244,7 @@ def test_a_stopped_command_ends_the_whole_family(problem, home, tmp_path, sent, 
 )
 def test_numbers_as_programs_print_them(tmp_path, output, value):
     (tmp_path / "out").write_bytes(output)
-    assert repr(printed.number("".join(printed.last_lines(tmp_path / "out", 1)))) == repr(
+    assert repr(parse_number("".join(last_lines(tmp_path / "out", 1)))) == repr(
         value if value is None else float(value)
     )
 

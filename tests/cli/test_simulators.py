@@ -11,9 +11,8 @@ import pytest
 
 from hgqga.cli import problem as config
 from hgqga.cli.problem import problem_keys
-from hgqga.evaluation import program as printed
 from hgqga.evaluation.failures import ProgramFailed
-from hgqga.evaluation.template import Template
+from hgqga.evaluation.program import Template, named_outputs
 
 VARIABLES = "variables: {rate: [0, 1], n: {low: 1, high: 8, integer: true}}"
 POINT = np.array([0.25, 3])
@@ -137,7 +136,7 @@ def test_templates_that_cannot_serve(problem, keys, said):
 
 def read(tmp_path, output, *asked):
     (tmp_path / "out").write_bytes(output if isinstance(output, bytes) else output.encode())
-    return printed.named_outputs(tmp_path / "out", asked, ignored=["rate"])
+    return named_outputs(tmp_path / "out", asked, ignored=["rate"])
 
 
 def test_outputs_as_ngspice_prints_them(tmp_path):
