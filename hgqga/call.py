@@ -69,7 +69,7 @@ class Settings:
         if self.target is not None:
             checked["target"] = checks.real("target", self.target)
         if self.x0 is not None:
-            checked["x0"] = x0 = self.problem.space.point("x0", self.x0)
+            checked["x0"] = x0 = self.problem.space.check_point("x0", self.x0)
             constraints = self.problem.constraints
             if constraints and (violation := constraints.violation(x0[None])[0]):
                 checks.warn(f"x0 violates the constraints by {violation:g}, so it is not evaluated")
@@ -187,7 +187,7 @@ class Settings:
             "target": self.target,
             "x0": None if self.x0 is None else self.x0.tolist(),
             "cache": self.cache,
-            **space.kinds(),
+            **space.kind_settings(),
         }
         # These are left out when unused, so that the journals of earlier releases still match.
         if self.prior:

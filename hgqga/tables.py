@@ -78,7 +78,7 @@ def point(x: Sequence[Any], names: Sequence[str] = ()) -> str:
     parts = [f"{v:.{9 if v % 1 else 15}g}" if isinstance(v, float) else str(v) for v in x]
     if names:
         return ", ".join(f"{name} = {part}" for name, part in zip(names, parts, strict=True))
-    return shortened(parts, ", ")
+    return join_first_few(parts, ", ")
 
 
 def bit_string(x: Sequence[float]) -> str:
@@ -101,9 +101,9 @@ def box(edges: Sequence[Sequence[float]]) -> str:
         share = (high / 2 - low / 2) / max(abs(low), abs(high), math.ulp(0))
         digits = min(17, max(6, 3 - math.floor(math.log10(share)))) if share > 0 else 9
         parts.append(f"[{low:.{digits}g}, {high:.{digits}g}]")
-    return shortened(parts, " x ")
+    return join_first_few(parts, " x ")
 
 
-def shortened(parts: list[str], separator: str) -> str:
+def join_first_few(parts: list[str], separator: str) -> str:
     """A part for each variable, joined, as far as a table has room."""
     return separator.join(parts[:_MOST_VARIABLES] + ["..."] * (len(parts) > _MOST_VARIABLES))

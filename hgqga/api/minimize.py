@@ -250,7 +250,7 @@ def _nearest_start(x0: Any, space: Space, constraints: Constraints | None) -> An
     """
     if np.shape(x0) != space.low.shape:
         return x0  # `minimize` says what is wrong with it
-    point = space.point("x0", space.nearest(np.asarray(x0, float)))
+    point = space.check_point("x0", space.nearest(np.asarray(x0, float)))
     return None if constraints and constraints.violation(point[None])[0] else point
 
 

@@ -90,7 +90,7 @@ class Optimizer:
             rows = _find_among_asked(x, points, self._space)
             indices, points = indices[rows], points[rows]
         if len(indices):
-            self._loop.tell(indices, *read_many(values, self._space.readable(points)))
+            self._loop.tell(indices, *read_many(values, self._space.for_message(points)))
             self._has_asked = self._has_asked and self._loop.lacks_values
             self._loop.step()
 
@@ -129,7 +129,7 @@ def _find_among_asked(given: Any, asked: Floats, space: Space) -> Ints:
             matches = is_unused & np.isclose(point, asked, rtol=_ROUNDING, atol=0).all(axis=1)
         candidates = asked[matches]
         if not len(candidates) or (candidates != candidates[0]).any():
-            got = checks.quote(space.readable(point))
+            got = checks.quote(space.for_message(point))
             raise checks.BadValue(
                 "each point of x must be one that ask() gave, to every digit, and that has not "
                 f"been told; got {got}. None of these values has been kept"

@@ -359,7 +359,7 @@ class Job:
         warn("\nInterrupted.")
         if (found := runner.interrupted) and found[1].best.nfev:
             problem, best = found[0].problem, found[1].best
-            where = problem.space.in_words(best.x)
+            where = problem.space.format_point(best.x)
             warn(f"Best so far on {problem.name}: {best.fun:.10g} at {where}")
         warn(f"To go on: {resume_command(self.folder)}")
 

@@ -25,7 +25,7 @@ from hgqga.studies.progress import BitCourse, Trace
 from hgqga.studies.run import Answers, listed
 from hgqga.studies.statistics import Sample
 from hgqga.studies.trial import Trial
-from hgqga.tables import Table, bit_string, box, point, shortened
+from hgqga.tables import Table, bit_string, box, join_first_few, point
 
 # `history.csv` of `task=optimize`, written from the runs' arrays.
 
@@ -56,7 +56,7 @@ def _evaluations(results: Results, made: Mask) -> dict[str, Any]:
     last = {"maxcv": results.violations()[made]} if results.problem.limits else {}
     ours, columns = (*_ORIGIN, "fun", *last), {}
     for place, (name, x) in enumerate(zip(space.names, histories.x[made].T, strict=True)):
-        if choices := space.texts.get(place):
+        if choices := space.text_choices.get(place):
             x = [_cell(choices.value(index)) for index in x.tolist()]
         columns[f"x.{name}" if name in ours else name] = x
     columns["fun"] = histories.fun[made]
@@ -115,7 +115,7 @@ def answer_facts(problem: Problem, best: Result, answers: Answers, times: int) -
 
 def _answer(problem: Problem, best: Result) -> dict[str, str]:
     extreme = "Maximum" if problem.maximize else "Minimum"
-    found = {"Infeasible answer" if best.maxcv else "Answer": problem.space.in_words(best.x)}
+    found = {"Infeasible answer" if best.maxcv else "Answer": problem.space.format_point(best.x)}
     found |= problem.explain(best.x) if problem.explain else {}
     if best.fun_error is None:
         own = math.isnan(best.fun) or best.fun in best.history.fun
@@ -156,14 +156,14 @@ def _point(space: Space, x: Floats) -> str:
 def _granule(space: Space, edges: Floats) -> str:
     """As `box`, with the choices that it holds in place of their indices."""
     parts = [box([pair]) for pair in edges.tolist()]
-    for place, choices in space.texts.items():
+    for place, choices in space.text_choices.items():
         held = choices.values[int(edges[place, 0]) : int(edges[place, 1]) + 1]
-        parts[place] = "{" + shortened([*map(str, held)], ", ") + "}"
-    return shortened(parts, " x ")
+        parts[place] = "{" + join_first_few([*map(str, held)], ", ") + "}"
+    return join_first_few(parts, " x ")
 
 
 def _point_heading(result: Result) -> str:
-    return f"point ({shortened(result.settings['variables'], ', ')})"
+    return f"point ({join_first_few(result.settings['variables'], ', ')})"
 
 
 def level_tables(result: Result) -> list[Table]:

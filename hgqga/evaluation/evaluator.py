@@ -81,7 +81,7 @@ class Objective:
         if isinstance(returned, float) and not self.vectorized:  # the usual case, made quick
             return returned, {}
         read = read_many if self.vectorized else read_one
-        return read(returned, self.space.readable(x))
+        return read(returned, self.space.for_message(x))
 
 
 class Evaluator:

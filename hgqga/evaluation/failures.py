@@ -64,7 +64,7 @@ def name_points(error: BaseException, x: Floats, space: Space) -> BaseException:
         if len(points) == 1:
             error.where = f" for {_describe_point(points[0], space, error.by_name)}"
         else:
-            first = checks.quote(space.readable(points[:13]))
+            first = checks.quote(space.for_message(points[:13]))
             error.where = f" in one call for the {len(points)} points {first}"
     return error
 

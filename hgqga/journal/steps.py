@@ -107,7 +107,7 @@ class CallJournal(Journal):
         )
 
     def _read_space(self) -> Space:
-        return Space.described(self.header["settings"], self.header.get("variables"))
+        return Space.from_settings(self.header["settings"], self.header.get("variables"))
 
     def read_problem(self) -> Problem:
         """Return the stored problem, which has no objective and only a summary of constraints."""
@@ -253,7 +253,7 @@ class CallJournal(Journal):
             (is_last_of_leg or len(indices) == len(keys))
             and (indices < len(keys)).all()
             and np.array_equal(keys[indices], stored_keys)
-            and self.settings.problem.space.same(points[indices], stored.x)
+            and self.settings.problem.space.same_points(points[indices], stored.x)
         ):
             raise ReplayMismatch(self.path, f"the points of step {number}")
         points[indices] = stored.x

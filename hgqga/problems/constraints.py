@@ -74,9 +74,8 @@ class _Nonlinear:
         return values
 
     def _error(self, rule: str, returned: Any, x: Floats) -> checks.BadValue:
-        return checks.BadValue(
-            f"{self._label} must {rule}; got {checks.quote(returned)} for {self._space.in_words(x)}"
-        )
+        got, point = checks.quote(returned), self._space.format_point(x)
+        return checks.BadValue(f"{self._label} must {rule}; got {got} for {point}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +108,7 @@ class _Constraint:
             np.isfinite(high).nonzero(),
         )
         rows, signs = np.append(below, above), np.repeat([-1.0, 1.0], [len(below), len(above)])
-        for variable in space.texts:
+        for variable in space.text_choices:
             if values.matrix[rows, variable].any():
                 raise checks.BadValue(
                     f"{label} is linear in {space.names[variable]}, whose choices are no numbers. "

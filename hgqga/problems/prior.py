@@ -44,8 +44,8 @@ class Prior:
                 f"prior lacks the limited output {lacking[0]!r}, so none of its rows could be "
                 f"feasible. Give (x, {{'fun': ..., {lacking[0]!r}: ...}}), or such a column"
             )
-        x = space.snapped(x)
-        inside = space.holds(x)
+        x = space.snap(x)
+        inside = space.contains(x)
         if left_out := np.count_nonzero(~inside):
             kind = "a variable's" if space.grids else "an integer variable's"
             between = f" or between {kind} values" if space.grids or space.whole.any() else ""

@@ -71,7 +71,7 @@ class Space:
             by_name,
         )
 
-    def kinds(self) -> dict[str, Any]:
+    def kind_settings(self) -> dict[str, Any]:
         """As plain data, all that the bounds and `whole` leave unsaid."""
         grids = [self.grids.get(place) for place in range(len(self.names))]
         lists: dict[str, list[Any]] = {
@@ -83,7 +83,7 @@ class Space:
         return {key: each for key, each in lists.items() if any(each)}
 
     @classmethod
-    def described(cls, stored: Mapping[str, Any], names: Sequence[str] | None) -> "Space":
+    def from_settings(cls, stored: Mapping[str, Any], names: Sequence[str] | None) -> "Space":
         """The space whose `bounds`, `integrality` and `kinds` have been stored."""
         box = cls.of(stored["bounds"], None, names, stored.get("log"))
         grids: dict[int, Grid] = {}
@@ -109,14 +109,14 @@ class Space:
         )
 
     @cached_property
-    def texts(self) -> dict[int, Choices]:
+    def text_choices(self) -> dict[int, Choices]:
         """The choices of which a point holds the index, by their places."""
         return {i: g for i, g in self.grids.items() if isinstance(g, Choices) and g.has_text}
 
     @property
     def has_text(self) -> bool:
         """Whether any choice is text, true, false or None."""
-        return bool(self.texts)
+        return bool(self.text_choices)
 
     @property
     def is_bit_string(self) -> bool:
@@ -128,13 +128,13 @@ class Space:
         """Whether no free variable is real."""
         return bool((self.domain[2] | self.whole[self.free]).all())
 
-    def in_words(self, x: Floats) -> str:
+    def format_point(self, x: Floats) -> str:
         """A point, as an answer shows it."""
         if self.is_bit_string:
             return bit_string(x.tolist())
         return point(list(self.params(x).values()), self.names)
 
-    def readable(self, x: Floats) -> Any:
+    def for_message(self, x: Floats) -> Any:
         """One point or many as a message quotes them: the array, or dicts if there is text."""
         if not self.has_text:
             return x
@@ -154,7 +154,7 @@ class Space:
         """As `params`, with an array for each variable, of points (k, variables)."""
         columns = {}
         for place, (name, x) in enumerate(zip(self.names, points.T, strict=True)):
-            if choices := self.texts.get(place):
+            if choices := self.text_choices.get(place):
                 alike = len(set(map(type, choices.values))) == 1
                 columns[name] = np.array(choices.values, None if alike else object)[x.astype(int)]
             else:
@@ -232,7 +232,7 @@ class Space:
             points[..., place] = grid.index(points[..., place])
         return np.clip(points, *self._edges)[..., self.free]
 
-    def same(self, first: Floats, second: Floats) -> bool:
+    def same_points(self, first: Floats, second: Floats) -> bool:
         """Whether these are the same points. Processors differ in the last digit of a power."""
         return bool((np.abs(first - second) <= self.log * _ROUNDING * np.abs(first)).all())
 
@@ -243,7 +243,7 @@ class Space:
             nearest[..., place] = grid.at(grid.index(nearest[..., place]))
         return nearest
 
-    def snapped(self, points: Floats) -> Floats:
+    def snap(self, points: Floats) -> Floats:
         """The points, with any that only rounding has put off a bound or a step moved onto it."""
         inside = self.nearest(points)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -252,11 +252,11 @@ class Space:
             slack = np.where(single, np.maximum(slack, _SINGLE_ROUNDING * np.abs(inside)), slack)
             return np.where(~self.whole & (np.abs(points - inside) <= slack), inside, points) + 0.0
 
-    def holds(self, points: Floats) -> Mask:
+    def contains(self, points: Floats) -> Mask:
         """Marks the rows that are points of this space."""
         return np.asarray((points == self.nearest(points)).all(axis=-1))
 
-    def coordinates(self, label: str, given: Any) -> Floats:
+    def to_array(self, label: str, given: Any) -> Floats:
         """The array of a point that may have names and text, and may lie outside the space.
 
         Text that is none of its variable's choices gets the index -1.
@@ -266,7 +266,7 @@ class Space:
         is_array = isinstance(given, np.ndarray) and given.dtype.kind == "f"
         x = np.empty(len(values))
         for place, (name, value) in enumerate(zip(self.names, values, strict=True)):
-            choices = None if is_array else self.texts.get(place)
+            choices = None if is_array else self.text_choices.get(place)
             if choices and (found := choices.find(value)) is not None:
                 x[place] = found
             elif choices and (self._has_names(given) or isinstance(value, str | bool | None)):
@@ -295,11 +295,11 @@ class Space:
             )
         return values
 
-    def point(self, label: str, given: Any) -> Floats:
+    def check_point(self, label: str, given: Any) -> Floats:
         """Check that `given`, a list of values or a mapping by name, is a point of this space."""
         if isinstance(given, Mapping):
             checks.keys(f"a variable in {label}", given, self.names)
-        point = self.snapped(self.coordinates(label, given))
+        point = self.snap(self.to_array(label, given))
         for place in np.flatnonzero(point != self.nearest(point)).tolist():
             name, grid = f"{self.names[place]} in {label}", self.grids.get(place)
             if isinstance(grid, Choices):

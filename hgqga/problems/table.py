@@ -160,7 +160,7 @@ def _evaluations(
         columns = _in_order(others, rows, space)
     columns += limited
     texts = [[cells[column] for _, cells in rows] for column in columns]
-    for place, choices in space.texts.items():
+    for place, choices in space.text_choices.items():
         texts[place] = [_index(cell, choices) for cell in texts[place]]
     try:
         read = numbers(texts)
@@ -248,7 +248,7 @@ def _body(header: list[str], rows: Iterator[Row], space: Space) -> Iterator[Row]
     width = max(i for i, label in enumerate(header) if label.strip()) + 1
     for line, cells in rows:
         remark = cells[0].startswith("#") and not re.fullmatch(r"#[A-Z/0]+[!?]?", cells[0])
-        remark = remark and all(own.find(cells[0]) is None for own in space.texts.values())
+        remark = remark and all(own.find(cells[0]) is None for own in space.text_choices.values())
         if remark or cells == header:  # tables that were joined repeat it
             continue
         if any(map(str.strip, cells[width:])):
@@ -359,4 +359,4 @@ def coordinates(label: str, given: Any, space: Space) -> Any:
         if not (space.has_text and is_sequence(given) and not hasattr(given, "columns")):
             return given
         rows = given if len(space.names) == 1 or all(map(is_sequence, given)) else [given]
-    return np.reshape([space.coordinates(label, row) for row in rows], (-1, len(space.names)))
+    return np.reshape([space.to_array(label, row) for row in rows], (-1, len(space.names)))

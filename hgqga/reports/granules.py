@@ -27,18 +27,18 @@ from hgqga.reports.style import (
     GRANULE,
     INK,
     LARGEST,
-    SMALL,
-    abridged,
-    count_evaluations,
-    crosses,
-    dots,
-    drawable,
-    dress,
-    evaluations,
-    legend,
+    SMALL_FONT,
+    abbreviate,
+    add_legend,
+    draw_evaluations,
+    draw_infeasible,
+    drawable_values,
+    label_axes,
+    label_width,
     logarithmic_ticks,
     new_figure,
-    widest,
+    scatter,
+    set_evaluation_axis,
 )
 from hgqga.result import History, LevelSummary, Result, levels_of, problem_of
 from hgqga.studies.statistics import feasible_values
@@ -116,7 +116,7 @@ class Marks:
     @classmethod
     def of(cls, points: History | LevelSummary) -> "Marks":
         """All the points of a history or a level."""
-        return cls(points.x, drawable(points.fun), points.maxcv)
+        return cls(points.x, drawable_values(points.fun), points.maxcv)
 
     def __getitem__(self, index: Mask | list[int]) -> "Marks":
         return Marks(self.x[index], self.fun[index], self.maxcv[index])
@@ -146,7 +146,7 @@ def views(result: Result, levels: Sequence[LevelSummary]) -> list[View]:
     loose = Marks.of(history)[alone]
     apart = noisy or all(level.fun[level.best] != result.fun for level in levels)
     shown = np.array([apart and not np.isnan(result.fun)])
-    answer = Marks(result.x[None], drawable([result.fun]), np.array([result.maxcv]))[shown]
+    answer = Marks(result.x[None], drawable_values([result.fun]), np.array([result.maxcv]))[shown]
     found = []
     for level in levels:
         box = level.granule
@@ -230,22 +230,24 @@ def curves(views: list[View], variables: list[PlottedVariable], surface: Surface
             (view.loose, _LOOSE | {"s": 22, "c": FAINT, "ec": "white"}),
         ]:
             if len(marks.x):
-                evaluations(axes, variable.of(marks.x), marks.fun, marks.maxcv, **style)
+                draw_evaluations(axes, variable.of(marks.x), marks.fun, marks.maxcv, **style)
         for marks, style in _highlights(view):
-            dots(axes, variable.of(marks.x), marks.fun, **style)
+            scatter(axes, variable.of(marks.x), marks.fun, **style)
         axes.update_datalim([(edge, 0) for edge in variable.of(view.box.T)], updatey=False)
         axes.margins(x=0, y=0.15)
         axes.yaxis.set_major_locator(MaxNLocator(4, steps=_STEPS))
         _plain_ticks(axes)
         _scale(axes, "x", variable, 7)
-        dress(axes, variable.label * (view is views[-1]), f"value at level {view.level.number}")
+        label_axes(
+            axes, variable.label * (view is views[-1]), f"value at level {view.level.number}"
+        )
     levels = [view.level for view in views]
     for inner, outer in parents(levels, variables).items():
         (low, high), place = variable.edges(inner), levels.index(outer)
         panels[place].axvspan(low, high, color=GRANULE, alpha=0.45, label="later granule")
         if levels.index(inner) == place + 1:
             figure.add_artist(_funnel(panels[place], low, high, panels[place + 1]))
-    legend(figure)
+    add_legend(figure)
     return figure
 
 
@@ -269,23 +271,23 @@ def contours(
     for view, axes in zip(views, panels, strict=True):
         if (shades := _map(axes, view, variables, surface)) is not None:
             bar = figure.colorbar(shades, ax=axes, ticks=MaxNLocator(5, steps=_STEPS))
-            bar.ax.tick_params(labelsize=SMALL)
+            bar.ax.tick_params(labelsize=SMALL_FONT)
         for marks, style in _highlights(view):
-            dots(axes, across.of(marks.x), up.of(marks.x), **style)
+            scatter(axes, across.of(marks.x), up.of(marks.x), **style)
         axes.update_datalim(np.column_stack([across.of(view.box.T), up.of(view.box.T)]))
         axes.autoscale_view()
         axes.xaxis.set_major_locator(MaxNLocator(3))
         axes.yaxis.set_major_locator(MaxNLocator(5, steps=_STEPS))
         _scale(axes, "x", across, 4)
         _scale(axes, "y", up, 6)
-        dress(axes, across.label, up.label, f"Level {view.level.number}")
+        label_axes(axes, across.label, up.label, f"Level {view.level.number}")
     levels = [view.level for view in views]
     for inner, outer in parents(levels, variables).items():
         (left, right), (bottom, top) = across.edges(inner), up.edges(inner)
         outline = Rectangle((left, bottom), right - left, top - bottom, label="later granule")
         outline.set(edgecolor=GRANULE, facecolor="none", linewidth=2, zorder=6)
         panels[levels.index(outer)].add_artist(outline)
-    legend(figure)
+    add_legend(figure)
     return figure
 
 
@@ -296,7 +298,7 @@ def _map(axes: Axes, view: View, variables: list[PlottedVariable], surface: Surf
     scale, groups = Normalize(), []
     for marks, style in (Marks.of(view.level), _DOTS), (view.loose, _LOOSE):
         infeasible = marks[marks.maxcv > 0]
-        crosses(axes, across.of(infeasible.x), up.of(infeasible.x), 26)
+        draw_infeasible(axes, across.of(infeasible.x), up.of(infeasible.x), 26)
         if len(infeasible.x) < len(marks.x):
             groups.append((marks[marks.maxcv == 0], style))
     if surface is not None:
@@ -312,11 +314,11 @@ def _map(axes: Axes, view: View, variables: list[PlottedVariable], surface: Surf
     for marks, style in groups:
         x, y = across.of(marks.x), up.of(marks.x)
         if surface is not None:
-            dots(axes, x, y, s=26, c="white", ec=INK, **style)
+            scatter(axes, x, y, s=26, c="white", ec=INK, **style)
             continue
         if (failed := np.isnan(marks.fun)).any():
-            dots(axes, x[failed], y[failed], s=46, c="white", ec=FAINT)
-        shades = dots(axes, x, y, s=46, c=marks.fun, norm=scale, ec=INK, lw=0.5, **style)
+            scatter(axes, x[failed], y[failed], s=46, c="white", ec=FAINT)
+        shades = scatter(axes, x, y, s=46, c=marks.fun, norm=scale, ec=INK, lw=0.5, **style)
     return shades
 
 
@@ -333,23 +335,25 @@ def courses(result: Result, variables: list[PlottedVariable]) -> Figure:
             edges = variable.of(granules).repeat(2, axis=0).T
             axes.fill_between(ends, *edges, color=GRANULE, alpha=0.35, label="granule")
         course = variable.of(result.history.x)
-        evaluations(axes, np.arange(result.nfev) + 1, course, result.history.maxcv, s=10, **_DOTS)
+        draw_evaluations(
+            axes, np.arange(result.nfev) + 1, course, result.history.maxcv, s=10, **_DOTS
+        )
         if np.isfinite(answer := float(variable.of(result.x))):
             axes.axhline(answer, c=BEST, lw=0.8, label="answer")
         axes.update_datalim(
             [(0, edge) for edge in variable.of(np.transpose(result.settings["bounds"]))]
         )
         axes.autoscale_view()
-        count_evaluations(axes, result.nfev)
+        set_evaluation_axis(axes, result.nfev)
         axes.yaxis.set_major_locator(MaxNLocator(3, steps=_STEPS))
         _scale(axes, "y", variable, 4)
         if axes is not panels[-1]:
             axes.set_xticks([])
-        dress(axes, "evaluation" * (axes is panels[-1]), variable.label)
+        label_axes(axes, "evaluation" * (axes is panels[-1]), variable.label)
     if len(shown) < len(variables):
         note = f"The first {len(shown)} of {len(variables)} variables"
-        panels[0].set_title(note, loc="right", fontsize=SMALL)
-    legend(figure)
+        panels[0].set_title(note, loc="right", fontsize=SMALL_FONT)
+    add_legend(figure)
     return figure
 
 
@@ -377,8 +381,8 @@ def _name_choices(axes: Axes, name: str, choices: list[str]) -> None:
     low, high = np.clip(axis.get_data_interval(), 0, len(choices) - 1)
     first, last = math.ceil(low), math.floor(high)
     places = range(first, last + 1, 1 + (last - first) // _MOST_CHOICES)
-    labels = [abridged(choices[place], _LONGEST_CHOICE) for place in places]
-    crowded = name == "x" and len(labels) * widest(labels) > axes.bbox.width / axes.figure.dpi
+    labels = [abbreviate(choices[place], _LONGEST_CHOICE) for place in places]
+    crowded = name == "x" and len(labels) * label_width(labels) > axes.bbox.width / axes.figure.dpi
     turn = {"rotation": 30, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
     axis.set_ticks(places, labels, parse_math=False, **turn)
     axes.set(**{f"{name}lim": (first - 0.5, last + 0.5)})
@@ -434,7 +438,7 @@ def _surface(
             fun, outputs = join_points(read_one(function(space.argument(x)), x) for x in points)
         kept = {name: output for name, output in outputs.items() if output is not None}
         values[allowed] = feasible_values(fun, problem.violations(fun, kept))
-    return drawable(values)
+    return drawable_values(values)
 
 
 def _shown(

@@ -71,7 +71,9 @@ def _write(
     folder: Path, title: str, lead: str, sections: Sequence[Section], facts: Mapping[str, str]
 ) -> None:
     pictures = [section.pictures for section in sections]
-    tasks = [functools.partial(drawn, picture.figure) for group in pictures for picture in group]
+    tasks = [
+        functools.partial(render_figure, picture.figure) for group in pictures for picture in group
+    ]
     drawings = iter(parallel.share(tasks) if len(tasks) >= _WORTH_SHARING else [t() for t in tasks])
     saved = [[_saved(each.name, next(drawings), folder) for each in group] for group in pictures]
     page = (
@@ -91,7 +93,7 @@ def fragment(title: str, lead: str, tables: Sequence[Table]) -> str:
     return page.render(title=title, lead=lead, tables=tables)
 
 
-def drawn(figure: Figure | Callable[[], Figure]) -> Drawing:
+def render_figure(figure: Figure | Callable[[], Figure]) -> Drawing:
     """Make the figure if need be, and save it in memory."""
     logging.getLogger("fontTools").setLevel(logging.WARNING)  # Hydra would print its every step
     svg, pdf = io.BytesIO(), io.BytesIO()

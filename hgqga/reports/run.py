@@ -22,17 +22,17 @@ from hgqga.reports.style import (
     BEST,
     FAINT,
     INK,
-    SMALL,
-    abridged,
-    count_evaluations,
-    dots,
-    drawable,
-    dress,
-    evaluations,
-    finite,
-    legend,
+    SMALL_FONT,
+    abbreviate,
+    add_legend,
+    draw_evaluations,
+    drawable_values,
+    finite_values,
+    label_axes,
     logarithmic_ticks,
     new_figure,
+    scatter,
+    set_evaluation_axis,
 )
 from hgqga.result import Result, detach, problem_of
 from hgqga.studies.progress import BitCourse, Curve, convergence
@@ -56,11 +56,11 @@ def plot_bits(course: BitCourse, answer: Floats) -> Figure:
     for axis in axes.xaxis, axes.yaxis:
         axis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
     axes.invert_yaxis()
-    dress(axes, "generation", "bit", course.quantity)
-    dress(strip, "answer")
+    label_axes(axes, "generation", "bit", course.quantity)
+    label_axes(strip, "answer")
     strip.tick_params(left=False, bottom=False, labelbottom=False)
     figure.colorbar(mesh, ax=strip, fraction=0.5, pad=0.6, aspect=25).ax.tick_params(
-        labelsize=SMALL
+        labelsize=SMALL_FONT
     )
     return figure
 
@@ -91,8 +91,8 @@ def plot_convergence(
         _best_so_far(axes, result, optimum)
     else:
         _estimate(axes, result, result.fun_error, optimum)
-    count_evaluations(axes, result.nfev)
-    legend(figure)
+    set_evaluation_axis(axes, result.nfev)
+    add_legend(figure)
     _mark_levels(figure, axes, result)
     return figure
 
@@ -108,11 +108,11 @@ def _curve(given: Result | Iterable[Result]) -> Curve:
 
 
 def _values(axes: Axes, values: Floats, maxcv: Floats) -> None:
-    evaluations(axes, np.arange(len(values)) + 1, values, maxcv, s=14, alpha=0.6, lw=0)
+    draw_evaluations(axes, np.arange(len(values)) + 1, values, maxcv, s=14, alpha=0.6, lw=0)
 
 
 def _best_so_far(axes: Axes, result: Result, optimum: float | None) -> None:
-    values, answer = drawable(result.history.fun), drawable([result.fun])
+    values, answer = drawable_values(result.history.fun), drawable_values([result.fun])
     maxcv, better = result.history.maxcv, np.fmax if result.settings["maximize"] else np.fmin
     best = better.accumulate(feasible_values(values, maxcv))
     if optimum is not None:
@@ -127,12 +127,14 @@ def _best_so_far(axes: Axes, result: Result, optimum: float | None) -> None:
     if optimum is not None and np.isfinite([*values, *answer]).any():
         axes.set_yscale("log")
         logarithmic_ticks(axes.yaxis)
-    dress(axes, "evaluation", "value" if optimum is None else "distance from the optimal value")
+    label_axes(
+        axes, "evaluation", "value" if optimum is None else "distance from the optimal value"
+    )
 
 
 def _estimate(axes: Axes, result: Result, error: float, optimum: float | None) -> None:
-    _values(axes, drawable(result.history.fun), result.history.maxcv)
-    fun, reach = drawable([result.fun, 2 * error])
+    _values(axes, drawable_values(result.history.fun), result.history.maxcv)
+    fun, reach = drawable_values([result.fun, 2 * error])
     if math.isfinite(fun):
         _across(axes, fun, c=BEST, label="estimate at the answer")
     if math.isfinite(fun + reach):
@@ -141,7 +143,7 @@ def _estimate(axes: Axes, result: Result, error: float, optimum: float | None) -
         )
     if optimum is not None:
         _across(axes, optimum, c=INK, ls=":", label="optimal value")
-    dress(axes, "evaluation", "value")
+    label_axes(axes, "evaluation", "value")
 
 
 def _across(axes: Axes, value: float, **style: Any) -> None:
@@ -162,7 +164,7 @@ def _mark_levels(figure: Figure, axes: Axes, result: Result) -> None:
     for start, level in starts:
         if start >= free:
             label = str(level) if labelled else f"level {level}"
-            axes.text(start, 1, label, transform=above, size=SMALL, va="bottom")
+            axes.text(start, 1, label, transform=above, size=SMALL_FONT, va="bottom")
             free = start + _LETTER * (len(label) + 1) * result.nfev
             labelled.append(start)
     lines = [start for start, _ in starts] if len(starts) <= _MOST_LINES else labelled
@@ -189,25 +191,28 @@ def plot_outputs(result: Result) -> Figure:
     figure = new_figure(8.5, 1.0 + 1.4 * len(shown))
     panels = figure.subplots(len(shown), squeeze=False, sharex=True)[:, 0]
     for axes, name in zip(panels, shown, strict=True):
-        values, ends = drawable(history.outputs[name]), drawable(limits.get(name, [math.nan] * 2))
-        answer = finite(result.outputs.get(name, math.nan))
-        _points(axes, values, history.maxcv, _window(values, [*finite(ends), *answer]))
+        values, ends = (
+            drawable_values(history.outputs[name]),
+            drawable_values(limits.get(name, [math.nan] * 2)),
+        )
+        answer = finite_values(result.outputs.get(name, math.nan))
+        _points(axes, values, history.maxcv, _window(values, [*finite_values(ends), *answer]))
         for value in answer:
             axes.axhline(value, c=BEST, lw=0.8, label="at the answer")
         _limits(axes, *ends)
         axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
-        dress(axes, "evaluation" * (axes is panels[-1]), abridged(name, _LONGEST_NAME))
-    count_evaluations(panels[-1], result.nfev)
+        label_axes(axes, "evaluation" * (axes is panels[-1]), abbreviate(name, _LONGEST_NAME))
+    set_evaluation_axis(panels[-1], result.nfev)
     if len(shown) < len(names):
         note = f"The first {len(shown)} of {len(names)} outputs"
-        panels[0].set_title(note, loc="right", fontsize=SMALL)
-    legend(figure)
+        panels[0].set_title(note, loc="right", fontsize=SMALL_FONT)
+    add_legend(figure)
     return figure
 
 
 def _window(values: Floats, marks: list[float]) -> tuple[float, float]:
     """A range around the marks and most of the values, so that no wild one flattens the rest."""
-    usual = np.quantile(known, [0.1, 0.9]).tolist() if len(known := finite(values)) else []
+    usual = np.quantile(known, [0.1, 0.9]).tolist() if len(known := finite_values(values)) else []
     low, high = min([*usual, *marks], default=0), max([*usual, *marks], default=0)
     reach = 2 * (high - low) or math.inf
     return low - reach, high + reach
@@ -216,16 +221,16 @@ def _window(values: Floats, marks: list[float]) -> tuple[float, float]:
 def _points(axes: Axes, values: Floats, maxcv: Floats, window: tuple[float, float]) -> None:
     """The values within the window, and an arrowhead at its edge for each of the others."""
     x, clipped = np.arange(len(values)) + 1, values.clip(*window)
-    evaluations(axes, x, np.where(values == clipped, values, np.nan), maxcv, s=14, lw=0)
+    draw_evaluations(axes, x, np.where(values == clipped, values, np.nan), maxcv, s=14, lw=0)
     for marker, beyond in ("v", values < clipped), ("^", values > clipped):
         if beyond.any():
             style = {"marker": marker, "s": 22, "c": INK, "lw": 0, "label": "off the scale"}
-            dots(axes, x[beyond], clipped[beyond], **style)
+            scatter(axes, x[beyond], clipped[beyond], **style)
 
 
 def _limits(axes: Axes, low: float, high: float) -> None:
     """A line at each end that is not NaN, and shade on all that lies past it."""
-    for end in finite([low, high]):
+    for end in finite_values([low, high]):
         axes.axhline(end, c=INK, lw=1, ls="--", label="limit")
     axes.margins(y=0.12)
     edges = axes.get_ylim()

@@ -20,15 +20,15 @@ from hgqga.reports.style import (
     FAINT,
     INK,
     POINTS,
-    SMALL,
-    boxes,
-    drawable,
-    dress,
-    finite,
-    legend,
+    SMALL_FONT,
+    add_legend,
+    draw_boxes,
+    drawable_values,
+    finite_values,
+    label_axes,
+    label_width,
     logarithmic_ticks,
     new_figure,
-    widest,
 )
 from hgqga.studies.progress import EARLY
 from hgqga.studies.run import Findings
@@ -48,7 +48,7 @@ def plot_boxes(title: str, samples: Mapping[str, Sample], winner: str) -> Figure
     """One box for each sample, with its median as a line, its mean as a dot, the winner in red."""
     many = len(samples) > _FEW
     labels = [own.with_failures(_wrapped(label)) for label, own in samples.items()]
-    length, thickness = widest(labels), _LINE * max(label.count("\n") + 1 for label in labels)
+    length, thickness = label_width(labels), _LINE * max(label.count("\n") + 1 for label in labels)
     side_by_side = _MARGINS + len(labels) * (length + 0.15)
     upright = many or side_by_side > 1.3 * _WIDE
     if upright:
@@ -57,12 +57,12 @@ def plot_boxes(title: str, samples: Mapping[str, Sample], winner: str) -> Figure
         figure = new_figure(max(_NARROW, side_by_side), 3 + thickness)
     axes, runs = figure.subplots(), list(samples.values())
     best = list(samples).index(winner) if winner in samples else None
-    boxes(axes, runs, best, showfliers=not many)  # the paper too leaves them out of many
-    means = drawable([sample.mean for sample in runs])
+    draw_boxes(axes, runs, best, showfliers=not many)  # the paper too leaves them out of many
+    means = drawable_values([sample.mean for sample in runs])
     axes.plot(means, "o", c=BEST, ms=4.5, mec="white", mew=0.5, zorder=4)
     axes.set_xlim(-0.6, len(samples) - 0.4)
     axes.set_xticks(range(len(labels)), labels, rotation=90 * upright, parse_math=False)
-    dress(axes, y="best value of a run", title=title)
+    label_axes(axes, y="best value of a run", title=title)
     axes.tick_params(axis="x", bottom=False, labelcolor=INK)
     if best is not None:
         axes.get_xticklabels()[best].set(color=BEST)
@@ -90,9 +90,9 @@ def plot_curves(title: str, curves: Lines, optimum: float | None, width: float =
     """
     figure, axes = _figure(curves, width)
     for place, (evaluations, quartiles) in enumerate(curves.values()):
-        low, middle, high = drawable(quartiles)
+        low, middle, high = drawable_values(quartiles)
         if optimum is not None:
-            low, middle, high = np.maximum(np.abs(drawable(quartiles) - optimum), _FLOOR)
+            low, middle, high = np.maximum(np.abs(drawable_values(quartiles) - optimum), _FLOOR)
         (line,) = _draw(axes, place, evaluations, middle)
         axes.fill_between(
             evaluations, low, high, step="post", color=line.get_color(), alpha=0.1, lw=0
@@ -104,7 +104,7 @@ def plot_curves(title: str, curves: Lines, optimum: float | None, width: float =
     else:
         _leave_out_first_guesses(axes, curves)
     shown = "best value so far" if optimum is None else "distance from the optimum"
-    dress(axes, "evaluations", shown, title)
+    label_axes(axes, "evaluations", shown, title)
     _legend(figure, axes, curves)
     return figure
 
@@ -112,7 +112,9 @@ def plot_curves(title: str, curves: Lines, optimum: float | None, width: float =
 def _leave_out_first_guesses(axes: Axes, curves: Lines) -> None:
     """Scale a long search by its later values, which one bad first value would squeeze together."""
     if all(x[-1] >= 10 * EARLY for x, _ in curves.values()):
-        later = finite(np.hstack([quartiles[:, x >= EARLY] for x, quartiles in curves.values()]))
+        later = finite_values(
+            np.hstack([quartiles[:, x >= EARLY] for x, quartiles in curves.values()])
+        )
         if len(later) and (margin := 0.08 * np.ptp(later)) > 1e-9 * np.abs(later).max():
             axes.set_ylim(later.min() - margin, later.max() + margin)
 
@@ -126,7 +128,7 @@ def plot_ecdf(shares: Lines) -> Figure:
     logarithmic_ticks(axes.xaxis)
     axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     axes.grid(axis="y", c=FAINT, lw=0.4, alpha=0.6)
-    dress(axes, "evaluations", "targets reached")
+    label_axes(axes, "evaluations", "targets reached")
     _legend(figure, axes, shares)
     return figure
 
@@ -148,7 +150,7 @@ def _draw(axes: Axes, place: int, x: Ints, y: Floats) -> Any:
 def _names(labels: Iterable[str], width: float) -> tuple[list[str], int]:
     """The legend's entries, and how many of them fit side by side."""
     names = [textwrap.fill(label, 30) for label in labels]
-    return names, max(1, min(len(names), int(width / (widest(names) + 0.7))))
+    return names, max(1, min(len(names), int(width / (label_width(names) + 0.7))))
 
 
 def _figure(labels: Iterable[str], width: float) -> tuple[Figure, Axes]:
@@ -161,7 +163,7 @@ def _figure(labels: Iterable[str], width: float) -> tuple[Figure, Axes]:
 def _legend(figure: Figure, axes: Axes, labels: Iterable[str]) -> None:
     names, columns = _names(labels, figure.get_figwidth())
     place = {"loc": "outside lower center", "ncols": columns}
-    key = figure.legend(axes.lines, names, frameon=False, fontsize=SMALL, **place)  # type: ignore[call-overload]
+    key = figure.legend(axes.lines, names, frameon=False, fontsize=SMALL_FONT, **place)  # type: ignore[call-overload]
     for text in key.get_texts():
         text.set_parse_math(False)
 
@@ -208,7 +210,7 @@ def plot_errors(title: str, errors: ErrorMap, top: float) -> Figure:
     cells.plot(*faults.nonzero()[::-1], "x", c=BEST, mew=1.5, ms=min(7, 200 / len(columns)))
     cells.set_yticks(rows, gates)
     cells.set(xlim=(-0.5, len(columns) - 0.5), ylim=(len(gates) - 0.5, -0.5))
-    dress(cells, x="qubit of the device" if is_physical else "qubit of the problem's register")
+    label_axes(cells, x="qubit of the device" if is_physical else "qubit of the problem's register")
     step = math.ceil(len(qubits) / _MOST_UPRIGHT)
     cells.set_xticks(columns[::step], qubits[::step], parse_math=False)
     if len("".join(qubits)) > _MOST_CHARACTERS:
@@ -221,14 +223,14 @@ def plot_errors(title: str, errors: ErrorMap, top: float) -> Figure:
     above.set_ylim(0, max(top, 1.05 * np.nanmean(shares, axis=0).max()))
     above.yaxis.set(major_locator=ticker.MaxNLocator(2, steps=[1, 2, 5]), major_formatter=percent())
     above.tick_params(labelbottom=False)
-    dress(above, y="mean", title=title)
+    label_axes(above, y="mean", title=title)
 
     means = np.nanmean(shares, axis=1)
     bars = beside.barh(rows, means, color=POINTS)
-    beside.bar_label(bars, [f"{mean:.1%}" for mean in means], padding=2, fontsize=SMALL)
+    beside.bar_label(bars, [f"{mean:.1%}" for mean in means], padding=2, fontsize=SMALL_FONT)
     beside.set(xlim=(0, 1.6 * max(top, means.max())), xticks=[])
     beside.tick_params(labelleft=False)
-    dress(beside, x="mean")
+    label_axes(beside, x="mean")
 
     extend = "max" if np.nanmax(shares) > top else "neither"
     scale = figure.colorbar(mesh, ax=beside, extend=extend, format=percent(), aspect=15)
@@ -259,7 +261,7 @@ def plot_ranks(friedman: Mapping[str, Any]) -> Figure:
         beside = {
             "textcoords": "offset points",
             "va": "center",
-            "size": SMALL,
+            "size": SMALL_FONT,
             "backgroundcolor": "white",
         }
         axes.annotate(f"{ranks[label]:.2f}", (ranks[label], place), (11, 0), **beside)  # type: ignore[arg-type]
@@ -268,8 +270,10 @@ def plot_ranks(friedman: Mapping[str, Any]) -> Figure:
     axes.xaxis.set_major_locator(MaxNLocator(12, integer=True))
     axes.grid(axis="y", c=FAINT, lw=0.4)
     axes.tick_params(axis="y", length=0)
-    dress(axes, f"mean rank, from 1 for the best (Friedman's test: {p_value(friedman['p_value'])})")
-    legend(figure)
+    label_axes(
+        axes, f"mean rank, from 1 for the best (Friedman's test: {p_value(friedman['p_value'])})"
+    )
+    add_legend(figure)
     return figure
 
 

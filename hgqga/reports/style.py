@@ -20,7 +20,7 @@ from hgqga.studies.statistics import Sample, quantiles
 
 INK, FAINT, POINTS, GRANULE, BEST = "#24303f", "#aab3bf", "#2166ac", "#f0a830", "#c81e32"
 LARGEST = 1e150  # matplotlib multiplies coordinates together
-SMALL = 10  # points, of tick labels
+SMALL_FONT = 10  # points, of tick labels
 
 _BOX, _BEST_BOX, _INFEASIBLE = "#d6e4f2", "#f6bcc2", "#7d8794"
 _EVALUATED, _CROSSED = "evaluated", "infeasible"  # in a legend
@@ -33,7 +33,7 @@ def new_figure(width: float, height: float) -> Figure:
     return Figure(figsize=(width, height), layout=ConstrainedLayoutEngine(w_pad=0.1))
 
 
-def dress(axes: Axes, x: str = "", y: str = "", title: str = "") -> None:
+def label_axes(axes: Axes, x: str = "", y: str = "", title: str = "") -> None:
     """Label the axes. Names come from users, so a $ in one is not mathematics."""
     axes.set_xlabel(x, fontsize=11, parse_math=False)
     axes.set_ylabel(y, fontsize=11, parse_math=False)
@@ -42,18 +42,18 @@ def dress(axes: Axes, x: str = "", y: str = "", title: str = "") -> None:
     # A line above the ticks' offset. To choose `y`, matplotlib would measure every label again.
     axes.set_title(title, loc="left", y=1, pad=15, fontsize=12, parse_math=False)
     axes.spines[["top", "right"]].set_visible(False)
-    axes.tick_params(labelsize=SMALL)
+    axes.tick_params(labelsize=SMALL_FONT)
 
 
-def abridged(label: str, longest: int) -> str:
+def abbreviate(label: str, longest: int) -> str:
     """A label of at most so many letters, with both its ends."""
     half = longest // 2
     return label if len(label) <= longest else f"{label[: half - 1]}…{label[-half:]}"
 
 
-def widest(labels: Iterable[str]) -> float:
+def label_width(labels: Iterable[str]) -> float:
     """The inches that the longest line of some tick labels takes."""
-    font = FontProperties(size=SMALL)
+    font = FontProperties(size=SMALL_FONT)
     return max(_inches(line, font) for label in labels for line in label.split("\n"))
 
 
@@ -62,19 +62,19 @@ def _inches(line: str, font: FontProperties) -> float:
     return text_to_path.get_text_width_height_descent(line, font, ismath=False)[0] / 72
 
 
-def drawable(values: ArrayLike) -> Floats:
+def drawable_values(values: ArrayLike) -> Floats:
     """Values with NaN, which is not drawn, for infinite ones and for penalties such as 1e300."""
     values = np.asarray(values, float)
     return np.where(np.abs(values) < LARGEST, values, np.nan)
 
 
-def finite(values: ArrayLike) -> Floats:
+def finite_values(values: ArrayLike) -> Floats:
     """The values that can be drawn."""
-    found = drawable(values)
+    found = drawable_values(values)
     return found[np.isfinite(found)]
 
 
-def boxes(
+def draw_boxes(
     axes: Axes, samples: Sequence[Sample], best: int | None, whis: Any = 1.5, **options: Any
 ) -> None:
     """A box plot with boxes at 0, 1, and so on, the `best` in red. `options` are `Axes.bxp`'s."""
@@ -98,37 +98,39 @@ def boxes(
 
 def _box(sample: Sample, whis: Any) -> dict[str, Any]:
     """The tables' quartiles. One that falls on a failed run ends at the worst finite value."""
-    values = finite(sample.values)
+    values = finite_values(sample.values)
     (box,) = cbook.boxplot_stats(values, whis)
     if 0 < len(values) < len(sample.values):
-        q1, median, q3 = drawable(quantiles(sample.values, [0.25, 0.5, 0.75], sample.maximize))
+        q1, median, q3 = drawable_values(
+            quantiles(sample.values, [0.25, 0.5, 0.75], sample.maximize)
+        )
         q1, q3 = np.nan_to_num([q1, q3], nan=values.min() if sample.maximize else values.max())
         box |= {"q1": q1, "med": median, "q3": q3}
         box |= {"whislo": min(q1, box["whislo"]), "whishi": max(q3, box["whishi"])}
     return dict(box)
 
 
-def dots(axes: Axes, x: ArrayLike, y: ArrayLike, **style: Any) -> Any:
+def scatter(axes: Axes, x: ArrayLike, y: ArrayLike, **style: Any) -> Any:
     """A scatter plot whose file stays small however many points it has."""
     return axes.scatter(x, y, rasterized=np.size(x) > _CROWD, **style)
 
 
-def evaluations(axes: Axes, x: ArrayLike, y: Floats, maxcv: Floats, **style: Any) -> None:
+def draw_evaluations(axes: Axes, x: ArrayLike, y: Floats, maxcv: Floats, **style: Any) -> None:
     """Dots for the feasible points, and crosses for any others."""
     x, feasible = np.asarray(x), maxcv == 0
     if feasible.any():
-        dots(axes, x[feasible], y[feasible], **({"label": _EVALUATED, "c": POINTS} | style))
-    crosses(axes, x[~feasible], y[~feasible], style["s"])
+        scatter(axes, x[feasible], y[feasible], **({"label": _EVALUATED, "c": POINTS} | style))
+    draw_infeasible(axes, x[~feasible], y[~feasible], style["s"])
 
 
-def crosses(axes: Axes, x: Floats, y: Floats, size: float) -> None:
+def draw_infeasible(axes: Axes, x: Floats, y: Floats, size: float) -> None:
     """The marks of infeasible points, if there are any."""
     if len(x):
         style = {"marker": "x", "c": _INFEASIBLE, "lw": 1, "zorder": 3, "clip_on": False}
-        dots(axes, x, y, s=max(14, size), label=_CROSSED, **style)
+        scatter(axes, x, y, s=max(14, size), label=_CROSSED, **style)
 
 
-def count_evaluations(axes: Axes, count: int) -> None:
+def set_evaluation_axis(axes: Axes, count: int) -> None:
     """Make the horizontal axis run from the first evaluation to the last."""
     axes.xaxis.set_major_locator(
         ticker.MaxNLocator(9, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1)
@@ -136,7 +138,7 @@ def count_evaluations(axes: Axes, count: int) -> None:
     axes.set_xlim(0.5 - 0.02 * count, 0.5 + 1.02 * max(1, count))
 
 
-def legend(figure: Figure) -> None:
+def add_legend(figure: Figure) -> None:
     """One row above the panels, with each of their labels once."""
     entries: dict[str, Any] = {}
     for axes in figure.axes:
@@ -146,7 +148,12 @@ def legend(figure: Figure) -> None:
         entries = {"feasible" if k == _EVALUATED else k: own for k, own in entries.items()}
     spacing: dict[str, Any] = {"columnspacing": 1.2, "handletextpad": 0.4, "borderaxespad": 0.2}
     if entries:
-        row = {"loc": "outside upper center", "ncols": len(entries), "fontsize": SMALL, **spacing}
+        row = {
+            "loc": "outside upper center",
+            "ncols": len(entries),
+            "fontsize": SMALL_FONT,
+            **spacing,
+        }
         figure.legend(entries.values(), entries, frameon=False, **row)
 
 

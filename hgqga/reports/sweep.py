@@ -21,15 +21,15 @@ from hgqga.reports.style import (
     FAINT,
     INK,
     POINTS,
-    abridged,
-    boxes,
-    drawable,
-    dress,
-    finite,
-    legend,
+    abbreviate,
+    add_legend,
+    draw_boxes,
+    drawable_values,
+    finite_values,
+    label_axes,
+    label_width,
     logarithmic_ticks,
     new_figure,
-    widest,
 )
 from hgqga.studies.statistics import Sample, pooled
 from hgqga.tables import Table
@@ -72,7 +72,9 @@ class Panel:
         if self.optimum is None:
             return None
         sign, scale = -1 if self.maximize else 1, max(1, abs(self.optimum))
-        gaps = [sign * (finite(runs.values) - self.optimum) for runs in self.samples.values()]
+        gaps = [
+            sign * (finite_values(runs.values) - self.optimum) for runs in self.samples.values()
+        ]
         every = np.concatenate(gaps)
         # Noise can take a value past the optimum, and whole numbers reach it exactly.
         if not len(every) or every.min() < -1e-9 * scale or (every % 1 == 0).all():
@@ -130,9 +132,9 @@ def plot_curve(panel: Panel, key: Key, width: float) -> Figure:
     axes = figure.subplots()
     samples = [panel.drawn((place,)) for place in range(len(key.labels))]
     _draw_curve(axes, panel, key, samples, panel.best[0] if panel.best else None)
-    dress(axes, axes.get_xlabel(), panel.label, _short(panel.title))
+    label_axes(axes, axes.get_xlabel(), panel.label, _short(panel.title))
     if any(len(runs.values) > 1 for runs in samples):
-        legend(figure)
+        add_legend(figure)
     return figure
 
 
@@ -151,7 +153,7 @@ def plot_choices(panel: Panel, keys: Sequence[Key], width: float) -> Figure:
     axes = figure.subplots()
     best = settings.index(panel.best) if panel.best in settings else None
     _draw_boxes(axes, panel, labels, [panel.drawn(setting) for setting in settings], best)
-    dress(axes, panel.label, title=_short(panel.title))
+    label_axes(axes, panel.label, title=_short(panel.title))
     return figure
 
 
@@ -196,7 +198,7 @@ def plot_heat_map(panel: Panel, keys: Sequence[Key], width: float) -> Figure:
         axes.invert_yaxis()
     named = f"mean {panel.label}" if panel.has_runs else panel.label
     title = panel.title if panel.title == named else f"{_short(panel.title)}: {named}"
-    dress(axes, across.name, down.name, title)
+    label_axes(axes, across.name, down.name, title)
     return figure
 
 
@@ -213,10 +215,10 @@ def plot_effects(panel: Panel, keys: Sequence[Key], width: float) -> Figure:
         ]
         if key.numbers is None:
             _draw_boxes(axes, panel, [_short(label) for label in key.labels], pooled, None)
-            dress(axes, panel.label, key.name)
+            label_axes(axes, panel.label, key.name)
         else:
             _draw_curve(axes, panel, key, pooled, None)
-            dress(axes, axes.get_xlabel(), panel.label)
+            label_axes(axes, axes.get_xlabel(), panel.label)
     return figure
 
 
@@ -225,7 +227,7 @@ def _draw_curve(
 ) -> None:
     x = _lay_out(axes, key)
     shares = [0.05, 0.25, 0.5, 0.75, 0.95]
-    low, q1, median, q3, high = drawable(
+    low, q1, median, q3, high = drawable_values(
         [[runs.quantile(q) if len(runs.values) else math.nan for q in shares] for runs in samples]
     ).T
     means = [_mean(runs) for runs in samples]
@@ -272,11 +274,11 @@ def _draw_boxes(
     axes: Axes, panel: Panel, labels: Sequence[str], samples: Sequence[Sample], best: int | None
 ) -> None:
     spread = [runs if len(runs.values) > 1 else Sample(np.empty(0)) for runs in samples]  # or a dot
-    boxes(axes, spread, best, whis=(5, 95), showfliers=False, orientation="horizontal")
+    draw_boxes(axes, spread, best, whis=(5, 95), showfliers=False, orientation="horizontal")
     for place, runs in enumerate(samples):
         colour = BEST if place == best else INK
         axes.plot(_mean(runs), place, "o", c=colour, ms=6, mec="white", mew=0.6, zorder=4)
-        if not len(finite(runs.values)):
+        if not len(finite_values(runs.values)):
             axes.text(0.01, place, "no result", transform=axes.get_yaxis_transform(), c=FAINT)
     labels = [own.with_failures(label) for label, own in zip(labels, samples, strict=True)]
     axes.set_yticks(range(len(labels)), labels, parse_math=False)
@@ -299,11 +301,11 @@ def _distinct(means: Floats) -> dict[tuple[int, ...], str]:
 
 
 def _inches(labels: Iterable[str]) -> float:
-    return 0.05 + widest(map(_short, labels))
+    return 0.05 + label_width(map(_short, labels))
 
 
 def _mean(runs: Sample) -> float:
-    return float(drawable(runs.mean)) if len(runs.values) else math.nan
+    return float(drawable_values(runs.mean)) if len(runs.values) else math.nan
 
 
 def _label(keys: Sequence[Key], setting: Setting) -> str:
@@ -313,7 +315,7 @@ def _label(keys: Sequence[Key], setting: Setting) -> str:
 
 
 def _short(label: str) -> str:
-    return abridged(re.sub(r"\*?\bpi\b(?=/\d)", "π", label), _LONGEST_LABEL)
+    return abbreviate(re.sub(r"\*?\bpi\b(?=/\d)", "π", label), _LONGEST_LABEL)
 
 
 # The report of a sweep.

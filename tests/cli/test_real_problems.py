@@ -75,7 +75,7 @@ def test_studies_and_sweeps_take_them_too(cli, beam):
 def test_choices_mean_what_was_typed(beam, typed, meant):
     beam.write_text(f"function: model.py:kind_of\nvariables:\n  kind:\n    choices: [{typed}]")
     space = problem.problem(problem_keys(beam)).space
-    assert [space.params(space.point("x", [each]))["kind"] for each in meant] == meant
+    assert [space.params(space.check_point("x", [each]))["kind"] for each in meant] == meant
 
 
 @pytest.mark.parametrize(

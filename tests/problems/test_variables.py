@@ -44,8 +44,8 @@ def test_a_point_holds_values_and_the_index_of_text():
     result = minimize(distance, {**VARIABLES, "one": {"choices": ["z"]}}, x0={**BEST, "one": "z"})
     assert result.x.tolist() == [0.3, 16, 0, 10, 0]
     space = Space.of(VARIABLES)
-    assert space.in_words(result.x[:4]) == "gap = 0.3, n = 16, kind = =a, ohms = 10"
-    assert space.point("x0", [0.1 * 3, 8, 2, 2.2]).tolist() == [0.3, 8, 3, 2.2]
+    assert space.format_point(result.x[:4]) == "gap = 0.3, n = 16, kind = =a, ohms = 10"
+    assert space.check_point("x0", [0.1 * 3, 8, 2, 2.2]).tolist() == [0.3, 8, 3, 2.2]
     assert space.unordered.tolist() == [False, False, True, True]
 
 

@@ -11,7 +11,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 import hgqga
 from hgqga.reports import plot_convergence, plot_granules
-from hgqga.reports.page import drawn
+from hgqga.reports.page import render_figure
 from hgqga.reports.study import plot_boxes, plot_ecdf, plot_ranks
 from hgqga.studies.statistics import Sample
 from tests.spies import bowl
@@ -126,12 +126,12 @@ def test_a_point_of_no_generation_is_drawn():
 def test_a_result_without_evaluations_can_be_drawn():
     result = hgqga.Optimizer([(0, 1)]).result()
     for figure in plot_granules(result), plot_convergence(result, 0):
-        assert drawn(figure).pdf.startswith(b"%PDF")
+        assert render_figure(figure).pdf.startswith(b"%PDF")
 
 
 def test_a_pdf_embeds_truetype_for_usual_and_unusual_letters(caplog):
     caplog.set_level("INFO")
-    pdf = drawn(lambda: plot_boxes("δ, Ж and ა", {"a": Sample(np.arange(3.0))}, "")).pdf
+    pdf = render_figure(lambda: plot_boxes("δ, Ж and ა", {"a": Sample(np.arange(3.0))}, "")).pdf
     fonts = set(re.findall(rb"/BaseFont /\w+\+([\w-]+)", pdf))
     assert fonts == {b"STIXGeneral-Regular", b"DejaVuSans"}
     assert b"/FontFile2" in pdf
@@ -141,7 +141,7 @@ def test_a_pdf_embeds_truetype_for_usual_and_unusual_letters(caplog):
 
 def test_a_report_keeps_the_font_of_the_users_matplotlibrc():
     with matplotlib.rc_context({"font.family": "DejaVu Serif"}):
-        pdf = drawn(lambda: plot_boxes("f", {"a": Sample(np.arange(3.0))}, "")).pdf
+        pdf = render_figure(lambda: plot_boxes("f", {"a": Sample(np.arange(3.0))}, "")).pdf
     assert set(re.findall(rb"/BaseFont /\w+\+([\w-]+)", pdf)) == {b"DejaVuSerif"}
 
 
