@@ -19,10 +19,9 @@ from hgqga.backends.numpy import NumpyBackend
 from hgqga.call import Settings
 from hgqga.engine.runner import Runner
 from hgqga.problems.catalogue import as_problems
-from hgqga.studies import run, statistics
+from hgqga.studies import statistics
 from hgqga.studies.robustness import robustness
-from hgqga.studies.run import Answers
-from hgqga.studies.trial import Trial
+from hgqga.studies.trial import Answers, Trial, recheck_count
 from hgqga.tables import Table
 
 RUNS, COPIES, NOISE = 15, 8, 0.3
@@ -110,8 +109,10 @@ def sweep(algorithms, listed, seed):
 
     def job(problem, algorithm, runner):
         trial = Trial(Settings(problem, algorithm, RUNS, seed), NumpyBackend())
-        times = run.count(None, problem, algorithms)
-        return Answers.of(runner.run([trial])[0]).judged(runner, trial, times).sample
+        times = recheck_count(None, problem, algorithms)
+        return (
+            Answers.from_results(runner.run([trial])[0]).with_rechecks(runner, trial, times).sample
+        )
 
     with Runner() as runner:
         found = [{a.twin: job(p, a, runner) for a in algorithms[:2]} for p in as_problems(listed)]

@@ -16,7 +16,7 @@ from hgqga.cli.conf import Config, as_list
 from hgqga.cli.problem import problem as build_problem
 from hgqga.journal import CallJournal
 from hgqga.problems.problem import Problem
-from hgqga.studies.trial import Trial
+from hgqga.studies.trial import Trial, base_trial
 
 # Algorithms in the configuration: ours, a plugin's, or a class named as `mine.py:Mine`.
 #
@@ -181,7 +181,7 @@ def trials(
 ) -> list[Trial]:
     """For each problem, the trial that a study varies. `others` are its other backends."""
     kept = folder if _worth_keeping(config, problems, [backend, *others]) else None
-    return [Trial(_settings(config, p, folder), backend, key=p.name, folder=kept) for p in problems]
+    return [base_trial(_settings(config, p, folder), backend, kept) for p in problems]
 
 
 def journals(folder: Path) -> list[Path]:

@@ -20,11 +20,9 @@ from hgqga.engine.runner import OutOfTime, Runner
 from hgqga.problems.problem import Problem
 from hgqga.problems.space import Space
 from hgqga.result import FINISHED, TIMED_OUT, Result, Results, levels_of, problem_of
-from hgqga.studies import run as rechecks
-from hgqga.studies.progress import BitCourse, Trace
-from hgqga.studies.run import Answers, listed
+from hgqga.studies.progress import BatchRecorder, BitProbabilities
 from hgqga.studies.statistics import Sample
-from hgqga.studies.trial import Trial
+from hgqga.studies.trial import Answers, Trial, points_as_lists, recheck_count
 from hgqga.tables import Table, bit_string, box, join_first_few, point
 
 # `history.csv` of `task=optimize`, written from the runs' arrays.
@@ -99,7 +97,7 @@ def answer_facts(problem: Problem, best: Result, answers: Answers, times: int) -
     if problem_of(best).limits:
         count += f", of which {np.count_nonzero(history.maxcv == 0):,} feasible"
     if answers.rechecked is not None:
-        found[f"Mean of {times} fresh values there"] = f"{sample.found[best.run]:.7g}"
+        found[f"Mean of {times} fresh values there"] = f"{sample.raw_values[best.run]:.7g}"
         count += f", and those {times}"
     found["Evaluations"] = count
     if problem.optimum is not None and not math.isnan(value := sample.values[best.run]):
@@ -150,7 +148,7 @@ def _yes(holds: bool) -> str:
 
 
 def _point(space: Space, x: Floats) -> str:
-    return point(listed(space, x[None])[0])
+    return point(points_as_lists(space, x[None])[0])
 
 
 def _granule(space: Space, edges: Floats) -> str:
@@ -181,10 +179,10 @@ def level_tables(result: Result) -> list[Table]:
     return [Table("Levels", ["level", "granule", *last], rows)] if rows else []
 
 
-def chances(course: BitCourse, result: Result) -> Table:
+def chances(course: BitProbabilities, result: Result) -> Table:
     """A few generations, with a digit for each bit."""
     places = np.unique(np.linspace(0, len(course.generations) - 1, 6).round().astype(int))
-    tenths = (10 * course.chances[places, :_MOST_BITS] + 1e-9).astype(int).clip(max=9)
+    tenths = (10 * course.values[places, :_MOST_BITS] + 1e-9).astype(int).clip(max=9)
     rows = [
         [number, "".join(map(str, own))]
         for number, own in zip(course.generations[places].tolist(), tenths, strict=True)
@@ -236,16 +234,16 @@ _MOST_ROWS = 500  # of a table in the report; the CSV files hold them all
 def optimize(config: Config, folder: Path, runner: Runner) -> dict[str, Any]:
     """Make the runs, and show the best of them."""
     call = build.call(config, folder, always_journal=config["history"])
-    problem, trace = call.problem, Trace()
-    times = rechecks.count(config["task"].get("rechecks"), problem)
+    problem, trace = call.problem, BatchRecorder()
+    times = recheck_count(config["task"].get("rechecks"), problem)
     runner.announce([call])
     results = runner.run_one(call, trace if problem.space.is_bit_string else None)
     # The rechecks' journal goes below the job's folder, as those of a study do.
     trial = Trial(call.settings, call.backend, folder=folder if call.journal else None)
-    best, answers = results.best, Answers.of(results)
+    best, answers = results.best, Answers.from_results(results)
     if not results.timed_out:
         with contextlib.suppress(OutOfTime):  # the answer is still worth showing
-            answers = answers.judged(runner, trial, times)
+            answers = answers.with_rechecks(runner, trial, times)
     timed_out = results.timed_out or (times > 0 and answers.rechecked is None)
     provenance = {"settings": config, "versions": files.versions()}
     _write_answer(folder / "result.json", problem, best, answers, provenance)
@@ -253,7 +251,7 @@ def optimize(config: Config, folder: Path, runner: Runner) -> dict[str, Any]:
     if len(results) > 1:
         lead += f", the best of {len(results):,} runs"
     facts, jobs = answer_facts(problem, best, answers, times), hardware_jobs(best)
-    course = trace.course(best) if problem.space.is_bit_string else None
+    course = trace.bit_probabilities(best) if problem.space.is_bit_string else None
     levels = level_tables(best) if course is None else [chances(course, best)]
     generations = generation_tables(problem, best) if config["verbose"] or config["report"] else []
     printed = [*(generations if config["verbose"] else []), *levels]
@@ -279,7 +277,7 @@ def optimize(config: Config, folder: Path, runner: Runner) -> dict[str, Any]:
     if not best.success:
         raise Unsuccessful(best.message)
     spread = {"mean": answers.sample.mean} if len(results) > 1 else {}
-    (x,) = listed(problem.space, best.x[None])
+    (x,) = points_as_lists(problem.space, best.x[None])
     return {"seed": best.seed, "fun": best.fun, **spread, "nfev": best.nfev, "x": x}
 
 

@@ -26,7 +26,7 @@ from hgqga.studies import compare as comparison
 from hgqga.studies import robustness as robustness_study
 from hgqga.studies import tune as tuning
 from hgqga.studies.compare import Contender, named
-from hgqga.studies.run import Findings
+from hgqga.studies.contest import Findings
 from hgqga.studies.trial import Trial
 from hgqga.studies.tune import PAPER, Grid
 

@@ -35,7 +35,7 @@ from hgqga.reports.style import (
     set_evaluation_axis,
 )
 from hgqga.result import Result, detach, problem_of
-from hgqga.studies.progress import BitCourse, Curve, convergence
+from hgqga.studies.progress import BitProbabilities, Curve, convergence
 from hgqga.studies.statistics import feasible_values
 from hgqga.tables import Table
 
@@ -45,13 +45,13 @@ from hgqga.tables import Table
 _COLOURS = {"cmap": "RdBu_r", "vmin": 0, "vmax": 1, "rasterized": True}
 
 
-def plot_bits(course: BitCourse, answer: Floats) -> Figure:
+def plot_bits(course: BitProbabilities, answer: Floats) -> Figure:
     """A row for each bit, from blue for a certain 0 to red for a certain 1, beside the answer."""
     figure = new_figure(8.5, min(7.0, 2.2 + 0.1 * len(answer)))
     axes, strip = figure.subplots(1, 2, sharey=True, width_ratios=[24, 1])
     rows = np.arange(len(answer) + 1) + 0.5
     columns = np.append(course.generations, course.generations[-1] + 1) - 0.5
-    mesh = axes.pcolormesh(columns, rows, course.chances.T, **_COLOURS)
+    mesh = axes.pcolormesh(columns, rows, course.values.T, **_COLOURS)
     strip.pcolormesh([0, 1], rows, answer[:, None], **_COLOURS)
     for axis in axes.xaxis, axes.yaxis:
         axis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
@@ -250,7 +250,7 @@ def write_run_report(
     folder: Path,
     problem: Problem,
     result: Result,
-    course: BitCourse | None,
+    course: BitProbabilities | None,
     lead: str,
     facts: Mapping[str, str],
     tables: tuple[Sequence[Table], Sequence[Table]],
@@ -267,7 +267,7 @@ def write_run_report(
     search = Section("The search, granule by granule", pictures=[Picture("granules", granules)])
     if course is not None:  # a bit string has no granules to speak of
         bits = Picture("bits", partial(plot_bits, course, result.x))
-        search = Section("The search, bit by bit", _OF_QUBITS * course.of_qubits, [bits])
+        search = Section("The search, bit by bit", _OF_QUBITS * course.is_exact, [bits])
     plots = [search, Section("Convergence", pictures=[Picture("convergence", convergence)])]
     if result.history.outputs:
         outputs = Picture("outputs", partial(plot_outputs, result))

@@ -30,8 +30,8 @@ from hgqga.reports.style import (
     logarithmic_ticks,
     new_figure,
 )
+from hgqga.studies.contest import Findings
 from hgqga.studies.progress import EARLY
-from hgqga.studies.run import Findings
 from hgqga.studies.statistics import TIE, Sample
 from hgqga.tables import p_value
 

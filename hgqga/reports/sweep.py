@@ -103,7 +103,7 @@ class Panel:
     def drawn(self, *settings: Setting) -> Sample:
         """The values or distances of these settings' runs, the failed ones too."""
         runs = pooled([self.samples.get(each, _NO_RUNS) for each in settings] or [_NO_RUNS])
-        values = runs.found
+        values = runs.raw_values
         if self.floor is not None and self.optimum is not None:
             values = np.maximum(np.abs(values - self.optimum), self.floor)
         return Sample(values, self.higher_is_better, maxcv=runs.maxcv)

@@ -15,11 +15,10 @@ from hgqga.engine.runner import Runner
 from hgqga.ir import Batch
 from hgqga.journal.series import JournalSeries
 from hgqga.studies import latex, progress, tune
-from hgqga.studies import run as rechecking
 from hgqga.studies import summary as results
 from hgqga.studies import summary as verdicts
-from hgqga.studies.run import Contest, Findings, hold_contests, run_rows
-from hgqga.studies.trial import Trial
+from hgqga.studies.contest import Contest, Findings, hold_contests, run_rows
+from hgqga.studies.trial import Trial, recheck_count, recheck_note
 from hgqga.studies.tune import Grid
 
 # Who meets in a comparison, under which names, and how each gets the same budget.
@@ -133,12 +132,12 @@ def _told_apart(contenders: Sequence[Contender], tuned: Collection[str]) -> list
 def derived(rival: Contender, base: Trial, ours: Algorithm) -> Trial:
     """The trial of a rival that is made of the compared algorithm."""
     if rival.typed == "coin":
-        return base.varied(rival.label, algorithm=ours, backend=Coins(), bank=False)
+        return base.variant(rival.label, algorithm=ours, backend=Coins(), bank=False)
     assert isinstance(ours, HGQGA)  # line_up saw to it
     hqga = HQGA(**{key: getattr(ours, key) for key in fields.of(HQGA)})
     if rival.typed == "hqga_equal":
         hqga = dataclasses.replace(hqga, iterations=ours.generations - 1)
-    return base.varied(rival.label, algorithm=hqga)
+    return base.variant(rival.label, algorithm=hqga)
 
 
 def at_equal_budget(rival: Contender, setting: Algorithm, base: Trial, ours: Algorithm) -> Trial:
@@ -249,7 +248,7 @@ class _Meeting:
             if each.algorithm
         }
         every = [setting for own in self._settings.values() for setting in own.values()]
-        self._rechecks = [rechecking.count(rechecks, base.problem, every) for base in bases]
+        self._rechecks = [recheck_count(rechecks, base.problem, every) for base in bases]
 
     def announce(self, fields: Sequence[Field]) -> None:
         """Check every trial, and plan the work of the user's backend."""
@@ -287,7 +286,7 @@ class _Meeting:
 
     def _journalled(self, each: Contender, base: Trial, ours: Algorithm) -> Algorithm | None:
         """The contender's setting with which an earlier attempt has begun its runs, if any."""
-        first = base.varied(each.label).journal
+        first = base.variant(each.label).journal
         if first is None or not first.exists():
             return None
         journals = JournalSeries(first)
@@ -344,7 +343,7 @@ class _Meeting:
         }
         field = {}
         for key, setting in settings.items() if len(settings) > 1 else ():
-            trial = self._fitted(each, setting, base, ours).varied(prefix + key, **changes)
+            trial = self._fitted(each, setting, base, ours).variant(prefix + key, **changes)
             field[key] = trial.refitted(follows_budget=each is not self._subject)
         return field
 
@@ -359,7 +358,7 @@ class _Meeting:
             if each.algorithm is None:
                 trial = derived(each, base, ours)
             else:
-                trial = self._fitted(each, chosen[each.label], base, ours).varied(each.label)
+                trial = self._fitted(each, chosen[each.label], base, ours).variant(each.label)
             field[each.label] = trial.refitted(follows_budget=each is not self._subject)
         return field
 
@@ -384,4 +383,4 @@ class _Meeting:
                 f"A rival may make as many evaluations as {subject}.",
                 *derived,
             ]
-        ) + rechecking.in_words(self._rechecks)
+        ) + recheck_note(self._rechecks)

@@ -98,23 +98,23 @@ _MOST_BATCHES, _MOST_QUBITS = 200, 5 * 10**6  # that are kept
 _WIDEST = 16  # of a piece that is worth simulating again
 
 
-class BitCourse(NamedTuple):
+class BitProbabilities(NamedTuple):
     """For some generations, each bit's chance of 1 (generations, bits), over the chromosomes.
 
-    Unless it is `of_qubits`, and so exact, it is the share of 1s among the evaluated strings.
+    Unless it is `is_exact`, and so exact, it is the share of 1s among the evaluated strings.
     """
 
     generations: Ints
-    chances: Floats
-    of_qubits: bool
+    values: Floats
+    is_exact: bool
 
     @property
     def quantity(self) -> str:
         """What the chances are."""
-        return "Each qubit's probability of 1" if self.of_qubits else "Each bit's share of 1s"
+        return "Each qubit's probability of 1" if self.is_exact else "Each bit's share of 1s"
 
 
-class Trace:
+class BatchRecorder:
     """Watches a call's batches, and keeps some that are evenly spread, and the last."""
 
     def __init__(self) -> None:
@@ -128,16 +128,16 @@ class Trace:
         self._batches[self._count] = batch
         self._count += 1
 
-    def course(self, result: Result) -> BitCourse | None:
+    def bit_probabilities(self, result: Result) -> BitProbabilities | None:
         """The course of one of the call's runs, unless it had no generation."""
         generations = result.generations
         if exact := self._of_qubits(result):
-            return BitCourse(np.array(list(exact)), np.array(list(exact.values())), True)
+            return BitProbabilities(np.array(list(exact)), np.array(list(exact.values())), True)
         if not generations:
             return None
         parts = np.array_split(np.arange(len(generations)), min(len(generations), _MOST_BATCHES))
         shares = [np.vstack([generations[n].x for n in part]).mean(axis=0) for part in parts]
-        return BitCourse(np.array([part[0] for part in parts]), np.array(shares), False)
+        return BitProbabilities(np.array([part[0] for part in parts]), np.array(shares), False)
 
     def _of_qubits(self, result: Result) -> dict[int, Floats]:
         """The chances by generation, if each generation's circuits have a qubit for each bit."""

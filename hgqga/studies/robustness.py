@@ -6,10 +6,9 @@ from typing import Any
 from hgqga import checks
 from hgqga.backends import Backend
 from hgqga.engine.runner import Runner
-from hgqga.studies import run as rechecking
-from hgqga.studies.run import Findings, hold_contests, run_rows
+from hgqga.studies.contest import Findings, hold_contests, run_rows
 from hgqga.studies.statistics import holm, wilcoxon_over_runs
-from hgqga.studies.trial import Trial
+from hgqga.studies.trial import Trial, recheck_count, recheck_note
 from hgqga.tables import Table
 
 
@@ -22,12 +21,12 @@ def robustness(
     # Both sides share a seed, which pairs their runs as the signed-rank test assumes.
     fields = [
         {
-            "noiseless": base.varied("noiseless", seed_key="robustness", backend=noiseless),
-            other: base.varied("other", seed_key="robustness"),
+            "noiseless": base.variant("noiseless", seed_key="robustness", backend=noiseless),
+            other: base.variant("other", seed_key="robustness"),
         }
         for base in bases
     ]
-    times = [rechecking.count(rechecks, b.problem, [b.settings.algorithm]) for b in bases]
+    times = [recheck_count(rechecks, b.problem, [b.settings.algorithm]) for b in bases]
     runner.announce([trial for field in fields for trial in field.values()])
     contests = hold_contests(runner, fields, times)
     p_values = [wilcoxon_over_runs(*contest.samples.values()).p for contest in contests]
@@ -50,7 +49,7 @@ def robustness(
         method=(
             f"{bases[0].settings.runs} runs of each problem on {noiseless} and on {other}, paired "
             "by seed, under Wilcoxon's signed-rank test. A large p says that these runs show no "
-            f"difference, not that there is none.{rechecking.in_words(times)}"
+            f"difference, not that there is none.{recheck_note(times)}"
         ),
         rows=run_rows(contests, "backend"),
         summary={"alpha": alpha, "alike": alike, "problems": problems},

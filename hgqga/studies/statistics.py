@@ -61,7 +61,7 @@ def feasible_values(values: Floats, maxcv: Floats | None) -> Floats:
     return values if maxcv is None else np.where(maxcv == 0, values, np.nan)
 
 
-def rankable(costs: ArrayLike) -> Floats:
+def nan_as_worst(costs: ArrayLike) -> Floats:
     """Costs with NaN and infinity as the worst finite value."""
     return np.nan_to_num(np.array(costs, np.float64), nan=_WORST)
 
@@ -73,7 +73,7 @@ class Sample:
     Near zero, rounding errors are relative to the function's `scale`.
     """
 
-    found: Floats
+    raw_values: Floats
     maximize: bool = False
     scale: float = 0.0
     maxcv: Floats | None = None
@@ -81,12 +81,12 @@ class Sample:
     @cached_property
     def values(self) -> Floats:
         """The values by which the runs are judged. An infeasible answer's is NaN."""
-        return feasible_values(self.found, self.maxcv)
+        return feasible_values(self.raw_values, self.maxcv)
 
     @cached_property
     def costs(self) -> Floats:
         """The values with lower as better, and a failure as the worst."""
-        return rankable(-self.values if self.maximize else self.values)
+        return nan_as_worst(-self.values if self.maximize else self.values)
 
     @property
     def infeasible(self) -> int:
@@ -129,8 +129,10 @@ class Sample:
 def pooled(samples: Sequence[Sample], runs: Sequence[int | None] = ()) -> Sample:
     """Samples of one problem as one: the first so many `runs` of each, or all of them."""
     parts = list(itertools.zip_longest(samples, runs))
-    found = np.concatenate([own.found[:n] for own, n in parts])
-    maxcv = [(np.zeros(len(own.found)) if own.maxcv is None else own.maxcv)[:n] for own, n in parts]
+    found = np.concatenate([own.raw_values[:n] for own, n in parts])
+    maxcv = [
+        (np.zeros(len(own.raw_values)) if own.maxcv is None else own.maxcv)[:n] for own, n in parts
+    ]
     scale = max(own.scale for own in samples)
     return Sample(found, samples[0].maximize, scale, np.concatenate(maxcv))
 
@@ -167,7 +169,7 @@ def mean_costs(samples: Sequence[Sample]) -> Floats:
         sample.costs[sample.costs < _WORST] if share == fewest < 1 else sample.costs
         for sample, share in zip(samples, shares, strict=True)
     ]
-    return rankable([mean(costs) for costs in counted])
+    return nan_as_worst([mean(costs) for costs in counted])
 
 
 def tied_means(samples: Sequence[Sample]) -> Floats:
@@ -178,7 +180,7 @@ def tied_means(samples: Sequence[Sample]) -> Floats:
 def tied_medians(samples: Sequence[Sample]) -> Floats:
     """Their median costs."""
     medians = np.array([quantiles(sample.costs, 0.5) for sample in samples])
-    return _tied(rankable(medians), max(sample.scale for sample in samples))
+    return _tied(nan_as_worst(medians), max(sample.scale for sample in samples))
 
 
 def improvement(ours: Sample, theirs: Sample) -> float | None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hgqga.studies import statistics
-from hgqga.studies.run import TOLERANCES, Contest
+from hgqga.studies.contest import TOLERANCES, Contest
 from hgqga.studies.statistics import ALPHA, BETTER, MIXED, TIE, WORSE, Lead, unequal_budgets
 from hgqga.studies.trial import Trial
 from hgqga.tables import Table, p_value, with_failures

@@ -13,10 +13,9 @@ from typing import Any
 from hgqga import checks, parallel
 from hgqga.algorithms import HGQGA, Algorithm, fields
 from hgqga.engine.runner import Runner
-from hgqga.studies import run as rechecking
 from hgqga.studies import statistics
-from hgqga.studies.run import Contest, Findings, hold_contests, run_rows
-from hgqga.studies.trial import Trial
+from hgqga.studies.contest import Contest, Findings, hold_contests, run_rows
+from hgqga.studies.trial import Trial, recheck_count, recheck_note
 from hgqga.system import shell_word
 from hgqga.tables import Table
 
@@ -178,8 +177,8 @@ def tune(
     algorithm = bases[0].settings.algorithm
     grid.check([algorithm])
     settings = grid.expand(algorithm)
-    fields = [{k: base.varied(k, algorithm=own) for k, own in settings.items()} for base in bases]
-    times = [rechecking.count(rechecks, base.problem, settings.values()) for base in bases]
+    fields = [{k: base.variant(k, algorithm=own) for k, own in settings.items()} for base in bases]
+    times = [recheck_count(rechecks, base.problem, settings.values()) for base in bases]
     runner.announce([trial for field in fields for trial in field.values()])
     contests = hold_contests(runner, fields, times)
     summary: dict[str, dict[str, Any]] = {
@@ -200,7 +199,7 @@ def tune(
             f"{algorithm.name}: {len(settings)} settings × {runs} runs × {len(bases)} problems = "
             f"{len(rows):,} runs. The best mean wins. {_KEY * isinstance(algorithm, HGQGA)}The "
             "best of many means is partly luck, so expect a winner to do a little worse on fresh "
-            f"seeds.{rechecking.in_words(times)}"
+            f"seeds.{recheck_note(times)}"
         ),
         rows=rows,
         summary={"problems": summary},

@@ -13,7 +13,7 @@ from hgqga.call import Call, Settings
 from hgqga.cli import conf
 from hgqga.engine.runner import Runner
 from hgqga.problems.catalogue import as_problems
-from hgqga.studies.progress import Trace
+from hgqga.studies.progress import BatchRecorder
 from tests.problems.test_combinatorial import GRAPH, KNAPSACK
 
 
@@ -41,21 +41,24 @@ def test_a_knapsack_and_a_cut(cli):
 @pytest.mark.parametrize("algorithm", [hgqga.QEA(individuals=3, step=0.3), hgqga.HQGA(elitism="D")])
 def test_the_probabilities_are_those_of_the_runs_own_circuits(algorithm):
     (problem,) = as_problems({"name": "qubo", "dimensions": 6})
-    trace, settings = Trace(), Settings(problem, algorithm, runs=4, seed=1, maxfev=23)
+    trace, settings = BatchRecorder(), Settings(problem, algorithm, runs=4, seed=1, maxfev=23)
     call = Call(settings, NumpyBackend())
     with Runner() as runner:
-        course, batches = trace.course(runner.run_one(call, trace)[2]), runner.circuits(call)
-    assert course.of_qubits
-    for chances, batch in zip(course.chances, batches, strict=True):
+        course, batches = (
+            trace.bit_probabilities(runner.run_one(call, trace)[2]),
+            runner.circuits(call),
+        )
+    assert course.is_exact
+    for chances, batch in zip(course.values, batches, strict=True):
         bits = NumpyBackend().run(batch, 2000, 1).mean(axis=1).reshape(4, 3, 6)
         assert chances == pytest.approx(bits[2].mean(axis=0), abs=0.04)
 
 
 def test_a_long_run_keeps_few_batches():
     (problem,) = as_problems("onemax")
-    trace, settings = Trace(), Settings(problem, hgqga.QEA(individuals=1), maxfev=450)
+    trace, settings = BatchRecorder(), Settings(problem, hgqga.QEA(individuals=1), maxfev=450)
     with Runner() as runner:
-        course = trace.course(runner.run_one(Call(settings, NumpyBackend()), trace)[0])
+        course = trace.bit_probabilities(runner.run_one(Call(settings, NumpyBackend()), trace)[0])
     assert course.generations.tolist() == [*range(0, 450, 4), 449]
 
 

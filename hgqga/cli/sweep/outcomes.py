@@ -17,8 +17,9 @@ from hgqga.cli.job import DONE, FAILED, Job
 from hgqga.cli.sweep.listing import ListedJob
 from hgqga.cli.terminal import warn
 from hgqga.problems.catalogue import get_problem
-from hgqga.studies import run, statistics
+from hgqga.studies import statistics
 from hgqga.studies.statistics import MIXED, Lead, Sample
+from hgqga.studies.trial import DEFAULT_RECHECKS
 from hgqga.system import shell_word
 from hgqga.tables import Table, p_value
 
@@ -170,7 +171,7 @@ _NO_SETTINGS = ("problem", *(f"problem.{key}" for key in _OF_A_PROBLEM), "seed",
 _FEW_RUNS = 10
 _UNLIKE = (
     "The jobs' values are not alike: under noise, a run's luckiest draw would beat an honest "
-    f"estimate. To judge every answer afresh, resume with task.rechecks={run.USUAL}."
+    f"estimate. To judge every answer afresh, resume with task.rechecks={DEFAULT_RECHECKS}."
 )
 
 Labels = tuple[str, ...]  # a setting: its value of each key

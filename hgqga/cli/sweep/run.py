@@ -18,8 +18,8 @@ from hgqga.cli.sweep import listing, outcomes
 from hgqga.cli.sweep.listing import ListedJob
 from hgqga.cli.sweep.outcomes import Outcome, Standings
 from hgqga.cli.terminal import show, warn
-from hgqga.studies import run as rechecks
 from hgqga.studies.statistics import Sample
+from hgqga.studies.trial import DEFAULT_RECHECKS
 from hgqga.tables import Table
 
 # What ends a sweep: its table, its best setting, `sweep.csv` and `report.html`.
@@ -146,7 +146,7 @@ def run(multirun: launch.Multirun, typed: Sequence[str]) -> None:
     overrides = _overrides(multirun, typed)
     listed = _listed(multirun, overrides)
     if _needs_rechecks(listed):
-        overrides = [*overrides, f"++task.rechecks={rechecks.USUAL}"]
+        overrides = [*overrides, f"++task.rechecks={DEFAULT_RECHECKS}"]
         listed = _listed(multirun, overrides)
     jobs = [each.job for each in listed]
     for job in jobs:

@@ -18,9 +18,9 @@ from hgqga.call import MAX_QUBITS
 from hgqga.engine.runner import Runner
 from hgqga.ir import Batch, Circuit
 from hgqga.result import Results
-from hgqga.studies.run import Answers, Findings
-from hgqga.studies.statistics import rankable
-from hgqga.studies.trial import Trial
+from hgqga.studies.contest import Findings
+from hgqga.studies.statistics import nan_as_worst
+from hgqga.studies.trial import Answers, Trial
 from hgqga.studies.validation.diagnosis import ErrorMap
 from hgqga.studies.validation.examination import Examination
 from hgqga.tables import Table
@@ -147,10 +147,10 @@ def validate(
     if not base.problem.space.has_free_variables:
         raise checks.BadValue("validation needs circuits, but every variable is fixed")
     references = {
-        name: base.varied(f"reference-{name}", algorithm=algorithm)
+        name: base.variant(f"reference-{name}", algorithm=algorithm)
         for name, algorithm in _algorithms(base.settings.algorithm).items()
     }
-    sources = [trial.varied("circuits", runs=1) for trial in references.values()]
+    sources = [trial.variant("circuits", runs=1) for trial in references.values()]
     foreseen, real = _foreseen(sources, shots)
     width = max(batch.width for batch in foreseen)
     exams = [
@@ -158,7 +158,7 @@ def validate(
         for label, backend in zip(_labels(backends), backends, strict=True)
     ]
     whole_runs = {
-        (exam.label, name): trial.varied(exam.label, backend=exam.backend)
+        (exam.label, name): trial.variant(exam.label, backend=exam.backend)
         for exam in exams
         for name, trial in references.items()
         if exam.noise is not None
@@ -268,12 +268,12 @@ def _test_whole_runs(
     for noise in (noise for _, noise in exact if noise):
         backend = get_backend("numpy", **noise.rates())
         for name, trial in references.items():
-            every[_reference(noise), name] = trial.varied(str(noise), backend=backend)
+            every[_reference(noise), name] = trial.variant(str(noise), backend=backend)
     every |= trials
     rows, measures = [], {}
     for (label, name), trial in every.items():
         (results,) = runner.run([trial])
-        rows += Answers.of(results).rows(trial.problem, backend=label, variant=name)
+        rows += Answers.from_results(results).rows(trial.problem, backend=label, variant=name)
         measures[label, name] = _measures(results)
     for exam, noise in exact:
         for name in references:
@@ -291,7 +291,8 @@ def _measures(results: Results) -> Floats:
     """For each run: its least, median and greatest value, and how many distinct points it saw."""
     measures = []
     for history in (result.history for result in results):
-        values = rankable(history.fun if len(history.fun) else [np.nan])  # constraints may bar all
+        # Constraints may have rejected every point.
+        values = nan_as_worst(history.fun if len(history.fun) else [np.nan])
         distinct = len(np.unique(history.x, axis=0))
         measures.append([*np.quantile(values, [0, 0.5, 1], method="lower"), distinct])
     return np.array(measures)
