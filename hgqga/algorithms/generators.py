@@ -13,7 +13,7 @@ from hgqga.algorithms.domain import MAX_BITS, Granule, GrayCode
 from hgqga.algorithms.search import Proposal, Search
 from hgqga.arrays import Bits, Floats, Mask
 from hgqga.ir import Batch, Circuit
-from hgqga.ir.circuit import widened
+from hgqga.ir.circuit import pad_to_widest
 
 # What a user's search is told of its problem.
 
@@ -257,8 +257,8 @@ def _batch(requests: Sequence[Batch | Sequence[Circuit]]) -> Batch:
     """The circuits of these requests, in order. Arrays stay arrays, which is far quicker."""
     batches = [each for each in requests if isinstance(each, Batch)]
     if len(batches) == len(requests):
-        return Batch.joined(batches)
-    return Batch.of(widened([circuit for each in requests for circuit in each]))
+        return Batch.concatenate(batches)
+    return Batch.of(pad_to_widest([circuit for each in requests for circuit in each]))
 
 
 def _width(circuits: Batch | Sequence[Circuit]) -> int:

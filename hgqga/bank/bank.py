@@ -14,7 +14,7 @@ from hgqga.bank.forecast import Forecast, Forecaster
 from hgqga.bank.orders import Demand, Draw, Order, Stock, weighed_order
 from hgqga.call import Settings
 from hgqga.ir import Batch, Workload
-from hgqga.ir.pieces import Kind, lots
+from hgqga.ir.pieces import Kind, group_by_kind
 
 # Without a tariff. At IBM a job costs as much as 5,700 executions, so spare shots are cheap.
 _MARGIN, _DEVIATIONS, _SPARE = 1.5, 5, 30
@@ -73,7 +73,7 @@ class Bank:
 
     def draw(self, call: int, number: int, batch: Batch, shots: int) -> Bits:
         """The bits (circuits, shots, width) of a call's batch with that number."""
-        own, draw = lots(batch), Draw(call, self.calls[call].budget, number)
+        own, draw = group_by_kind(batch), Draw(call, self.calls[call].budget, number)
         need: dict[Kind, int] = {}
         for lot in own:
             need[lot.kind] = need.get(lot.kind, 0) + len(lot) * shots

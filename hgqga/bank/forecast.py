@@ -22,7 +22,7 @@ from hgqga.arrays import Bits, Floats, Ints
 from hgqga.backends.numpy import NumpyBackend
 from hgqga.call import Settings
 from hgqga.ir import Batch, Workload
-from hgqga.ir.pieces import Kind, Lot, lots
+from hgqga.ir.pieces import Kind, PiecesOfKind, group_by_kind
 
 _LANDSCAPES = 4  # run i of a rehearsal gets landscape i % 4 of `_Landscapes`
 _RUNS, _FEWEST_RUNS = 128, 8  # in a rehearsal
@@ -82,7 +82,7 @@ def _forecast(settings: Settings, effort: int) -> Forecast:
     if not workload.batches:
         return Forecast({}, 0)
     # A pilot of two runs spares a costly algorithm the full rehearsal if its circuits never change.
-    example, pilot, never_changes = lots(workload.example), [], True
+    example, pilot, never_changes = group_by_kind(workload.example), [], True
     pilot_batches = _rehearse_batches(settings, 2, 1, _PILOT_GENERATIONS)
     for _, batch_lots in itertools.islice(pilot_batches, workload.batches):
         pilot += batch_lots
@@ -99,7 +99,7 @@ def _forecast(settings: Settings, effort: int) -> Forecast:
 
 
 def _statistical_forecast(
-    settings: Settings, workload: Workload, pilot: list[Lot], effort: int
+    settings: Settings, workload: Workload, pilot: list[PiecesOfKind], effort: int
 ) -> Forecast:
     """Forecast from many rehearsed runs. `workload` and `pilot` are those of two other runs."""
     batches = workload.batches
@@ -157,19 +157,19 @@ def _count_kinds(settings: Settings, runs: int, generations: int, batches: int) 
     return _KindCounts(list(users), per_run, most_in_a_batch, still_growing)
 
 
-def _layout(batch_lots: list[Lot]) -> set[tuple[Kind, bytes, bytes]]:
+def _layout(batch_lots: list[PiecesOfKind]) -> set[tuple[Kind, bytes, bytes]]:
     """Return which kinds lie on which circuits and qubits, in a form that can be compared."""
     return {(lot.kind, lot.circuits.tobytes(), lot.qubits.tobytes()) for lot in batch_lots}
 
 
 def _rehearse_batches(
     settings: Settings, runs: int, seed: int, generations: int
-) -> Iterator[tuple[Batch, list[Lot]]]:
+) -> Iterator[tuple[Batch, list[PiecesOfKind]]]:
     """Rehearse runs on the simulator and on `_Landscapes`, and yield each batch with its lots."""
     search = settings.algorithm.start_checked(settings.domain, runs, seed, settings.budget)
     rng = seeds.generator(seed, seeds.Stream.BANK)
     landscapes, simulator = _Landscapes(settings.domain, runs, rng), NumpyBackend()
-    lots_of = functools.lru_cache(maxsize=1)(lots)  # each batch is split only once
+    lots_of = functools.lru_cache(maxsize=1)(group_by_kind)  # each batch is split only once
 
     def sample(batch: Batch) -> Bits:
         if lots_of(batch)[-1].kind.width > _MAX_WIDTH:

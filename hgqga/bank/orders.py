@@ -19,7 +19,7 @@ from hgqga.arrays import Bits, Floats, Ints
 from hgqga.backends import Backend, Ledger
 from hgqga.backends.hardware.spending import Tariff
 from hgqga.ir import Batch, Workload
-from hgqga.ir.pieces import Capacity, Kind, Lot, deal, laid_out
+from hgqga.ir.pieces import Capacity, Kind, PiecesOfKind, assign_to_circuits, batch_of_kinds
 
 # A bank's stock: the shots that it has bought, and which of them it has handed out.
 
@@ -57,9 +57,9 @@ class Order:
         return cls(kinds, [rows[row] for row in rng.permutation(len(rows))], shots)
 
     @cached_property
-    def layout(self) -> tuple[Batch, list[Lot]]:
+    def layout(self) -> tuple[Batch, list[PiecesOfKind]]:
         """The batch, and where each kind stands in it."""
-        return laid_out(self.kinds, self.rows)
+        return batch_of_kinds(self.kinds, self.rows)
 
     def workload(self, times: int = 1) -> Workload:
         """What the order asks of a backend."""
@@ -109,7 +109,7 @@ class Stock:
         note = self._ledger.get(f"order {self.orders}")
         if note is None:
             return None
-        return Order([Kind.of(kind) for kind in note["kinds"]], note["rows"], note["shots"])
+        return Order([Kind.from_json(kind) for kind in note["kinds"]], note["rows"], note["shots"])
 
     @property
     def notes(self) -> Ledger:
@@ -157,7 +157,7 @@ class Stock:
     def _shelve(self, note: Mapping[str, Any]) -> None:
         kinds: Sequence[Any] = self._ledger.get(f"order {self.orders}")["kinds"]
         bits = np.unpackbits(np.frombuffer(base64.b64decode(note["bits"]), np.uint8)).view(bool)
-        for kind, shots in zip(map(Kind.of, kinds), note["shots"], strict=True):
+        for kind, shots in zip(map(Kind.from_json, kinds), note["shots"], strict=True):
             new, bits = np.split(bits, [shots * kind.width])
             old = self._shelves.get(kind, new[:0])
             self._shelves[kind] = np.append(old, new).reshape(-1, kind.width)
@@ -242,7 +242,7 @@ def _filled(shelves: _Shelves, copies: Ints, shots: int, capacity: Capacity) -> 
     """These copies of each kind as whole circuits. Spare qubits go to the kinds most at risk."""
     widths, pieces = shelves.widths, np.repeat(np.arange(len(copies)), copies)
     pairs = np.array([capacity.pairs_for(width) for width in widths.tolist()])
-    rows = [pieces[own].tolist() for own in deal(widths[pieces].tolist(), capacity)]
+    rows = [pieces[own].tolist() for own in assign_to_circuits(widths[pieces].tolist(), capacity)]
     for row in rows:
         while True:
             fits = widths <= capacity.qubits - widths[row].sum()

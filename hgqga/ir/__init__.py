@@ -1,4 +1,8 @@
-"""The gate IR: H, X, RY, RZ and CNOT on qubits that start in |0⟩ and are all measured last."""
+"""The intermediate representation (IR) of circuits, which algorithms write and backends read.
+
+Qubits start in |0⟩, pass through H, X, RY, RZ and CNOT gates, and are all measured at the end. A
+`Circuit` is a list of gates, and a `Batch` holds many circuits as arrays.
+"""
 
 from hgqga.ir.batch import Batch, Layer, Workload
 from hgqga.ir.circuit import Circuit, Gate

@@ -1,4 +1,8 @@
-"""Many circuits of one width, as layers of gates with an axis for the circuits."""
+"""`Batch`: many circuits of one width, stored as layers of gates with an axis for the circuits.
+
+Algorithms build batches and backends sample them as whole arrays, which is far quicker than
+handling `Gate` objects. A `Workload` describes the batches that are still to come.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -10,16 +14,21 @@ from numpy.typing import ArrayLike
 
 from hgqga import checks
 from hgqga.arrays import Floats, Ints, Mask
-from hgqga.ir.circuit import ARITY, ROTATIONS, Circuit, Gate, widened
+from hgqga.ir.circuit import ARITY, ROTATIONS, Circuit, Gate, pad_to_widest
 
 
 @dataclass(frozen=True, eq=False)
 class Layer:
-    """One kind of gate, on the qubits that `where` marks. Arrays are (circuits, width).
+    """Gates of one type, at most one for each qubit, across all the circuits of a batch.
 
-    An RY or RZ layer has `angles`. In a CNOT layer `where` marks the targets and `controls` holds
-    each target's control. Targets may share a control, but no control is a target, so the gates of
-    a layer commute. Entries outside `where` mean nothing.
+    The arrays have the shape (circuits, width), and their entries outside `where` mean nothing.
+
+    Attributes:
+        gate: "H", "X", "RY", "RZ" or "CNOT".
+        where: True for each qubit that gets the gate. For CNOTs it marks the targets.
+        angles: each gate's angle, in an RY or RZ layer, and otherwise None.
+        controls: each target's control qubit, in a CNOT layer, and otherwise None. Targets may
+            share a control, but no control may be a target, so that the gates commute.
     """
 
     gate: str
@@ -30,10 +39,12 @@ class Layer:
     def __post_init__(self) -> None:
         if self.gate not in ARITY:
             checks.keys("gate", [self.gate], ARITY)
-        arrays = ("angles", self.angles, ROTATIONS), ("controls", self.controls, ("CNOT",))
-        for name, array, gates in arrays:
+        for name, array, is_needed in (
+            ("angles", self.angles, self.gate in ROTATIONS),
+            ("controls", self.controls, self.gate == "CNOT"),
+        ):
             shape = None if array is None else array.shape
-            wanted = self.where.shape if self.gate in gates else None
+            wanted = self.where.shape if is_needed else None
             if shape != wanted:
                 raise checks.BadValue(
                     f"the {name} of a {self.gate} layer must have shape {wanted}, got {shape}"
@@ -41,7 +52,7 @@ class Layer:
 
     @property
     def links(self) -> tuple[Ints, Ints]:
-        """The controls and the targets of the CNOTs, as indices into the flattened layer."""
+        """The controls and the targets of the layer's CNOTs, as indices into `where.ravel()`."""
         controls, targets, is_chained = self._links
         if is_chained:
             raise checks.BadValue("a CNOT's control cannot be a target in the same layer")
@@ -49,11 +60,12 @@ class Layer:
 
     @property
     def is_chained(self) -> bool:
-        """Whether a control is a target too, so that these CNOTs need several layers."""
+        """True if some CNOT's control is another's target, so that they need separate layers."""
         return self._links[2]
 
     @cached_property
     def _links(self) -> tuple[Ints, Ints, bool]:
+        """The flat indices of the CNOTs' controls and targets, and True if any index is in both."""
         if self.controls is None:
             return np.empty(0, np.int64), np.empty(0, np.int64), False
         width = self.where.shape[1]
@@ -69,11 +81,16 @@ class Layer:
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """`size` circuits of `width` qubits. `batch[i]` is one of them, as plain gates.
+    """Many circuits of one width, stored as arrays. `batch[i]` gives one of them as a `Circuit`.
 
     >>> bell = Circuit(2, [Gate("H", (0,)), Gate("CNOT", (0, 1))])
     >>> Batch.of([bell, Circuit(2)])[0] == bell
     True
+
+    Attributes:
+        size: the number of circuits, which is also `len(batch)`.
+        width: the number of qubits in each circuit.
+        layers: the layers of gates, in the order in which they are applied.
     """
 
     size: int
@@ -90,7 +107,14 @@ class Batch:
 
     @classmethod
     def of(cls, circuits: Sequence[Circuit]) -> "Batch":
-        """The batch of these circuits, each gate in the earliest layer that it can join."""
+        """Build a batch from circuits, with each gate in the earliest layer that it can join.
+
+        Args:
+            circuits: one or more circuits, all of the same width.
+
+        Returns:
+            A batch that holds the circuits in the given order.
+        """
         widths = {circuit.width for circuit in circuits}
         if len(widths) != 1:
             raise checks.BadValue(f"a batch needs circuits of one width, got {sorted(widths)}")
@@ -114,10 +138,17 @@ class Batch:
 
     @classmethod
     def from_angles(cls, theta: ArrayLike) -> "Batch":
-        """A circuit for each row of angles. A qubit gets H then RY(θ), so P(1) = (1 + sin θ) / 2.
+        """Build circuits in which each qubit gets H then RY(θ), so that P(1) = (1 + sin θ) / 2.
 
         >>> [gate.name for gate in Batch.from_angles([[0.5], [0.2]])[1].gates]
         ['H', 'RY']
+
+        Args:
+            theta: the angles, with shape (circuits, width). Further leading axes, as in
+                (runs, circuits, width), are flattened.
+
+        Returns:
+            A batch with one circuit for each row of angles.
         """
         angles = np.array(theta, np.float64)
         if not angles.ndim or not angles.size:
@@ -125,32 +156,29 @@ class Batch:
                 f"the angles must have shape (circuits, width), got {checks.quote(theta)}"
             )
         angles = angles.reshape(-1, angles.shape[-1])
-        every = np.ones(angles.shape, bool)
-        return cls(*every.shape, [Layer("H", every), Layer("RY", every, angles)])
+        everywhere = np.ones(angles.shape, bool)
+        return cls(*everywhere.shape, [Layer("H", everywhere), Layer("RY", everywhere, angles)])
 
     @classmethod
-    def joined(cls, batches: Sequence["Batch"]) -> "Batch":
-        """One batch after another. Narrower circuits get idle qubits."""
-        if len({(each.width, *(layer.gate for layer in each.layers)) for each in batches}) > 1:
-            return cls.of(widened([circuit for each in batches for circuit in each]))
+    def concatenate(cls, batches: Sequence["Batch"]) -> "Batch":
+        """Return one batch with the circuits of all `batches`. Narrower ones get idle qubits."""
+        structures = {(batch.width, *(layer.gate for layer in batch.layers)) for batch in batches}
+        if len(structures) > 1:
+            return cls.of(pad_to_widest([circuit for batch in batches for circuit in batch]))
 
-        def stacked(arrays: list[Any]) -> Any:
+        def stack(arrays: list[Any]) -> Any:
             return None if arrays[0] is None else np.concatenate(arrays)
 
         layers = [
             Layer(
                 parts[0].gate,
-                stacked([part.where for part in parts]),
-                stacked([part.angles for part in parts]),
-                stacked([part.controls for part in parts]),
+                stack([part.where for part in parts]),
+                stack([part.angles for part in parts]),
+                stack([part.controls for part in parts]),
             )
-            for parts in zip(*(each.layers for each in batches), strict=True)
+            for parts in zip(*(batch.layers for batch in batches), strict=True)
         ]
         return cls(sum(map(len, batches)), batches[0].width, layers)
-
-    def has(self, gate: str) -> bool:
-        """Whether a layer is of this gate."""
-        return gate in [layer.gate for layer in self.layers]
 
     def __len__(self) -> int:
         return self.size
@@ -159,7 +187,7 @@ class Batch:
         return (self[row] for row in range(self.size))
 
     def __getitem__(self, row: int) -> Circuit:
-        row = range(self.size)[row]
+        row = range(self.size)[row]  # allows negative indices, and raises IndexError
         gates = []
         for layer in self.layers:
             for q in np.flatnonzero(layer.where[row]).tolist():
@@ -168,8 +196,12 @@ class Batch:
                 gates.append(Gate(layer.gate, qubits, angle))
         return Circuit(self.width, gates)
 
+    def has(self, gate: str) -> bool:
+        """Return True if the batch has a layer of the gate with this name."""
+        return gate in [layer.gate for layer in self.layers]
+
     def take(self, rows: Ints) -> "Batch":
-        """The batch of the circuits at `rows`."""
+        """Return a batch of the circuits at the indices `rows`, in that order."""
         layers = [
             Layer(
                 layer.gate,
@@ -182,12 +214,16 @@ class Batch:
         return Batch(len(rows), self.width, layers)
 
     def repeated(self, times: int) -> "Batch":
-        """All the circuits, then all of them again, and so on."""
+        """Return a batch that holds this whole batch `times` times, one copy after another."""
         return self.take(np.tile(np.arange(self.size), times))
 
     def distinct(self) -> tuple["Batch", Ints]:
-        """The batch without repeats, and the place in it of each of this batch's circuits."""
-        columns = [np.zeros((self.size, 1))]
+        """Remove duplicate circuits.
+
+        Returns:
+            A batch of the distinct circuits, and each original circuit's index in that batch.
+        """
+        columns = [np.zeros((self.size, 1))]  # so that a batch without layers has a table too
         for layer in self.layers:
             columns.append(layer.where.astype(float))
             columns += [
@@ -196,19 +232,27 @@ class Batch:
                 if array is not None
             ]
         table = np.hstack(columns)
-        rows = table.view(f"V{table.shape[1] * table.itemsize}").ravel()
-        _, first, places = np.unique(rows, return_index=True, return_inverse=True)
-        return self.take(first), places
+        rows_as_bytes = table.view(f"V{table.shape[1] * table.itemsize}").ravel()
+        _, first, inverse = np.unique(rows_as_bytes, return_index=True, return_inverse=True)
+        return self.take(first), inverse
 
 
 @dataclass(frozen=True)
 class Workload:
-    """What a call will ask of a backend: at most `batches` batches, none bigger than `example`."""
+    """An upper bound on what will be sent to a backend, from which a plan or a price is made.
+
+    Attributes:
+        example: a batch that is at least as large as any that will be sent.
+        shots: the number of shots of each circuit.
+        batches: the largest number of batches that will be sent.
+        pieces: the largest number of distinct independent pieces in one batch, or None if that is
+            unknown.
+    """
 
     example: Batch
     shots: int
     batches: int
-    pieces: int | None = None  # the most distinct pieces in one batch, where that is known
+    pieces: int | None = None
 
 
 def _empty_layer(gate: str, shape: tuple[int, int]) -> Layer:

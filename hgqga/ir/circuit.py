@@ -1,4 +1,4 @@
-"""One circuit, as plain gates."""
+"""`Gate` and `Circuit`: one circuit as a plain list of gates."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -7,17 +7,22 @@ from typing import Any
 from hgqga import checks
 from hgqga.ir.sdks import read_circuit
 
-ARITY = {"H": 1, "X": 1, "RY": 1, "RZ": 1, "CNOT": 2}
+ARITY = {"H": 1, "X": 1, "RY": 1, "RZ": 1, "CNOT": 2}  # the number of qubits of each gate
 ROTATIONS = ("RY", "RZ")  # the gates that have an angle
 
 
 @dataclass(frozen=True)
 class Gate:
-    """`H`, `X`, `RY` or `RZ` (which have an angle), or `CNOT` (whose qubits are control, target).
+    """One quantum gate, and the qubits that it acts on.
 
     >>> Gate("CNOT", (0, 0))
     Traceback (most recent call last):
     hgqga.checks.BadValue: CNOT acts on 2 different qubit(s), got (0, 0)
+
+    Attributes:
+        name: "H", "X", "RY", "RZ" or "CNOT".
+        qubits: the indices of its qubits, from 0. A CNOT has its control, then its target.
+        angle: the angle of an RY or RZ, in radians. It is None for the other gates.
     """
 
     name: str
@@ -40,7 +45,12 @@ class Gate:
 
 @dataclass(frozen=True)
 class Circuit:
-    """`width` qubits that start in |0⟩, pass through `gates` in order, and are all measured."""
+    """A quantum circuit, whose qubits start in |0⟩ and are all measured after the last gate.
+
+    Attributes:
+        width: the number of qubits.
+        gates: the gates, in the order in which they are applied.
+    """
 
     width: int
     gates: Sequence[Gate] = ()
@@ -56,22 +66,38 @@ class Circuit:
 
     @staticmethod
     def from_sdk(circuit: Any) -> "Circuit":
-        """A circuit of Qiskit, Cirq or PennyLane, which its own SDK decomposes into our gates.
+        """Convert a circuit of Qiskit, Cirq or PennyLane, which its own SDK decomposes.
 
-        Qubit q stays qubit q. Measurements at the end are dropped, since every qubit is measured.
+        Qubit q stays qubit q. Qubits with other labels are numbered in Cirq's sorted order, or in
+        the order of PennyLane's wires. Measurements at the end are dropped, since every qubit is
+        measured anyway.
+
+        Args:
+            circuit: Qiskit's `QuantumCircuit`, Cirq's `Circuit`, or PennyLane's tape, or its QNode
+                or quantum function with no arguments.
+
+        Returns:
+            A circuit of H, X, RY, RZ and CNOT that equals the given one up to a global phase.
+
+        Raises:
+            TypeError: if `circuit` is none of those.
+            ValueError: if it has a measurement before its end or in another basis, a reset, noise
+                or an unbound parameter.
         """
         width, gates = read_circuit(circuit)
         return Circuit(width, [Gate(*gate) for gate in gates])
 
 
-def widened(circuits: Sequence[Circuit]) -> list[Circuit]:
-    """The circuits, with idle qubits that make each as wide as the widest."""
+def pad_to_widest(circuits: Sequence[Circuit]) -> list[Circuit]:
+    """Return the circuits with idle qubits added, so that each is as wide as the widest."""
     width = max(circuit.width for circuit in circuits)
-    return [each if each.width == width else Circuit(width, each.gates) for each in circuits]
+    return [
+        circuit if circuit.width == width else Circuit(width, circuit.gates) for circuit in circuits
+    ]
 
 
 def side_by_side(circuits: Iterable[Circuit]) -> Circuit:
-    """One circuit, in which each of these has the next qubits."""
+    """Combine circuits into one wide circuit, in which each takes the next unused qubits."""
     gates, offset = [], 0
     for circuit in circuits:
         for gate in circuit.gates:

@@ -1,7 +1,26 @@
-"""Exact splitting: qubits that no chain of CNOTs connects are independent."""
+"""Splits circuits into independent pieces, and regroups the pieces for whatever samples them.
+
+A *piece* is a set of a circuit's qubits that CNOTs connect, with the gates on them. Pieces are
+independent, so sampling them one by one gives exactly the distribution of the whole circuit.
+
+`split` returns a batch's pieces as one `Pieces` for each width. Three classes regroup those, each
+for another user. All four have a `put`, which writes samples back to where the pieces came from.
+
+- `Pieces` holds all pieces of one width as a batch, for a simulator that works on whole arrays.
+- `EqualPieces` holds identical pieces, which a backend runs as one circuit with more shots.
+- `PackedCircuit` holds any pieces side by side, to fill the qubits of a device.
+- `PiecesOfKind` holds interchangeable pieces, which a bank serves from one stock of shots.
+
+`EqualPieces` and `PiecesOfKind` differ in what counts as equal. The first needs the very same gates
+and angles, and the second ignores how qubits are numbered and how angles were rounded.
+
+Never change the order in which these functions return pieces. Seeded runs depend on it, and so does
+reading the results of a stored hardware job.
+"""
 
 import functools
 import heapq
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,14 +33,20 @@ from hgqga.arrays import Bits, Floats, Ints
 from hgqga.ir.batch import Batch, Layer
 from hgqga.ir.circuit import ROTATIONS, Circuit, Gate, side_by_side
 
-# Exact splitting: qubits that no chain of CNOTs connects are independent.
+_ANGLE_DECIMALS = 10  # in a kind; sums of the same steps in another order differ beyond these
+
+
+# Splitting a batch into pieces.
 
 
 @dataclass(frozen=True, eq=False)
 class Pieces:
-    """The pieces of one width, as a batch of their own.
+    """All the independent pieces of one width that `split` found in a batch.
 
-    Piece i is the qubits `qubits[i]`, in rising order, of the original circuit `circuits[i]`.
+    Attributes:
+        batch: the pieces, each as a circuit of its own.
+        circuits: for each piece, the index of the circuit that it came from.
+        qubits: for each piece, its qubits in that circuit, in rising order: (pieces, width).
     """
 
     batch: Batch
@@ -29,60 +54,39 @@ class Pieces:
     qubits: Ints
 
     def put(self, samples: Bits, into: Bits) -> None:
-        """Write the pieces' samples into the originals'. Both are (circuits, shots, width)."""
+        """Write the samples of the pieces to the circuits and qubits that they came from.
+
+        Args:
+            samples: the samples of `batch`, with shape (pieces, shots, width of a piece).
+            into: the samples of the batch that was split, with shape (circuits, shots, width).
+        """
         into[self.circuits[:, None], :, self.qubits] = samples.transpose(0, 2, 1)
 
 
-@dataclass(frozen=True, eq=False)
-class Equals:
-    """The pieces at some `places` of a group, which are all the same circuit."""
-
-    pieces: Pieces
-    places: Ints
-
-    def __len__(self) -> int:
-        return len(self.places)
-
-    def circuit(self) -> Circuit:
-        """That circuit."""
-        return self.pieces.batch[self.places[0]]
-
-    def put(self, samples: Bits, into: Bits) -> None:
-        """Share its samples (pieces × shots, width) out among the originals'."""
-        circuits, qubits = self.pieces.circuits[self.places], self.pieces.qubits[self.places]
-        own = samples.reshape(len(self), -1, qubits.shape[1])
-        into[circuits[:, None], :, qubits] = own.transpose(0, 2, 1)
-
-
-def equal_pieces(groups: Sequence[Pieces]) -> list[Equals]:
-    """One for each distinct piece of a batch that has been split."""
-    return [
-        Equals(pieces, np.flatnonzero(places == place))
-        for pieces in groups
-        for distinct, places in [pieces.batch.distinct()]
-        for place in range(distinct.size)
-    ]
-
-
 def split(batch: Batch) -> list[Pieces]:
-    """Cut every circuit into its independent pieces, grouped by width, narrowest first.
+    """Cut every circuit into its independent pieces: the sets of qubits that CNOTs connect.
 
-    >>> from hgqga.ir import Gate
     >>> circuit = Circuit(3, [Gate("H", (0,)), Gate("CNOT", (0, 2))])
     >>> [pieces.qubits.tolist() for pieces in split(Batch.of([circuit]))]
     [[[1]], [[0, 2]]]
+
+    Args:
+        batch: the circuits to split.
+
+    Returns:
+        The pieces, grouped by width, narrowest first.
     """
     labels = _piece_labels(batch)
     order = np.argsort(labels, kind="stable")
     widths = np.bincount(labels)[labels[order]]
     return [
-        _cut(batch, order[widths == width].reshape(-1, width))
+        _extract_pieces(batch, order[widths == width].reshape(-1, width))
         for width in np.unique(widths).tolist()
     ]
 
 
 def _piece_labels(batch: Batch) -> Ints:
-    """A label for each qubit of the flattened batch, equal within a piece."""
+    """Return a label for each qubit of the flattened batch. The qubits of a piece share a label."""
     # Imported late: a run on the NumPy simulator never splits, and SciPy is slow to load.
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
@@ -94,11 +98,11 @@ def _piece_labels(batch: Batch) -> Ints:
     return np.asarray(connected_components(graph, directed=False)[1], np.int64)
 
 
-def _cut(batch: Batch, members: Ints) -> Pieces:
-    """The pieces whose qubits, as indices into the flattened batch, are the rows of `members`."""
+def _extract_pieces(batch: Batch, members: Ints) -> Pieces:
+    """Return the pieces whose qubits are the rows of `members`, which index the flattened batch."""
     circuits, qubits = np.divmod(members, batch.width)
-    place = np.zeros((batch.size, batch.width), np.int64)
-    place[circuits, qubits] = np.arange(members.shape[1])
+    index_in_piece = np.zeros((batch.size, batch.width), np.int64)
+    index_in_piece[circuits, qubits] = np.arange(members.shape[1])
     layers = []
     for layer in batch.layers:
         where = layer.where.take(members)
@@ -107,194 +111,251 @@ def _cut(batch: Batch, members: Ints) -> Pieces:
         angles = None if layer.angles is None else layer.angles.take(members)
         controls = None
         if layer.controls is not None:
-            controls = place[circuits, np.where(where, layer.controls.take(members), 0)]
+            controls = index_in_piece[circuits, np.where(where, layer.controls.take(members), 0)]
         layers.append(Layer(layer.gate, where, angles, controls))
     return Pieces(Batch(len(members), members.shape[1], layers), circuits[:, 0], qubits)
 
 
-# Packing: independent pieces side by side, in as few circuits as a device has room for.
+# Sampling identical pieces as one circuit.
+
+
+@dataclass(frozen=True, eq=False)
+class EqualPieces:
+    """Pieces that are the very same circuit, so that one run with more shots samples them all."""
+
+    pieces: Pieces  # all the pieces of their width
+    indices: Ints  # the equal ones among those
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    def circuit(self) -> Circuit:
+        """Return the circuit that each of the pieces is."""
+        return self.pieces.batch[self.indices[0]]
+
+    def put(self, samples: Bits, into: Bits) -> None:
+        """Share samples (pieces × shots, width) out among the pieces, in the split batch's bits."""
+        circuits, qubits = self.pieces.circuits[self.indices], self.pieces.qubits[self.indices]
+        by_piece = samples.reshape(len(self), -1, qubits.shape[1])
+        into[circuits[:, None], :, qubits] = by_piece.transpose(0, 2, 1)
+
+
+def equal_pieces(groups: Sequence[Pieces]) -> list[EqualPieces]:
+    """Regroup the result of `split`, with one entry for each distinct piece."""
+    equal_groups = []
+    for pieces in groups:
+        distinct, labels = pieces.batch.distinct()
+        for label in range(distinct.size):
+            equal_groups.append(EqualPieces(pieces, np.flatnonzero(labels == label)))
+    return equal_groups
+
+
+# Packing pieces side by side, into as few circuits as a device has room for.
 
 
 @dataclass(frozen=True)
 class Capacity:
-    """What one circuit may use: qubits, and coupled pairs that share no qubit."""
+    """The room in one circuit on a device: its qubits, and its disjoint pairs of coupled qubits."""
 
     qubits: int
     pairs: int
 
     def pairs_for(self, width: int) -> int:
-        """A piece takes a pair for each link of a tree over it, which leaves room to route."""
+        """Return how many coupled pairs a piece of this width takes up.
+
+        It takes one for each edge of a tree over its qubits, which leaves room for routing.
+        """
         return min(width - 1, self.pairs)
 
     def circuits_for(self, qubits: int, pairs: int) -> int:
-        """The fewest circuits that have so many qubits and pairs between them."""
+        """Return the fewest circuits that together have room for this many qubits and pairs."""
         return math.ceil(max(qubits / self.qubits, pairs / max(self.pairs, 1)))
 
 
 @dataclass(frozen=True, eq=False)
-class Packed:
-    """Pieces that share one circuit, each given as its group and its place in that group."""
+class PackedCircuit:
+    """Pieces that run side by side in one circuit of a device."""
 
-    members: list[tuple[Pieces, int]]
+    members: list[tuple[Pieces, int]]  # each piece, as a group from `split` and an index into it
 
     def circuit(self) -> Circuit:
-        """The pieces, side by side."""
-        return side_by_side(pieces.batch[place] for pieces, place in self.members)
+        """Return the circuit that holds the pieces side by side."""
+        return side_by_side(pieces.batch[index] for pieces, index in self.members)
 
     def put(self, samples: Bits, into: Bits) -> None:
-        """Write its samples (shots, width) into the originals' (circuits, shots, width)."""
+        """Write the packed circuit's samples (shots, width) into the bits of the split batch."""
         offset = 0
-        for pieces, place in self.members:
-            own = samples[:, offset : offset + pieces.batch.width]
-            into[pieces.circuits[place], :, pieces.qubits[place]] = own.T
+        for pieces, index in self.members:
+            columns = samples[:, offset : offset + pieces.batch.width]
+            into[pieces.circuits[index], :, pieces.qubits[index]] = columns.T
             offset += pieces.batch.width
 
 
-def pack(batch: Batch, capacity: Capacity) -> list[Packed]:
-    """Split the circuits, and deal the pieces out, widest first, to the emptiest circuit.
+def pack(batch: Batch, capacity: Capacity) -> list[PackedCircuit]:
+    """Split a batch, and pack its pieces into few circuits that each fit within `capacity`.
 
     >>> len(pack(Batch.of([Circuit(30)]), Capacity(qubits=16, pairs=6)))
     2
     """
     members = [(pieces, i) for pieces in split(batch)[::-1] for i in range(pieces.batch.size)]
-    dealt = deal([pieces.batch.width for pieces, _ in members], capacity)
-    return [Packed([members[number] for number in circuit]) for circuit in dealt]
+    circuits = assign_to_circuits([pieces.batch.width for pieces, _ in members], capacity)
+    return [PackedCircuit([members[index] for index in circuit]) for circuit in circuits]
 
 
-def deal(widths: Sequence[int], capacity: Capacity) -> list[list[int]]:
-    """The numbers of the pieces in each circuit. Their `widths` come widest first."""
+def assign_to_circuits(widths: Sequence[int], capacity: Capacity) -> list[list[int]]:
+    """Give each piece to the emptiest circuit, and return each circuit's indices into `widths`.
+
+    `widths` holds the pieces' widths, widest first. A piece that does not fit opens a new circuit.
+    """
     if widths[0] > (capacity.qubits if capacity.pairs else 1):
         raise checks.BadValue(
             f"the device takes connected pieces of at most {capacity.qubits} qubits (the limit) "
             f"and has {capacity.pairs} coupled pairs, got a piece of {widths[0]}"
         )
-    costs = [capacity.pairs_for(width) for width in widths]
-    fewest = capacity.circuits_for(sum(widths), sum(costs))
+    pair_costs = [capacity.pairs_for(width) for width in widths]
+    fewest = capacity.circuits_for(sum(widths), sum(pair_costs))
     circuits: list[list[int]] = [[] for _ in range(fewest)]
-    loads = [(0, 0, index) for index in range(fewest)]  # a heap of (qubits, pairs, index)
-    for number, (width, cost) in enumerate(zip(widths, costs, strict=True)):
-        qubits, pairs, index = loads[0]
-        if qubits + width <= capacity.qubits and pairs + cost <= capacity.pairs:
-            heapq.heapreplace(loads, (qubits + width, pairs + cost, index))
+    loads = [(0, 0, circuit) for circuit in range(fewest)]  # a heap of (qubits, pairs, circuit)
+    for piece, (width, pair_cost) in enumerate(zip(widths, pair_costs, strict=True)):
+        qubits, pairs, circuit = loads[0]
+        if qubits + width <= capacity.qubits and pairs + pair_cost <= capacity.pairs:
+            heapq.heapreplace(loads, (qubits + width, pairs + pair_cost, circuit))
         else:
-            index = len(circuits)
+            circuit = len(circuits)
             circuits.append([])
-            heapq.heappush(loads, (width, cost, index))
-        circuits[index].append(number)
+            heapq.heappush(loads, (width, pair_cost, circuit))
+        circuits[circuit].append(piece)
     return circuits
 
 
-# Equal pieces are interchangeable: finding them in a batch, and laying them out as a new one.
-
-
-_DIGITS = 10  # of an angle: sums of the same steps in another order differ in the last few
+# Recognising interchangeable pieces in any batch, for a bank.
 
 
 class Kind(NamedTuple):
-    """A piece, wherever it stands: its qubits are numbered as its gates first touch them.
+    """A piece's gates in a standard form, so that interchangeable pieces have equal kinds.
 
-    A gate is its name, its qubits and its angle, which is 0 but for a rotation.
+    The qubits are numbered in the order in which gates first touch them, and angles are rounded.
     """
 
     width: int
-    gates: tuple[tuple[str, tuple[int, ...], float], ...]
+    gates: tuple[tuple[str, tuple[int, ...], float], ...]  # name, qubits, and the angle or else 0
 
     @classmethod
-    def of(cls, data: Sequence[Any]) -> "Kind":
-        """A kind from what JSON made of it."""
+    def from_json(cls, data: Sequence[Any]) -> "Kind":
+        """Rebuild a kind from the nested lists that storing it as JSON turns it into."""
         width, gates = data
         return cls(width, tuple((name, tuple(qubits), angle) for name, qubits, angle in gates))
 
-    def plain(self) -> list[Gate]:
-        """Its gates, as a circuit holds them."""
+    def to_gates(self) -> list[Gate]:
+        """Return the kind's gates as `Gate` objects."""
         return [
-            Gate(name, at, turn if name in ROTATIONS else None) for name, at, turn in self.gates
+            Gate(name, qubits, angle if name in ROTATIONS else None)
+            for name, qubits, angle in self.gates
         ]
 
 
 @dataclass(frozen=True, eq=False)
-class Lot:
-    """Pieces of one kind. Piece i is the qubits `qubits[i]` of the circuit `circuits[i]`."""
+class PiecesOfKind:
+    """The positions in a batch of some interchangeable pieces, which all have the same `kind`."""
 
     kind: Kind
-    circuits: Ints
-    qubits: Ints
+    circuits: Ints  # each piece's circuit
+    qubits: Ints  # (pieces, width): each piece's qubits in that circuit, in the kind's order
 
     def __len__(self) -> int:
         return len(self.circuits)
 
     def get(self, bits: Bits) -> Bits:
-        """Its outcomes (pieces × shots, width), from the batch's (circuits, shots, width)."""
-        own = bits[self.circuits[:, None], :, self.qubits]
-        return own.transpose(0, 2, 1).reshape(-1, self.kind.width)
+        """Return the pieces' outcomes (pieces × shots, width), given the whole batch's bits."""
+        by_piece = bits[self.circuits[:, None], :, self.qubits]
+        return by_piece.transpose(0, 2, 1).reshape(-1, self.kind.width)
 
     def put(self, outcomes: Bits, into: Bits) -> None:
-        """The reverse of `get`."""
-        own = outcomes.reshape(len(self), -1, self.kind.width)
-        into[self.circuits[:, None], :, self.qubits] = own.transpose(0, 2, 1)
+        """Write the pieces' outcomes (pieces × shots, width) into the whole batch's bits."""
+        by_piece = outcomes.reshape(len(self), -1, self.kind.width)
+        into[self.circuits[:, None], :, self.qubits] = by_piece.transpose(0, 2, 1)
 
 
-def lots(batch: Batch) -> list[Lot]:
-    """Every piece of the batch, in lots. Mirror images are two lots of one kind.
+def group_by_kind(batch: Batch) -> list[PiecesOfKind]:
+    """Split a batch, and group its pieces by kind, narrowest first.
+
+    Pieces that are mirror images of each other form separate groups with the same kind:
 
     >>> down = Circuit(2, [Gate("H", (0,)), Gate("CNOT", (0, 1))])
     >>> up = Circuit(2, [Gate("H", (1,)), Gate("CNOT", (1, 0))])
-    >>> len({lot.kind for lot in lots(Batch.of([down, up]))})
+    >>> len({group.kind for group in group_by_kind(Batch.of([down, up]))})
     1
     """
-    found = []
+    groups = []
     for pieces in split(batch):
         layers, width = pieces.batch.layers, pieces.batch.width
-        gates = tuple(layer.gate for layer in layers)
-        table = np.hstack([np.zeros((pieces.batch.size, 1)), *map(_entries, layers)])
+        gate_names = tuple(layer.gate for layer in layers)
+        # A row describes a piece, so sorting the rows brings equal pieces together. The column of
+        # zeros is there for pieces without gates.
+        table = np.hstack([np.zeros((pieces.batch.size, 1)), *map(_encode_layer, layers)])
         order = np.lexsort(table.T)
         table, circuits, qubits = table[order], pieces.circuits[order], pieces.qubits[order]
-        ends = [*(np.flatnonzero((table[1:] != table[:-1]).any(axis=1)) + 1).tolist(), len(table)]
-        for start, end in zip([0, *ends], ends, strict=False):
-            kind, touched = _kind(width, gates, table[start, 1:].tobytes())
-            found.append(Lot(kind, circuits[start:end], qubits[start:end].take(touched, axis=1)))
-    return found
+        changes = np.flatnonzero((table[1:] != table[:-1]).any(axis=1)) + 1
+        for start, end in itertools.pairwise([0, *changes.tolist(), len(table)]):
+            kind, qubit_order = _decode_kind(width, gate_names, table[start, 1:].tobytes())
+            ordered_qubits = qubits[start:end].take(qubit_order, axis=1)
+            groups.append(PiecesOfKind(kind, circuits[start:end], ordered_qubits))
+    return groups
 
 
-def _entries(layer: Layer) -> Floats:
-    """A number for each qubit: its gate's angle or control, or infinity where it has no gate."""
+def _encode_layer(layer: Layer) -> Floats:
+    """Return a number for each qubit: its gate's angle or control or 0, or infinity for no gate."""
     if layer.angles is not None:
-        return np.where(layer.where, layer.angles, np.inf).round(_DIGITS) + 0.0  # no -0.0
+        angles = np.where(layer.where, layer.angles, np.inf).round(_ANGLE_DECIMALS)
+        return angles + 0.0  # turns -0.0 into 0.0
     return np.where(layer.where, 0.0 if layer.controls is None else layer.controls, np.inf)
 
 
 @functools.lru_cache(4096)
-def _kind(width: int, names: tuple[str, ...], entries: bytes) -> tuple[Kind, Ints]:
-    """The kind of a piece, and which of the piece's qubits is the kind's first, second, ..."""
-    numbers: dict[int, int] = {}
+def _decode_kind(width: int, gate_names: tuple[str, ...], encoded: bytes) -> tuple[Kind, Ints]:
+    """Return a piece's kind, and the piece's qubits in the order in which the kind numbers them.
+
+    `encoded` holds the piece's numbers from `_encode_layer`, for one layer of each gate name.
+    """
+    new_numbers: dict[int, int] = {}
     gates = []
-    for name, row in zip(names, np.frombuffer(entries).reshape(-1, width).tolist(), strict=True):
+    rows = np.frombuffer(encoded).reshape(-1, width).tolist()
+    for name, row in zip(gate_names, rows, strict=True):
         for qubit, entry in enumerate(row):
             if entry != np.inf:
-                acted = (int(entry), qubit) if name == "CNOT" else (qubit,)
-                at = tuple(numbers.setdefault(q, len(numbers)) for q in acted)
-                gates.append((name, at, entry if name in ROTATIONS else 0.0))
-    return Kind(width, tuple(gates)), np.array(list(numbers) or [0])
+                qubits = (int(entry), qubit) if name == "CNOT" else (qubit,)
+                renumbered = tuple(new_numbers.setdefault(q, len(new_numbers)) for q in qubits)
+                gates.append((name, renumbered, entry if name in ROTATIONS else 0.0))
+    return Kind(width, tuple(gates)), np.array(list(new_numbers) or [0])
 
 
-def laid_out(kinds: Sequence[Kind], rows: Sequence[Sequence[int]]) -> tuple[Batch, list[Lot]]:
-    """The batch in which each row's kinds stand side by side as a circuit, and each kind's lot."""
-    kind = np.concatenate(rows)
-    widths = np.array([own.width for own in kinds])[kind]
+def batch_of_kinds(
+    kinds: Sequence[Kind], rows: Sequence[Sequence[int]]
+) -> tuple[Batch, list[PiecesOfKind]]:
+    """Build a batch from pieces, and return it with the positions of each kind's pieces in it.
+
+    Each of `rows` becomes a circuit. It lists the indices into `kinds` of the pieces that the
+    circuit holds side by side.
+    """
+    # These arrays have an entry for each piece.
+    kind_index = np.concatenate(rows)
+    widths = np.array([kind.width for kind in kinds])[kind_index]
     circuit = np.repeat(np.arange(len(rows)), [len(row) for row in rows])
-    before = widths.cumsum() - widths
-    offset = before - before[np.searchsorted(circuit, circuit)]
-    shape = len(rows), int((offset + widths).max())
-    # From here on there is an entry for each qubit of each piece.
-    piece = np.repeat(np.arange(len(kind)), widths)
-    qubit = np.arange(len(piece)) - before[piece]
-    source, target = (kind[piece], qubit), (circuit[piece], offset[piece] + qubit)
+    qubits_before = widths.cumsum() - widths
+    offset = qubits_before - qubits_before[np.searchsorted(circuit, circuit)]  # in its circuit
+    size, width = len(rows), int((offset + widths).max())
 
-    def spread(array: Any, shift: Any = False) -> Any:
-        wide = np.zeros(shape, array.dtype)
-        wide[target] = array[source] + shift
-        return wide
+    # These have an entry for each qubit of each piece.
+    piece = np.repeat(np.arange(len(kind_index)), widths)
+    qubit = np.arange(len(piece)) - qubits_before[piece]
+    source, target = (kind_index[piece], qubit), (circuit[piece], offset[piece] + qubit)
 
+    def spread(by_kind: Any, shift: Any = False) -> Any:  # adding False keeps any dtype
+        by_circuit = np.zeros((size, width), by_kind.dtype)
+        by_circuit[target] = by_kind[source] + shift
+        return by_circuit
+
+    one_of_each_kind = Batch.of([Circuit(width, kind.to_gates()) for kind in kinds])
     layers = [
         Layer(
             layer.gate,
@@ -302,10 +363,13 @@ def laid_out(kinds: Sequence[Kind], rows: Sequence[Sequence[int]]) -> tuple[Batc
             None if layer.angles is None else spread(layer.angles),
             None if layer.controls is None else spread(layer.controls, offset[piece]),
         )
-        for layer in Batch.of([Circuit(shape[1], own.plain()) for own in kinds]).layers
+        for layer in one_of_each_kind.layers
     ]
-    places = np.split(np.argsort(kind, kind="stable"), np.bincount(kind).cumsum()[:-1])
-    return Batch(*shape, layers), [
-        Lot(own, circuit[at], offset[at, None] + np.arange(own.width))
-        for own, at in zip(kinds, places, strict=True)
+    pieces_by_kind = np.split(
+        np.argsort(kind_index, kind="stable"), np.bincount(kind_index).cumsum()[:-1]
+    )
+    groups = [
+        PiecesOfKind(kind, circuit[pieces], offset[pieces, None] + np.arange(kind.width))
+        for kind, pieces in zip(kinds, pieces_by_kind, strict=True)
     ]
+    return Batch(size, width, layers), groups

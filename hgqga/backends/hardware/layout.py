@@ -12,7 +12,7 @@ from hgqga import seeds
 from hgqga.arrays import Bits, Ints
 from hgqga.backends.hardware.adapter import Device
 from hgqga.ir import Batch, Circuit, Pieces, Workload, split
-from hgqga.ir.pieces import Equals, Packed, equal_pieces, pack
+from hgqga.ir.pieces import EqualPieces, PackedCircuit, equal_pieces, pack
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +47,7 @@ class Volume(NamedTuple):
 class _Part:
     """A circuit of which we want `wanted` shots. The device runs it `times` times, for `shots`."""
 
-    source: Packed | Equals
+    source: PackedCircuit | EqualPieces
     wanted: int
     times: int
     shots: int
@@ -119,10 +119,10 @@ def widest(batch: Batch) -> int:
 
 
 def _parts(batch: Batch, shots: int, device: Device) -> list[_Part]:
-    wanted: list[tuple[Packed | Equals, int]]
+    wanted: list[tuple[PackedCircuit | EqualPieces, int]]
     if isinstance(batch, PinnedBatch):
         whole = Pieces(batch, np.arange(batch.size), np.indices((batch.size, batch.width))[1])
-        wanted = [(Packed([(whole, row)]), shots) for row in range(batch.size)]
+        wanted = [(PackedCircuit([(whole, row)]), shots) for row in range(batch.size)]
     elif capacity := device.capacity:
         wanted = [(packed, shots) for packed in pack(batch, capacity)]
     else:

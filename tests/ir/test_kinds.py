@@ -5,7 +5,7 @@ import numpy as np
 from hypothesis import given, settings
 
 from hgqga.ir import Batch, Circuit, Gate
-from hgqga.ir.pieces import Kind, laid_out, lots
+from hgqga.ir.pieces import Kind, batch_of_kinds, group_by_kind
 from tests.circuits import circuit_lists, qiskit_probabilities
 
 
@@ -16,7 +16,7 @@ def marginal(circuit, qubits):
 
 def assert_true_to_their_kinds(batch, found):
     for lot in found:
-        own = qiskit_probabilities(Circuit(lot.kind.width, lot.kind.plain()))
+        own = qiskit_probabilities(Circuit(lot.kind.width, lot.kind.to_gates()))
         for circuit, qubits in zip(lot.circuits, lot.qubits, strict=True):
             assert np.allclose(marginal(batch[circuit], qubits), own, atol=1e-8)
 
@@ -25,7 +25,7 @@ def assert_true_to_their_kinds(batch, found):
 @given(circuit_lists)
 def test_lots_cover_every_qubit_once_and_are_what_their_kinds_say(circuits):
     batch = Batch.of(circuits)
-    found, covered = lots(batch), np.zeros((batch.size, batch.width), int)
+    found, covered = group_by_kind(batch), np.zeros((batch.size, batch.width), int)
     for lot in found:
         np.add.at(covered, (lot.circuits[:, None], lot.qubits), 1)
     assert (covered == 1).all()
@@ -35,10 +35,10 @@ def test_lots_cover_every_qubit_once_and_are_what_their_kinds_say(circuits):
 @settings(max_examples=25)
 @given(circuit_lists)
 def test_kinds_are_laid_out_again_after_a_journey_through_json(circuits):
-    kinds = sorted({lot.kind for lot in lots(Batch.of(circuits))})
-    assert [Kind.of(kind) for kind in json.loads(json.dumps(kinds))] == kinds
+    kinds = sorted({lot.kind for lot in group_by_kind(Batch.of(circuits))})
+    assert [Kind.from_json(kind) for kind in json.loads(json.dumps(kinds))] == kinds
     rows = [[0], *([place, place - 1] for place in range(1, len(kinds)))]
-    batch, found = laid_out(kinds, rows)
+    batch, found = batch_of_kinds(kinds, rows)
     assert [len(lot) for lot in found] == np.bincount(np.concatenate(rows)).tolist()
     assert_true_to_their_kinds(batch, found)
 
@@ -46,7 +46,7 @@ def test_kinds_are_laid_out_again_after_a_journey_through_json(circuits):
 def test_only_rounding_is_overlooked_in_an_angle():
     angles = [0.1 + 0.2, 0.3, 0.3 + 1e-7, 0.0, -0.0, math.pi]
     circuit = Circuit(len(angles), [Gate("RY", (q,), angle) for q, angle in enumerate(angles)])
-    assert sorted(lot.qubits.ravel().tolist() for lot in lots(Batch.of([circuit]))) == [
+    assert sorted(lot.qubits.ravel().tolist() for lot in group_by_kind(Batch.of([circuit]))) == [
         [0, 1],
         [2],
         [3, 4],
