@@ -12,7 +12,7 @@ from hgqga.engine.runner import Runner
 from hgqga.evaluation.returns import read_many
 from hgqga.problems.problem import no_function
 from hgqga.problems.space import Space
-from hgqga.problems.table import coordinates
+from hgqga.problems.table import to_points
 from hgqga.result import Result
 
 _ROUNDING = 1e-6  # a told point may have been through single precision, or through a file
@@ -113,7 +113,7 @@ class Optimizer:
 def _find_among_asked(given: Any, asked: Floats, space: Space) -> Ints:
     """Return the row of `asked` for each point that the caller gave. No row is used twice."""
     variables = asked.shape[1]
-    given = coordinates("x", given, space)
+    given = to_points("x", given, space)
     try:
         points = np.array(given, float)
     except (TypeError, ValueError):

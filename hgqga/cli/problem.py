@@ -18,7 +18,13 @@ from hgqga.cli.program import home_of, program
 from hgqga.cli.user_code import UserFunction, anchored, constraints
 from hgqga.evaluation.program import Program
 from hgqga.problems import catalogue
-from hgqga.problems.catalogue import function_names, get_problem, named, problem_names, told_apart
+from hgqga.problems.catalogue import (
+    built_in_problems,
+    function_names,
+    get_problem,
+    problem_names,
+    with_distinct_names,
+)
 from hgqga.problems.constraints import Limits
 from hgqga.problems.problem import Problem
 from hgqga.problems.space import Space
@@ -224,7 +230,7 @@ def problems(config: Config, suite: Sequence[str]) -> list[Problem]:
     listed = config["task"]["problems"]
     listed = suite if listed is None and not given else as_list(listed)
     items = [each for each in listed if not (given and str(each).lower() == "custom")]
-    return told_apart([found for each in items for found in _listed(each)] + given)
+    return with_distinct_names([found for each in items for found in _listed(each)] + given)
 
 
 def problem(node: Config) -> Problem:
@@ -259,10 +265,10 @@ def _is_custom(node: Config) -> bool:
 def _listed(item: Any) -> list[Problem]:
     """An item of `task.problems`: a name, a problem file, or the keys of either."""
     if isinstance(item, Mapping):
-        is_suite = str(item.get("name")).lower() in catalogue.SIZES and not _is_custom(item)
-        return named(**item) if is_suite else [problem(item)]
+        is_suite = str(item.get("name")).lower() in catalogue.SUITE_SIZES and not _is_custom(item)
+        return built_in_problems(**item) if is_suite else [problem(item)]
     path = listed_file(str(item))
-    return named(str(item)) if path is None else [_custom(problem_keys(path))]
+    return built_in_problems(str(item)) if path is None else [_custom(problem_keys(path))]
 
 
 def _custom(given: Config) -> Problem:

@@ -21,7 +21,7 @@ from hgqga.cli.problem import problem, problems
 from hgqga.cli.terminal import Unsuccessful, show
 from hgqga.engine.runner import Runner
 from hgqga.files import versions
-from hgqga.problems.catalogue import ONE_VARIABLE, USUAL
+from hgqga.problems.catalogue import DEFAULT_PROBLEMS, ONE_VARIABLE
 from hgqga.studies import compare as comparison
 from hgqga.studies import robustness as robustness_study
 from hgqga.studies import tune as tuning
@@ -92,7 +92,7 @@ def _chosen(call: Call, task: Config) -> tuple[str, int]:
 
 def tune(config: Config, folder: Path, runner: Runner, overrides: Sequence[str]) -> dict[str, Any]:
     """Every setting of the grid on every problem."""
-    bases, typed = _bases(config, folder, USUAL), build.typed(config["algorithm"])
+    bases, typed = _bases(config, folder, DEFAULT_PROBLEMS), build.typed(config["algorithm"])
     grid, rechecks = _grid(config, overrides), config["task"].get("rechecks")
     return publish(tuning.tune(runner, bases, grid, typed, rechecks), config, folder)
 
@@ -101,7 +101,7 @@ def compare(
     config: Config, folder: Path, runner: Runner, overrides: Sequence[str]
 ) -> dict[str, Any]:
     """The algorithm against its rivals."""
-    task, bases = config["task"], _bases(config, folder, USUAL)
+    task, bases = config["task"], _bases(config, folder, DEFAULT_PROBLEMS)
     subject, rivals = _contender(config["algorithm"], "algorithm"), None
     if task.get("rivals") is not None:
         rivals = [_contender(rival, "task.rivals") for rival in conf.as_list(task["rivals"])]

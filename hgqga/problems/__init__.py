@@ -1,4 +1,4 @@
-"""Problems: bounds, direction, kinds of variable, and the benchmark functions."""
+"""Problems: their variables, constraints and earlier evaluations, and the built-in benchmarks."""
 
 from hgqga.problems.catalogue import get_problem
 

@@ -1,4 +1,8 @@
-"""Benchmark functions. Each takes one point (d,) or many (d, S), as SciPy lays them out."""
+"""The formulas of the benchmark functions. `catalogue.py` has their ranges and optima.
+
+Each takes one point of shape (d,) and returns a number, or takes S points of shape (d, S), as SciPy
+lays them out, and returns S numbers.
+"""
 
 from typing import Any
 
@@ -8,6 +12,9 @@ from numpy import cos, exp, pi, sin, sqrt
 from hgqga.arrays import Floats
 
 Values = Any  # a number for one point, an array (S,) for many
+
+
+# One variable.
 
 
 def f1(x: Floats) -> Values:
@@ -66,6 +73,9 @@ def shubert_cosine(x: Floats) -> Values:
     return -sum(k * cos((k + 1) * x[0] + k) for k in range(1, 6))
 
 
+# Any number of variables.
+
+
 def sphere(x: Floats) -> Values:
     return np.sum(x**2, axis=0)
 
@@ -107,6 +117,9 @@ def onemax(x: Floats) -> Values:
     return np.sum(x, axis=0)
 
 
+# Two variables.
+
+
 def beale(point: Floats) -> Values:
     x, y = point
     return sum((c - x + x * y**power) ** 2 for power, c in enumerate((1.5, 2.25, 2.625), 1))
@@ -139,5 +152,5 @@ def holder_table(point: Floats) -> Values:
 
 
 def _positions(x: Floats) -> Values:
-    """1, 2, ..., d along the variables' axis."""
+    """Return 1, 2, ..., d, shaped to multiply the variables of `x`."""
     return np.arange(1, len(x) + 1).reshape(-1, *[1] * (x.ndim - 1))

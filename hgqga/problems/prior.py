@@ -77,7 +77,7 @@ class Prior:
         return f"{len(cells):,} rows, {digest[:12]}"
 
 
-def _read_table(given: Any, space: Space, limits: Collection[str]) -> table.Columns | None:
+def _read_table(given: Any, space: Space, limits: Collection[str]) -> table.Evaluations | None:
     """Read a CSV file, a DataFrame or records. Return None if `given` is not a table."""
     if isinstance(given, str | os.PathLike):
         return table.read_evaluations(checks.path("prior", given), space, limits)
@@ -85,7 +85,7 @@ def _read_table(given: Any, space: Space, limits: Collection[str]) -> table.Colu
         return table.read_frame(given, space, limits)
     if hasattr(given, "fun") or _is_pair_of_mappings(given):  # SciPy's result is a mapping too
         return None
-    records = table.records("prior", given)
+    records = table.to_records("prior", given)
     return None if records is None else table.read_records(records, space, limits)
 
 
@@ -103,7 +103,7 @@ def _as_floats(given: Any) -> Floats:
     return np.array(np.ma.filled(np.ma.array(given, dtype=float), np.nan))
 
 
-def _read_arrays(given: Any, space: Space) -> table.Columns:
+def _read_arrays(given: Any, space: Space) -> table.Evaluations:
     """Read the points, values and outputs from (x, fun), or from an object with those names."""
     variables = len(space.low)
     rule = (
@@ -115,7 +115,7 @@ def _read_arrays(given: Any, space: Space) -> table.Columns:
     advice = f". {_AS_PAIRS}" if _looks_like_pairs(given) else ""
     if not isinstance(given, tuple | list) or len(given) != 2:
         raise checks.BadType(f"{rule}; got {checks.quote(given)}{advice}")
-    points, values = table.coordinates("prior", given[0], space), _values_by_name(given[1])
+    points, values = table.to_points("prior", given[0], space), _values_by_name(given[1])
     try:
         x, fun = _as_floats(points), _as_floats(values.pop("fun"))
     except (TypeError, ValueError, OverflowError) as error:

@@ -1,4 +1,9 @@
-"""Reads the variables as users give them: a list or table of bounds, or a mapping by name."""
+"""Single variables, checked as users give them: a list or table of bounds, or a mapping by name.
+
+A variable's *coordinate* is the float that a point holds for it. A *grid* is a variable's finite
+list of values: `Choices` or evenly spaced `Steps`. Algorithms number a grid's values from 0. Its
+method `at` turns such indices into coordinates, and `index` turns them back.
+"""
 
 import contextlib
 import math
@@ -15,27 +20,30 @@ import numpy as np
 from hgqga import checks
 from hgqga.arrays import Floats, Mask
 
-# Variables that take one of a list of values: choices, and evenly spaced steps.
-#
-# An algorithm counts such values from 0. `at` gives the coordinates that a point holds for those
-# indices, and `index` goes back.
-
-
 Choice = str | float | bool | None
 
-_NEARLY = Fraction(1, 10**9)  # of a step: pi/8 times 8 need not be pi to the last digit
+MAX_VARIABLES = 10_000
+MAX_INTEGER = 1e15  # float64 still holds every whole number between any two such bounds
+
+_KEYS = ("low", "high", "log", "integer", "step", "choices")
+_LOW_LABELS = ("low", "lo", "lower", "lb", "min", "minimum")
+_HIGH_LABELS = ("high", "hi", "upper", "ub", "max", "maximum")
+_STEP_TOLERANCE = Fraction(1, 10**9)  # of a step: pi/8 times 8 need not be pi to the last digit
 _EMPTY_CELLS = ("", "nan", "null", "<na>")  # what tables make of None
 
 
 @dataclass(frozen=True)
 class Choices:
-    """Values in no order. If all are numbers a point holds the value, and otherwise its index."""
+    """The values of a choice variable, which have no order.
+
+    If all are numbers, a point holds the chosen value. Otherwise it holds that value's index.
+    """
 
     values: tuple[Choice, ...]
 
     @classmethod
     def of(cls, name: str, given: Sequence[Any]) -> "Choices":
-        """Check the choices of the variable `name`."""
+        """Check and return the choices that a user gave for the variable `name`."""
         values = [value.item() if isinstance(value, np.generic) else value for value in given]
         if not values:
             raise checks.BadValue(f"variable {name} must have at least one choice, got none")
@@ -47,7 +55,7 @@ class Choices:
                 )
             if _is_number(value):
                 checks.real(f"a choice of variable {name}", value)
-        ((commonest, count),) = Counter(map(_spelt, values)).most_common(1)
+        ((commonest, count),) = Counter(map(_spelling, values)).most_common(1)
         if count > 1:
             raise checks.BadValue(f"variable {name} has the choice {commonest} more than once")
         return cls(tuple(values))
@@ -58,27 +66,29 @@ class Choices:
 
     @cached_property
     def has_text(self) -> bool:
-        """Whether any is text, true, false or None."""
+        """True if any choice is text, True, False or None."""
         return not all(map(_is_number, self.values))
 
     @property
     def whole(self) -> bool:
-        """Whether every coordinate is an integer."""
+        """True if a point holds an integer for every choice."""
         return self.has_text or all(isinstance(value, int) for value in self.values)
 
     @cached_property
     def coordinates(self) -> Floats:
-        """What a point holds for each choice."""
+        """The float that a point holds for each choice."""
         return np.array(range(self.count) if self.has_text else self.values, float)
 
     def at(self, indices: Floats) -> Floats:
+        """Return the coordinates of the choices with these indices, rounded and clipped."""
         return self.coordinates.take(np.rint(indices).astype(np.int64), mode="clip")
 
     def index(self, x: Floats) -> Floats:
+        """Return the index of the choice that is nearest to each coordinate."""
         return np.asarray(np.abs(x[..., None] - self.coordinates).argmin(axis=-1), float)
 
     def value(self, x: float) -> Choice:
-        """The choice that a coordinate stands for, as it was given."""
+        """Return the choice with the coordinate `x` as the user gave it, or `x` if none has."""
         return self._by_coordinate.get(x, x)
 
     @cached_property
@@ -87,28 +97,29 @@ class Choices:
 
     @cached_property
     def _by_spelling(self) -> dict[str, float]:
-        return {_spelt(value): x for x, value in self._by_coordinate.items()}
+        return {_spelling(value): x for x, value in self._by_coordinate.items()}
 
     def find(self, given: Any) -> float | None:
-        """The coordinate of a choice, also as a table's cell spells it. None if it is no choice."""
-        text = _spelt(given)
-        readings = [text, text.removeprefix("'"), text.strip()]  # ' guards against formulas
+        """Return the coordinate of the choice that a value or a table's cell names, or None."""
+        text = _spelling(given)
+        readings = [text, text.removeprefix("'"), text.strip()]  # spreadsheets put ' before text
         with contextlib.suppress(ValueError):
-            readings.append(_spelt(float(text)))
+            readings.append(_spelling(float(text)))
         for reading in readings:
             if reading in self._by_spelling:
                 return self._by_spelling[reading]
         word = text.strip().lower()
         for x, value in self._by_coordinate.items():
-            words = (str(value).lower(), *(_EMPTY_CELLS if value is None else ()))
-            if isinstance(value, bool | None) and word in words:
+            if isinstance(value, bool | None) and word == str(value).lower():
+                return x
+            if value is None and word in _EMPTY_CELLS:
                 return x
         return None
 
 
 @dataclass(frozen=True)
 class Steps:
-    """The values `low`, `low + step`, and so on up to `high`, which is the last of them."""
+    """The values of a stepped variable: `low`, `low + step`, and so on, ending with `high`."""
 
     low: float
     high: float
@@ -116,7 +127,7 @@ class Steps:
 
     @classmethod
     def of(cls, name: str, low: float, high: float, step: Any) -> "Steps":
-        """Check the step of the variable `name`, whose `high` may lie beyond its last value.
+        """Check the step of the variable `name`, and lower `high` to its last value.
 
         >>> Steps.of("gap", 0.0, 0.35, 0.1).at(np.arange(4)).tolist()
         [0.0, 0.1, 0.2, 0.3]
@@ -129,7 +140,7 @@ class Steps:
                 f"the step of variable {name} is too fine to tell its values apart, got {step}"
             )
         steps = (_decimal(high) - _decimal(low)) / _decimal(size)
-        if abs(steps - round(steps)) > _NEARLY or not round(steps):
+        if abs(steps - round(steps)) > _STEP_TOLERANCE or not round(steps):
             high = float(_decimal(low) + math.floor(steps) * _decimal(size))
         if steps and high == low:
             checks.warn(f"the step of variable {name} is wider than its bounds, so it is fixed")
@@ -137,6 +148,7 @@ class Steps:
 
     @cached_property
     def count(self) -> int:
+        """The number of values."""
         return round((_decimal(self.high) - _decimal(self.low)) / _decimal(self.step)) + 1
 
     @cached_property
@@ -147,12 +159,14 @@ class Steps:
         return int(low * denominator), int(step * denominator), denominator
 
     def at(self, indices: Floats) -> Floats:
+        """Return the values with these indices, rounded and clipped."""
         low, step, denominator = self._fractions  # in whole numbers, 3 times 0.1 is 0.3
-        places = np.rint(indices).clip(0, self.count - 1).astype(np.int64)
-        x = [(low + place * step) / denominator for place in places.ravel().tolist()]
-        return np.where(places == self.count - 1, self.high, np.reshape(x, places.shape))
+        counts = np.rint(indices).clip(0, self.count - 1).astype(np.int64)
+        x = [(low + count * step) / denominator for count in counts.ravel().tolist()]
+        return np.where(counts == self.count - 1, self.high, np.reshape(x, counts.shape))
 
     def index(self, x: Floats) -> Floats:
+        """Return the index of the value that is nearest to each `x`."""
         return np.asarray(np.rint((x.clip(self.low, self.high) - self.low) / self.step))
 
 
@@ -160,7 +174,7 @@ Grid = Choices | Steps
 
 
 def _decimal(number: float) -> Fraction:
-    """The number as it was typed, and not its nearest binary fraction."""
+    """Return a float as the decimal that was typed, so that 0.1 is exactly one tenth."""
     return Fraction(repr(number))
 
 
@@ -168,19 +182,12 @@ def _is_number(value: object) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
-def _spelt(value: Any) -> str:
+def _spelling(value: Any) -> str:
+    """Return a value as text, such that equal numbers like 2 and 2.0 give the same text."""
     return repr(float(value) + 0.0).removesuffix(".0") if _is_number(value) else str(value)
 
 
-# Reads the variables as users give them: a list or table of bounds, or a mapping by name.
-
-
-MAX_VARIABLES = 10_000
-MAX_INTEGER = 1e15  # float64 still holds every whole number between any two such bounds
-
-_KEYS = ("low", "high", "log", "integer", "step", "choices")
-_LOW_LABELS = ("low", "lo", "lower", "lb", "min", "minimum")
-_HIGH_LABELS = ("high", "hi", "upper", "ub", "max", "maximum")
+# Reading the variables as users give them.
 
 
 class Variable(NamedTuple):
@@ -194,24 +201,28 @@ class Variable(NamedTuple):
     grid: Grid | None = None
 
 
-def listed(bounds: Any, integrality: Any, names: Sequence[str] | None, log: Any) -> list[Variable]:
-    """The variables of pairs, one bare pair, a table or SciPy's `Bounds`."""
-    pairs = _pairs(bounds)
+def listed_variables(
+    bounds: Any, integrality: Any, names: Sequence[str] | None, log: Any
+) -> list[Variable]:
+    """Return the variables of (low, high) pairs, one bare pair, a table or SciPy's `Bounds`."""
+    pairs = _bound_pairs(bounds)
     labels = [f"x[{i}]" for i in range(len(pairs))] if names is None else list(names)
-    whole, log = _marks("integrality", integrality, len(pairs)), _marks("log", log, len(pairs))
-    return [_ranged(*each) for each in zip(labels, pairs, whole, log, strict=True)]
+    whole = _flag_per_variable("integrality", integrality, len(pairs))
+    log = _flag_per_variable("log", log, len(pairs))
+    return [_range_variable(*fields) for fields in zip(labels, pairs, whole, log, strict=True)]
 
 
-def named(variables: Mapping[Any, Any]) -> list[Variable]:
-    """The variables of a mapping from each name to a pair, or to a mapping of its keys."""
+def named_variables(variables: Mapping[Any, Any]) -> list[Variable]:
+    """Return the variables of a mapping from each name to a (low, high) pair or to a mapping."""
     checks.whole("the number of variables", len(variables), 1, MAX_VARIABLES)
     for name in variables:
         if not isinstance(name, str) or not name.strip():
             raise checks.BadType(f"a variable's name must be text, got {checks.quote(name)}")
-    return [_variable(name, given) for name, given in variables.items()]
+    return [_named_variable(name, given) for name, given in variables.items()]
 
 
-def _variable(name: str, given: Any) -> Variable:
+def _named_variable(name: str, given: Any) -> Variable:
+    """Check one variable that is given as a pair, or as a mapping with keys such as `low`."""
     if not isinstance(given, Mapping):
         pair = entries(given)
         if len(pair) != 2 or any(isinstance(edge, str | bool) for edge in pair):
@@ -219,17 +230,17 @@ def _variable(name: str, given: Any) -> Variable:
                 f"variable {name} must be a (low, high) pair, a mapping with low and high, or one "
                 f"with a list of choices; got {checks.quote(given)}"
             )
-        return _ranged(name, pair, False, False)
+        return _range_variable(name, pair, False, False)
     checks.keys(f"a key of variable {name}", given, _KEYS)
     if "choices" in given:
-        return _choice(name, given)
+        return _choice_variable(name, given)
     if missing := [key for key in ("low", "high") if key not in given]:
         raise checks.BadValue(f"variable {name} needs {' and '.join(missing)}, or else choices")
     whole, log = (
         checks.flag(f"{key} of variable {name}", given.get(key, False))
         for key in ("integer", "log")
     )
-    variable = _ranged(name, (given["low"], given["high"]), whole, log)
+    variable = _range_variable(name, (given["low"], given["high"]), whole, log)
     if (step := given.get("step")) is None:
         return variable
     if log:
@@ -239,11 +250,11 @@ def _variable(name: str, given: Any) -> Variable:
     steps = Steps.of(name, variable.low, variable.high, step)
     if whole and not steps.step.is_integer():
         raise checks.BadValue(f"the step of integer variable {name} must be whole, got {step}")
-    whole = whole or all(isinstance(each, numbers.Integral) for each in (given["low"], step))
+    whole = whole or all(isinstance(value, numbers.Integral) for value in (given["low"], step))
     return Variable(name, steps.low, steps.high, whole, grid=steps)
 
 
-def _choice(name: str, given: Mapping[str, Any]) -> Variable:
+def _choice_variable(name: str, given: Mapping[str, Any]) -> Variable:
     if others := [key for key in given if key != "choices"]:
         raise checks.BadValue(f"variable {name} has choices, so it takes no {' or '.join(others)}")
     if not is_sequence(given["choices"]):
@@ -255,8 +266,8 @@ def _choice(name: str, given: Mapping[str, Any]) -> Variable:
     return Variable(name, low, high, choices.whole, grid=choices)
 
 
-def _ranged(name: str, pair: Any, whole: bool, log: bool) -> Variable:
-    low, high = (edge + 0.0 for edge in _interval(name, pair, whole))
+def _range_variable(name: str, pair: Any, whole: bool, log: bool) -> Variable:
+    low, high = (edge + 0.0 for edge in _check_bounds(name, pair, whole))  # no -0.0
     if log and low <= 0:
         raise checks.BadValue(
             f"the bounds of log variable {name} must be above 0, got ({low:g}, {high:g})"
@@ -265,21 +276,21 @@ def _ranged(name: str, pair: Any, whole: bool, log: bool) -> Variable:
 
 
 def is_sequence(value: object) -> bool:
-    """Whether it holds items in an order, and is not text."""
+    """Return True if a value holds items in an order, and is not text or a mapping."""
     if isinstance(value, str | bytes | Mapping | set | frozenset):
         return False
     return hasattr(value, "__iter__") and getattr(value, "ndim", 1) > 0
 
 
 def entries(value: Any) -> list[Any]:
-    """One value for each variable. To iterate over a table would give its labels."""
+    """Return a sequence's items, a table's cells or a single value as a list."""
     if hasattr(value, "columns"):
         return list(np.asarray(value).ravel())
     return list(value) if is_sequence(value) else [value]
 
 
-def _table_rows(table: Any) -> Any:
-    """A table's pairs. Labels such as min and max say where they are, in columns or in rows."""
+def _table_pairs(table: Any) -> Any:
+    """Return a table of bounds as rows of (low, high), going by labels such as min and max."""
     cells = np.asarray(table)
     for labels, lines in (table.columns, cells.T), (getattr(table, "index", ()), cells):
         lows, highs = (
@@ -291,9 +302,10 @@ def _table_rows(table: Any) -> Any:
     return cells
 
 
-def _pairs(bounds: Any) -> list[Any]:
+def _bound_pairs(bounds: Any) -> list[Any]:
+    """Return a list with each variable's bounds, which are not yet checked."""
     if hasattr(bounds, "columns"):
-        bounds = _table_rows(bounds)
+        bounds = _table_pairs(bounds)
     elif hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         bounds = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub))
     if not is_sequence(bounds):
@@ -307,7 +319,8 @@ def _pairs(bounds: Any) -> list[Any]:
     return [pairs] if not any(is_sequence(pair) for pair in pairs) else list(pairs)
 
 
-def _marks(name: str, given: Any, count: int) -> Mask:
+def _flag_per_variable(name: str, given: Any, count: int) -> Mask:
+    """Return a flag for each of `count` variables, from None, one flag or a list of flags."""
     if given is None:
         return np.zeros(count, bool)
     flags = entries(given)
@@ -316,16 +329,17 @@ def _marks(name: str, given: Any, count: int) -> Mask:
             f"{name} must have one entry for each of the {count} variable(s), "
             f"got {checks.quote(given)}"
         )
-    marks = np.resize([checks.flag(f"an entry of {name}", flag) for flag in flags], count)
+    mask = np.resize([checks.flag(f"an entry of {name}", flag) for flag in flags], count)
     if is_sequence(given) and len(flags) < count and not isinstance(flags[0], bool | np.bool_):
         checks.warn(
-            f"{name}={checks.quote(given)} is {str(marks[0]).lower()} for all {count} variables. "
+            f"{name}={checks.quote(given)} is {str(mask[0]).lower()} for all {count} variables. "
             "It takes true or false for each variable, and not their indices"
         )
-    return marks
+    return mask
 
 
-def _interval(name: str, pair: Any, whole: bool) -> tuple[float, float]:
+def _check_bounds(name: str, pair: Any, whole: bool) -> tuple[float, float]:
+    """Check and return a variable's (low, high), rounded inwards if it is `whole`."""
     edges = tuple(pair) if is_sequence(pair) else ()
     if len(edges) != 2:
         raise checks.BadValue(

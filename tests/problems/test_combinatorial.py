@@ -13,7 +13,7 @@ import pytest
 from scipy import optimize
 
 from hgqga import checks, get_problem
-from hgqga.problems.catalogue import named
+from hgqga.problems.catalogue import built_in_problems
 
 KNAPSACK = "4 10\n10 5\n40 4\n30 6\n50 3\n"  # the best is items 2 and 4, with 90
 GRAPH = "4 5\n1 2 1\n2 3 1\n3 4 1\n4 1 1\n1 3 -2\n"  # the best cuts the square's sides
@@ -158,7 +158,7 @@ def test_pbos_optima_are_true(size, instance):
 
 
 def test_the_suites_are_iohs_own():
-    assert [len(named(suite)) for suite in ("pbo", "bbob")] == [25, 24]
+    assert [len(built_in_problems(suite)) for suite in ("pbo", "bbob")] == [25, 24]
     problem, own = get_problem("ioh", 3, suite="bbob", number=8), ioh.get_problem(8, 1, 3)
     assert pickle.loads(pickle.dumps(problem.function))(np.ones(3)) == own([1.0] * 3)
     assert problem.function(own.optimum.x) == problem.optimum
