@@ -1,4 +1,8 @@
-"""The algorithms: state machines with no I/O and no backend."""
+"""The optimisation algorithms, and the classes for writing your own.
+
+An algorithm only proposes circuits and points. It does no I/O, and never calls a backend or the
+objective itself.
+"""
 
 from hgqga.algorithms.adaptive import Adaptive
 from hgqga.algorithms.base import Algorithm

@@ -13,34 +13,51 @@ from hgqga.algorithms.generators import Requests, Run
 
 @dataclass(frozen=True, kw_only=True)
 class GA(Algorithm, built_in=True):
-    """Tournaments of two, uniform crossover and bit flips. Children replace all but the best."""
+    """A classical genetic algorithm on bit strings, as a baseline that uses no circuits.
+
+    Each parent wins a tournament of two. A child comes from uniform crossover and bit flips, and
+    the children replace all individuals but the best.
+
+    Attributes:
+        individuals: the size of the population.
+        crossover: the probability that a child mixes two parents, instead of copying one.
+        mutation: the probability that each of a child's bits flips. By default it is 1 / length,
+            and at most 0.5.
+        bits: the number of bits of a real variable.
+    """
 
     name: ClassVar[str] = "ga"
 
     individuals: int = 10
-    crossover: float = 0.9  # the chance that a child has two parents
-    mutation: float | None = None  # the chance that a bit flips; by default 1 / length
-    bits: int = 10  # of a real variable
+    crossover: float = 0.9
+    mutation: float | None = None
+    bits: int = 10
 
     def search_many(self, run: Run) -> Requests:
-        code, rng, runs = run.encoding(self.bits), run.rng, np.arange(run.count)[:, None]
-        flip = min(0.5, 1 / code.length) if self.mutation is None else self.mutation
+        code, rng = run.encoding(self.bits), run.rng
+        flip_chance = min(0.5, 1 / code.length) if self.mutation is None else self.mutation
         strings = rng.random((run.count, self.individuals, code.length)) < 0.5
         values = yield code.decode(strings)
-        brood = (run.count, self.individuals - 1)
+        runs = np.arange(run.count)[:, None]
+        per_child = (run.count, self.individuals - 1)
         while True:
-            # Each child's two parents have each won a tournament.
-            drawn = rng.integers(self.individuals, size=(*brood, 2, 2))
-            wins = values[runs[..., None], drawn[..., 0]] <= values[runs[..., None], drawn[..., 1]]
-            parents = strings[runs[..., None], np.where(wins, drawn[..., 0], drawn[..., 1])]
-            crosses = rng.random((*brood, 1)) < self.crossover
-            from_second = crosses & (rng.random((*brood, code.length)) < 0.5)
-            children = np.where(from_second, parents[:, :, 1], parents[:, :, 0])
-            children ^= rng.random(children.shape) < flip
-            new_values = yield code.decode(children)
+            # Selection: each of a child's two parents is the better of two random individuals.
+            rivals = rng.integers(self.individuals, size=(*per_child, 2, 2))
+            first, second = rivals[..., 0], rivals[..., 1]
+            first_wins = values[runs[..., None], first] <= values[runs[..., None], second]
+            parents = strings[runs[..., None], np.where(first_wins, first, second)]
+
+            # Crossover and mutation.
+            crosses = rng.random((*per_child, 1)) < self.crossover
+            from_second_parent = crosses & (rng.random((*per_child, code.length)) < 0.5)
+            children = np.where(from_second_parent, parents[:, :, 1], parents[:, :, 0])
+            children ^= rng.random(children.shape) < flip_chance
+            child_values = yield code.decode(children)
+
+            # Elitism: the best individual survives, and is not evaluated again.
             elite = runs, values.argmin(axis=1)[:, None]
             strings = np.concatenate([children, strings[elite]], axis=1)
-            values = np.concatenate([new_values, values[elite]], axis=1)
+            values = np.concatenate([child_values, values[elite]], axis=1)
 
     def __post_init__(self) -> None:
         checked = {

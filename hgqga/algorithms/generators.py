@@ -1,4 +1,9 @@
-"""Searches that are written as generators: one for each run, or one for all runs as arrays."""
+"""Runs algorithms that are written as generators: `Algorithm.search` and `search_many`.
+
+Such a generator is given a `Run`, and yields *requests*: points, to be sent their values, or
+circuits, to be sent their bits. `GeneratorSearch` and `ArraySearch` adapt it to the `Search` that
+the loop drives.
+"""
 
 import inspect
 from collections.abc import Callable, Generator, Sequence
@@ -15,67 +20,102 @@ from hgqga.arrays import Bits, Floats, Mask
 from hgqga.ir import Batch, Circuit
 from hgqga.ir.circuit import pad_to_widest
 
-# What a user's search is told of its problem.
+Requests = Generator[Any, Any, object]  # it yields points or circuits, and is sent values or bits
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """What `search` knows of its run, or `search_many` of all. Arrays are by free variable."""
+    """What an algorithm's `search` is told of its run, or its `search_many` of all the runs.
+
+    Fixed variables are left out, so the arrays have an entry for each free variable.
+
+    Attributes:
+        low: the lower bounds.
+        high: the upper bounds.
+        whole: True for each integer variable.
+        budget: the most evaluations that a run had left when the search began.
+        rng: the generator from which to take all random numbers. In `search_many`, give each draw
+            the runs as its first axis.
+        earlier: `(x, value)` pairs that were evaluated before the search began, such as `x0`. It is
+            empty in `search_many`.
+        count: the number of runs in `search_many`, and 1 in `search`.
+    """
 
     low: Floats
     high: Floats
-    whole: Mask  # the variables that take whole numbers
-    budget: int  # the most evaluations that were left when the search began
-    rng: np.random.Generator  # this run's own
-    earlier: list[tuple[Floats, float]] = field(default_factory=list)  # x0, with its value
-    count: int = 1  # the runs that it stands for
+    whole: Mask
+    budget: int
+    rng: np.random.Generator
+    earlier: list[tuple[Floats, float]] = field(default_factory=list)
+    count: int = 1
 
     def point(self, fraction: ArrayLike) -> Floats:
-        """The point, or points, `fraction` of the way from `low` to `high`, and never outside."""
+        """Return the points that lie `fraction` of the way from `low` to `high`.
+
+        Args:
+            fraction: numbers from 0 to 1, with the variables as the last axis. Others are clipped.
+
+        Returns:
+            Points within the bounds, with each integer variable rounded.
+        """
         return Granule(self.low, self.high, self.whole).point(np.clip(fraction, 0.0, 1.0))
 
     def encoding(self, bits: int) -> "Encoding":
-        """HGQGA's chromosomes: `bits` for a real variable, and what an integer one needs."""
+        """Return HGQGA's Gray code for these variables, which turns bit strings into points.
+
+        Args:
+            bits: the number of bits of a real variable. An integer one gets as many as it needs.
+
+        Returns:
+            An object with the `length` of a chromosome, and a method `decode(chromosomes)`.
+        """
         bits = checks.whole("bits", bits, 1, MAX_BITS)
-        sizes = zip(self.low, self.high, self.whole, strict=True)
-        counts = [int(high - low).bit_length() if whole else bits for low, high, whole in sizes]
+        ranges = zip(self.low, self.high, self.whole, strict=True)
+        counts = [int(high - low).bit_length() if whole else bits for low, high, whole in ranges]
         return Encoding(GrayCode(counts), Granule(self.low, self.high, self.whole))
 
 
 class Encoding:
-    """Chromosomes of `length` bits, with each variable in Gray code. A bit string is its own."""
+    """Decodes chromosomes, which hold one variable after another in Gray code, into points.
+
+    If every variable is a bit, a chromosome decodes to itself.
+
+    Attributes:
+        length: the number of bits in a chromosome.
+    """
 
     def __init__(self, code: GrayCode, box: Granule) -> None:
         self._code, self._box, self.length = code, box, code.length
 
     def decode(self, chromosomes: ArrayLike) -> Floats:
-        """The points (..., variables) of chromosomes (..., length)."""
+        """Convert chromosomes to the points that they encode.
+
+        Args:
+            chromosomes: bits, with shape (..., length).
+
+        Returns:
+            Points within the bounds, with shape (..., variables).
+        """
         return self._box.point(self._code.decode(np.asarray(chromosomes)) / self._code.largest)
 
 
-# Searches that are written as generators: one for each run, or one for all runs as arrays.
-
-
-Requests = Generator[Any, Any, object]  # it yields points or circuits, and is sent values or bits
-
-
 class _Coroutine:
-    """A generator, and what it waits for: values of `points`, or bits of `circuits`."""
+    """A running `search` generator, with its open request: either `points` or `circuits`."""
 
     def __init__(self, name: str, search: Callable[[Run], Requests], run: Run) -> None:
         self.run, self._name, self._search = run, name, search
         self.points: Floats | None = None
         self.circuits: Batch | Sequence[Circuit] = ()
         self._generator: Requests | None = None
-        self._single = False
+        self._is_single = False  # it yielded one point or circuit, and not a sequence of them
 
     @property
-    def waiting(self) -> bool:
-        """False once the generator has ended."""
+    def has_request(self) -> bool:
+        """True if the generator waits for values or bits, and False once it has ended."""
         return self.points is not None or bool(self.circuits)
 
     def begin(self) -> None:
-        """Go as far as the first request."""
+        """Start the generator, and run it to its first request."""
         self._generator = self._search(self.run)
         if not inspect.isgenerator(self._generator):
             raise checks.BadType(
@@ -83,12 +123,12 @@ class _Coroutine:
                 f"it returned {checks.quote(self._generator)}"
             )
         self._advance(None)
-        if not self.waiting and not self.run.earlier:
+        if not self.has_request and not self.run.earlier:
             raise checks.BadValue(f"{self._name} ended before it yielded any point")
 
     def send(self, answers: Floats | Bits) -> None:
-        """Answer the request, and go as far as the next."""
-        if self._single:
+        """Send the generator the values or bits that it asked for, and take its next request."""
+        if self._is_single:
             self._advance(answers[0] if self.circuits else float(answers[0]))
         else:
             self._advance(answers)
@@ -100,46 +140,49 @@ class _Coroutine:
             request = self._generator.send(answer)
         except StopIteration:
             return
-        many = list(request) if isinstance(request, list | tuple) else [request]
+        items = list(request) if isinstance(request, list | tuple) else [request]
         if isinstance(request, Batch):
-            self.circuits, self._single = request, False
-        elif many and all(isinstance(each, Circuit) for each in many):
-            self.circuits, self._single = many, isinstance(request, Circuit)
+            self.circuits, self._is_single = request, False
+        elif items and all(isinstance(item, Circuit) for item in items):
+            self.circuits, self._is_single = items, isinstance(request, Circuit)
         else:
             self.points = self._as_points(request)
 
     def _as_points(self, request: Any) -> Floats:
-        variables, points = len(self.run.low), _numbers(request)
+        """Convert a request to points (k, variables), or raise if it has another shape."""
+        variables, points = len(self.run.low), _to_floats(request)
         if points.ndim not in (1, 2) or points.shape[-1] != variables or not points.size:
             shapes = f"points of shape (k, {variables}), one point of shape ({variables},)"
-            raise self._wrong(request, shapes)
-        self._single = points.ndim == 1
+            raise self._request_error(request, shapes)
+        self._is_single = points.ndim == 1
         return points.reshape(-1, variables)
 
-    def _wrong(self, request: Any, shapes: str) -> checks.BadValue:
-        shape = f" of shape {shape}" if (shape := _numbers(request).shape) else ""
+    def _request_error(self, request: Any, allowed_shapes: str) -> checks.BadValue:
+        actual = checks.quote(request)
+        if shape := _to_floats(request).shape:
+            actual += f" of shape {shape}"
         return checks.BadValue(
-            f"{self._name} must yield {shapes}, or circuits; got {checks.quote(request)}{shape}"
+            f"{self._name} must yield {allowed_shapes}, or circuits; got {actual}"
         )
 
 
-class _CoroutineOfMany(_Coroutine):
-    """The generator of all runs, whose points have the runs as their first axis."""
+class _ArrayCoroutine(_Coroutine):
+    """A running `search_many` generator, whose points have the shape (runs, k, variables)."""
 
     def _as_points(self, request: Any) -> Floats:
-        runs, variables, points = self.run.count, len(self.run.low), _numbers(request)
+        runs, variables, points = self.run.count, len(self.run.low), _to_floats(request)
         if points.ndim != 3 or points.shape[::2] != (runs, variables) or not points.size:
             shapes = f"points of shape (runs, k, variables) = ({runs}, k, {variables})"
-            raise self._wrong(request, shapes)
-        self._single = False
+            raise self._request_error(request, shapes)
+        self._is_single = False
         return points
 
 
 class GeneratorSearch(Search):
-    """A generator for each run. They share their generations and their batches of circuits.
+    """A search that drives one `search` generator for each run, and combines their requests.
 
-    A run that wants bits waits until all do. Batch n then holds each run's n-th request, so that a
-    run's bits do not depend on the runs after it, and a device gets few jobs.
+    A run that wants bits waits until all do. Batch n then holds each run's n-th request for bits,
+    so that a run's bits do not depend on the runs after it, and a device gets few jobs.
     """
 
     def __init__(
@@ -152,56 +195,69 @@ class GeneratorSearch(Search):
         budget: int,
     ) -> None:
         self._domain, self._granule = domain, domain.repeated(runs)
-        self._level, self._begun = np.ones(runs, np.int64), False
-        self._active: dict[int, _Coroutine] = {}
+        self._level, self._has_begun = np.ones(runs, np.int64), False
+        self._active: dict[int, _Coroutine] = {}  # by the index of the run
         for index in range(runs):
-            rng = seeds.generator(seed, seeds.Stream.ALGORITHM, index)
-            self._active[index] = _Coroutine(f"search of {name}", search, _run(domain, budget, rng))
+            run = _new_run(domain, budget, seeds.generator(seed, seeds.Stream.ALGORITHM, index))
+            self._active[index] = _Coroutine(f"search of {name}", search, run)
 
     @property
     def done(self) -> bool:
         return not self._active
 
     def observe(self, run: int, points: Floats, values: Floats) -> None:
-        pairs = zip(points.copy(), _comparable(values).tolist(), strict=True)
+        pairs = zip(points.copy(), _nan_to_infinity(values).tolist(), strict=True)
         self._active[run].run.earlier.extend(pairs)
 
     def circuits(self) -> Batch | None:
         coroutines = self._active.values()
-        if not self._begun:  # not before: `observe` comes first
-            self._begun = True
+        if not self._has_begun:  # not in `__init__`, since `observe` must fill `run.earlier` first
+            self._has_begun = True
             for coroutine in coroutines:
                 coroutine.begin()
         requests = [coroutine.circuits for coroutine in coroutines if coroutine.circuits]
         if not requests or any(coroutine.points is not None for coroutine in coroutines):
             return None
-        return _batch(requests)
+        return _to_batch(requests)
 
     def propose(self, bits: Bits | None) -> Proposal:
         if bits is not None:
             row = 0
             for coroutine in self._active.values():
-                if own := coroutine.circuits:
-                    coroutine.send(bits[row : row + len(own), : _width(own)].copy())
-                    row += len(own)
-        asked = {i: r.points for i, r in self._active.items() if r.points is not None}
-        shape = (len(self._level), max(map(len, asked.values()), default=1))
+                if circuits := coroutine.circuits:
+                    coroutine.send(bits[row : row + len(circuits), : _width(circuits)].copy())
+                    row += len(circuits)
+        requests = {
+            index: coroutine.points
+            for index, coroutine in self._active.items()
+            if coroutine.points is not None
+        }
+        # Runs with fewer points than others are padded with points that are not wanted.
+        shape = (len(self._level), max(map(len, requests.values()), default=1))
         points, wanted = np.tile(self._domain.low, (*shape, 1)), np.zeros(shape, bool)
-        for index, own_points in asked.items():
-            points[index, : len(own_points)], wanted[index, : len(own_points)] = own_points, True
-        points = self._domain.rounded(points)
-        return Proposal(points, self._level, self._granule, None, wanted, np.zeros(shape, bool))
+        for index, request in requests.items():
+            points[index, : len(request)] = request
+            wanted[index, : len(request)] = True
+        points, sampled = self._domain.rounded(points), np.zeros(shape, bool)
+        return Proposal(points, self._level, self._granule, wanted=wanted, sampled=sampled)
 
     def learn(self, values: Floats, running: Mask) -> None:
-        values = _comparable(values)
+        values = _nan_to_infinity(values)
         for index, coroutine in self._active.items():
             if running[index] and coroutine.points is not None:
                 coroutine.send(values[index, : len(coroutine.points)])
-        self._active = {i: r for i, r in self._active.items() if running[i] and r.waiting}
+        self._active = {
+            index: coroutine
+            for index, coroutine in self._active.items()
+            if running[index] and coroutine.has_request
+        }
 
 
 class ArraySearch(Search):
-    """One generator for all runs. A run that has stopped stays in its arrays, and is not heard."""
+    """A search that drives one `search_many` generator, which moves all runs at once as arrays.
+
+    A run that has stopped stays in the arrays, but its points are no longer evaluated.
+    """
 
     def __init__(
         self,
@@ -212,15 +268,15 @@ class ArraySearch(Search):
         seed: int,
         budget: int,
     ) -> None:
-        rng = seeds.Draws(seed, seeds.Stream.ALGORITHM)
+        run = _new_run(domain, budget, seeds.Draws(seed, seeds.Stream.ALGORITHM), runs)
         self._name, self._runs = f"search_many of {name}", runs
-        self._coroutine = _CoroutineOfMany(self._name, search, _run(domain, budget, rng, runs))
+        self._coroutine = _ArrayCoroutine(self._name, search, run)
         self._domain, self._granule = domain, domain.repeated(runs)
         self._coroutine.begin()
 
     @property
     def done(self) -> bool:
-        return not self._coroutine.waiting
+        return not self._coroutine.has_request
 
     def circuits(self) -> Batch | None:
         if not (request := self._coroutine.circuits):
@@ -230,7 +286,7 @@ class ArraySearch(Search):
                 f"{self._name} must yield as many circuits for each of its {self._runs} runs; "
                 f"got {len(request)}"
             )
-        return _batch([request])
+        return _to_batch([request])
 
     def propose(self, bits: Bits | None) -> Proposal:
         if bits is not None:
@@ -239,40 +295,39 @@ class ArraySearch(Search):
         if points is None:  # it has asked for more circuits, or has ended
             points, wanted = self._granule.low, np.zeros((self._runs, 1), bool)
         points, level = self._domain.rounded(points), np.ones(self._runs, np.int64)
-        return Proposal(
-            points, level, self._granule, None, wanted, np.zeros(points.shape[:2], bool)
-        )
+        sampled = np.zeros(points.shape[:2], bool)
+        return Proposal(points, level, self._granule, wanted=wanted, sampled=sampled)
 
     def learn(self, values: Floats, running: Mask) -> None:
         if self._coroutine.points is not None:
-            self._coroutine.send(_comparable(values))
+            self._coroutine.send(_nan_to_infinity(values))
 
 
-def _run(domain: Granule, budget: int, rng: Any, count: int = 1) -> Run:
-    """With copies of the box, since a user's search may write into them."""
+def _new_run(domain: Granule, budget: int, rng: Any, count: int = 1) -> Run:
+    """Make a `Run` with copies of the domain's arrays, since a user's search may change them."""
     return Run(domain.low.copy(), domain.high.copy(), domain.whole.copy(), budget, rng, count=count)
 
 
-def _batch(requests: Sequence[Batch | Sequence[Circuit]]) -> Batch:
-    """The circuits of these requests, in order. Arrays stay arrays, which is far quicker."""
-    batches = [each for each in requests if isinstance(each, Batch)]
-    if len(batches) == len(requests):
+def _to_batch(requests: Sequence[Batch | Sequence[Circuit]]) -> Batch:
+    """Join the circuits of these requests into one batch, in order."""
+    batches = [request for request in requests if isinstance(request, Batch)]
+    if len(batches) == len(requests):  # far quicker than going through `Gate` objects
         return Batch.concatenate(batches)
-    return Batch.of(pad_to_widest([circuit for each in requests for circuit in each]))
+    return Batch.of(pad_to_widest([circuit for request in requests for circuit in request]))
 
 
 def _width(circuits: Batch | Sequence[Circuit]) -> int:
     return circuits.width if isinstance(circuits, Batch) else max(c.width for c in circuits)
 
 
-def _numbers(request: Any) -> Floats:
-    """A copy as an array, or one with no axes if it is none."""
+def _to_floats(request: Any) -> Floats:
+    """Copy a request into an array of floats, or return an array with no axes if that fails."""
     try:
         return np.array(request, np.float64)
     except (TypeError, ValueError):
         return np.empty(())
 
 
-def _comparable(values: Floats) -> Floats:
-    """With infinity for NaN, `<`, `min` and `argmin` never prefer a failed point."""
+def _nan_to_infinity(values: Floats) -> Floats:
+    """Replace NaN by infinity, so that `<`, `min` and `argmin` never prefer a failed point."""
     return np.where(np.isnan(values), np.inf, values)

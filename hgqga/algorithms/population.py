@@ -1,4 +1,7 @@
-"""The chromosomes of many runs within one level, and the circuit that is being built of them."""
+"""`Population`: the chromosomes on which HGQGA's steps work, and the circuits that they build.
+
+A chromosome is a row of qubits. One circuit holds all the chromosomes of a run, one after another.
+"""
 
 import contextlib
 from collections.abc import Callable
@@ -12,84 +15,51 @@ from hgqga.arrays import Bits, Floats, Ints, Mask
 from hgqga.fitness import best_indices
 from hgqga.ir import Batch, Layer
 
-# Orders the CNOTs by which qubits copy their partners.
-
-
-def copying_layers(copies: Mask, partners: Ints) -> list[Layer]:
-    """CNOTs that make each of the `copies` equal its partner. Arrays are (circuits, width).
-
-    A qubit whose partner is a copy too waits for a later layer.
-
-    >>> ring = copying_layers(np.ones((1, 3), bool), np.array([[2, 0, 1]]))
-    >>> [layer.where[0].tolist() for layer in ring]
-    [[False, True, False], [False, False, True]]
-    """
-    layers = []
-    while (rest := Layer("CNOT", copies, controls=partners)).is_chained:
-        places = partners + np.arange(0, partners.size, partners.shape[1])[:, None]  # flat indices
-        ready = copies & ~copies.take(places, mode="clip")
-        if ready.any():
-            layers.append(Layer("CNOT", ready, controls=partners))
-        copies = copies & ~(ready if ready.any() else _first_of_circles(copies, places))
-    return [*layers, rest]
-
-
-def _first_of_circles(copies: Mask, places: Ints) -> Mask:
-    """The qubits that come back to themselves, from partner to partner, past no earlier qubit."""
-    own = np.arange(copies.size).reshape(copies.shape)
-    first, walking, ahead = np.zeros_like(copies), copies, places
-    for _ in range(np.count_nonzero(copies, axis=1).max()):  # no circle is longer
-        first |= walking & (ahead == own)
-        walking, ahead = walking & (ahead > own), places.take(ahead, mode="clip")
-    return first
-
-
-# The chromosomes of many runs within one level, and the circuit that is being built of them.
-
 
 class Population:
-    """What HGQGA's steps work on. Arrays are (runs, chromosomes, length) unless they say otherwise.
+    """The chromosomes of all runs within one level of HGQGA, as its replaceable steps see them.
 
     A qubit is prepared by H then RY(θ), which gives P(1) = (1 + sin θ) / 2. A step may write into
-    `theta`, and add gates with `rotate`, `flip`, `fix` and `entangle`.
+    `theta`, and add gates to this generation's circuit with `rotate`, `flip`, `fix` and `entangle`.
+    Each argument of those has an entry for each qubit, chromosome or run, or is one value for all.
+
+    Arrays have the shape `shape`, unless noted. The five attributes from `measured` to `elite`
+    describe the previous generation, so they do not exist yet when `first_angles` is called.
+
+    Attributes:
+        shape: (runs, chromosomes, length), where `length` is the number of a chromosome's qubits.
+        level: the number of the level, from 1.
+        generation: the number of the generation within the level, from 0.
+        memory: a dict for a step's own state, which lasts until the level ends.
+        measured: the measured bits.
+        fitness: the chromosomes' values, (runs, chromosomes). Lower is better.
+        best: the index of each run's best chromosome, (runs,).
+        found: False for a run whose values were all NaN, and which so has no best, (runs,).
+        elite: True for the qubits of each run's best chromosome.
+        chance: a uniform random number from 0 to 1 for each qubit, new in each generation.
+        order: such a number for each chromosome, (runs, chromosomes). The published steps use no
+            other random numbers than `chance` and `order`.
     """
 
-    # The generation before this one. `first_angles` comes too early for these.
     measured: Bits
-    fitness: Floats  # (runs, chromosomes); lower is better
-    best: Ints  # (runs,), the index of the best chromosome
-    found: Mask  # (runs,), false for a run that saw only NaN, and so has no best
-    elite: Mask  # the qubits of the best chromosomes
-
-    # Uniform numbers from 0 to 1, new in each generation. The published steps use no others.
+    fitness: Floats
+    best: Ints
+    found: Mask
+    elite: Mask
     chance: Floats
-    order: Floats  # (runs, chromosomes)
+    order: Floats
 
     def __init__(self, shape: tuple[int, int, int], level: int) -> None:
         self.shape, self.level = shape, level
-        self.generation = 0  # within the level
-        self.memory: dict[str, Any] = {}  # for whatever a step keeps until the level ends
+        self.generation = 0
+        self.memory: dict[str, Any] = {}
         self._theta: Floats = np.zeros(shape)
-        self._register = (shape[0], shape[1] * shape[2])  # chromosome follows chromosome
+        self._batch_shape = (shape[0], shape[1] * shape[2])  # (circuits, width)
         self._clear_circuit()
-
-    def _clear_circuit(self) -> None:
-        self._fixed = np.zeros(self.shape, bool)
-        self._gates: list[Layer] = []
-        self._links: tuple[Mask, Ints] | None = None  # the entangled qubits, and their partners
-        self._cnots: list[Layer] = []
-
-    @property
-    def _unprepared(self) -> Mask:
-        """The qubits that get no H and RY(θ)."""
-        found = self._fixed
-        for layer in self._cnots:
-            found = found | layer.where.reshape(self.shape)
-        return found
 
     @property
     def theta(self) -> Floats:
-        """The stored angles, which last from one generation to the next."""
+        """The stored angles, which last from one generation to the next. Steps may change them."""
         return self._theta
 
     @theta.setter
@@ -98,13 +68,16 @@ class Population:
 
     @property
     def free(self) -> Mask:
-        """The qubits that are left to mutation: not the best's, not fixed and not entangled."""
-        return ~(self._unprepared | self.elite)
+        """True for each qubit that may mutate: one that is not elite, fixed or entangled."""
+        return ~(self._fixed_or_entangled() | self.elite)
 
     def rotate(self, where: ArrayLike, angles: ArrayLike | Callable[[Floats], Floats]) -> None:
-        """Give these qubits one more RY. Their stored angles move with it.
+        """Apply one more RY to some qubits, and add its angles to their stored angles.
 
-        `angles` may be a function of those stored angles, which come as a flat array.
+        Args:
+            where: True for each qubit to rotate.
+            angles: the angles of the rotations, in radians. Or a function that returns them, given
+                the stored angles of those qubits as a flat array.
         """
         where = self._per_qubit("`where` of rotate", where, np.bool_)
         if callable(angles):
@@ -113,50 +86,67 @@ class Population:
         else:
             turns = np.where(where, self._per_qubit("the angles of rotate", angles, np.float64), 0)
         self._theta += turns
-        self._gates.append(Layer("RY", self._in_register(where), turns.reshape(self._register)))
+        self._gates.append(Layer("RY", self._by_circuit(where), turns.reshape(self._batch_shape)))
 
     def flip(self, where: ArrayLike) -> None:
-        """Give these qubits an X, which inverts their bits in this generation alone."""
+        """Apply an X to some qubits, which inverts their bits in this generation alone.
+
+        Args:
+            where: True for each qubit to flip.
+        """
         where = self._per_qubit("`where` of flip", where, np.bool_)
-        self._gates.append(Layer("X", self._in_register(where)))
+        self._gates.append(Layer("X", self._by_circuit(where)))
 
     def fix(self, where: ArrayLike, bits: ArrayLike) -> None:
-        """Prepare these qubits as exactly these bits. Their stored angles stay."""
+        """Prepare some qubits as exactly the given bits. Their stored angles do not change.
+
+        Args:
+            where: True for each qubit to fix.
+            bits: the bit that each of those qubits will give.
+        """
         where = self._per_qubit("`where` of fix", where, np.bool_)
         self._fixed |= where
         self.flip(where & self._per_qubit("the bits of fix", bits, np.bool_))
 
     def entangle(self, where: ArrayLike, source: ArrayLike) -> None:
-        """Make each of these qubits a copy of its like in the chromosome `source`, by a CNOT.
+        """Make some qubits copy the qubit at the same position of another chromosome, by a CNOT.
 
-        It inherits that qubit's angle. `source` is (runs,), (runs, chromosomes), or one for each.
-        A source may itself be a copy. Of qubits that copy in a circle, the first stays as it is.
+        A qubit gets its partner's measured bit and stored angle. The partner may itself be a copy.
+        If qubits copy one another in a circle, the first of them stays as it is.
+
+        Args:
+            where: True for each qubit that becomes a copy.
+            source: the index of the chromosome to copy from, for each run, chromosome or qubit.
         """
-        where = self._in_register(self._per_qubit("`where` of entangle", where, np.bool_))
-        source = self._per_qubit("the source of entangle", source, np.int64).reshape(self._register)
-        length, width = self.shape[2], self._register[1]
-        partners = source * length + np.arange(width) % length
-        if earlier := self._links:  # a qubit's latest partner counts
-            self._links = earlier[0] | where, np.where(where, partners, earlier[1])
+        where = self._by_circuit(self._per_qubit("`where` of entangle", where, np.bool_))
+        source = self._per_qubit("the source of entangle", source, np.int64)
+        length, width = self.shape[2], self._batch_shape[1]
+        partners = source.reshape(self._batch_shape) * length + np.arange(width) % length
+        if earlier := self._entangled:  # a qubit's latest partner counts
+            earlier_copies, earlier_partners = earlier
+            self._entangled = earlier_copies | where, np.where(where, partners, earlier_partners)
         else:
-            self._links = where, partners
-        self._cnots = copying_layers(*self._links)
+            self._entangled = where, partners
+        self._cnots = _copying_layers(*self._entangled)
         for layer in self._cnots:
             controls, targets = layer.links
             new = where.take(targets) if earlier else slice(None)
             self._theta.put(targets[new], self._theta.take(controls[new]))
 
+    # For HGQGA's search, and not for its steps.
+
     def circuits(self) -> Batch:
-        """One circuit for each run. The CNOTs come last, so they copy what is measured."""
-        prepared, angles = self._in_register(~self._unprepared), self._in_register(self._theta)
+        """Return each run's circuit. The CNOTs come last, so that they copy what is measured."""
+        prepared = self._by_circuit(~self._fixed_or_entangled())
+        angles = self._by_circuit(self._theta)
         for layer in self._gates:
-            if layer.angles is not None:  # the stored angles have it, but it follows as a gate
+            if layer.angles is not None:  # the stored angles include this RY, which follows anyway
                 angles -= layer.angles
         layers = [Layer("H", prepared), Layer("RY", prepared, angles), *self._gates, *self._cnots]
-        return Batch(*self._register, layers)
+        return Batch(*self._batch_shape, layers)
 
     def advance(self, measured: Bits, fitness: Floats) -> None:
-        """Take a generation's bits and values, and begin the next generation's circuit."""
+        """Record a generation's bits and values, and begin the next generation's circuit."""
         self.measured, self.fitness = measured, fitness
         self.best, self.found = best_indices(fitness)
         is_best = np.zeros(fitness.shape, bool)
@@ -165,23 +155,76 @@ class Population:
         self.generation += 1
         self._clear_circuit()
 
-    def _in_register(self, array: NDArray[Any]) -> NDArray[Any]:
-        """A copy with a row for each circuit, since a step may go on to change its own array."""
-        return array.copy().reshape(self._register)
+    def _clear_circuit(self) -> None:
+        self._fixed = np.zeros(self.shape, bool)
+        self._gates: list[Layer] = []
+        self._entangled: tuple[Mask, Ints] | None = None  # the copying qubits, and their partners
+        self._cnots: list[Layer] = []
 
-    def _per_qubit(self, what: str, given: ArrayLike, kind: type[Any]) -> NDArray[Any]:
-        """An entry for each qubit, from one for each qubit, chromosome or run, or for all."""
+    def _fixed_or_entangled(self) -> Mask:
+        """Mark the qubits that are fixed or entangled, and so get no H and RY(θ)."""
+        marked = self._fixed
+        for layer in self._cnots:
+            marked = marked | layer.where.reshape(self.shape)
+        return marked
+
+    def _by_circuit(self, array: NDArray[Any]) -> NDArray[Any]:
+        """Reshape an array to (circuits, width), as a copy, since a step may change it later."""
+        return array.copy().reshape(self._batch_shape)
+
+    def _per_qubit(self, what: str, given: ArrayLike, dtype: type[Any]) -> NDArray[Any]:
+        """Broadcast a step's argument to `shape`, or raise an error that calls it `what`.
+
+        Unlike in NumPy, the argument's axes are the first ones: runs, then chromosomes.
+        """
         array = np.asarray(given)
-        if array.shape == self.shape and array.dtype == kind:
+        if array.shape == self.shape and array.dtype == dtype:
             return array
         shape = array.shape + (1,) * (3 - array.ndim)
-        numeric = array.ndim <= 3 and array.dtype.kind in "biuf"
-        if numeric and (kind is not np.bool_ or np.isin(array, (0, 1)).all()):
+        is_numeric = array.ndim <= 3 and array.dtype.kind in "biuf"
+        if is_numeric and (dtype is not np.bool_ or np.isin(array, (0, 1)).all()):
             with contextlib.suppress(ValueError):  # it does not broadcast
-                return np.full(self.shape, array.reshape(shape), kind)
-        content = "true or false" if kind is np.bool_ else "numbers"
-        found = f"{array.dtype} of shape {array.shape}" if array.ndim else checks.quote(given)
+                return np.full(self.shape, array.reshape(shape), dtype)
+        expected = "true or false" if dtype is np.bool_ else "numbers"
+        actual = f"{array.dtype} of shape {array.shape}" if array.ndim else checks.quote(given)
         raise checks.BadValue(
-            f"{what} must be {content} of shape (runs, chromosomes, length) = {self.shape}, "
-            f"or of the first axes of that; got {found}"
+            f"{what} must be {expected} of shape (runs, chromosomes, length) = {self.shape}, "
+            f"or of the first axes of that; got {actual}"
         )
+
+
+def _copying_layers(copies: Mask, partners: Ints) -> list[Layer]:
+    """Return layers of CNOTs that make each qubit marked in `copies` equal the one in `partners`.
+
+    Both arrays are (circuits, width). A qubit whose partner is a copy too waits for a later layer,
+    and a circle of copies is broken by leaving its first qubit alone.
+
+    >>> ring = _copying_layers(np.ones((1, 3), bool), np.array([[2, 0, 1]]))
+    >>> [layer.where[0].tolist() for layer in ring]
+    [[False, True, False], [False, False, True]]
+    """
+    layers = []
+    while (remaining := Layer("CNOT", copies, controls=partners)).is_chained:
+        flat_partners = partners + np.arange(0, partners.size, partners.shape[1])[:, None]
+        ready = copies & ~copies.take(flat_partners, mode="clip")
+        if ready.any():
+            layers.append(Layer("CNOT", ready, controls=partners))
+            copies = copies & ~ready
+        else:
+            copies = copies & ~_first_of_circles(copies, flat_partners)
+    return [*layers, remaining]
+
+
+def _first_of_circles(copies: Mask, flat_partners: Ints) -> Mask:
+    """Mark the lowest-numbered qubit in each circle of qubits that copy one another.
+
+    Each qubit walks from partner to partner, and is marked if it returns to itself before it meets
+    a lower one. `flat_partners` indexes the flattened array.
+    """
+    start = np.arange(copies.size).reshape(copies.shape)
+    is_first, is_walking, position = np.zeros_like(copies), copies, flat_partners
+    for _ in range(np.count_nonzero(copies, axis=1).max()):  # no circle is longer
+        is_first |= is_walking & (position == start)
+        is_walking = is_walking & (position > start)
+        position = flat_partners.take(position, mode="clip")
+    return is_first

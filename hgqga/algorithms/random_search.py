@@ -1,4 +1,4 @@
-"""Uniform random search: the baseline that the comparison holds every algorithm against."""
+"""Uniform random search: the simplest baseline in a comparison of algorithms."""
 
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
@@ -15,11 +15,15 @@ from hgqga.ir import Batch, Workload
 
 @dataclass(frozen=True)
 class RandomSearch(Algorithm, built_in=True):
-    """`evaluations` uniform points with no circuit: one generation, unless some are barred."""
+    """Evaluates points that are drawn uniformly from the bounds, and uses no circuits.
+
+    Attributes:
+        evaluations: the number of points. By default it is `maxfev`, or 72 for each variable.
+    """
 
     name: ClassVar[str] = "random"
 
-    evaluations: int | None = None  # by default `maxfev`, or 72 for each variable
+    evaluations: int | None = None
 
     def __post_init__(self) -> None:
         if self.evaluations is not None:
@@ -47,25 +51,30 @@ class RandomSearch(Algorithm, built_in=True):
 
 
 class _UniformSearch(Search):
-    """Generations of uniform points. A second is needed only to replace those that violate."""
+    """A search that proposes a whole budget of uniform points in one generation.
+
+    Further generations are needed only to replace points that violate a constraint.
+    """
 
     def __init__(self, domain: Domain, shape: tuple[int, int, int], seed: int) -> None:
-        self._domain, self._shape, self._seed, self._drawn = domain, shape, seed, 0
+        self._domain, self._shape, self._seed = domain, shape, seed
+        self._generation = 0
 
     @property
     def done(self) -> bool:
-        return self._drawn > 0 and self._domain.constraints is None
+        return self._generation > 0 and self._domain.constraints is None
 
     def circuits(self) -> None:
         return None
 
     def propose(self, bits: Bits | None) -> Proposal:
-        domain, runs, key = self._domain, self._shape[0], [self._drawn] if self._drawn else []
-        chance = seeds.generator(self._seed, seeds.Stream.ALGORITHM, *key).random(self._shape)
+        domain, runs = self._domain, self._shape[0]
+        seed_key = [self._generation] if self._generation else []
+        uniform = seeds.generator(self._seed, seeds.Stream.ALGORITHM, *seed_key).random(self._shape)
         # Rounding would give an integer variable's two ends half the weight of its other values.
         span = np.where(domain.whole, domain.high, 1) - np.where(domain.whole, domain.low, 0)
-        fraction = np.where(domain.whole, np.floor(chance * (span + 1)) / span, chance)
+        fraction = np.where(domain.whole, np.floor(uniform * (span + 1)) / span, uniform)
         return Proposal(domain.point(fraction), np.ones(runs, np.int64), domain.repeated(runs))
 
     def learn(self, values: Floats, running: Mask) -> None:
-        self._drawn += 1
+        self._generation += 1
