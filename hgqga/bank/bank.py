@@ -1,98 +1,242 @@
-"""The bank: it measures pieces in advance, many times in one job, and hands each shot out once."""
+"""`Bank`, which measures circuit pieces in advance, and `Stock`, which holds the unused shots.
 
+Circuits fall into independent pieces, and an algorithm uses the same few *kinds* of piece again and
+again. A bank measures each kind many times in one job, called an *order*. It then assembles each
+batch's bits from that stock, which is called a *draw*. No shot is handed out twice.
+"""
+
+import base64
 import math
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from hgqga import seeds
 from hgqga.arrays import Bits
 from hgqga.backends import Backend, Ledger
 from hgqga.backends.hardware.spending import Billed
 from hgqga.bank.forecast import Forecast, Forecaster
-from hgqga.bank.orders import Demand, Draw, Order, Stock, weighed_order
+from hgqga.bank.orders import Demand, Order, cheapest_order
 from hgqga.call import Settings
 from hgqga.ir import Batch, Workload
 from hgqga.ir.pieces import Kind, group_by_kind
 
-# Without a tariff. At IBM a job costs as much as 5,700 executions, so spare shots are cheap.
-_MARGIN, _DEVIATIONS, _SPARE = 1.5, 5, 30
-_DOUBT = 0.1  # by what share a real function's use may differ from the made-up ones'
-_EFFORTS = (1, 4, 16)  # of the rehearsals before the first order, the second, and the later ones
-MAX_ORDER = 2 * 10**7  # qubits × shots, beyond what the batch at hand needs; it bounds memory
+# An ample stock is this factor times the expected use, plus so many standard deviations and spare
+# pieces. At IBM a job costs as much as 5,700 executions, so spare shots are cheap.
+_MARGIN, _DEVIATIONS, _SPARE_PIECES = 1.5, 5, 30
+_FORECAST_ERROR = 0.1  # the share by which a real objective's use may differ from the forecast
+_EFFORTS = (1, 4, 16)  # of the forecasts before the first order, the second, and the later ones
 
-_Ahead = list[tuple[Settings, Forecast, int]]  # calls, their forecasts, and their batches to come
+
+class Draw(NamedTuple):
+    """The identity of a batch for which shots are taken from the stock."""
+
+    call: int  # the index of the call among those that share the bank
+    budget: int  # that call's budget, which may grow when it is resumed
+    batch: int  # the number of the batch within the call
+
+
+class Stock:
+    """The shots that a bank has bought: a shuffled shelf for each kind, used from the front.
+
+    Every change is noted in the ledger before it takes effect, and those notes alone rebuild the
+    stock when a journal is resumed.
+    """
+
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
+        self._shelves: dict[Kind, Bits] = {}  # (shots, width), the used shots included
+        self.used_shots: Counter[Kind] = Counter()
+        self.draws_by_kind: Counter[Kind] = Counter()  # how many draws took any shot of a kind
+        self.draws: list[Draw] = []
+        self.delivered_orders = 0
+        self.job_notes: list[dict[str, Any]] = []
+        while (note := ledger.get(f"stock {self.delivered_orders}")) is not None:
+            self._shelve(note)
+        kinds, taken = list(self._shelves), {}
+        while (note := ledger.get(f"draw {len(self.draws)}")) is not None:
+            taken = {kinds[shelf]: count for shelf, count in note["taken"]}
+            self._count_draw(Draw(*note["for"]), taken)
+        # A crash may have come before the last draw's bits reached the call's journal. If that
+        # draw is asked for again, it gets the same shots.
+        self._repeatable_draw = (self.draws[-1], taken) if self.draws else None
+
+    def shots_left(self, kind: Kind) -> int:
+        """Return the number of unused shots of one kind of piece."""
+        return len(self._shelves.get(kind, ())) - self.used_shots[kind]
+
+    def total_shots_left(self) -> int:
+        """Return the number of unused shots of all kinds together."""
+        return sum(map(self.shots_left, self._shelves))
+
+    def pending_order(self) -> Order | None:
+        """Return the order that has been placed but not delivered, or None if there is none."""
+        note = self._ledger.get(f"order {self.delivered_orders}")
+        if note is None:
+            return None
+        return Order([Kind.from_json(kind) for kind in note["kinds"]], note["rows"], note["shots"])
+
+    def order_ledger(self) -> Ledger:
+        """Return the ledger in which the backend notes the jobs of the pending or next order."""
+        return self._ledger.section(f"order {self.delivered_orders}")
+
+    def buy(self, order: Order, backend: Backend, seed: int) -> None:
+        """Run a new or the pending order on the backend, and add its shots to the stock."""
+        number = self.delivered_orders
+        if self._ledger.get(f"order {number}") is None:
+            note = {"kinds": order.kinds, "rows": order.rows, "shots": order.shots}
+            self._ledger.put(f"order {number}", note)
+        batch, groups = order.layout
+        seed = seeds.derive(seed, seeds.Stream.BANK, number)
+        bits = backend.run(batch, order.shots, seed, self.order_ledger())
+        # Shuffled, so that neighbours on a shelf come from different qubits and shots.
+        rng = seeds.generator(seed, 0)
+        by_kind = (group.get(bits) for group in groups)
+        shuffled = [outcomes[rng.permutation(len(outcomes))] for outcomes in by_kind]
+        packed = np.packbits(np.concatenate([outcomes.ravel() for outcomes in shuffled]))
+        note = {
+            "shots": [len(outcomes) for outcomes in shuffled],
+            "bits": base64.b64encode(packed.tobytes()).decode(),
+        }
+        self._ledger.put(f"stock {number}", note)
+        self._shelve(note)
+
+    def can_supply(self, draw: Draw, need: Mapping[Kind, int]) -> bool:
+        """Return True if `take` can give this draw the shots of each kind that it needs."""
+        if self._repeatable_draw == (draw, need):
+            return True
+        return all(self.shots_left(kind) >= shots for kind, shots in need.items())
+
+    def take(self, draw: Draw, need: Mapping[Kind, int]) -> dict[Kind, Bits]:
+        """Hand out the needed outcomes (shots, width) of each kind, and mark them as used."""
+        if self._repeatable_draw != (draw, need):
+            shelf_numbers = {kind: number for number, kind in enumerate(self._shelves)}
+            taken = [[shelf_numbers[kind], shots] for kind, shots in need.items()]
+            self._ledger.put(f"draw {len(self.draws)}", {"for": draw, "taken": taken})
+            self._count_draw(draw, need)
+        self._repeatable_draw = None
+        return {
+            kind: self._shelves[kind][self.used_shots[kind] - shots : self.used_shots[kind]]
+            for kind, shots in need.items()
+        }
+
+    def _count_draw(self, draw: Draw, taken: Mapping[Kind, int]) -> None:
+        self.draws.append(draw)
+        self.used_shots.update(taken)
+        self.draws_by_kind.update(taken.keys())
+
+    def _shelve(self, note: Mapping[str, Any]) -> None:
+        """Add the shots of the pending order to the shelves, from the note of its delivery."""
+        kinds: Sequence[Any] = self._ledger.get(f"order {self.delivered_orders}")["kinds"]
+        bits = np.unpackbits(np.frombuffer(base64.b64decode(note["bits"]), np.uint8)).view(bool)
+        for kind, shots in zip(map(Kind.from_json, kinds), note["shots"], strict=True):
+            new, bits = np.split(bits, [shots * kind.width])
+            old = self._shelves.get(kind, new[:0])
+            self._shelves[kind] = np.append(old, new).reshape(-1, kind.width)
+        self.job_notes += self.order_ledger().jobs()
+        self.delivered_orders += 1
+
+
+class _OpenCall(NamedTuple):
+    """A call that has batches still to draw, with the forecast of one of its runs."""
+
+    settings: Settings
+    forecast: Forecast
+    batches_left: int
+
+    @property
+    def shots(self) -> int:
+        """The number of shots that the call takes of each circuit."""
+        return self.settings.algorithm.shots_per_circuit
 
 
 @dataclass
-class _Outlook:
-    """The use that a kind has ahead of it. `plenty` covers it almost surely."""
+class _FutureUse:
+    """An estimate of how many more shots of one kind all the open calls will use."""
 
     mean: float = 0.0
     variance: float = 0.0
-    plenty: float = 0.0
+    ample: float = 0.0  # almost surely enough
 
-    def demand(self, orders: int, now: int, in_stock: int) -> Demand:
-        """Its share in one of several orders. Unless it is certain, the mean may be off as well."""
-        mean = self.mean / orders
-        variance = self.variance and self.variance / orders + (_DOUBT * mean) ** 2
-        return Demand(mean, variance, now, in_stock)
+    def demand(self, orders: int, needed_now: int, in_stock: int) -> Demand:
+        """Return the part of this use that one order must cover, out of `orders` equal ones."""
+        mean, variance = self.mean / orders, 0.0
+        if self.variance:  # unless the use is certain, the forecast of its mean may be off too
+            variance = self.variance / orders + (_FORECAST_ERROR * mean) ** 2
+        return Demand(mean, variance, needed_now, in_stock)
 
 
 class Bank:
-    """The stock of one backend, for the `calls` that share it, which may be replaced.
+    """Supplies the bits of some calls' batches from a stock, and orders more when that runs out.
 
-    What it orders depends on the ledger, the calls and the tariff alone, so a resumed task orders
-    the same.
+    What it orders depends only on the ledger, the calls and the backend's prices, so a resumed task
+    places the same orders.
+
+    Attributes:
+        calls: the settings of the calls that share the bank, in the order in which they run. An
+            entry is replaced once its seed is known.
+        stock: the shots that have been bought.
+        approved: how many more orders a printed plan covers. Any other needs a plan of its own.
+        max_order: the most qubits × shots in one order, unless the waiting batch alone needs more.
+            It bounds the memory in use, and larger needs are bought in several orders.
     """
 
+    max_order = 2 * 10**7
+
     def __init__(
-        self, backend: Backend, calls: Sequence[Settings], ledger: Ledger, rehearsals: Forecaster
+        self, backend: Backend, calls: Sequence[Settings], ledger: Ledger, forecaster: Forecaster
     ) -> None:
-        self._backend, self._rehearsals = backend, rehearsals
+        self._backend, self._forecaster = backend, forecaster
         self.calls, self.stock = list(calls), Stock(ledger)
-        self.approved = 0  # orders that a printed plan has covered, and that are still to come
+        self.approved = 0
 
     def workloads(self) -> list[Workload]:
-        """The orders that can be foreseen. A top-up that cannot gets its own plan when it comes."""
-        stock, ahead = self.stock, self._ahead(None)
-        work = []
-        if (pending := stock.pending) is not None:
-            work = [] if stock.notes.sent else [pending.workload()]
-        elif not stock.orders or self._runs_dry(ahead):
-            order, orders = self._order(ahead, {})
-            work = [order.workload(orders)] if order else []
+        """Return the work of the orders that can be foreseen, for the backend's plan."""
+        stock, open_calls = self.stock, self._open_calls(None)
+        workloads = []
+        if (pending := stock.pending_order()) is not None:
+            workloads = [] if stock.order_ledger().sent else [pending.workload()]
+        elif not stock.delivered_orders or self._is_understocked(open_calls):
+            order, orders = self._next_order(open_calls, {})
+            workloads = [order.workload(orders)] if order else []
         # An algorithm that keeps making new pieces needs a job for each batch, as without a bank.
-        first = sum(own.batches for own in work) if not stock.orders else 0
-        for call, forecast, batches in ahead:
+        # The first orders, which are counted above, serve its first batches.
+        covered = 0 if stock.delivered_orders else sum(work.batches for work in workloads)
+        for settings, forecast, batches_left in open_calls:
             if forecast.endless:
-                work += call.workloads(forecast.batches - batches + first)
-                first = 0
-        return work
+                workloads += settings.workloads(forecast.batches - batches_left + covered)
+                covered = 0
+        return workloads
 
     def draw(self, call: int, number: int, batch: Batch, shots: int) -> Bits:
-        """The bits (circuits, shots, width) of a call's batch with that number."""
-        own, draw = group_by_kind(batch), Draw(call, self.calls[call].budget, number)
+        """Return a batch's bits (circuits, shots, width) from the stock, ordering more if need be.
+
+        `call` is an index into `calls`, and `number` is the number of the batch within that call.
+        """
+        groups, draw = group_by_kind(batch), Draw(call, self.calls[call].budget, number)
         need: dict[Kind, int] = {}
-        for lot in own:
-            need[lot.kind] = need.get(lot.kind, 0) + len(lot) * shots
-        if (pending := self.stock.pending) is not None:
-            self.approved += self.stock.notes.sent  # no plan has counted a job that is out
+        for group in groups:
+            need[group.kind] = need.get(group.kind, 0) + len(group) * shots
+        if (pending := self.stock.pending_order()) is not None:
+            self.approved += self.stock.order_ledger().sent  # a job that is out needs no new plan
             self._buy(pending)
-        if not self.stock.holds(draw, need):
-            order, _ = self._order(self._ahead(call), need)
-            assert order is not None  # the batch at hand lacks something
+        if not self.stock.can_supply(draw, need):
+            order, _ = self._next_order(self._open_calls(call), need)
+            assert order is not None  # this batch lacks something
             self._buy(order)
         outcomes = self.stock.take(draw, need)
         bits = np.empty((batch.size, shots, batch.width), bool)
-        for lot in own:
-            shelf, count = outcomes[lot.kind], len(lot) * shots
-            lot.put(shelf[:count], bits)
-            outcomes[lot.kind] = shelf[count:]
+        for group in groups:
+            unplaced, count = outcomes[group.kind], len(group) * shots
+            group.put(unplaced[:count], bits)
+            outcomes[group.kind] = unplaced[count:]
         return bits
 
     def _buy(self, order: Order) -> None:
+        """Buy an order. If no plan has covered it, the backend first checks it against its caps."""
         if self.approved:
             self.approved -= 1
         else:
@@ -101,92 +245,111 @@ class Bank:
         assert seed is not None  # it is settled before any batch
         self.stock.buy(order, self._backend, seed)
 
-    def _ahead(self, drawing: int | None) -> _Ahead:
-        """The calls that have not ended, while the one at this place is drawing, or none is."""
-        draws = self.stock.draws
-        effort = _EFFORTS[min(self.stock.orders, len(_EFFORTS) - 1)]
-        latest = draws[-1].call if draws and drawing is None else drawing
-        done = Counter((draw.call, draw.budget) for draw in draws)
-        ahead = []
-        for place, call in enumerate(self.calls):
-            had = done[place, call.budget]
-            if had and place != latest:  # calls run one after another
+    def _open_calls(self, drawing: int | None) -> list[_OpenCall]:
+        """Return the calls that have batches left. `drawing` indexes the one that waits, if any."""
+        draws, effort, current = self.stock.draws, 1, drawing
+        if drawing is not None:
+            effort = _EFFORTS[min(self.stock.delivered_orders, len(_EFFORTS) - 1)]
+        elif draws:
+            current = draws[-1].call
+        draw_counts = Counter((draw.call, draw.budget) for draw in draws)
+        open_calls = []
+        for index, settings in enumerate(self.calls):
+            batches_drawn = draw_counts[index, settings.budget]
+            if batches_drawn and index != current:  # it has ended, since calls run one at a time
                 continue
-            forecast = self._rehearsals.forecast(call, 1 if drawing is None else effort)
-            left = forecast.batches - had
-            if left <= 0 and place == drawing:  # it has parted from its journal, and begun again
-                left = forecast.batches
-            if left > 0:
-                ahead.append((call, forecast, left))
-        return ahead
+            forecast = self._forecaster.forecast(settings, effort)
+            batches_left = forecast.batches - batches_drawn
+            if batches_left <= 0 and index == drawing:  # it restarted after a replay mismatch
+                batches_left = forecast.batches
+            if batches_left > 0:
+                open_calls.append(_OpenCall(settings, forecast, batches_left))
+        return open_calls
 
-    def _runs_dry(self, ahead: _Ahead) -> bool:
-        """Whether the stock is plainly too small, as when a call goes on with a larger budget."""
+    def _is_understocked(self, open_calls: Sequence[_OpenCall]) -> bool:
+        """Return True if the calls are expected to use more shots than the whole stock holds."""
         expected = sum(
-            use.mean * _shots(call) * call.runs * left / forecast.batches
-            for call, forecast, left in ahead
-            for use in forecast.uses.values()
+            use.mean * call.shots * call.settings.runs * call.batches_left / call.forecast.batches
+            for call in open_calls
+            for use in call.forecast.uses.values()
         )
-        return round(expected) > self.stock.size
+        return round(expected) > self.stock.total_shots_left()
 
-    def _order(self, ahead: _Ahead, need: Mapping[Kind, int]) -> tuple[Order | None, int]:
-        """The next order, if anything is low, and how many such orders the work takes."""
-        outlooks, stock = self._outlooks(ahead, need), self.stock
-        qubits = sum(kind.width * own.plenty for kind, own in outlooks.items())
-        orders = max(math.ceil(qubits / MAX_ORDER), 1)
-        widest = max((kind.width for kind in outlooks), default=0)
-        if (
-            widest
-            and isinstance(self._backend, Billed)
-            and (tariff := self._backend.tariff(widest))
-        ):
+    def _next_order(
+        self, open_calls: Sequence[_OpenCall], need: Mapping[Kind, int]
+    ) -> tuple[Order | None, int]:
+        """Return the next order, or None if no kind is low, and how many such the calls will take.
+
+        `need` holds the shots of each kind that the waiting batch needs, if a batch is waiting.
+        """
+        uses, stock = self._future_uses(open_calls, need), self.stock
+        qubits = sum(kind.width * use.ample for kind, use in uses.items())
+        orders = max(math.ceil(qubits / self.max_order), 1)
+        widest = max((kind.width for kind in uses), default=0)
+        tariff = None
+        if widest and isinstance(self._backend, Billed):
+            tariff = self._backend.tariff(widest)
+        if tariff:
             demands = {
-                kind: own.demand(orders, need.get(kind, 0), stock.left(kind))
-                for kind, own in outlooks.items()
+                kind: use.demand(orders, need.get(kind, 0), stock.shots_left(kind))
+                for kind, use in uses.items()
             }
-            return weighed_order(demands, tariff), orders
+            return cheapest_order(demands, tariff), orders
+
+        # Spare shots are cheap here, so refill every kind that is under two thirds of ample.
         amounts = {}
-        for kind, own in outlooks.items():
-            enough, left = max(math.ceil(own.plenty / orders), need.get(kind, 0)), stock.left(kind)
-            if left < max(need.get(kind, 0), enough * 2 / 3):
-                amounts[kind] = enough - left
-        return Order.of(amounts) if amounts else None, orders
+        for kind, use in uses.items():
+            needed_now, in_stock = need.get(kind, 0), stock.shots_left(kind)
+            enough = max(math.ceil(use.ample / orders), needed_now)
+            if in_stock < max(needed_now, enough * 2 / 3):
+                amounts[kind] = enough - in_stock
+        return Order.for_amounts(amounts) if amounts else None, orders
 
-    def _outlooks(self, ahead: _Ahead, need: Mapping[Kind, int]) -> dict[Kind, _Outlook]:
-        """How many shots of each kind the calls will still use."""
-        outlooks: dict[Kind, _Outlook] = defaultdict(_Outlook)
-        spare: dict[Kind, int] = defaultdict(int)
-        expected = 0.0
-        for call, forecast, left in ahead:
-            shots, runs = _shots(call), call.runs * left / forecast.batches
-            for kind, use in forecast.uses.items():
-                expected += shots * runs * use.mean
-                own = outlooks[kind]
-                own.mean += shots * runs * use.most
-                own.variance += shots**2 * runs * use.variance
-                own.plenty += shots * runs * use.most * (1 if forecast.exact else _MARGIN)
-                spare[kind] = max(spare[kind], 0 if forecast.exact else _SPARE * shots)
-        for kind, own in outlooks.items():
-            own.plenty += _DEVIATIONS * math.sqrt(own.variance) + spare[kind]
+    def _future_uses(
+        self, open_calls: Sequence[_OpenCall], need: Mapping[Kind, int]
+    ) -> dict[Kind, _FutureUse]:
+        """Estimate each kind's further use, from the forecasts and from the draws so far."""
+        uses, expected_total = _forecast_uses(open_calls)
         if not need:
-            return outlooks
-        # A rehearsal can be wrong, so the pace at which kinds have really gone counts as well.
-        seen = self.stock.used + Counter(need)
-        endless, scale = any(forecast.endless for _, forecast, _ in ahead), expected / seen.total()
-        shots = max((_shots(call) for call, _, _ in ahead), default=1)
-        for kind, count in seen.items():
-            if kind in spare and not self.stock.draws:
+            return uses
+        # A forecast can be wrong, so the rate at which each kind has really been used counts too.
+        forecast_kinds, observed = set(uses), self.stock.used_shots + Counter(need)
+        scale = expected_total / observed.total()  # from the use so far to the use to come
+        is_endless = any(call.forecast.endless for call in open_calls)
+        shots = max((call.shots for call in open_calls), default=1)
+        for kind, count in observed.items():
+            if kind in forecast_kinds and not self.stock.draws:
                 continue  # a first batch says little about the later ones
-            own, now = outlooks[kind], need.get(kind, 0)
-            if endless and self.stock.asked[kind] < 2:
-                own.plenty = max(own.plenty, now)  # it may never come again
+            use, needed_now = uses.setdefault(kind, _FutureUse()), need.get(kind, 0)
+            if is_endless and self.stock.draws_by_kind[kind] < 2:
+                use.ample = max(use.ample, needed_now)  # the kind may never come again
                 continue
-            own.plenty = max(own.plenty, now + _MARGIN * count * scale + _SPARE * shots)
-            if now + count * scale > own.mean:
-                own.mean = now + count * scale
-                own.variance = max(own.variance, shots * own.mean)
-        return outlooks
+            use.ample = max(use.ample, needed_now + _MARGIN * count * scale + _SPARE_PIECES * shots)
+            if needed_now + count * scale > use.mean:
+                use.mean = needed_now + count * scale
+                use.variance = max(use.variance, shots * use.mean)
+        return uses
 
 
-def _shots(call: Settings) -> int:
-    return call.algorithm.shots_per_circuit
+def _forecast_uses(open_calls: Sequence[_OpenCall]) -> tuple[dict[Kind, _FutureUse], float]:
+    """Add up the calls' forecasts, and return each kind's use and the expected total of shots.
+
+    A kind's use is taken from the made-up objective that needs it most, and the total from all.
+    """
+    uses: dict[Kind, _FutureUse] = defaultdict(_FutureUse)
+    spare_shots: dict[Kind, int] = defaultdict(int)
+    expected_total = 0.0
+    for call in open_calls:
+        forecast, shots = call.forecast, call.shots
+        runs_left = call.settings.runs * call.batches_left / forecast.batches
+        for kind, per_run in forecast.uses.items():
+            expected_total += shots * runs_left * per_run.mean
+            use = uses[kind]
+            use.mean += shots * runs_left * per_run.most
+            use.variance += shots**2 * runs_left * per_run.variance
+            use.ample += shots * runs_left * per_run.most * (1 if forecast.exact else _MARGIN)
+            if not forecast.exact:
+                spare_shots[kind] = max(spare_shots[kind], _SPARE_PIECES * shots)
+    for kind, use in uses.items():
+        use.ample += _DEVIATIONS * math.sqrt(use.variance) + spare_shots[kind]
+    return uses, expected_total

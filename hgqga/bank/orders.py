@@ -1,257 +1,179 @@
-"""A bank's stock: the shots that it has bought, and which of them it has handed out.
+"""A bank's orders: how many shots of each kind of piece to buy, and in which circuits.
 
-Every change is a note in a ledger before it takes effect, and the notes alone rebuild the stock.
+A *kind* is a circuit piece's gates and angles. An *order* is one batch that holds copies of many
+kinds side by side, and a *top-up* is a further order, which is needed if a kind runs out.
 """
 
-import base64
-import itertools
 import math
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from hgqga import seeds
-from hgqga.arrays import Bits, Floats, Ints
-from hgqga.backends import Backend, Ledger
+from hgqga.arrays import Floats, Ints
 from hgqga.backends.hardware.spending import Tariff
 from hgqga.ir import Batch, Workload
 from hgqga.ir.pieces import Capacity, Kind, PiecesOfKind, assign_to_circuits, batch_of_kinds
 
-# A bank's stock: the shots that it has bought, and which of them it has handed out.
+_MIN_COPIES = 4  # of a piece in an order, so that no single qubit's errors decide its outcomes
+_MAX_OVERSHOOT = 1.25  # the factor by which rounding up to whole copies may enlarge an order
 
-
-_FEWEST_COPIES = 4  # of a piece, so that no one qubit decides what it gives
-_MOST_WASTE = 1.25  # what whole copies may add to an order
+# For orders that are chosen by price.
+_RISKS = np.geomspace(0.2, 1e-4, 12)  # chances that a kind runs out; each gives a candidate order
+_TOP_UP_PENALTY = 4  # times a top-up's price, since it waits in a queue and exceeds the plan
+_MIN_CIRCUIT_COST = 10  # in shots; if circuits counted as free, an order would have countless ones
 
 
 @dataclass(frozen=True, eq=False)
 class Order:
-    """One batch for the backend. Each row is a circuit: the numbers of the kinds that it holds."""
+    """One batch that a bank sends to its backend, to stock up on shots of these `kinds`."""
 
     kinds: list[Kind]
-    rows: list[list[int]]
+    rows: list[list[int]]  # for each circuit, the indices into `kinds` of the pieces that it holds
     shots: int
 
     @classmethod
-    def of(cls, amounts: Mapping[Kind, int]) -> "Order":
-        """An order for at least these shots of each kind."""
+    def for_amounts(cls, amounts: Mapping[Kind, int]) -> "Order":
+        """Make an order that yields at least the given number of shots of each kind."""
         kinds = sorted(amounts)
         wanted, widths = np.array([[amounts[kind], kind.width] for kind in kinds]).T
-        # More copies spread a piece over more qubits, but each circuit has to be compiled.
+        # Fewer shots mean more copies, which spread a piece over more qubits, but each circuit has
+        # to be compiled.
         shots = math.ceil(math.sqrt(wanted.sum()) / 8)
         while True:
-            copies = np.maximum(-(-wanted // shots), np.minimum(wanted, _FEWEST_COPIES))
-            if copies.sum() * shots <= _MOST_WASTE * wanted.sum():
+            copies = np.maximum(_divide_up(wanted, shots), np.minimum(wanted, _MIN_COPIES))
+            if copies.sum() * shots <= _MAX_OVERSHOOT * wanted.sum():
                 break
             shots = shots * 3 // 4
-        # A device deals pieces to its qubits in order, so mixing them spreads each kind.
+        # A device assigns pieces to its qubits in order, so shuffling them spreads each kind.
         rng, rows = seeds.generator(0, seeds.Stream.BANK), []
         for width in np.unique(widths).tolist():
-            own = rng.permutation(np.repeat(np.arange(len(kinds)), copies * (widths == width)))
-            abreast = widths.max() // width  # no circuit is wider than the algorithm's own
-            rows += np.resize(own, (-(-len(own) // abreast), abreast)).tolist()
+            pieces = np.repeat(np.arange(len(kinds)), np.where(widths == width, copies, 0))
+            per_row = widths.max() // width  # so no circuit is wider than the algorithm's own
+            shape = math.ceil(len(pieces) / per_row), per_row
+            rows += np.resize(rng.permutation(pieces), shape).tolist()
         return cls(kinds, [rows[row] for row in rng.permutation(len(rows))], shots)
 
     @cached_property
     def layout(self) -> tuple[Batch, list[PiecesOfKind]]:
-        """The batch, and where each kind stands in it."""
+        """The order's batch, and the positions of each kind's pieces in that batch."""
         return batch_of_kinds(self.kinds, self.rows)
 
     def workload(self, times: int = 1) -> Workload:
-        """What the order asks of a backend."""
-        return Workload(self.layout[0], self.shots, times, len(self.kinds))
-
-
-class Draw(NamedTuple):
-    """One taking from the stock: a call's place in its task, its budget and its batch's number."""
-
-    call: int
-    budget: int
-    batch: int
-
-
-class Stock:
-    """A shelf of shuffled outcomes for each kind, which is handed out from the front."""
-
-    def __init__(self, ledger: Ledger) -> None:
-        self._ledger = ledger
-        self._shelves: dict[Kind, Bits] = {}
-        self.used: Counter[Kind] = Counter()  # shots handed out
-        self.asked: Counter[Kind] = Counter()  # draws that took any
-        self.draws: list[Draw] = []
-        self.orders = 0  # that have been delivered
-        self.job_notes: list[dict[str, Any]] = []
-        while (note := ledger.get(f"stock {self.orders}")) is not None:
-            self._shelve(note)
-        kinds, taken = list(self._shelves), {}
-        while (note := ledger.get(f"draw {len(self.draws)}")) is not None:
-            taken = {kinds[shelf]: count for shelf, count in note["taken"]}
-            self._count(Draw(*note["for"]), taken)
-        # A crash may have come between this draw and its bits' arrival in the call's journal.
-        self._last = (self.draws[-1], taken) if self.draws else None
-
-    def left(self, kind: Kind) -> int:
-        """The number of unused shots of one kind of piece."""
-        return len(self._shelves.get(kind, ())) - self.used[kind]
-
-    @property
-    def size(self) -> int:
-        """The number of unused shots, over all pieces."""
-        return sum(map(self.left, self._shelves))
-
-    @property
-    def pending(self) -> Order | None:
-        """The order that has been placed and not delivered, if there is one."""
-        note = self._ledger.get(f"order {self.orders}")
-        if note is None:
-            return None
-        return Order([Kind.from_json(kind) for kind in note["kinds"]], note["rows"], note["shots"])
-
-    @property
-    def notes(self) -> Ledger:
-        """The backend's notes on the next order."""
-        return self._ledger.section(f"order {self.orders}")
-
-    def buy(self, order: Order, backend: Backend, seed: int) -> None:
-        """Place the order unless it is the pending one, and shelve what comes back."""
-        number = self.orders
-        if self._ledger.get(f"order {number}") is None:
-            note = {"kinds": order.kinds, "rows": order.rows, "shots": order.shots}
-            self._ledger.put(f"order {number}", note)
-        batch, lots = order.layout
-        seed = seeds.derive(seed, seeds.Stream.BANK, number)
-        bits, rng = backend.run(batch, order.shots, seed, self.notes), seeds.generator(seed, 0)
-        # Shuffled, so that neighbours on a shelf come from different qubits and shots.
-        outcomes = [own[rng.permutation(len(own))] for own in (lot.get(bits) for lot in lots)]
-        packed = np.packbits(np.concatenate([own.ravel() for own in outcomes]))
-        note = {
-            "shots": [len(own) for own in outcomes],
-            "bits": base64.b64encode(packed.tobytes()).decode(),
-        }
-        self._ledger.put(f"stock {number}", note)
-        self._shelve(note)
-
-    def holds(self, draw: Draw, need: Mapping[Kind, int]) -> bool:
-        """Whether `take` can meet this need."""
-        return self._last == (draw, need) or all(self.left(k) >= n for k, n in need.items())
-
-    def take(self, draw: Draw, need: Mapping[Kind, int]) -> dict[Kind, Bits]:
-        """Outcomes (shots, width) of each kind, which no other batch will ever get."""
-        if self._last != (draw, need):
-            shelves = dict(zip(self._shelves, itertools.count()))
-            taken = [[shelves[kind], count] for kind, count in need.items()]
-            self._ledger.put(f"draw {len(self.draws)}", {"for": draw, "taken": taken})
-            self._count(draw, need)
-        self._last = None
-        return {k: self._shelves[k][self.used[k] - n : self.used[k]] for k, n in need.items()}
-
-    def _count(self, draw: Draw, taken: Mapping[Kind, int]) -> None:
-        self.draws.append(draw)
-        self.used.update(taken)
-        self.asked.update(taken.keys())
-
-    def _shelve(self, note: Mapping[str, Any]) -> None:
-        kinds: Sequence[Any] = self._ledger.get(f"order {self.orders}")["kinds"]
-        bits = np.unpackbits(np.frombuffer(base64.b64decode(note["bits"]), np.uint8)).view(bool)
-        for kind, shots in zip(map(Kind.from_json, kinds), note["shots"], strict=True):
-            new, bits = np.split(bits, [shots * kind.width])
-            old = self._shelves.get(kind, new[:0])
-            self._shelves[kind] = np.append(old, new).reshape(-1, kind.width)
-        self.job_notes += self.notes.jobs()
-        self.orders += 1
-
-
-# A bank's order on a device with prices: spare shots weighed against the risk of a top-up.
-
-
-_RISKS = np.geomspace(0.2, 1e-4, 12)  # that one kind runs out; each gives an order to compare
-_NUISANCE = 4  # a top-up counts at this many times its price: it waits, and passes the plan
-_FEWEST_SHOTS = 10  # a circuit counts as so many shots at least, or free ones would be countless
+        """Return the work of sending this order `times` times, for a backend's plan."""
+        batch, _ = self.layout
+        return Workload(batch, self.shots, times, len(self.kinds))
 
 
 class Demand(NamedTuple):
-    """The shots of one kind that the work will still use: `least` of them are needed now."""
+    """An estimate of how many more shots of one kind will be used, and how many are in stock."""
 
     mean: float
     variance: float
-    least: int
+    needed_now: int  # by the batch that is waiting
     in_stock: int
 
 
-class _Shelves:
-    """Every kind's demand, as a gamma distribution: it is never negative, and has a long tail."""
+class _DemandModel:
+    """A gamma distribution of each kind's demand, which is never negative and has a long tail.
+
+    Its arrays have an entry for each of `kinds`, which are sorted widest first.
+    """
 
     def __init__(self, demands: Mapping[Kind, Demand]) -> None:
-        self.kinds = sorted(demands, reverse=True)  # the widest first
+        self.kinds = sorted(demands, reverse=True)
         self.widths = np.array([kind.width for kind in self.kinds])
-        mean, variance, self._least, self._stock = np.array([demands[k] for k in self.kinds]).T
+        table = np.array([demands[kind] for kind in self.kinds])
+        mean, variance, self._needed_now, self._in_stock = table.T
         mean, variance = mean.clip(1e-9), variance.clip(1e-9)
         self._shape, self._scale = mean**2 / variance, variance / mean
 
-    def lacking(self, risk: float) -> Ints:
-        """The shots of each kind with which it runs out at this risk."""
+    def shots_to_buy(self, risk: float) -> Ints:
+        """Return how many shots of each kind to buy, so that it runs out with the chance `risk`."""
         from scipy.special import gammainccinv  # late: SciPy is slow to load
 
-        enough = np.maximum(gammainccinv(self._shape, risk) * self._scale, self._least).round()
-        return np.asarray((enough - self._stock).clip(0), np.int64)
+        quantile = gammainccinv(self._shape, risk) * self._scale
+        enough = np.maximum(quantile, self._needed_now).round()
+        return np.asarray((enough - self._in_stock).clip(0), np.int64)
 
     def risks(self, bought: Ints) -> Floats:
-        """The chance that each kind runs out, with these shots more."""
+        """Return the chance that each kind runs out, if this many shots of it are bought."""
         from scipy.special import gammaincc
 
-        return np.asarray(gammaincc(self._shape, (self._stock + bought + 0.5) / self._scale))
+        return np.asarray(gammaincc(self._shape, (self._in_stock + bought + 0.5) / self._scale))
 
 
-def weighed_order(demands: Mapping[Kind, Demand], tariff: Tariff) -> Order | None:
-    """The order with the least price plus expected price of top-ups, or None if nothing lacks."""
-    shelves, device = _Shelves(demands), tariff.device
-    lacking = [own for own in map(shelves.lacking, _RISKS) if own.any()]
-    if not lacking:
+def cheapest_order(demands: Mapping[Kind, Demand], tariff: Tariff) -> Order | None:
+    """Return the order whose price, plus the expected price of top-ups, is lowest.
+
+    Return None if the stock is large enough already.
+    """
+    model, device = _DemandModel(demands), tariff.device
+    candidates = [amounts for amounts in map(model.shots_to_buy, _RISKS) if amounts.any()]
+    if not candidates:
         return None
-    circuit_price = max(tariff.circuit_price, _FEWEST_SHOTS * tariff.shot_price)
-    top_up = _NUISANCE * (circuit_price + tariff.shot_price * device.min_shots)
+    circuit_price = max(tariff.circuit_price, _MIN_CIRCUIT_COST * tariff.shot_price)
+    top_up_cost = _TOP_UP_PENALTY * (circuit_price + tariff.shot_price * device.min_shots)
 
-    def expense(circuits: float, shots: float, bought: Ints) -> float:
+    def expected_cost(circuits: float, shots: float, bought: Ints) -> float:
         price = circuits * circuit_price + shots * tariff.shot_price
-        return price + top_up * float(shelves.risks(bought).sum())
+        return price + top_up_cost * float(model.risks(bought).sum())
+
+    def unpacked_cost(amounts: Ints) -> float:
+        return expected_cost(np.ceil(amounts / device.most_shots).sum(), amounts.sum(), amounts)
 
     if (capacity := device.capacity) is None:  # each kind is a circuit, with shots of its own
-        padded = [np.where(own, own.clip(device.min_shots), 0) for own in lacking]
-        best = min(padded, key=lambda b: expense(np.ceil(b / device.most_shots).sum(), b.sum(), b))
-        return Order.of({kind: int(n) for kind, n in zip(shelves.kinds, best, strict=True) if n})
+        padded = [np.where(amounts, amounts.clip(device.min_shots), 0) for amounts in candidates]
+        best = zip(model.kinds, min(padded, key=unpacked_cost).tolist(), strict=True)
+        return Order.for_amounts({kind: shots for kind, shots in best if shots})
 
-    pairs = np.array([capacity.pairs_for(width) for width in shelves.widths.tolist()])
+    # Pieces are packed side by side and share one number of shots, so try many such numbers.
+    pairs = np.array([capacity.pairs_for(width) for width in model.widths.tolist()])
 
-    def packed_expense(choice: tuple[Ints, int]) -> float:
+    def packed_cost(choice: tuple[Ints, int]) -> float:
         copies, shots = choice
-        circuits = capacity.circuits_for(copies @ shelves.widths, copies @ pairs)
-        return expense(circuits, circuits * shots, copies * shots)
+        circuits = capacity.circuits_for(copies @ model.widths, copies @ pairs)
+        return expected_cost(circuits, circuits * shots, copies * shots)
 
-    most = min(max(int(lacking[-1].max()), device.min_shots), device.most_shots)
-    steps = 1 + math.ceil(math.log(most / device.min_shots, 1.04))
-    counts = np.unique(np.geomspace(device.min_shots, most, steps).round().astype(int)).tolist()
-    choices = ((-(-own // shots), shots) for own in lacking for shots in counts)
-    return _filled(shelves, *min(choices, key=packed_expense), capacity)
+    max_shots = min(max(int(candidates[-1].max()), device.min_shots), device.most_shots)
+    steps = 1 + math.ceil(math.log(max_shots / device.min_shots, 1.04))  # 4% apart
+    shot_counts = np.unique(np.geomspace(device.min_shots, max_shots, steps).round().astype(int))
+    choices = (
+        (_divide_up(amounts, shots), shots)
+        for amounts in candidates
+        for shots in shot_counts.tolist()
+    )
+    copies, shots = min(choices, key=packed_cost)
+    return _packed_order(model, copies, shots, capacity)
 
 
-def _filled(shelves: _Shelves, copies: Ints, shots: int, capacity: Capacity) -> Order:
-    """These copies of each kind as whole circuits. Spare qubits go to the kinds most at risk."""
-    widths, pieces = shelves.widths, np.repeat(np.arange(len(copies)), copies)
+def _packed_order(model: _DemandModel, copies: Ints, shots: int, capacity: Capacity) -> Order:
+    """Pack this many copies of each kind into circuits that fit a device.
+
+    Qubits that are left over get further copies of the kinds that are likeliest to run out.
+    """
+    widths, pieces = model.widths, np.repeat(np.arange(len(copies)), copies)
     pairs = np.array([capacity.pairs_for(width) for width in widths.tolist()])
-    rows = [pieces[own].tolist() for own in assign_to_circuits(widths[pieces].tolist(), capacity)]
+    circuits = assign_to_circuits(widths[pieces].tolist(), capacity)
+    rows = [pieces[circuit].tolist() for circuit in circuits]
     for row in rows:
         while True:
             fits = widths <= capacity.qubits - widths[row].sum()
             fits &= (pairs <= capacity.pairs - pairs[row].sum()) & ((widths == 1) | (pairs > 0))
             if not fits.any():
                 break
-            risks = shelves.risks(copies * shots)
-            row.append(max(np.flatnonzero(fits).tolist(), key=lambda k: (risks[k], -copies[k])))
-            copies[row[-1]] += 1
-    numbers = (np.cumsum(copies > 0) - 1).tolist()
-    kinds = [kind for kind, count in zip(shelves.kinds, copies, strict=True) if count]
-    return Order(kinds, [[numbers[kind] for kind in row] for row in rows], shots)
+            risks = model.risks(copies * shots)
+            riskiest = max(np.flatnonzero(fits).tolist(), key=lambda k: (risks[k], -copies[k]))
+            row.append(riskiest)
+            copies[riskiest] += 1
+    # The order lists only the kinds that it holds.
+    kinds = [kind for kind, count in zip(model.kinds, copies, strict=True) if count]
+    new_indices = (np.cumsum(copies > 0) - 1).tolist()
+    return Order(kinds, [[new_indices[index] for index in row] for row in rows], shots)
+
+
+def _divide_up(counts: Ints, divisor: int) -> Ints:
+    return -(-counts // divisor)

@@ -11,7 +11,7 @@ from hgqga.algorithms.base import Algorithm
 from hgqga.algorithms.random_search import RandomSearch
 from hgqga.algorithms.search import Proposal, Search
 from hgqga.backends.numpy import NumpyBackend
-from hgqga.bank import bank, forecast
+from hgqga.bank.bank import Bank
 from hgqga.ir import Batch, Layer, Workload
 from tests.algorithms import test_published
 from tests.spies import Counted, bowl, same_history
@@ -188,8 +188,7 @@ def test_reference_case(case, monkeypatch):
 def test_a_journal_cut_after_any_line_ends_the_same_and_buys_only_what_it_lacks(
     tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(bank, "MAX_ORDER", 50)  # so that the run needs top-ups
-    monkeypatch.setattr(forecast, "_RUNS", 8)
+    monkeypatch.setattr(Bank, "max_order", 50)  # so that the run needs top-ups
 
     def run(path):
         backend, algorithm = Counting(), hgqga.HGQGA(levels=1, iterations=4)

@@ -5,14 +5,15 @@ import re
 import pytest
 
 import hgqga
+from hgqga.ir import Batch
 from tests.algorithms import test_published
 from tests.devices import machine
 
 
 def bill(meter, backend, runs=1, seed=1, problem="f1", **options):
-    before, own = meter.total(), hgqga.get_problem(problem)
+    before, problem = meter.total(), hgqga.get_problem(problem)
     hgqga.minimize_many(
-        own.function, own.bounds, runs, backend=backend, bank=True, seed=seed, **options
+        problem.function, problem.bounds, runs, backend=backend, bank=True, seed=seed, **options
     )
     return meter.total() - before
 
@@ -57,13 +58,23 @@ def test_a_pool_orders_by_its_dearest_member(meter):
     )
 
 
-def test_a_top_up_beyond_the_cap_is_refused_also_on_resuming(meter, monkeypatch):
-    monkeypatch.setattr("hgqga.bank.orders._RISKS", [0.999])  # so it buys too little
+class Unforeseeable(hgqga.Algorithm):
+    """Needs a new piece after a value above 100, which no rehearsal's made-up objective gives."""
+
+    def search(self, run):
+        value = 0
+        while True:
+            bits = yield Batch.from_angles([[float(value > 100)] * len(run.low)])
+            value = yield run.point(bits[0] / 10)
+
+
+def test_a_top_up_beyond_the_cap_is_refused_also_on_resuming(meter):
+    options = {"algorithm": Unforeseeable(), "problem": "booth", "maxfev": 10, "journal": "j"}
     for _ in range(2):
-        with pytest.raises(ValueError, match=r"already spent, but max_cost is 0\.7"):
-            bill(meter, machine("garnet", max_cost=0.7), journal="j")
-    assert 0.3 < meter.total() <= 0.7
-    assert bill(meter, machine("garnet", max_cost=9), journal="j")
+        with pytest.raises(ValueError, match=r"already spent, but max_cost is 0\.5"):
+            bill(meter, machine("garnet", max_cost=0.5), **options)
+    assert 0.3 < meter.total() <= 0.5
+    assert bill(meter, machine("garnet", max_cost=9), **options)
 
 
 @pytest.mark.parametrize("qubits", [5, 20, None])
