@@ -1,4 +1,4 @@
-"""What differs between operating systems: safe writing, the cores, and a shell's quotes."""
+"""What differs between operating systems: safe writing, the number of cores, and shell quoting."""
 
 import contextlib
 import errno
@@ -14,7 +14,7 @@ WINDOWS = sys.platform == "win32"
 
 
 def sync(descriptor: int) -> None:
-    """Wait until an open file is on the disk. On macOS, `fsync` stops at the drive's cache."""
+    """Wait until an open file is on the disk, also on macOS, whose `fsync` stops at a cache."""
     if not WINDOWS:
         import fcntl
 
@@ -26,7 +26,7 @@ def sync(descriptor: int) -> None:
 
 
 def sync_folder(folder: Path) -> None:
-    """Wait until a new file's name is on the disk, on the file systems that can say."""
+    """Wait until a folder's new entries are on the disk, if its file system supports that."""
     if WINDOWS:
         return
     descriptor = os.open(folder, os.O_RDONLY)
@@ -40,8 +40,8 @@ def sync_folder(folder: Path) -> None:
 
 
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[TextIO]:
-    """A text file to write. A kill leaves the old file or the new one, and never half of it."""
+def write_atomically(path: Path) -> Iterator[TextIO]:
+    """Open a text file that replaces `path` when the block ends, so a kill never leaves half."""
     draft = path.with_name(f"{path.name}.tmp")
     with draft.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
         yield file
@@ -51,7 +51,7 @@ def replacing(path: Path) -> Iterator[TextIO]:
 
 
 def usable_cores() -> int:
-    """The number of cores that this process may use, under `taskset`, a container or Slurm."""
+    """Return the number of cores that `taskset`, a container or Slurm lets this process use."""
     import loky  # late: it is slow to load
 
     # Slurm binds a job to its cores only where the cluster is set up to.
@@ -61,7 +61,7 @@ def usable_cores() -> int:
 
 
 def shell_word(text: str) -> str:
-    """Text as one argument of a command that a user pastes into this system's shell."""
+    """Quote text as one argument of a command that a user pastes into this system's shell."""
     if not WINDOWS:
         return shlex.quote(text)
     if re.fullmatch(r"[-+\w.:=/\\]+", text):

@@ -19,7 +19,7 @@ from hgqga.evaluation.failures import AskTell, CannotEvaluate, SkippedPoints
 from hgqga.evaluation.program import Program
 from hgqga.evaluation.randomness import holds_generator
 from hgqga.evaluation.returns import ValueAndOutputs, read_many, read_one
-from hgqga.evaluation.workers import Arrive, Failure, MapLike, Workers
+from hgqga.evaluation.workers import Failure, MapLike, OnOutcome, Workers
 from hgqga.problems.space import Space
 
 _CHUNKS_PER_PROCESS = 4  # of a vectorised step, so that a slow chunk leaves no worker idle for long
@@ -108,7 +108,7 @@ class Evaluator:
     @property
     def is_local(self) -> bool:
         """True if the objective is called in this process, one point after another."""
-        return not (self.workers.parallel or self.workers.isolates)
+        return not (self.workers.is_parallel or self.workers.needs_processes)
 
     def for_call(self, call: Call) -> "CallEvaluator":
         """Return the evaluator of one call. Raise if its objective cannot be sent to a worker."""
@@ -154,8 +154,8 @@ class CallEvaluator:
             problem.function, problem.space, problem.args, problem.vectorized
         )
         self._program = problem.function if isinstance(problem.function, Program) else None
-        if self._program is None and self._workers.isolates:
-            self._workers.pickled(self._objective)
+        if self._program is None and self._workers.needs_processes:
+            self._workers.pickle_task(self._objective)
         # The command evaluates in another process, so that even a crash can be skipped. Python
         # callers may count on their function's side effects, so they keep it in this process.
         self._in_other_process = (
@@ -177,7 +177,7 @@ class CallEvaluator:
         parts = self._split(len(points))
         while parts:
             parts = self._evaluate_parts(loop, indices, points, parts, on_progress)
-        if self._workers.copies and not self._has_looked_for_generator:
+        if self._workers.has_copied_task and not self._has_looked_for_generator:
             self._has_looked_for_generator = True
             self._warn_of_copied_generator()
 
@@ -201,7 +201,7 @@ class CallEvaluator:
         """
         if not self._objective.vectorized or not count:
             return range(count)
-        if not self._workers.parallel:
+        if not self._workers.is_parallel:
             return [slice(count)]
         processes = self._workers.count
         chunks = processes * _CHUNKS_PER_PROCESS if processes > 1 else count
@@ -255,7 +255,7 @@ class CallEvaluator:
         return [part for number in sorted(retries) for part in retries[number]]
 
     def _run_program(
-        self, program: Program, loop: AskTell, indices: Ints, points: Floats, on_outcome: Arrive
+        self, program: Program, loop: AskTell, indices: Ints, points: Floats, on_outcome: OnOutcome
     ) -> None:
         """Run the program once for each point, in a folder named after the evaluation."""
         children, timeout = self._workers.children, self._workers.timeout

@@ -104,7 +104,7 @@ class Program:
         if not _wait_for(process, children, timeout):
             raise TimedOut(f"{self.name} timed out after {timeout:g} s", *_quote_output(out, err))
         if process.returncode not in self.exit_codes:
-            sentences = [f"{self.name} {children.fate(process.returncode)}"]
+            sentences = [f"{self.name} {children.describe_exit(process.returncode)}"]
             if self.value is not None and process.returncode > 0:
                 sentences.append("If that is no failure, list it in problem.exit_codes")
             raise ProgramFailed(*sentences, *_quote_output(out, err))

@@ -1,6 +1,7 @@
-"""Ends a process together with all that it started.
+"""Ends a process together with its *family*: the session that it leads, and all descendants.
 
-As a script, this does so for a parent that was killed. It then loads nothing of hgqga.
+Run as a script, this file is the watchdog: a process that ends the families of its parent's
+children if the parent is killed. The script imports nothing of hgqga.
 """
 
 import os
@@ -12,42 +13,47 @@ from collections.abc import Collection
 from contextlib import suppress
 from typing import Any
 
-GRACE_SECONDS = 1.0  # from SIGTERM to SIGKILL: a launcher such as mpirun needs a moment to tidy
+_GRACE_SECONDS = 1.0  # from SIGTERM to SIGKILL: a launcher such as mpirun needs a moment to tidy
 _POLL_SECONDS = 0.01
 
 
-def members(leaders: Collection[int]) -> set[Any]:
-    """The live processes in the leaders' sessions, orphans too, and all their descendants."""
+def end_families(leaders: Collection[int], patience: float = 0) -> None:
+    """End the families of the processes `leaders`, unless they finish in `patience` seconds.
+
+    They are asked to terminate first, and killed if they do not.
+    """
+    family = _find_members(leaders)
+    try:
+        _wait_for(family, patience)
+        _signal(family, "terminate")
+        _wait_for(family, _GRACE_SECONDS)
+    finally:  # a second Ctrl-C only cuts the wait short
+        deadline = time.monotonic() + _GRACE_SECONDS
+        while family and time.monotonic() < deadline:  # any of them may have just forked
+            family = _find_members(
+                {*leaders, *(process.pid for process in filter(_is_alive, family))}
+            )
+            _signal(family, "kill")
+            _wait_for(family, 10 * _POLL_SECONDS)
+
+
+def _find_members(leaders: Collection[int]) -> set[Any]:
+    """Return the live processes in the leaders' sessions, with all their descendants."""
     import psutil  # late: most calls start no process
 
-    found = set()
+    members = set()
     for pid in psutil.pids():
         with suppress(OSError, psutil.Error):
             if pid in leaders or (os.name == "posix" and os.getsid(pid) in leaders):
-                found.add(psutil.Process(pid))
-    for process in list(found):
+                members.add(psutil.Process(pid))
+    for process in list(members):
         with suppress(psutil.Error):
-            if process.pid in leaders or process.parent() not in found:
-                found.update(process.children(recursive=True))
-    return set(filter(_lives, found))
+            if process.pid in leaders or process.parent() not in members:
+                members.update(process.children(recursive=True))
+    return set(filter(_is_alive, members))
 
 
-def end(leaders: Collection[int], patience: float = 0) -> None:
-    """Give the families `patience` seconds to finish, then ask them to end, then kill them."""
-    family = members(leaders)
-    try:
-        _outlast(family, patience)
-        _signal(family, "terminate")
-        _outlast(family, GRACE_SECONDS)
-    finally:  # a second Ctrl-C only cuts the wait short
-        deadline = time.monotonic() + GRACE_SECONDS
-        while family and time.monotonic() < deadline:  # any of them may have just forked
-            family = members({*leaders, *(process.pid for process in filter(_lives, family))})
-            _signal(family, "kill")
-            _outlast(family, 10 * _POLL_SECONDS)
-
-
-def _lives(process: Any) -> bool:
+def _is_alive(process: Any) -> bool:
     import psutil
 
     with suppress(psutil.Error):
@@ -55,26 +61,31 @@ def _lives(process: Any) -> bool:
     return False
 
 
-def _signal(family: set[Any], how: str) -> None:
+def _signal(family: set[Any], method: str) -> None:
+    """Call psutil's `method`, "terminate" or "kill", on each process that still exists."""
     import psutil
 
     for process in family:
         with suppress(psutil.Error):
-            getattr(process, how)()
+            getattr(process, method)()
 
 
-def _outlast(family: set[Any], seconds: float) -> None:
+def _wait_for(family: set[Any], seconds: float) -> None:
+    """Wait until all the processes have ended, for at most so many seconds."""
     deadline = time.monotonic() + seconds
-    while any(map(_lives, family)) and time.monotonic() < deadline:
+    while any(map(_is_alive, family)) and time.monotonic() < deadline:
         time.sleep(_POLL_SECONDS)
 
 
 def _watch(parent: int) -> None:
-    """Read a line PID for each leader that starts, and -PID when it is over, and 0 at the end."""
+    """Follow the parent's children until the parent has gone, then end those that are left.
+
+    Standard input has a line PID when a child starts, -PID when it has ended, and 0 to stop.
+    """
     for name in {"SIGTERM", "SIGINT", "SIGHUP", "SIGUSR1", "SIGUSR2"} & set(dir(signal)):
         signal.signal(getattr(signal, name), signal.SIG_IGN)  # what ends the parent must not end us
     leaders: set[int] = set()
-    rest = b""
+    partial_line = b""
     while True:
         if os.name == "posix" and not select.select([0], [], [], 0.5)[0]:
             if os.getppid() != parent:  # a fork of the parent may hold the pipe open
@@ -82,13 +93,16 @@ def _watch(parent: int) -> None:
             continue
         if not (data := os.read(0, 4096)):
             break
-        *lines, rest = (rest + data).split(b"\n")
+        *lines, partial_line = (partial_line + data).split(b"\n")
         for pid in map(int, lines):
-            leaders = leaders | {pid} if pid > 0 else leaders - {-pid}
+            if pid > 0:
+                leaders.add(pid)
+            else:
+                leaders.discard(-pid)
         if b"0" in lines:
             break
     if leaders:
-        end(leaders)
+        end_families(leaders)
 
 
 if __name__ == "__main__":

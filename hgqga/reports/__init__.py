@@ -1,4 +1,4 @@
-"""Plots and HTML. The plots take a result and return a matplotlib figure."""
+"""Plots and HTML reports. Each plot takes a result and returns a matplotlib figure."""
 
 from hgqga.reports.granules import plot_granules
 from hgqga.reports.run import plot_convergence, plot_outputs

@@ -1,4 +1,8 @@
-"""A run's nested granules and evaluated points, zoomed level by level."""
+"""The plot of a run's granules and evaluated points, zoomed level by level.
+
+A *granule* is the box of the search space that a generation's points are drawn from. A *level* is a
+stretch of generations, and each level usually searches a smaller granule than the one before.
+"""
 
 import itertools
 import math
@@ -44,60 +48,68 @@ from hgqga.result import History, LevelSummary, Result, levels_of, problem_of
 from hgqga.studies.statistics import feasible_values
 from hgqga.tables import point
 
-# What the pictures of granules look at: a variable, and a level among its neighbours.
-
-
 Surface = Callable[[Floats], Floats]  # the function's values at points of shape (S, d)
 
-_MOST_DECADES = 50  # matplotlib puts ticks well beyond the ends of a logarithmic axis
+_MAX_DECADES = 50  # matplotlib puts ticks well beyond the ends of a logarithmic axis
+_MAX_LEVELS = 6
+_RESOLVABLE = 1e-12  # a granule narrower than this share of its position is a point to matplotlib
+_MAX_VARIABLES = 8
+_MAX_CHOICES, _LONGEST_CHOICE = 12, 20  # labels on an axis, and letters in one
+_CURVE_POINTS, _CONTOUR_POINTS = 400, 100
+_TICK_STEPS = [1, 2, 2.5, 5, 10]
+_DOTS: dict[str, Any] = {"label": "evaluated", "zorder": 4, "clip_on": False}
+_OTHER_DOTS = _DOTS | {"label": "in no generation", "marker": "s", "zorder": 3}
+_STAR = _DOTS | {"label": "best of the level", "marker": "*", "s": 190, "c": BEST, "ec": "white"}
+_ANSWER = _STAR | {"label": "answer", "marker": "D", "s": 70}
 
 
 @dataclass(frozen=True)
-class PlottedVariable:
-    """One axis of a picture. What is too extreme to draw is scaled, or shown as its `exponents`.
+class _VariableAxis:
+    """How one variable is laid along an axis of a plot.
 
-    `choices` has each one's label by its coordinate, in rising order. They lie at 0, 1, and so on.
+    Values that are too extreme to draw are divided by `scale`, or shown as exponents. `choices`
+    maps each choice's coordinate to its label, in rising order; they are drawn at 0, 1, and so on.
     """
 
     index: int
     label: str
     log: bool = False
     scale: float = 1.0
-    exponents: bool = False
+    shows_exponents: bool = False
     choices: Mapping[float, str] | None = None
 
     @classmethod
-    def on(cls, space: Space, index: int) -> "PlottedVariable":
-        """The axis for one of a space's variables."""
+    def of_variable(cls, space: Space, index: int) -> "_VariableAxis":
+        """Return the axis for the space's variable with this index."""
         name, bounds, log = space.names[index], space.bounds[index], bool(space.log[index])
         if isinstance(grid := space.grids.get(index), Choices):
             labels = {x: point([grid.value(x)]) for x in sorted(grid.coordinates.tolist())}
             return cls(index, name, choices=labels)
-        if log and np.abs(np.log10(bounds)).max() > _MOST_DECADES:
-            return cls(index, f"log10 of {name}", exponents=True)
+        if log and np.abs(np.log10(bounds)).max() > _MAX_DECADES:
+            return cls(index, f"log10 of {name}", shows_exponents=True)
         largest = float(np.abs(bounds).max())
         if largest == 0 or 1 / LARGEST < largest < LARGEST:
             return cls(index, name, log)
         scale = 10.0 ** max(-300, np.floor(np.log10(largest)))
         return cls(index, f"{name} / {scale:g}", scale=scale)
 
-    def of(self, points: Floats) -> Floats:
-        """The points' coordinates on this axis."""
+    def positions(self, points: Floats) -> Floats:
+        """Return where each point lies on this axis."""
         values = points[..., self.index]
         if self.choices:
             return np.asarray(np.interp(values, list(self.choices), range(len(self.choices))))
-        return np.log10(values) if self.exponents else values / self.scale
+        return np.log10(values) if self.shows_exponents else values / self.scale
 
     def edges(self, level: LevelSummary) -> Floats:
-        """The low and high edge of a level's granule on this axis."""
-        return self.of(level.granule.T)
+        """Return where the low and the high edge of a level's granule lie on this axis."""
+        return self.positions(level.granule.T)
 
-    def across(self, box: Floats, count: int) -> Floats:
-        """Values from edge to edge of a box, evenly spaced on this axis, or the choices in it."""
+    def spaced_values(self, box: Floats, count: int) -> Floats:
+        """Return `count` values that span a box evenly on this axis, or the choices in the box."""
         low, high = box[self.index]
         if self.choices:
             return np.array([x for x in self.choices if low <= x <= high])
-        if self.log or self.exponents:
+        if self.log or self.shows_exponents:
             with np.errstate(over="ignore"):
                 values = np.exp(np.linspace(np.log(low), np.log(high), count))
         else:
@@ -106,86 +118,169 @@ class PlottedVariable:
 
 
 @dataclass(frozen=True, eq=False)
-class Marks:
-    """Points that are drawn alike: `x` is (k, d), and `fun` and `maxcv` are (k,)."""
+class _Points:
+    """Evaluated points that are drawn in one style: `x` is (k, d), `fun` and `maxcv` are (k,)."""
 
     x: Floats
     fun: Floats
     maxcv: Floats
 
     @classmethod
-    def of(cls, points: History | LevelSummary) -> "Marks":
-        """All the points of a history or a level."""
+    def of(cls, points: History | LevelSummary) -> "_Points":
+        """Return all the points of a history or a level."""
         return cls(points.x, drawable_values(points.fun), points.maxcv)
 
-    def __getitem__(self, index: Mask | list[int]) -> "Marks":
-        return Marks(self.x[index], self.fun[index], self.maxcv[index])
+    def __getitem__(self, index: Mask | list[int]) -> "_Points":
+        return _Points(self.x[index], self.fun[index], self.maxcv[index])
 
-    def within(self, box: Floats) -> "Marks":
-        """Those in a box of shape (d, 2)."""
+    def within(self, box: Floats) -> "_Points":
+        """Return the points that lie in a box of shape (d, 2)."""
         return self[np.asarray(((box[:, 0] <= self.x) & (self.x <= box[:, 1])).all(axis=1))]
 
 
 @dataclass(frozen=True, eq=False)
-class View:
-    """What one panel shows: a level, and what else lies in its `box`, of shape (d, 2)."""
+class _LevelView:
+    """What one panel shows: a level, and the other points in its `box` of shape (d, 2)."""
 
     level: LevelSummary
     box: Floats
-    best: Marks  # none under noise, where it would be mere luck
-    loose: Marks  # evaluations that belong to no generation
-    answer: Marks  # unless it is the best of a level
+    best: _Points  # the level's best point; none under noise, where it would be mere luck
+    others: _Points  # evaluations that belong to no generation
+    answer: _Points  # the run's answer; none if it is already shown as the best of a level
 
 
-def views(result: Result, levels: Sequence[LevelSummary]) -> list[View]:
-    """A view of each level. The first grows to hold the points that belong to none."""
+def plot_granules(
+    result: Result, function: Callable[..., Any] | None = None, vectorized: bool = False
+) -> Figure:
+    """Plot where a run searched: each level's granule (its box) and the evaluated points.
+
+    With one or two free variables, up to six levels each have a panel that is zoomed to their
+    granule. With more variables, each of the first eight is plotted against the evaluations.
+
+    Args:
+        result: the run to plot.
+        function: the objective, to draw behind the points as a curve or as contours wherever it
+            is feasible. It must be cheap: each curve takes 400 evaluations, and each map of
+            contours 10,000. Without it, nothing is evaluated.
+        vectorized: True if `function` takes many points in one call, as in `minimize`.
+
+    Returns:
+        A matplotlib figure.
+    """
+    problem, levels = problem_of(result), levels_of(result)
+    free = np.flatnonzero(problem.space.free).tolist() or [0]
+    variables = [_VariableAxis.of_variable(problem.space, index) for index in free]
+    if len(variables) > 2 or not levels:
+        return _plot_traces(result, variables)
+
+    plot = _plot_curves if len(variables) == 1 else _plot_contours
+    views = _level_views(result, _select_levels(levels, variables, result))
+    surface = (
+        None if function is None else partial(_evaluate_feasible, problem, function, vectorized)
+    )
+    return plot(views, variables, surface)
+
+
+def _evaluate_feasible(
+    problem: Problem, function: Callable[..., Any], vectorized: bool, points: Floats
+) -> Floats:
+    """Return the function's values at the points, with NaN where they are infeasible.
+
+    The function is never called at a point that violates a constraint.
+    """
+    space, values = problem.space, np.full(len(points), np.nan)
+    points, is_feasible = space.nearest(points), np.ones(len(points), bool)
+    if problem.constraints is not None:
+        is_feasible = problem.constraints.violation(points) == 0
+    points = points[is_feasible]
+    if len(points):
+        if vectorized:
+            fun, outputs = read_many(function(space.argument(points)), points)
+        else:
+            fun, outputs = join_points(read_one(function(space.argument(x)), x) for x in points)
+        numeric = {name: output for name, output in outputs.items() if output is not None}
+        values[is_feasible] = feasible_values(fun, problem.violations(fun, numeric))
+    return drawable_values(values)
+
+
+def _select_levels(
+    levels: list[LevelSummary], variables: Sequence[_VariableAxis], result: Result
+) -> list[LevelSummary]:
+    """Return the first few levels that are wide enough to draw, and the one with the answer."""
+
+    def is_wide_enough(level: LevelSummary) -> bool:
+        edges = [variable.edges(level) for variable in variables if not variable.choices]
+        return all(
+            high - low > _RESOLVABLE * max(abs(low), abs(high), 1e-200) for low, high in edges
+        )
+
+    candidates = [levels[0], *filter(is_wide_enough, levels[1:])]
+    if result.fun_error is None:
+        answers = [level for level in candidates if level.fun[level.best] == result.fun][:1]
+    else:  # an estimate is no level's value, and the search ends by refining it
+        answers = candidates[-1:]
+    others = [level for level in candidates if level not in answers]
+    return sorted(answers + others[: _MAX_LEVELS - len(answers)], key=levels.index)
+
+
+def _level_views(result: Result, levels: Sequence[LevelSummary]) -> list[_LevelView]:
+    """Return a view of each level. The first is widened to hold the points of no level."""
     history, noisy = result.history, result.fun_error is not None
-    alone = np.ones(result.nfev, bool)
+    in_no_generation = np.ones(result.nfev, bool)
     for generation in result.generations:
-        alone[generation.evaluation] = False
-    loose = Marks.of(history)[alone]
-    apart = noisy or all(level.fun[level.best] != result.fun for level in levels)
-    shown = np.array([apart and not np.isnan(result.fun)])
-    answer = Marks(result.x[None], drawable_values([result.fun]), np.array([result.maxcv]))[shown]
-    found = []
+        in_no_generation[generation.evaluation] = False
+    others = _Points.of(history)[in_no_generation]
+    is_separate = noisy or all(level.fun[level.best] != result.fun for level in levels)
+    shows_answer = np.array([is_separate and not np.isnan(result.fun)])
+    answer = _Points(result.x[None], drawable_values([result.fun]), np.array([result.maxcv]))[
+        shows_answer
+    ]
+    views = []
     for level in levels:
         box = level.granule
         if level is levels[0]:
-            corners = np.vstack([box.T, loose.x, answer.x])
+            corners = np.vstack([box.T, others.x, answer.x])
             box = np.column_stack([corners.min(axis=0), corners.max(axis=0)])
-        best = Marks.of(level)[[] if noisy else [level.best]]
-        found.append(View(level, box, best, loose.within(box), answer.within(box)))
-    return found
+        best = _Points.of(level)[[] if noisy else [level.best]]
+        views.append(_LevelView(level, box, best, others.within(box), answer.within(box)))
+    return views
 
 
-def from_prior(result: Result) -> bool:
-    """Whether the answer of a run without noise is none of its own evaluations."""
+def answer_is_from_prior(result: Result) -> bool:
+    """Return True if a noiseless run's answer is an earlier evaluation, not one of its own."""
     return not np.isnan(result.fun) and result.fun not in result.history.fun
 
 
-def spans(result: Result) -> list[tuple[float, float]]:
-    """Where each generation begins and ends on an axis that counts evaluations from 1."""
-    found, spent = [], int(result.settings["x0"] is not None)
+def generation_spans(result: Result) -> list[tuple[float, float]]:
+    """Return where each generation begins and ends on an axis that counts evaluations from 1."""
+    spans = []
+    spent = int(result.settings["x0"] is not None)
     for generation in result.generations:
         new = generation.evaluation[generation.evaluation >= spent]  # the cache gave the others
-        start, spent = (int(new.min()), int(new.max()) + 1) if len(new) else (spent, spent)
-        found.append((start + 0.5, spent + 0.5))
-    return found
+        start = spent
+        if len(new):
+            start, spent = int(new.min()), int(new.max()) + 1
+        spans.append((start + 0.5, spent + 0.5))
+    return spans
 
 
-def grid(view: View, variables: Sequence[PlottedVariable], count: int) -> Floats:
-    """Points that fill a view, with an array axis for each variable."""
-    axes = np.meshgrid(*(variable.across(view.box, count) for variable in variables))
+def _grid_points(view: _LevelView, variables: Sequence[_VariableAxis], count: int) -> Floats:
+    """Return a grid of points that fills a view, with `count` along each plotted variable."""
+    axes = np.meshgrid(*(variable.spaced_values(view.box, count) for variable in variables))
     points = np.tile(view.level.x[0], (*axes[0].shape, 1))
     for variable, axis in zip(variables, axes, strict=True):
         points[..., variable.index] = axis
     return points
 
 
-def parents(
-    levels: Sequence[LevelSummary], variables: Sequence[PlottedVariable]
+def _enclosing_levels(
+    levels: Sequence[LevelSummary], variables: Sequence[_VariableAxis]
 ) -> dict[LevelSummary, LevelSummary]:
-    """Where to mark a level's granule: in the level before if it nests there, or in the first."""
+    """Map each level to the level in whose panel its granule is marked.
+
+    That is the preceding level if the granule lies within that one's, or else the first level if it
+    lies within that one's. Other levels are left out.
+    """
 
     def nests(inner: LevelSummary, outer: LevelSummary) -> bool:
         low, high = np.transpose([variable.edges(inner) for variable in variables])
@@ -193,7 +288,7 @@ def parents(
         narrower = (high - low <= end - start).all() and (high - low < end - start).any()
         return bool(narrower and ((start <= low) & (low <= end)).all())
 
-    # Of two places the later one stays, so the level before comes last.
+    # The later of two entries for a level wins, so the preceding level comes last.
     return {
         inner: outer
         for before, inner in itertools.pairwise(levels)
@@ -202,88 +297,84 @@ def parents(
     }
 
 
-# The three pictures of granules: for one variable, for two, and for more.
+# The three kinds of figure: for one variable, for two, and for more.
 
 
-_MOST_VARIABLES = 8
-_MOST_CHOICES, _LONGEST_CHOICE = 12, 20  # labels on an axis, and letters in one
-_CURVE_POINTS, _CONTOUR_POINTS = 400, 100
-_STEPS = [1, 2, 2.5, 5, 10]  # between ticks
-_DOTS: dict[str, Any] = {"label": "evaluated", "zorder": 4, "clip_on": False}
-_LOOSE = _DOTS | {"label": "in no generation", "marker": "s", "zorder": 3}
-_STAR = _DOTS | {"label": "best of the level", "marker": "*", "s": 190, "c": BEST, "ec": "white"}
-_ANSWER = _STAR | {"label": "answer", "marker": "D", "s": 70}
-
-
-def curves(views: list[View], variables: list[PlottedVariable], surface: Surface | None) -> Figure:
-    """One panel under another, with a funnel from each granule to its own panel."""
+def _plot_curves(
+    views: list[_LevelView], variables: list[_VariableAxis], surface: Surface | None
+) -> Figure:
+    """Plot the value against one variable, in a panel for each level, one under another."""
     (variable,) = variables
     figure = new_figure(8.5, 0.7 + 1.9 * len(views))
     panels = figure.subplots(len(views), squeeze=False, gridspec_kw={"hspace": 0.12})[:, 0]
     for view, axes in zip(views, panels, strict=True):
         if surface is not None:
-            points = grid(view, variables, _CURVE_POINTS)
+            points = _grid_points(view, variables, _CURVE_POINTS)
             line: dict[str, Any] = {"marker": "_", "ms": 22, "ls": ""} if variable.choices else {}
-            axes.plot(variable.of(points), surface(points), c=INK, lw=1.3, label="function", **line)
-        for marks, style in [
-            (Marks.of(view.level), _DOTS | {"s": 36, "ec": "white"}),
-            (view.loose, _LOOSE | {"s": 22, "c": FAINT, "ec": "white"}),
+            axes.plot(
+                variable.positions(points), surface(points), c=INK, lw=1.3, label="function", **line
+            )
+        for group, style in [
+            (_Points.of(view.level), _DOTS | {"s": 36, "ec": "white"}),
+            (view.others, _OTHER_DOTS | {"s": 22, "c": FAINT, "ec": "white"}),
         ]:
-            if len(marks.x):
-                draw_evaluations(axes, variable.of(marks.x), marks.fun, marks.maxcv, **style)
-        for marks, style in _highlights(view):
-            scatter(axes, variable.of(marks.x), marks.fun, **style)
-        axes.update_datalim([(edge, 0) for edge in variable.of(view.box.T)], updatey=False)
+            if len(group.x):
+                draw_evaluations(axes, variable.positions(group.x), group.fun, group.maxcv, **style)
+        for group, style in _highlights(view):
+            scatter(axes, variable.positions(group.x), group.fun, **style)
+        axes.update_datalim([(edge, 0) for edge in variable.positions(view.box.T)], updatey=False)
         axes.margins(x=0, y=0.15)
-        axes.yaxis.set_major_locator(MaxNLocator(4, steps=_STEPS))
-        _plain_ticks(axes)
-        _scale(axes, "x", variable, 7)
-        label_axes(
-            axes, variable.label * (view is views[-1]), f"value at level {view.level.number}"
-        )
+        axes.yaxis.set_major_locator(MaxNLocator(4, steps=_TICK_STEPS))
+        _avoid_tick_offset(axes)
+        _set_scale(axes, "x", variable, 7)
+        x_label = variable.label if view is views[-1] else ""
+        label_axes(axes, x_label, f"value at level {view.level.number}")
     levels = [view.level for view in views]
-    for inner, outer in parents(levels, variables).items():
-        (low, high), place = variable.edges(inner), levels.index(outer)
-        panels[place].axvspan(low, high, color=GRANULE, alpha=0.45, label="later granule")
-        if levels.index(inner) == place + 1:
-            figure.add_artist(_funnel(panels[place], low, high, panels[place + 1]))
+    for inner, outer in _enclosing_levels(levels, variables).items():
+        low, high = variable.edges(inner)
+        panel = levels.index(outer)
+        panels[panel].axvspan(low, high, color=GRANULE, alpha=0.45, label="later granule")
+        if levels.index(inner) == panel + 1:
+            figure.add_artist(_funnel(panels[panel], low, high, panels[panel + 1]))
     add_legend(figure)
     return figure
 
 
 def _funnel(outer: Axes, low: float, high: float, inner: Axes) -> BboxConnectorPatch:
-    """From the foot of a granule in one panel to the top of the next panel."""
+    """Return a shaded patch that joins the span `low` to `high` of a panel to the next panel."""
     granule = TransformedBbox(Bbox.from_extents(low, 0, high, 1), outer.get_xaxis_transform())
     corners = {"loc1a": 3, "loc2a": 2, "loc1b": 4, "loc2b": 1}
     style = {"fc": GRANULE, "ec": "none", "alpha": 0.2, "zorder": -1, "in_layout": False}
     return BboxConnectorPatch(granule, inner.bbox, **corners, **style)
 
 
-def contours(
-    views: list[View], variables: list[PlottedVariable], surface: Surface | None
+def _plot_contours(
+    views: list[_LevelView], variables: list[_VariableAxis], surface: Surface | None
 ) -> Figure:
-    """One map for each level, with the later granules outlined."""
-    across, up = variables
+    """Plot a map of two variables for each level, with the later granules outlined."""
+    horizontal, vertical = variables
     columns = len(views) if len(views) <= 3 else math.ceil(len(views) / 2)
     rows = math.ceil(len(views) / columns)
     figure = new_figure(max(6.5, 3.9 * columns), 0.4 + 3.4 * rows)
-    panels = [figure.add_subplot(rows, columns, place + 1) for place in range(len(views))]
+    panels = [figure.add_subplot(rows, columns, index + 1) for index in range(len(views))]
     for view, axes in zip(views, panels, strict=True):
-        if (shades := _map(axes, view, variables, surface)) is not None:
-            bar = figure.colorbar(shades, ax=axes, ticks=MaxNLocator(5, steps=_STEPS))
+        if (colours := _draw_map(axes, view, variables, surface)) is not None:
+            bar = figure.colorbar(colours, ax=axes, ticks=MaxNLocator(5, steps=_TICK_STEPS))
             bar.ax.tick_params(labelsize=SMALL_FONT)
-        for marks, style in _highlights(view):
-            scatter(axes, across.of(marks.x), up.of(marks.x), **style)
-        axes.update_datalim(np.column_stack([across.of(view.box.T), up.of(view.box.T)]))
+        for group, style in _highlights(view):
+            scatter(axes, horizontal.positions(group.x), vertical.positions(group.x), **style)
+        axes.update_datalim(
+            np.column_stack([horizontal.positions(view.box.T), vertical.positions(view.box.T)])
+        )
         axes.autoscale_view()
         axes.xaxis.set_major_locator(MaxNLocator(3))
-        axes.yaxis.set_major_locator(MaxNLocator(5, steps=_STEPS))
-        _scale(axes, "x", across, 4)
-        _scale(axes, "y", up, 6)
-        label_axes(axes, across.label, up.label, f"Level {view.level.number}")
+        axes.yaxis.set_major_locator(MaxNLocator(5, steps=_TICK_STEPS))
+        _set_scale(axes, "x", horizontal, 4)
+        _set_scale(axes, "y", vertical, 6)
+        label_axes(axes, horizontal.label, vertical.label, f"Level {view.level.number}")
     levels = [view.level for view in views]
-    for inner, outer in parents(levels, variables).items():
-        (left, right), (bottom, top) = across.edges(inner), up.edges(inner)
+    for inner, outer in _enclosing_levels(levels, variables).items():
+        (left, right), (bottom, top) = horizontal.edges(inner), vertical.edges(inner)
         outline = Rectangle((left, bottom), right - left, top - bottom, label="later granule")
         outline.set(edgecolor=GRANULE, facecolor="none", linewidth=2, zorder=6)
         panels[levels.index(outer)].add_artist(outline)
@@ -291,65 +382,78 @@ def contours(
     return figure
 
 
-def _map(axes: Axes, view: View, variables: list[PlottedVariable], surface: Surface | None) -> Any:
-    """Draw the points, on the function's contours or else coloured. Returns any colours."""
-    across, up = variables
-    shades: Any = None
-    scale, groups = Normalize(), []
-    for marks, style in (Marks.of(view.level), _DOTS), (view.loose, _LOOSE):
-        infeasible = marks[marks.maxcv > 0]
-        draw_infeasible(axes, across.of(infeasible.x), up.of(infeasible.x), 26)
-        if len(infeasible.x) < len(marks.x):
-            groups.append((marks[marks.maxcv == 0], style))
+def _draw_map(
+    axes: Axes, view: _LevelView, variables: list[_VariableAxis], surface: Surface | None
+) -> Any:
+    """Draw a view's points on the function's contours or, without one, coloured by value.
+
+    Return the artist for a colour bar, or None if nothing is coloured.
+    """
+    horizontal, vertical = variables
+    colours: Any = None
+    norm, groups = Normalize(), []
+    for group, style in (_Points.of(view.level), _DOTS), (view.others, _OTHER_DOTS):
+        infeasible = group[group.maxcv > 0]
+        draw_infeasible(
+            axes, horizontal.positions(infeasible.x), vertical.positions(infeasible.x), 26
+        )
+        if len(infeasible.x) < len(group.x):
+            groups.append((group[group.maxcv == 0], style))
     if surface is not None:
-        points = grid(view, variables, _CONTOUR_POINTS)
+        points = _grid_points(view, variables, _CONTOUR_POINTS)
         values = surface(points.reshape(-1, points.shape[-1])).reshape(points.shape[:-1])
-        x, y = across.of(points), up.of(points)
-        if np.isfinite(values).any() and (across.choices or up.choices):  # nothing lies between
-            shades = axes.pcolormesh(x, y, values, cmap="Blues_r", rasterized=True)
+        x, y = horizontal.positions(points), vertical.positions(points)
+        if np.isfinite(values).any() and (
+            horizontal.choices or vertical.choices
+        ):  # no value lies between
+            colours = axes.pcolormesh(x, y, values, cmap="Blues_r", rasterized=True)
         elif np.isfinite(values).any():
-            shades = axes.contourf(x, y, values, 14, cmap="Blues_r")
+            colours = axes.contourf(x, y, values, 14, cmap="Blues_r")
     elif groups:
-        scale.autoscale(np.ma.masked_invalid(np.concatenate([marks.fun for marks, _ in groups])))
-    for marks, style in groups:
-        x, y = across.of(marks.x), up.of(marks.x)
+        norm.autoscale(np.ma.masked_invalid(np.concatenate([group.fun for group, _ in groups])))
+    for group, style in groups:
+        x, y = horizontal.positions(group.x), vertical.positions(group.x)
         if surface is not None:
             scatter(axes, x, y, s=26, c="white", ec=INK, **style)
             continue
-        if (failed := np.isnan(marks.fun)).any():
+        if (failed := np.isnan(group.fun)).any():
             scatter(axes, x[failed], y[failed], s=46, c="white", ec=FAINT)
-        shades = scatter(axes, x, y, s=46, c=marks.fun, norm=scale, ec=INK, lw=0.5, **style)
-    return shades
+        colours = scatter(axes, x, y, s=46, c=group.fun, norm=norm, ec=INK, lw=0.5, **style)
+    return colours
 
 
-def courses(result: Result, variables: list[PlottedVariable]) -> Figure:
-    """Each variable against the evaluations, within the band of its granule."""
-    shown, generations = variables[:_MOST_VARIABLES], result.generations
-    heights = [max(1.15, 0.2 * min(len(each.choices or ()), _MOST_CHOICES)) for each in shown]
+def _plot_traces(result: Result, variables: list[_VariableAxis]) -> Figure:
+    """Plot each variable against the evaluations, with its granule as a band."""
+    shown, generations = variables[:_MAX_VARIABLES], result.generations
+    heights = [
+        max(1.15, 0.2 * min(len(variable.choices or ()), _MAX_CHOICES)) for variable in shown
+    ]
     figure = new_figure(8.5, 1.2 + sum(heights))
     panels = figure.subplots(len(shown), squeeze=False, height_ratios=heights)[:, 0]
-    ends = np.ravel(spans(result))
-    granules = np.reshape([each.granule.T for each in generations], (-1, 2, len(result.x)))
+    ends = np.ravel(generation_spans(result))
+    granules = np.reshape(
+        [generation.granule.T for generation in generations], (-1, 2, len(result.x))
+    )
     for axes, variable in zip(panels, shown, strict=True):
-        if generations and not variable.choices:  # which have no order
-            edges = variable.of(granules).repeat(2, axis=0).T
+        if generations and not variable.choices:  # choices have no order, so no band
+            edges = variable.positions(granules).repeat(2, axis=0).T
             axes.fill_between(ends, *edges, color=GRANULE, alpha=0.35, label="granule")
-        course = variable.of(result.history.x)
+        trace = variable.positions(result.history.x)
         draw_evaluations(
-            axes, np.arange(result.nfev) + 1, course, result.history.maxcv, s=10, **_DOTS
+            axes, np.arange(result.nfev) + 1, trace, result.history.maxcv, s=10, **_DOTS
         )
-        if np.isfinite(answer := float(variable.of(result.x))):
+        if np.isfinite(answer := float(variable.positions(result.x))):
             axes.axhline(answer, c=BEST, lw=0.8, label="answer")
         axes.update_datalim(
-            [(0, edge) for edge in variable.of(np.transpose(result.settings["bounds"]))]
+            [(0, edge) for edge in variable.positions(np.transpose(result.settings["bounds"]))]
         )
         axes.autoscale_view()
         set_evaluation_axis(axes, result.nfev)
-        axes.yaxis.set_major_locator(MaxNLocator(3, steps=_STEPS))
-        _scale(axes, "y", variable, 4)
+        axes.yaxis.set_major_locator(MaxNLocator(3, steps=_TICK_STEPS))
+        _set_scale(axes, "y", variable, 4)
         if axes is not panels[-1]:
             axes.set_xticks([])
-        label_axes(axes, "evaluation" * (axes is panels[-1]), variable.label)
+        label_axes(axes, "evaluation" if axes is panels[-1] else "", variable.label)
     if len(shown) < len(variables):
         note = f"The first {len(shown)} of {len(variables)} variables"
         panels[0].set_title(note, loc="right", fontsize=SMALL_FONT)
@@ -357,103 +461,41 @@ def courses(result: Result, variables: list[PlottedVariable]) -> Figure:
     return figure
 
 
-def _highlights(view: View) -> list[tuple[Marks, dict[str, Any]]]:
-    """The level's best point and the answer, each hollow if it is infeasible."""
+def _highlights(view: _LevelView) -> list[tuple[_Points, dict[str, Any]]]:
+    """Return a view's best point and answer, each with its style, which is hollow if infeasible."""
     hollow = {"c": "white", "ec": BEST, "label": "least violating"}
     pairs = (view.best, _STAR), (view.answer, _ANSWER)
     return [
-        (own, style | hollow if own.maxcv.any() else style) for own, style in pairs if len(own.x)
+        (points, style | hollow if points.maxcv.any() else style)
+        for points, style in pairs
+        if len(points.x)
     ]
 
 
-def _scale(axes: Axes, name: str, variable: PlottedVariable, most_ticks: int) -> None:
-    """Give a finished panel's "x" or "y" axis the variable's scale, or its choices."""
+def _set_scale(axes: Axes, name: str, variable: _VariableAxis, most_ticks: int) -> None:
+    """Give a finished panel's "x" or "y" axis the variable's log scale or choice labels."""
     if variable.log:
         axes.set(**{f"{name}scale": "log"})
         logarithmic_ticks(getattr(axes, f"{name}axis"), most_ticks)
     if variable.choices:
-        _name_choices(axes, name, [*variable.choices.values()])
+        _label_choices(axes, name, [*variable.choices.values()])
 
 
-def _name_choices(axes: Axes, name: str, choices: list[str]) -> None:
+def _label_choices(axes: Axes, name: str, choices: list[str]) -> None:
     """Label the choices that the panel's data reach, or some of them if they are many."""
     axis = getattr(axes, f"{name}axis")
     low, high = np.clip(axis.get_data_interval(), 0, len(choices) - 1)
     first, last = math.ceil(low), math.floor(high)
-    places = range(first, last + 1, 1 + (last - first) // _MOST_CHOICES)
-    labels = [abbreviate(choices[place], _LONGEST_CHOICE) for place in places]
+    ticks = range(first, last + 1, 1 + (last - first) // _MAX_CHOICES)
+    labels = [abbreviate(choices[tick], _LONGEST_CHOICE) for tick in ticks]
     crowded = name == "x" and len(labels) * label_width(labels) > axes.bbox.width / axes.figure.dpi
-    turn = {"rotation": 30, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
-    axis.set_ticks(places, labels, parse_math=False, **turn)
+    rotation = {"rotation": 30, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+    axis.set_ticks(ticks, labels, parse_math=False, **rotation)
     axes.set(**{f"{name}lim": (first - 0.5, last + 0.5)})
 
 
-def _plain_ticks(axes: Axes) -> None:
-    """Whole numbers read better than an offset and differences, until they grow too long."""
+def _avoid_tick_offset(axes: Axes) -> None:
+    """Write tick labels in full, and not as differences from an offset, unless they are long."""
     limits: dict[Any, Floats] = {"x": axes.dataLim.intervalx, "y": axes.dataLim.intervaly}
     for axis, (low, high) in limits.items():
         axes.ticklabel_format(axis=axis, useOffset=bool(high - low < 1e-6 * abs(high)))
-
-
-# A run's nested granules and evaluated points, zoomed level by level.
-
-
-_MOST_LEVELS = 6
-_RESOLVABLE = 1e-12  # a granule narrower than this share of its position is a point to matplotlib
-
-
-def plot_granules(
-    result: Result, function: Callable[..., Any] | None = None, vectorized: bool = False
-) -> Figure:
-    """Draw each level's granule and points: curves for one variable, contours for two.
-
-    Only the evaluated points are drawn, unless you pass a `function` that is cheap to evaluate:
-    it gets 400 points for each curve, and 10,000 for each map of contours. It is drawn where
-    it is feasible. With more variables, the figure shows each one's course instead.
-    """
-    problem, levels = problem_of(result), levels_of(result)
-    free = np.flatnonzero(problem.space.free).tolist() or [0]
-    variables = [PlottedVariable.on(problem.space, index) for index in free]
-    if len(variables) > 2 or not levels:
-        return courses(result, variables)
-
-    draw = curves if len(variables) == 1 else contours
-    shown = views(result, _shown(levels, variables, result))
-    surface = None if function is None else partial(_surface, problem, function, vectorized)
-    return draw(shown, variables, surface)
-
-
-def _surface(
-    problem: Problem, function: Callable[..., Any], vectorized: bool, points: Floats
-) -> Floats:
-    """The function's values, with NaN where it is infeasible. It never sees a barred point."""
-    space, values = problem.space, np.full(len(points), np.nan)
-    points, allowed = space.nearest(points), np.ones(len(points), bool)
-    if problem.constraints is not None:
-        allowed = problem.constraints.violation(points) == 0
-    if len(points := points[allowed]):
-        if vectorized:
-            fun, outputs = read_many(function(space.argument(points)), points)
-        else:
-            fun, outputs = join_points(read_one(function(space.argument(x)), x) for x in points)
-        kept = {name: output for name, output in outputs.items() if output is not None}
-        values[allowed] = feasible_values(fun, problem.violations(fun, kept))
-    return drawable_values(values)
-
-
-def _shown(
-    levels: list[LevelSummary], variables: Sequence[PlottedVariable], result: Result
-) -> list[LevelSummary]:
-    """The first few levels that are wide enough to draw, and the one that found the answer."""
-
-    def wide(level: LevelSummary) -> bool:
-        edges = [variable.edges(level) for variable in variables if not variable.choices]
-        return all(b - a > _RESOLVABLE * max(abs(a), abs(b), 1e-200) for a, b in edges)
-
-    candidates = [levels[0], *filter(wide, levels[1:])]
-    if result.fun_error is None:
-        answers = [level for level in candidates if level.fun[level.best] == result.fun][:1]
-    else:  # an estimate is no level's value, and the search ends by refining it
-        answers = candidates[-1:]
-    others = [level for level in candidates if level not in answers]
-    return sorted(answers + others[: _MOST_LEVELS - len(answers)], key=levels.index)

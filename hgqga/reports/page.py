@@ -1,4 +1,4 @@
-"""One self-contained HTML page, with its figures also saved as files."""
+"""A report as one self-contained HTML page, whose figures are also saved as files."""
 
 import base64
 import contextlib
@@ -18,21 +18,21 @@ from matplotlib.figure import Figure
 from hgqga import parallel
 from hgqga.tables import Link, Table, cell
 
-_FOR_PRINT: Any = {
+_PRINT_SETTINGS: Any = {
     "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
     "ps.fonttype": 42,  # or matplotlib 3.11 embeds a font in a PDF once more for a π or a minus
-    "text.hinting": "none",  # it is for pixels
+    "text.hinting": "none",  # hinting only helps pixel images
     "svg.hashsalt": "hgqga",  # so that the same figure gives the same file
 }
 # Both come with matplotlib. The first suits a journal, and is the quicker to embed by far.
 _FONTS: Any = {"font.family": ["STIXGeneral", "DejaVu Sans"]}
 _DPI = 200  # of a crowd of points, which is drawn as an image
-_WORTH_SHARING = 4  # figures, which outlast a helper's start
+_MIN_PARALLEL_FIGURES = 4  # fewer are drawn before another process has started
 
 
 @dataclass(frozen=True)
 class Picture:
-    """The name of a figure's files, and the figure or a function that makes it."""
+    """A figure in a report, or a function that makes it, and the name of its files."""
 
     name: str
     figure: Figure | Callable[[], Figure]
@@ -40,7 +40,7 @@ class Picture:
 
 @dataclass(frozen=True)
 class Section:
-    """A heading over some text, pictures and tables."""
+    """A part of a report: a heading over some text, pictures and tables."""
 
     heading: str = ""
     text: str = ""
@@ -48,8 +48,8 @@ class Section:
     tables: Sequence[Table] = ()
 
 
-class Drawing(NamedTuple):
-    """A figure's files, and its width in inches."""
+class RenderedFigure(NamedTuple):
+    """The contents of a figure's SVG and PDF files, and its width in inches."""
 
     svg: bytes
     pdf: bytes
@@ -59,9 +59,10 @@ class Drawing(NamedTuple):
 def write_report(
     folder: Path, title: str, lead: str, sections: Sequence[Section], facts: Mapping[str, str]
 ) -> None:
-    """Write `report.html`, and each picture as PDF and SVG under `figures`.
+    """Write `report.html` into the folder, and each picture as PDF and SVG under `figures`.
 
-    Within `helpers.background`, as in a sweep, the files may be complete only at the block's end.
+    `lead` is the sentence under the title, and `facts` are the headline figures by name. Within
+    `parallel.background`, as in a sweep, the files may be complete only when that block ends.
     """
     sections = [replace(section, pictures=list(section.pictures)) for section in sections]
     parallel.postpone(functools.partial(_write, folder.absolute(), title, lead, sections, facts))
@@ -70,12 +71,19 @@ def write_report(
 def _write(
     folder: Path, title: str, lead: str, sections: Sequence[Section], facts: Mapping[str, str]
 ) -> None:
-    pictures = [section.pictures for section in sections]
     tasks = [
-        functools.partial(render_figure, picture.figure) for group in pictures for picture in group
+        functools.partial(render_figure, picture.figure)
+        for section in sections
+        for picture in section.pictures
     ]
-    drawings = iter(parallel.share(tasks) if len(tasks) >= _WORTH_SHARING else [t() for t in tasks])
-    saved = [[_saved(each.name, next(drawings), folder) for each in group] for group in pictures]
+    if len(tasks) >= _MIN_PARALLEL_FIGURES:
+        rendered = iter(parallel.share(tasks))
+    else:
+        rendered = iter([task() for task in tasks])
+    saved = [
+        [_save_picture(picture.name, next(rendered), folder) for picture in section.pictures]
+        for section in sections
+    ]
     page = (
         _templates()
         .get_template("report.html")
@@ -85,7 +93,10 @@ def _write(
 
 
 def fragment(title: str, lead: str, tables: Sequence[Table]) -> str:
-    """Tables for a notebook, which must not take a $ in a name for mathematics."""
+    """Return a title, a lead sentence and tables as HTML for a notebook.
+
+    MathJax is turned off in it, so that a $ in a name is not read as mathematics.
+    """
     page = _templates().from_string(
         '<div class="mathjax_ignore tex2jax_ignore"><h2>{{ title }}</h2><p>{{ lead }}</p>'
         '{% include "tables.html" %}</div>'
@@ -93,26 +104,26 @@ def fragment(title: str, lead: str, tables: Sequence[Table]) -> str:
     return page.render(title=title, lead=lead, tables=tables)
 
 
-def render_figure(figure: Figure | Callable[[], Figure]) -> Drawing:
-    """Make the figure if need be, and save it in memory."""
+def render_figure(figure: Figure | Callable[[], Figure]) -> RenderedFigure:
+    """Render a figure, or the one that a function makes, as SVG and PDF in memory."""
     logging.getLogger("fontTools").setLevel(logging.WARNING)  # Hydra would print its every step
     svg, pdf = io.BytesIO(), io.BytesIO()
     keys: Any = "font.family", "font.sans-serif"
-    has_own_font = any(matplotlib.rcParams[k] != matplotlib.rcParamsDefault[k] for k in keys)
-    settings = _FOR_PRINT if has_own_font else _FOR_PRINT | _FONTS
-    with matplotlib.rc_context(settings), _collecting_no_garbage():
+    user_chose_font = any(matplotlib.rcParams[k] != matplotlib.rcParamsDefault[k] for k in keys)
+    settings = _PRINT_SETTINGS if user_chose_font else _PRINT_SETTINGS | _FONTS
+    with matplotlib.rc_context(settings), _pause_garbage_collection():
         figure = figure() if callable(figure) else figure
         if engine := figure.get_layout_engine():  # or each save would lay it out, and draw it twice
             engine.execute(figure)
             figure.set_layout_engine(None)
         figure.savefig(svg, format="svg", dpi=_DPI, metadata={"Date": None})
         figure.savefig(pdf, format="pdf", dpi=_DPI, metadata={"CreationDate": None})
-    return Drawing(svg.getvalue(), pdf.getvalue(), figure.get_figwidth())
+    return RenderedFigure(svg.getvalue(), pdf.getvalue(), figure.get_figwidth())
 
 
 @contextlib.contextmanager
-def _collecting_no_garbage() -> Iterator[None]:
-    """Python would spend a third of a figure's time on looking through its many small objects."""
+def _pause_garbage_collection() -> Iterator[None]:
+    """Turn the garbage collector off in a block, as it takes a third of a figure's time."""
     was_on = gc.isenabled()
     gc.disable()
     try:
@@ -123,27 +134,28 @@ def _collecting_no_garbage() -> Iterator[None]:
 
 
 def settings_section(settings: Mapping[str, Any], versions: Mapping[str, str]) -> Section:
-    """The closing section of every report."""
+    """Return the section that ends a report, with the settings and the packages' versions."""
     note = ", ".join(f"{package} {version}" for package, version in versions.items())
-    return Section(tables=[Table("Settings", ["key", "value"], list(_flattened(settings)), note)])
+    return Section(tables=[Table("Settings", ["key", "value"], list(_flatten(settings)), note)])
 
 
-def _flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def _flatten(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield the dotted key and the value of each nested setting that is not None."""
     for key, value in settings.items():
         if isinstance(value, Mapping):
-            yield from _flattened(value, f"{prefix}{key}.")
+            yield from _flatten(value, f"{prefix}{key}.")
         elif value is not None:
             yield f"{prefix}{key}", value
 
 
-def _saved(name: str, drawing: Drawing, folder: Path) -> dict[str, Any]:
-    """Write a picture's files. Returns what the page needs to embed it."""
+def _save_picture(name: str, rendered: RenderedFigure, folder: Path) -> dict[str, Any]:
+    """Write a picture's SVG and PDF files, and return what the page needs to embed it."""
     stem = "".join(c if c.isalnum() or c == "_" else "-" for c in name)[:60]
     (folder / "figures").mkdir(exist_ok=True)
-    (folder / "figures" / f"{stem}.svg").write_bytes(drawing.svg)
-    (folder / "figures" / f"{stem}.pdf").write_bytes(drawing.pdf)
-    svg = base64.b64encode(drawing.svg).decode()
-    return {"name": name, "svg": svg, "narrow": drawing.width < 6}
+    (folder / "figures" / f"{stem}.svg").write_bytes(rendered.svg)
+    (folder / "figures" / f"{stem}.pdf").write_bytes(rendered.pdf)
+    svg = base64.b64encode(rendered.svg).decode()
+    return {"name": name, "svg": svg, "narrow": rendered.width < 6}
 
 
 @functools.cache

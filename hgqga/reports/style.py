@@ -1,4 +1,4 @@
-"""What the figures share."""
+"""The colours, labels, axes and marks that all the figures share."""
 
 import functools
 import math
@@ -19,22 +19,25 @@ from hgqga.arrays import Floats
 from hgqga.studies.statistics import Sample, quantiles
 
 INK, FAINT, POINTS, GRANULE, BEST = "#24303f", "#aab3bf", "#2166ac", "#f0a830", "#c81e32"
-LARGEST = 1e150  # matplotlib multiplies coordinates together
+LARGEST = 1e150  # of a value that is drawn: matplotlib multiplies coordinates together
 SMALL_FONT = 10  # points, of tick labels
 
 _BOX, _BEST_BOX, _INFEASIBLE = "#d6e4f2", "#f6bcc2", "#7d8794"
-_EVALUATED, _CROSSED = "evaluated", "infeasible"  # in a legend
-_CROWD = 5000  # points, beyond which they are drawn as an image
-_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_EVALUATED_LABEL, _INFEASIBLE_LABEL = "evaluated", "infeasible"
+_MAX_VECTOR_POINTS = 5000  # more are drawn as an image
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def new_figure(width: float, height: float) -> Figure:
-    """A figure of so many inches, which matplotlib lays out."""
+    """Return an empty figure with automatic layout, whose size is given in inches."""
     return Figure(figsize=(width, height), layout=ConstrainedLayoutEngine(w_pad=0.1))
 
 
 def label_axes(axes: Axes, x: str = "", y: str = "", title: str = "") -> None:
-    """Label the axes. Names come from users, so a $ in one is not mathematics."""
+    """Set a panel's axis labels and title, and give it the common style.
+
+    Names come from users, so a $ in a label is not read as mathematics.
+    """
     axes.set_xlabel(x, fontsize=11, parse_math=False)
     axes.set_ylabel(y, fontsize=11, parse_math=False)
     if not x:
@@ -46,13 +49,13 @@ def label_axes(axes: Axes, x: str = "", y: str = "", title: str = "") -> None:
 
 
 def abbreviate(label: str, longest: int) -> str:
-    """A label of at most so many letters, with both its ends."""
+    """Shorten a label to at most `longest` characters by replacing its middle with an ellipsis."""
     half = longest // 2
     return label if len(label) <= longest else f"{label[: half - 1]}…{label[-half:]}"
 
 
 def label_width(labels: Iterable[str]) -> float:
-    """The inches that the longest line of some tick labels takes."""
+    """Return the width in inches of the widest line of any of these tick labels."""
     font = FontProperties(size=SMALL_FONT)
     return max(_inches(line, font) for label in labels for line in label.split("\n"))
 
@@ -63,24 +66,27 @@ def _inches(line: str, font: FontProperties) -> float:
 
 
 def drawable_values(values: ArrayLike) -> Floats:
-    """Values with NaN, which is not drawn, for infinite ones and for penalties such as 1e300."""
+    """Return the values with NaN, which is not drawn, for infinite or huge ones such as 1e300."""
     values = np.asarray(values, float)
     return np.where(np.abs(values) < LARGEST, values, np.nan)
 
 
 def finite_values(values: ArrayLike) -> Floats:
-    """The values that can be drawn."""
-    found = drawable_values(values)
-    return found[np.isfinite(found)]
+    """Return only the values that can be drawn, leaving out NaN and infinite or huge ones."""
+    drawable = drawable_values(values)
+    return drawable[np.isfinite(drawable)]
 
 
 def draw_boxes(
     axes: Axes, samples: Sequence[Sample], best: int | None, whis: Any = 1.5, **options: Any
 ) -> None:
-    """A box plot with boxes at 0, 1, and so on, the `best` in red. `options` are `Axes.bxp`'s."""
+    """Draw a box for each sample at 0, 1, and so on, with the one at index `best` in red.
+
+    `whis` is the whiskers' reach as in matplotlib, and `options` go to `Axes.bxp`.
+    """
     line = {"color": INK, "linewidth": 0.7}
-    drawn = axes.bxp(
-        [_box(sample, whis) for sample in samples],
+    artists = axes.bxp(
+        [_box_statistics(sample, whis) for sample in samples],
         range(len(samples)),
         widths=0.6,
         patch_artist=True,
@@ -93,11 +99,15 @@ def draw_boxes(
         **options,
     )
     if best is not None:
-        drawn["boxes"][best].set_facecolor(_BEST_BOX)
+        artists["boxes"][best].set_facecolor(_BEST_BOX)
 
 
-def _box(sample: Sample, whis: Any) -> dict[str, Any]:
-    """The tables' quartiles. One that falls on a failed run ends at the worst finite value."""
+def _box_statistics(sample: Sample, whis: Any) -> dict[str, Any]:
+    """Return a sample's statistics for `Axes.bxp`, with failed runs counted in the quartiles.
+
+    The quartiles thus match the tables'. One that falls on a failed run is drawn at the worst
+    finite value.
+    """
     values = finite_values(sample.values)
     (box,) = cbook.boxplot_stats(values, whis)
     if 0 < len(values) < len(sample.values):
@@ -111,27 +121,29 @@ def _box(sample: Sample, whis: Any) -> dict[str, Any]:
 
 
 def scatter(axes: Axes, x: ArrayLike, y: ArrayLike, **style: Any) -> Any:
-    """A scatter plot whose file stays small however many points it has."""
-    return axes.scatter(x, y, rasterized=np.size(x) > _CROWD, **style)
+    """Draw a scatter plot, as an image if it has so many points that its file would be large."""
+    return axes.scatter(x, y, rasterized=np.size(x) > _MAX_VECTOR_POINTS, **style)
 
 
 def draw_evaluations(axes: Axes, x: ArrayLike, y: Floats, maxcv: Floats, **style: Any) -> None:
-    """Dots for the feasible points, and crosses for any others."""
+    """Draw dots for the points whose violation `maxcv` is 0, and crosses for the others."""
     x, feasible = np.asarray(x), maxcv == 0
     if feasible.any():
-        scatter(axes, x[feasible], y[feasible], **({"label": _EVALUATED, "c": POINTS} | style))
+        scatter(
+            axes, x[feasible], y[feasible], **({"label": _EVALUATED_LABEL, "c": POINTS} | style)
+        )
     draw_infeasible(axes, x[~feasible], y[~feasible], style["s"])
 
 
 def draw_infeasible(axes: Axes, x: Floats, y: Floats, size: float) -> None:
-    """The marks of infeasible points, if there are any."""
+    """Draw a grey cross for each of these infeasible points."""
     if len(x):
         style = {"marker": "x", "c": _INFEASIBLE, "lw": 1, "zorder": 3, "clip_on": False}
-        scatter(axes, x, y, s=max(14, size), label=_CROSSED, **style)
+        scatter(axes, x, y, s=max(14, size), label=_INFEASIBLE_LABEL, **style)
 
 
 def set_evaluation_axis(axes: Axes, count: int) -> None:
-    """Make the horizontal axis run from the first evaluation to the last."""
+    """Make the horizontal axis run from evaluation 1 to `count`, with whole-number ticks."""
     axes.xaxis.set_major_locator(
         ticker.MaxNLocator(9, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1)
     )
@@ -139,26 +151,35 @@ def set_evaluation_axis(axes: Axes, count: int) -> None:
 
 
 def add_legend(figure: Figure) -> None:
-    """One row above the panels, with each of their labels once."""
+    """Add a one-row legend above the figure's panels, with each of their labels once."""
     entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
-    if _CROSSED in entries:  # then the dots are only some of the evaluated points
-        entries = {"feasible" if k == _EVALUATED else k: own for k, own in entries.items()}
-    spacing: dict[str, Any] = {"columnspacing": 1.2, "handletextpad": 0.4, "borderaxespad": 0.2}
-    if entries:
-        row = {
-            "loc": "outside upper center",
-            "ncols": len(entries),
-            "fontsize": SMALL_FONT,
-            **spacing,
+    if _INFEASIBLE_LABEL in entries:  # then the dots are only some of the evaluated points
+        entries = {
+            "feasible" if label == _EVALUATED_LABEL else label: handle
+            for label, handle in entries.items()
         }
-        figure.legend(entries.values(), entries, frameon=False, **row)
+    if entries:
+        figure.legend(
+            entries.values(),
+            entries,
+            frameon=False,
+            loc="outside upper center",
+            ncols=len(entries),
+            fontsize=SMALL_FONT,
+            columnspacing=1.2,
+            handletextpad=0.4,
+            borderaxespad=0.2,
+        )
 
 
 def logarithmic_ticks(axis: Axis, most: int = 7) -> None:
-    """Ticks for a finished logarithmic axis, as plain text: typesetting them is slow."""
+    """Put about `most` ticks on a logarithmic axis whose limits are final.
+
+    The labels are plain text, since typesetting them as mathematics is slow.
+    """
     low, high = axis.get_view_interval()
     decades = math.log10(high) - math.log10(low)
     axis.set_minor_locator(ticker.NullLocator())
@@ -166,17 +187,21 @@ def logarithmic_ticks(axis: Axis, most: int = 7) -> None:
         axis.set_major_locator(ticker.MaxNLocator(most - 1, steps=[1, 2, 5, 10]))
         axis.set_major_formatter(ticker.ScalarFormatter())
         return
-    within = (1,) if decades >= 2 else (1, 3) if most < 6 else (1, 2, 5)
-    axis.set_major_locator(ticker.LogLocator(subs=within, numticks=most if decades >= 2 else 9))
-    plain = low > 1e-4 and high < 1e5
-    axis.set_major_formatter(lambda value, _: f"{value:g}" if plain else _power(value))
+    if decades >= 2:
+        locator = ticker.LogLocator(subs=(1,), numticks=most)
+    else:
+        locator = ticker.LogLocator(subs=(1, 3) if most < 6 else (1, 2, 5), numticks=9)
+    axis.set_major_locator(locator)
+    is_moderate = low > 1e-4 and high < 1e5
+    axis.set_major_formatter(lambda value, _: f"{value:g}" if is_moderate else _power_of_ten(value))
 
 
-def _power(value: float) -> str:
-    """A round number, with its power of ten.
+def _power_of_ten(value: float) -> str:
+    """Return a number with one significant digit as text, with a raised power of ten.
 
-    >>> _power(1e-12), _power(2000)
+    >>> _power_of_ten(1e-12), _power_of_ten(2000)
     ('10⁻¹²', '2×10³')
     """
     factor, _, exponent = f"{value:.0e}".partition("e")
-    return f"{factor}×" * (factor != "1") + "10" + str(int(exponent or 0)).translate(_RAISED)
+    power = "10" + str(int(exponent or 0)).translate(_SUPERSCRIPTS)
+    return power if factor == "1" else f"{factor}×{power}"
