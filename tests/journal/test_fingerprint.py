@@ -95,7 +95,7 @@ def every_fingerprint():
 
 
 def test_another_process_agrees():
-    script = "from tests.journal.test_args import *; print(every_fingerprint())"
+    script = "from tests.journal.test_fingerprint import *; print(every_fingerprint())"
     root = Path(__file__).parents[2]
     there = subprocess.check_output([sys.executable, "-c", script], cwd=root, text=True)
     assert there.strip() == every_fingerprint()
