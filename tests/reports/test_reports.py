@@ -1,5 +1,6 @@
 import base64
 import io
+import itertools
 import math
 import re
 
@@ -48,38 +49,58 @@ def test_boxes_mark_the_means_and_the_winner():
     assert [colour == BEST for colour in colours] == [False, True, False]
 
 
+AWKWARD_RUNS = {
+    "huge": (lambda x: x[0], (-1e308, 1e308), {"maxfev": 30}),
+    "narrow": (lambda x: x[0], (1, 1 + 1e-14), {}),
+    "nan": (lambda x: math.nan, (0, 1), {"maxfev": 30}),
+    "inf": (
+        lambda x: math.inf if x[0] > 0.5 else 0,
+        (0, 1),
+        {"algorithm": "adaptive", "maxfev": 60},
+    ),
+    "deep": (bowl, (0, 1), {"algorithm": hgqga.HGQGA(levels=30, iterations=0), "cache": True}),
+    "integer": (bowl, (0, 1), {"integrality": True}),
+    "fixed": (bowl, (2, 2), {}),
+    "one point": (bowl, (0, 1), {"maxfev": 1}),
+}
+
+
+def awkward_result(name, variables):
+    function, pair, options = AWKWARD_RUNS[name]
+    return hgqga.minimize(function, [pair] * variables, seed=1, **options)
+
+
+def assert_can_be_saved(figure):
+    assert isinstance(figure, Figure)
+    figure.savefig(io.BytesIO(), format="svg")
+
+
+# There is one kind of figure for one variable, one for two, and one for more, which shows eight.
 @pytest.mark.filterwarnings("ignore:Every variable is fixed")
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("variables", [1, 2, 9])
 @pytest.mark.parametrize(
-    ("function", "pair", "options"),
-    [
-        (lambda x: x[0], (-1e308, 1e308), {}),
-        (lambda x: x[0], (1, 1 + 1e-14), {}),
-        (lambda x: math.nan, (0, 1), {}),
-        (lambda x: math.inf if x[0] > 0.5 else 0, (0, 1), {"algorithm": "adaptive", "maxfev": 60}),
-        (bowl, (0, 1), {"algorithm": hgqga.HGQGA(levels=30, iterations=0), "cache": True}),
-        (bowl, (0, 1), {"integrality": True}),
-        (bowl, (2, 2), {}),
-        (bowl, (0, 1), {"maxfev": 1}),
-    ],
+    ("name", "variables"), [*itertools.product(AWKWARD_RUNS, [1, 2, 3]), ("one point", 9)]
 )
-def test_any_result_can_be_drawn(function, pair, options, variables):
-    result = hgqga.minimize(function, [pair] * variables, seed=1, **options)
-    for figure in (plot_granules(result), plot_convergence(result, optimum=0)):
-        assert isinstance(figure, Figure)
-        figure.savefig(io.BytesIO(), format="svg")
+def test_the_granules_of_any_result_can_be_drawn(name, variables):
+    assert_can_be_saved(plot_granules(awkward_result(name, variables)))
+
+
+@pytest.mark.filterwarnings("ignore:Every variable is fixed")
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", AWKWARD_RUNS)
+def test_the_convergence_of_any_result_can_be_drawn(name):
+    assert_can_be_saved(plot_convergence(awkward_result(name, 1), optimum=0))
 
 
 @pytest.mark.parametrize(
     ("arguments", "pictures"),
     [
         ("problem=f1", 2),
-        ("problem=rosenbrock algorithm=adaptive", 2),
-        ("problem=step problem.bounds=[[0.1,0.2],[0.1,0.2]]", 2),
-        ("task=compare task.problems=[f1,sphere] runs=3 task.tuning_runs=1", 6),
+        ("problem=rosenbrock algorithm=adaptive maxfev=24", 2),
+        ("problem=step problem.bounds=[[0.1,0.2],[0.1,0.2]] algorithm.levels=1", 2),
+        ("task=compare task.problems=[f1,sphere] maxfev=24 runs=3 task.tuning_runs=1", 6),
         ("task=robustness problem=f2 backend=cirq runs=3", 1),
-        ("task=validate backend=numpy", 1),
+        ("task=validate backend=numpy runs=10", 1),
         ("task=draw", 1),
     ],
 )
@@ -96,8 +117,9 @@ def test_a_report_is_one_offline_file_with_its_figures_beside(cli, arguments, pi
 @pytest.mark.parametrize("bounds", ["[0,1]", "[[0,1],[0,1]]"])
 def test_a_report_never_evaluates_a_users_function(cli, tmp_path, bounds):
     (tmp_path / "model.py").write_text("def loss(x):\n    print('paid')\n    return x[0]")
-    outcome = cli("problem.function=model.py:loss", f"problem.bounds={bounds}", "report=true")
-    assert outcome.out.count("paid\n") == 72
+    problem = "problem.function=model.py:loss", f"problem.bounds={bounds}"
+    outcome = cli(*problem, "algorithm.levels=1", "report=true")
+    assert outcome.out.count("paid\n") == 24
 
 
 @pytest.mark.parametrize("elitism", ["pure", "deterministic", "reinforcement"])

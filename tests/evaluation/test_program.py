@@ -14,8 +14,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from hgqga import minimize
 from hgqga.cli import problem as config
 from hgqga.cli.problem import problem_keys
+from hgqga.evaluation.failures import ProgramFailed
 from hgqga.evaluation.program import Program, last_lines, parse_number
 from hgqga.problems.space import Space
 from tests.evaluation.test_failures import gone
@@ -93,7 +95,8 @@ def test_a_command_as_an_override(cli):
 
 
 def test_studies_and_sweeps_keep_each_evaluation_apart(cli, problem):
-    study = cli(problem(), "task=compare", "task.tuning_runs=0", "runs=2", "maxfev=3", "workers=2")
+    comparison = "task=compare", "task.rivals=random", "task.tuning_runs=0"
+    study = cli(problem(), *comparison, "runs=2", "maxfev=3", "workers=2")
     paid = sum(int(row["nfev"]) for row in study.rows("runs"))
     assert len(list(study.folder.glob("evaluations/*/run?/*.out"))) == paid > 6
     sweep = cli("-m", problem(), "seed=1,2", "maxfev=3")
@@ -137,20 +140,31 @@ def test_refused_before_the_first_evaluation(cli, problem, command, said):
     assert not (outcome.folder / "evaluations").exists()
 
 
+def test_a_failure_gives_the_point_and_the_end_of_the_output(cli, problem):
+    script = "seq 99; echo diverged >&2; exit 3"
+    outcome = cli(problem(script), "x0=[0.123456789012345,3]", status=1)
+    said = ["exit status 3", "98 | 99", "diverged", "rate = 0.123456789012345, n = 3", "1.out"]
+    for words in said:
+        assert words in outcome.err.splitlines()[0]
+
+
 @pytest.mark.parametrize(
     ("script", "said"),
     [
-        ("seq 99; echo diverged >&2; exit 3", ["exit status 3", "98 | 99", "diverged"]),
         ("kill -SEGV $$", ["killed by SIGSEGV"]),
         ("echo 1; echo cost = 2", ["no number", "cost = 2"]),
         ("echo 1,5", ["decimal point"]),
         ("echo 1 >&2", ["no value", "standard output"]),
     ],
 )
-def test_a_failure_gives_the_point_and_the_end_of_the_output(cli, problem, script, said):
-    outcome = cli(problem(script), "x0=[0.123456789012345,3]", status=1)
+def test_each_kind_of_failure_is_explained_with_its_point(tmp_path, monkeypatch, script, said):
+    monkeypatch.chdir(tmp_path)
+    variables = {"rate": (0, 1), "n": {"low": 1, "high": 8, "integer": True}}
+    program = Program("sim", [["sh"], ["-c"], [script]], Space.of(variables), tmp_path)
+    with pytest.raises(ProgramFailed) as failure:
+        minimize(program, variables, x0=[0.123456789012345, 3])
     for words in [*said, "rate = 0.123456789012345, n = 3", "1.out"]:
-        assert words in outcome.err.splitlines()[0]
+        assert words in str(failure.value).splitlines()[0]
 
 
 def test_a_retry_reads_nothing_stale_and_pays_for_nothing_twice(cli, problem):
