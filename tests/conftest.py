@@ -85,7 +85,7 @@ def meter(monkeypatch, tmp_path):
     monkeypatch.setattr(devices.Meter, "faults", {})
     monkeypatch.setattr(devices.QueueingQiskit, "states", [])
     monkeypatch.setattr(devices.Acme, "executed", [])
-    monkeypatch.setattr("hgqga.backends.hardware.faults.FIRST_PAUSE", 0.001)
+    monkeypatch.setattr("hgqga.backends.HardwareBackend.first_retry_pause", 0.001)
     return devices.Meter
 
 

@@ -16,7 +16,7 @@ from qiskit_ibm_runtime.accounts.account import CloudAccount
 from qiskit_ibm_runtime.api import client_parameters
 from qiskit_ibm_runtime.api.auth import CloudAuth
 
-from hgqga.backends.hardware import faults
+from hgqga.backends import HardwareBackend
 
 TOKEN = "s3cret-token-of-the-test-account"
 FREE, PAID = (
@@ -35,7 +35,7 @@ def point_client_at(url, patch):
     patch.setattr(client_parameters, "default_runtime_url_resolver", lambda *_: url)
     patch.setattr(CloudAuth, "get_headers", lambda auth: {"Service-CRN": auth.crn})
     patch.setattr(CloudAccount, "list_instances", lambda _: instances)
-    patch.setattr(faults, "FIRST_PAUSE", 0.001)
+    patch.setattr(HardwareBackend, "first_retry_pause", 0.001)
     patch.setenv("USAGE_DATA_OPT_OUT", "True")  # or the client inspects the stack for each request
 
 

@@ -1,42 +1,51 @@
-"""What every backend is."""
+"""The base classes of backends, and the plans and ledgers that backends share with the loop.
+
+A *batch* is a set of circuits of one width. A *piece* of a circuit is a group of qubits that CNOTs
+connect, so it can be run apart from the rest. A *job* is one request to a provider.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from hgqga import checks
+from hgqga import checks, seeds
 from hgqga.arrays import Bits
-from hgqga.ir import Batch, Workload
+from hgqga.ir import Batch, Circuit, Workload, split
+from hgqga.ir.pieces import equal_pieces
+
+MAX_WIDTH = 24  # qubits in a simulated piece: a real state vector then takes 128 MiB
 
 
 class BackendError(RuntimeError):
-    """A backend could not deliver its samples."""
-
-
-def money(amount: float) -> str:
-    """An amount as a plan shows it.
-
-    >>> money(1361.2), money(0.0029)
-    ('1,361.20', '0.0029')
-    """
-    return f"{amount:.2g}" if 0 < amount < 0.01 else f"{amount:,.2f}"
+    """Raised when a backend cannot deliver its samples. The command prints it as one line."""
 
 
 @dataclass(frozen=True)
 class Plan:
-    """The most that some work will send to one device. `shots` counts over all circuits."""
+    """An upper bound on what some work will send to one device, and on what that will cost.
+
+    Attributes:
+        device: the device's name.
+        jobs: the number of jobs.
+        circuits: the number of circuits in all the jobs.
+        shots: the number of shots, summed over all the circuits.
+        seconds: the estimated QPU time, or None if the provider has no formula for it.
+        instance: who is billed and under which plan, or None if the provider does not say.
+        allowance: the QPU seconds that the instance has left, or None if it has no limit.
+        cost: the price in the currency of the user's prices, or None if none were given.
+    """
 
     device: str
     jobs: int
     circuits: int
     shots: int
-    seconds: float | None = None  # the estimated QPU time, where the provider has a formula
-    instance: str | None = None  # who is billed, and under which plan
-    allowance: float | None = None  # the seconds that the instance has left, if it has a limit
-    cost: float | None = None  # in the currency of the user's prices, if there are any
+    seconds: float | None = None
+    instance: str | None = None
+    allowance: float | None = None
+    cost: float | None = None
 
     def __str__(self) -> str:
         text = (
@@ -53,30 +62,52 @@ class Plan:
         return text
 
 
+def money(amount: float) -> str:
+    """Format an amount of money with two decimals, or two significant digits if it is below 0.01.
+
+    >>> money(1361.2), money(0.0029)
+    ('1,361.20', '0.0029')
+    """
+    return f"{amount:.2g}" if 0 < amount < 0.01 else f"{amount:,.2f}"
+
+
 @dataclass(frozen=True)
 class Ledger:
-    """A backend's notes on one batch, such as job ids. With a journal they outlive a crash."""
+    """A key-value store for a backend's notes on one batch, such as the ids of its jobs.
+
+    If the run has a journal, the notes survive a crash and come back when the run resumes.
+
+    Attributes:
+        notes: all the notes, by their full keys.
+        save: writes a key and its value to the journal. None keeps the notes in memory only.
+        prefix: the text that `get` and `put` place before every key.
+    """
 
     notes: dict[str, Any] = field(default_factory=dict)
     save: Callable[[str, Any], None] | None = None
     prefix: str = ""
 
     def get(self, key: str) -> Any:
-        """The note under `key`, or None."""
+        """Return the note that is stored under `key`, or None if there is none."""
         return self.notes.get(self.prefix + key)
 
     def put(self, key: str, value: Any) -> None:
-        """Keep plain JSON data under `key`. It is on disk when this returns."""
+        """Store a note. If the run has a journal, the note is on disk when this returns.
+
+        Args:
+            key: the note's name. An earlier note of that name is replaced.
+            value: plain data that JSON can hold.
+        """
         if self.save is not None:
             self.save(self.prefix + key, value)
         self.notes[self.prefix + key] = value
 
     def section(self, name: str) -> "Ledger":
-        """A part of this ledger with keys of its own."""
+        """Return a view of this ledger that prefixes keys with `name/`, to keep them apart."""
         return Ledger(self.notes, self.save, f"{self.prefix}{name}/")
 
     def jobs(self) -> list[dict[str, Any]]:
-        """The notes on jobs: mappings with an `id`, or a `tag` until there is one."""
+        """Return the notes that describe jobs, which are the dicts with an "id" or a "tag"."""
         return [
             note
             for key, note in list(self.notes.items())
@@ -87,36 +118,76 @@ class Ledger:
 
     @property
     def sent(self) -> bool:
-        """Whether a job is out or done, so that going on fetches it and does not pay for it.
+        """True if a job has been sent whose samples a resumed run can get without paying again.
 
-        A `volatile` one is lost with the process that sent it.
+        A job marked "failed" does not count. Nor does one marked "volatile", which only the process
+        that sent it can fetch.
         """
         return any("failed" not in note and "volatile" not in note for note in self.jobs())
 
 
 class Backend(ABC):
-    """Runs circuits. A subclass implements `sample` and inherits the rest."""
+    """The base class of everything that runs circuits. A subclass must implement `sample`.
+
+    Attributes:
+        name: the name in messages and journals. `get_backend` sets it to the registered name.
+        noisy: True if samples may deviate from the circuits' exact probabilities.
+        paid: True if jobs cost money or use up a quota.
+        supports_rz: True if the backend knows the gate RZ. If not, a batch with RZ is refused.
+        changeable_settings: the keys of `settings()` that may differ when a run resumes.
+    """
 
     name: str = ""
-    noisy: bool = False  # whether samples may stray from the exact probabilities
-    paid: bool = False  # whether jobs spend a quota
-    supports_rz: bool = False  # without it, a batch that has the gate RZ is refused
-    changeable_settings: tuple[str, ...] = ()  # keys of `settings` that may differ on resuming
+    noisy: bool = False
+    paid: bool = False
+    supports_rz: bool = False
+    changeable_settings: tuple[str, ...] = ()
 
     @abstractmethod
     def sample(self, batch: Batch, shots: int, seed: int) -> Bits:
-        """Measure every circuit `shots` times, giving bits of shape (circuits, shots, width).
+        """Run every circuit of a batch, and measure all its qubits. Callers should use `run`.
 
-        Column q is qubit q. Every shot of every circuit is an independent draw, and on a
-        simulator the same seed gives the same bits.
+        Args:
+            batch: the circuits.
+            shots: how often to run each circuit. Every shot must be an independent draw.
+            seed: a whole number from 0. On a simulator, the same seed must give the same bits.
+
+        Returns:
+            The measured bits, of shape (circuits, shots, width). Column q is qubit q.
         """
 
     def sample_with_ledger(self, batch: Batch, shots: int, seed: int, ledger: Ledger) -> Bits:
-        """`sample`, for a backend that can pick up its jobs after a crash."""
+        """Sample a batch with a place for notes that survive a crash. By default, call `sample`.
+
+        Override this to note each job before it is sent, so that a resumed run can fetch the job
+        instead of paying for it again.
+
+        Args:
+            batch: the circuits.
+            shots: how often to run each circuit.
+            seed: the seed, as in `sample`.
+            ledger: the notes on this batch, including those of earlier attempts.
+
+        Returns:
+            The measured bits, of shape (circuits, shots, width).
+        """
         return self.sample(batch, shots, seed)
 
     def run(self, batch: Batch, shots: int, seed: int, ledger: Ledger | None = None) -> Bits:
-        """Sample the batch, and check what comes back."""
+        """Sample a batch, and check the shape and the values of the bits that come back.
+
+        Args:
+            batch: the circuits.
+            shots: how often to run each circuit.
+            seed: a whole number from 0. On a simulator, the same seed gives the same bits.
+            ledger: where the backend notes its jobs. Pass the same one again to resume a batch.
+
+        Returns:
+            A boolean array of shape (circuits, shots, width). Column q is qubit q.
+
+        Raises:
+            BackendError: if the backend fails, lacks a gate, or returns anything but such bits.
+        """
         self.refuse_unknown_gates(batch)
         bits = np.asarray(self.sample_with_ledger(batch, shots, seed, ledger or Ledger()))
         shape = (batch.size, shots, batch.width)
@@ -127,7 +198,7 @@ class Backend(ABC):
         return bits.astype(bool, copy=False)
 
     def refuse_unknown_gates(self, batch: Batch) -> None:
-        """Keep RZ from a backend that was written for the other gates alone."""
+        """Raise `BackendError` if the batch has the gate RZ and `supports_rz` is False."""
         if not self.supports_rz and batch.has("RZ"):
             raise BackendError(
                 f"the circuits have the gate RZ, which the backend {self} does not know. Choose "
@@ -135,20 +206,95 @@ class Backend(ABC):
             )
 
     def plan(self, workloads: Sequence[Workload]) -> list[Plan]:
-        """What the work would send, device by device. Sends nothing."""
+        """Count the jobs, circuits and shots that some work would take, without sending any.
+
+        Args:
+            workloads: the work, each as an example batch, its shots and a number of such batches.
+
+        Returns:
+            A plan for each device that the work would go to.
+        """
         jobs = sum(work.batches for work in workloads)
         circuits = sum(work.batches * work.example.size for work in workloads)
         shots = sum(work.batches * work.example.size * work.shots for work in workloads)
         return [Plan(str(self), jobs, circuits, shots)]
 
     def reserve(self, workloads: Callable[[], Sequence[Workload]]) -> None:  # noqa: B027
-        """Hear of work before its first job. A backend with a spending cap refuses it here."""
+        """Accept or refuse work before its first job is sent. By default, accept everything.
+
+        A backend with a spending cap overrides this, and raises if the work would exceed the cap.
+
+        Args:
+            workloads: a function that returns the work, as `plan` takes it. Working that out takes
+                time, so call the function only if you need its result.
+        """
 
     def settings(self) -> dict[str, Any]:
-        """The name and whatever else decides the samples, as plain data. Never a credential."""
+        """Return the backend's name and the options that affect its samples, as plain data.
+
+        Journals store the result and compare it on resuming, so it must never hold a credential.
+        """
         return {"name": self.name or type(self).__name__}
 
     def __str__(self) -> str:
         name, *options = self.settings().values()
-        shown = ", ".join(str(option) for option in options if option is not None)
-        return f"{name} ({shown})" if shown else str(name)
+        return format_backend(name, options)
+
+
+def format_backend(name: object, options: Iterable[object]) -> str:
+    """Return "name (option, option)" for messages, leaving out the options that are None."""
+    listed = ", ".join(str(option) for option in options if option is not None)
+    return f"{name} ({listed})" if listed else str(name)
+
+
+class PiecewiseBackend(Backend):
+    """The base class of simulators that run one small circuit at a time, in `sample_circuit`.
+
+    It splits a batch into independent pieces, and samples equal pieces as extra shots of one
+    circuit. A generation of thousands of runs has only a few dozen distinct pieces, so the SDK is
+    called only a few dozen times.
+
+    Attributes:
+        max_width: the most qubits in one piece. A batch with a wider piece is refused.
+    """
+
+    max_width = MAX_WIDTH
+
+    @abstractmethod
+    def sample_circuit(self, circuit: Circuit, shots: int, seed: int) -> Bits:
+        """Run one circuit, and measure all its qubits.
+
+        Args:
+            circuit: a connected piece of at most `max_width` qubits.
+            shots: how often to run it.
+            seed: the simulator's seed, from 1 to 2³¹ − 1.
+
+        Returns:
+            The measured bits, of shape (shots, width). The shots may be in any order.
+        """
+
+    def sample(self, batch: Batch, shots: int, seed: int) -> Bits:
+        groups = split(batch)
+        check_width(groups[-1].batch.width, self.max_width, str(self))
+        rng = seeds.generator(seed)
+        bits = np.empty((batch.size, shots, batch.width), bool)
+        for copies in equal_pieces(groups):
+            piece_seed = int(rng.integers(1, 2**31))
+            samples = self.sample_circuit(copies.circuit(), len(copies) * shots, piece_seed)
+            # Some SDKs group shots by outcome, which would correlate the pieces.
+            copies.put(rng.permutation(samples), bits)
+        return bits
+
+
+def distinct_pieces(batch: Batch) -> int:
+    """Count a batch's distinct pieces, each of which takes one call of `sample_circuit`."""
+    return len(equal_pieces(split(batch)))
+
+
+def check_width(width: int, limit: int, simulator: str) -> None:
+    """Raise if a piece of `width` qubits exceeds the `limit` of the named simulator."""
+    if width > limit:
+        raise checks.BadValue(
+            f"{simulator} simulates connected pieces of at most {limit} qubits (the limit), "
+            f"got one of {width}"
+        )

@@ -1,4 +1,4 @@
-"""Telling credentials by their names, to keep them out of every file and message."""
+"""Recognises credentials by their names, to keep them out of every file and message."""
 
 import os
 import re
@@ -6,75 +6,84 @@ from collections.abc import Iterator, Mapping
 from types import ModuleType
 from typing import Any
 
-_NAME = re.compile(
+_OPTION_NAME = re.compile(
     r"token|secret|passw|credential|(api|access|private|subscription)[-_]?key"
     r"|(^|[-_])(auth|authorization|pwd)($|[-_])|^key$",
     re.IGNORECASE,
 )
-_VARIABLE = re.compile(r"(TOKEN|SECRET|PASSWORD|API_?KEY|ACCESS_KEY)$", re.IGNORECASE)
-_SHORTEST = 6  # a shorter value, such as `true`, would match innocent text
-_DEEPEST = 5  # a backend's device's provider's credentials' token
+_VARIABLE_NAME = re.compile(r"(TOKEN|SECRET|PASSWORD|API_?KEY|ACCESS_KEY)$", re.IGNORECASE)
+_MIN_LENGTH = 6  # a shorter value, such as `true`, would match innocent text
+_MAX_DEPTH = 5  # enough to reach backend.device.provider.credentials.token
 
 
 def is_credential(name: object) -> bool:
-    """Whether an option of this name may hold one.
+    """Return True if the name of an option or attribute suggests that it holds a credential.
 
     >>> [is_credential(name) for name in ("api_key", "AuthToken", "backend", "author")]
     [True, True, False, False]
     """
-    return bool(_NAME.search(str(name)))
+    return bool(_OPTION_NAME.search(str(name)))
 
 
-def storable(value: Any) -> Any:
-    """Options as plain data, without credentials. Of an object only its type is told.
+def to_plain_data(value: Any) -> Any:
+    """Convert options to data for JSON. Drop credentials, and reduce objects to their type's name.
 
-    >>> storable({"backend": "forte-1", "api_key": "x", "session": object()})
+    >>> to_plain_data({"backend": "forte-1", "api_key": "x", "session": object()})
     {'backend': 'forte-1', 'session': '<object>'}
     """
     if isinstance(value, Mapping):
-        return {str(key): storable(item) for key, item in value.items() if not is_credential(key)}
+        return {
+            str(key): to_plain_data(item) for key, item in value.items() if not is_credential(key)
+        }
     if isinstance(value, list | tuple):
-        return [storable(item) for item in value]
+        return [to_plain_data(item) for item in value]
     if hasattr(value, "tolist"):  # NumPy's numbers and arrays
-        return storable(value.tolist())
+        return to_plain_data(value.tolist())
     is_plain = value is None or isinstance(value, str | int | float)
     return value if is_plain else f"<{type(value).__name__}>"
 
 
 def named_in(options: Any) -> Iterator[str]:
-    """The names of the credentials among options, however deep."""
+    """Yield every key that is named like a credential, at any depth of nested options."""
     if isinstance(options, Mapping):
         for key, value in options.items():
-            yield from [str(key)] if is_credential(key) else named_in(value)
+            if is_credential(key):
+                yield str(key)
+            else:
+                yield from named_in(value)
     elif isinstance(options, list | tuple):
         for value in options:
             yield from named_in(value)
 
 
 def in_environment() -> list[str]:
-    """The values of the variables that are named like credentials."""
-    found = (value for name, value in os.environ.items() if _VARIABLE.search(name))
-    return [value for value in found if len(value) >= _SHORTEST]
+    """Return the values of the environment variables that are named like credentials."""
+    values = (value for name, value in os.environ.items() if _VARIABLE_NAME.search(name))
+    return [value for value in values if len(value) >= _MIN_LENGTH]
 
 
 def scrubbed(text: str, holder: object = None) -> str:
-    """The text without the credentials of the environment, or those that `holder` holds."""
-    for secret in *_held_by(holder), *in_environment():
+    """Replace every known credential in a text with "[token]".
+
+    Credentials are looked for in the environment, and in the attributes of the object `holder`.
+    """
+    for secret in *_find_in_attributes(holder), *in_environment():
         text = text.replace(secret, "[token]")
     return text
 
 
-def _held_by(holder: object) -> list[str]:
-    """The credentials in an object's attributes and options, and in theirs."""
-    found, level = [], [holder]
-    for _ in range(_DEEPEST):
-        tables = (each if isinstance(each, dict) else _attributes(each) for each in level)
-        items = [item for table in tables for item in list(table.items())]
-        found += [value for key, value in items if isinstance(value, str) and is_credential(key)]
-        level = list({id(value): value for _, value in items}.values())
-    return [value for value in found if len(value) >= _SHORTEST]
+def _find_in_attributes(holder: object) -> list[str]:
+    """Return the credentials in an object's attributes, and in the objects and dicts it holds."""
+    secrets, objects = [], [holder]
+    for _ in range(_MAX_DEPTH):
+        items = [item for obj in objects for item in list(_contents(obj).items())]
+        secrets += [value for key, value in items if isinstance(value, str) and is_credential(key)]
+        objects = list({id(value): value for _, value in items}.values())
+    return [secret for secret in secrets if len(secret) >= _MIN_LENGTH]
 
 
-def _attributes(holder: object) -> dict[str, Any]:
-    is_code = isinstance(holder, type | ModuleType)
-    return {} if is_code else getattr(holder, "__dict__", {})
+def _contents(obj: object) -> dict[Any, Any]:
+    """Return a dict itself, or an object's attributes. Classes and modules count as empty."""
+    if isinstance(obj, dict):
+        return obj
+    return {} if isinstance(obj, type | ModuleType) else getattr(obj, "__dict__", {})

@@ -1,4 +1,4 @@
-"""IBM's noisy snapshots of its devices, simulated here."""
+"""The backend `ibm_fake`, which simulates IBM's devices locally from snapshots of their noise."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -12,39 +12,47 @@ from hgqga import checks
 from hgqga.arrays import Bits
 from hgqga.backends.hardware import Device, HardwareBackend
 from hgqga.backends.hardware.adapter import Note
-from hgqga.backends.ibm import DEFAULT_TIMEOUT, IBMChip, bits_of
+from hgqga.backends.ibm import DEFAULT_TIMEOUT, IBMChip, read_sampler_bits
 
 _SNAPSHOTS = {
-    kind.backend_name.removeprefix("fake_"): kind
-    for kind in vars(fake_provider).values()
-    if isinstance(kind, type) and issubclass(kind, FakeBackendV2) and hasattr(kind, "backend_name")
+    cls.backend_name.removeprefix("fake_"): cls
+    for cls in vars(fake_provider).values()
+    if isinstance(cls, type) and issubclass(cls, FakeBackendV2) and hasattr(cls, "backend_name")
 }
 
 
-class _Simulator(AerSimulator):  # type: ignore[misc]
-    def __deepcopy__(self, memo: object) -> "_Simulator":
-        # SamplerV2 deep-copies its simulator for each job, which takes longer than the job.
+class _SharedAerSimulator(AerSimulator):  # type: ignore[misc]
+    """An Aer simulator that is never copied. `SamplerV2`'s copy would take longer than its job."""
+
+    def __deepcopy__(self, memo: object) -> "_SharedAerSimulator":
         return self
 
 
 @lru_cache(4)  # its noise model takes seconds to build, and a sweep needs it for every job
-def _snapshot(name: str) -> IBMChip:
+def _load_snapshot(name: str) -> IBMChip:
+    """Return the snapshot of this name as a chip whose jobs go to a noisy local simulator."""
     snapshot = _SNAPSHOTS[name]()
-    # A state vector of a packed large device would not fit in memory; its MPS is tiny.
-    simulator = _Simulator.from_backend(snapshot, method="matrix_product_state")
+    # A state vector of a packed large device would not fit in memory; a matrix product state does.
+    simulator = _SharedAerSimulator.from_backend(snapshot, method="matrix_product_state")
     return IBMChip(snapshot, simulator)
 
 
 class IBMFakeBackend(HardwareBackend):
-    """`device` names a snapshot, such as `guadalupe`, `sherbrooke` or `fez`."""
+    """A free, local stand-in for the backend `ibm`, with the layout and noise of a real device.
+
+    Args:
+        device: the name of one of IBM's snapshots, such as "guadalupe", "sherbrooke" or "fez".
+        options: the limits, prices and caps that `HardwareBackend` lists.
+    """
 
     name = "ibm_fake"
     supports_rz = True
     paid = False  # a local job dies with its process, and the same seed makes it again
 
     def __init__(self, device: str = "guadalupe", **options: Any) -> None:
-        short = str(device).lower().removeprefix("fake").removeprefix("ibm").removesuffix("v2")
-        self.device = checks.choice("the device of backend ibm_fake", short.strip("_"), _SNAPSHOTS)
+        # "FakeGuadalupeV2", "fake_guadalupe" and "ibm_guadalupe" all mean "guadalupe".
+        name = str(device).lower().removeprefix("fake").removeprefix("ibm").removesuffix("v2")
+        self.device = checks.choice("the device of backend ibm_fake", name.strip("_"), _SNAPSHOTS)
         super().__init__(**{"timeout": DEFAULT_TIMEOUT, **options})
         self._jobs: dict[str, Any] = {}
 
@@ -52,15 +60,15 @@ class IBMFakeBackend(HardwareBackend):
         return {**super().settings(), "device": self.device}
 
     def describe(self, widest: int) -> Device:
-        return _snapshot(self.device).device(widest)
+        return _load_snapshot(self.device).describe(widest)
 
     def submit(self, circuits: Sequence[Any], shots: int, seed: int, note: Note) -> str:
         options = {"simulator": {"seed_simulator": seed}}
         job_id = f"local-{seed}"  # not Qiskit's random one, so that a seed fixes the whole result
-        sampler = SamplerV2(_snapshot(self.device).mode, options=options)
+        sampler = SamplerV2(_load_snapshot(self.device).mode, options=options)
         self._jobs[job_id] = sampler.run(circuits, shots=shots)
         return job_id
 
     def fetch(self, note: Note) -> list[Bits] | None:
-        is_over = self._jobs[note["id"]].in_final_state()
-        return bits_of(self._jobs.pop(note["id"]).result()) if is_over else None
+        is_done = self._jobs[note["id"]].in_final_state()
+        return read_sampler_bits(self._jobs.pop(note["id"]).result()) if is_done else None

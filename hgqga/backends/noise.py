@@ -7,15 +7,16 @@ import numpy as np
 
 from hgqga import checks
 from hgqga.arrays import Mask
-from hgqga.backends.base import Backend
+from hgqga.backends.base import Backend, format_backend
 from hgqga.ir import Layer
 
 
 @dataclass(frozen=True)
 class Noise:
-    """After each gate, each of its qubits suffers X, Y or Z, each with chance `depolarizing`/3.
+    """The two error rates of a simulator. The object is false if both are zero.
 
-    Each measured bit then flips with chance `readout`.
+    After each gate, each of its qubits suffers X, Y or Z, each with probability `depolarizing`/3.
+    Each measured bit then flips with probability `readout`.
     """
 
     depolarizing: float = 0.0
@@ -34,7 +35,10 @@ class Noise:
         return ", ".join(f"{name}={rate}" for name, rate in self.rates().items())
 
     def rates(self) -> dict[str, float]:
-        """The rates above zero. Seeds and journals derive from settings, so a zero is left out."""
+        """Return the rates that are above zero, by name.
+
+        Seeds and journals derive from a backend's settings, which a zero rate must not change.
+        """
         return {name: rate for name, rate in vars(self).items() if rate}
 
 
@@ -42,7 +46,7 @@ NOISELESS = Noise()
 
 
 class Simulator(Backend):
-    """A backend that adds just the noise that it is given."""
+    """The base class of simulators whose only noise is the two rates of `Noise`."""
 
     supports_rz = True
     _noise = NOISELESS
@@ -56,27 +60,27 @@ class Simulator(Backend):
         return {**super().settings(), **self._noise.rates()}
 
     def __str__(self) -> str:
-        settings, rates = self.settings(), self._noise.rates()
-        name, *options = (value for key, value in settings.items() if key not in rates)
-        shown = ", ".join(str(each) for each in (*options, self._noise or None) if each is not None)
-        return f"{name} ({shown})" if shown else str(name)
+        rates = self._noise.rates()
+        name, *options = (value for key, value in self.settings().items() if key not in rates)
+        return format_backend(name, [*options, self._noise or None])
 
 
 def known_noise(backend: Backend) -> Noise | None:
-    """All the noise of a backend, or None if it has some that we cannot predict."""
+    """Return a backend's error rates, or None if it has noise that they do not describe."""
     if not backend.noisy:
         return NOISELESS
-    # A subclass that calls itself noisy has noise of its own, on top of any rates.
+    # A subclass that declares itself noisy has further noise, on top of any rates.
     if isinstance(backend, Simulator) and type(backend).noisy is False:
         return backend._noise or None
     return None
 
 
-def moments(layer: Layer) -> list[tuple[Layer, Mask]]:
-    """The layer in parts whose gates share no qubit, each with the qubits that it acts on.
+def split_into_moments(layer: Layer) -> list[tuple[Layer, Mask]]:
+    """Split a layer of gates into moments, which are layers whose gates share no qubit.
 
-    CNOTs with one control no longer commute once noise can flip it between them. They go in the
-    order of their targets, as in `batch[i]`.
+    Each moment comes with the mask of the qubits that it acts on. CNOTs that share a control stop
+    commuting once noise can flip the control between them. They are put in the order of their
+    targets, as in `batch[i]`.
     """
     if layer.controls is None:
         return [(layer, layer.where)]
@@ -85,11 +89,11 @@ def moments(layer: Layer) -> list[tuple[Layer, Mask]]:
     touched.reshape(-1)[controls] = True
     if np.count_nonzero(touched) == 2 * len(targets):
         return [(layer, touched)]
-    parts = []
+    moments = []
     while len(targets):
         _, first = np.unique(controls, return_index=True)
         where = np.zeros(layer.where.shape, bool)
         where.put(targets[first], True)
-        parts += moments(Layer("CNOT", where, controls=layer.controls))
+        moments += split_into_moments(Layer("CNOT", where, controls=layer.controls))
         controls, targets = np.delete(controls, first), np.delete(targets, first)
-    return parts
+    return moments

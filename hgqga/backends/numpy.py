@@ -1,4 +1,13 @@
-"""Our own simulator, vectorised over circuits and pieces."""
+"""The backend `numpy`: our own simulator, vectorised over circuits and their independent pieces.
+
+It does the least work that a batch allows:
+
+- X and CNOT only permute outcomes, so those at the end of the circuits act on the measured bits.
+- If only H, X and RY come before them, no qubit is entangled and each is one angle φ, with the
+  state cos(φ/2)|0⟩ + sin(φ/2)|1⟩. RY adds its angle to φ. H and X are reflections, which take φ to
+  π/2 − φ and π − φ. Depolarizing shrinks the Bloch vector. Most batches are of this kind.
+- Otherwise each connected piece is simulated as a state vector or a density matrix.
+"""
 
 import functools
 import math
@@ -10,243 +19,284 @@ from numpy.typing import NDArray
 
 from hgqga import seeds
 from hgqga.arrays import Bits, Floats, Ints, Mask
-from hgqga.backends import states
-from hgqga.backends.noise import NOISELESS, Noise, Simulator, moments
+from hgqga.backends.base import MAX_WIDTH, check_width
+from hgqga.backends.noise import NOISELESS, Noise, Simulator, split_into_moments
+from hgqga.backends.states import MAX_NOISY_WIDTH, noisy_probabilities
 from hgqga.ir import Batch, Layer, Pieces, split
 
-# Measures qubits that nothing has entangled, which is most of the NumPy simulator's work.
-#
-# A lone qubit's state is cos(φ/2)|0⟩ + sin(φ/2)|1⟩. RY adds its angle to φ; H and X are
-# reflections, which take φ to π/2 − φ and π − φ. Depolarizing shrinks the Bloch vector.
-
-
-GATES = ("H", "X", "RY")  # that keep a qubit lone, and its state real
-
-_MIRRORS = {"H": math.pi / 2, "X": math.pi}
-_BLOCK = 2**15  # qubits whose arrays stay in the processor's cache
-_FEW = 2**11  # qubits, below which NumPy's cost for each call outweighs its arithmetic
-
-
-def measure(batch: Batch, shots: int, depolarizing: float, rng: np.random.Generator) -> Bits:
-    """Bits of shape (circuits, shots, width): 1 where a uniform number falls below P(1)."""
-    shape = (batch.size, batch.width)
-    if shots > 1 or batch.size * batch.width < _FEW:
-        ones = _ones(batch.layers, depolarizing, shape, lambda array: array)
-        return rng.random((batch.size, shots, batch.width)) < ones[:, None]
-    # Single precision, whose cosine is vectorised, settles all but the closest calls.
-    bits, step = np.empty(shape, bool), math.ceil(_BLOCK / batch.width)
-    places, numbers = [], []
-    for start in range(0, batch.size, step):
-        rows = slice(start, start + step)
-        chance = rng.random(bits[rows].shape)
-        lead, error = _roughly(batch.layers, rows, depolarizing, chance)
-        np.less(lead, 0, out=bits[rows])
-        unsettled = np.flatnonzero(~(np.abs(lead, out=lead) > error))  # NaN too
-        places.append(unsettled + start * batch.width)
-        numbers.append(chance.take(unsettled))
-    close = np.concatenate(places)
-    ones = _ones(batch.layers, depolarizing, close.shape, lambda array: array.take(close))
-    bits.put(close, np.concatenate(numbers) < ones)
-    return bits[:, None]
-
-
-def _ones(
-    layers: Sequence[Layer], depolarizing: float, shape: tuple[int, ...], pick: Callable[[Any], Any]
-) -> Floats:
-    """P(1) of the qubits that `pick` takes from a layer's arrays."""
-    phi = np.zeros(shape)
-    for layer in layers:
-        if layer.angles is not None:
-            phi += np.where(pick(layer.where), pick(layer.angles), 0.0)
-        else:
-            phi = np.where(pick(layer.where), _MIRRORS[layer.gate] - phi, phi)
-    np.cos(phi, out=phi)
-    for layer in layers if depolarizing else ():
-        phi *= 1 - 4 * depolarizing / 3 * pick(layer.where)
-    phi *= -0.5
-    phi += 0.5
-    return phi
-
-
-@np.errstate(all="ignore")  # an angle outside `where` may be anything
-def _roughly(
-    layers: Sequence[Layer], rows: slice, depolarizing: float, chance: Floats
-) -> tuple[NDArray[np.float32], float]:
-    """`chance` − P(1) for these circuits in single precision, and a bound on its error."""
-    phi, turn = np.zeros(chance.shape, np.float32), np.empty(chance.shape, np.float32)
-    length: Any = np.float32(0.5)
-    reach = 1.0  # a bound on |φ|, with which the rounding errors grow
-    for index, layer in enumerate(layers):
-        where = layer.where[rows].astype(bool, copy=False).view(np.uint8)
-        if layer.angles is not None:
-            turn[...] = layer.angles[rows]
-            reach += max(float(turn.max()), -float(turn.min()))
-            phi += np.multiply(turn, where, out=turn)
-        elif index:
-            reach += math.pi
-            phi += (_MIRRORS[layer.gate] - 2 * phi) * where
-        else:
-            reach += math.pi
-            np.multiply(where, np.float32(_MIRRORS[layer.gate]), out=phi)
-        if depolarizing:
-            length = length * (1 - np.float32(4 * depolarizing / 3) * where)
-    lead = np.cos(phi, out=phi)
-    lead *= length
-    turn[...] = chance
-    lead += turn
-    lead -= 0.5
-    return lead, 1e-6 * reach * (len(layers) + 1)
-
-
-# Our own simulator, vectorised over circuits and pieces.
-
-
+_REAL_ONE_QUBIT_GATES = ("H", "X", "RY")
+_REFLECTIONS = {"H": math.pi / 2, "X": math.pi}  # the gate takes φ to this angle minus φ
+_QUBITS_PER_BLOCK = 2**15  # the arrays of so many stay in the processor's cache
+_FEW_QUBITS = 2**11  # below this, NumPy's cost for each call outweighs its arithmetic
 _AMPLITUDES_AT_ONCE = 2**22
 _JUMP = 0x9E3779B97F4A7C15F39CC0605CEDC835  # the step of PCG64.jumped
 
 
-class _Errors:
-    """Random numbers for each moment of each layer, which do not depend on the batch's size.
+class NumpyBackend(Simulator):
+    """The default backend, an exact simulator that needs no SDK.
 
-    They are distant stretches of one generator: a jump is ten times cheaper than a new one.
+    Its memory grows with the widest connected piece of a circuit, not with the circuit's width.
+    Circuit i's bits depend on the seed and i, not on how many circuits follow it.
+
+    Args:
+        depolarizing: the probability that a gate leaves an X, Y or Z error on each of its qubits.
+        readout: the probability that a measured bit flips.
+    """
+
+    name = "numpy"
+
+    def sample(self, batch: Batch, shots: int, seed: int) -> Bits:
+        # The tail is the X and CNOT layers at the end, which act on the measured bits.
+        tail_start = len(batch.layers)
+        while tail_start and batch.layers[tail_start - 1].gate in ("X", "CNOT"):
+            tail_start -= 1
+        head = Batch(batch.size, batch.width, batch.layers[:tail_start])
+        is_unentangled = all(layer.gate in _REAL_ONE_QUBIT_GATES for layer in head.layers)
+        measure = _measure_unentangled if is_unentangled else _measure_pieces
+        bits = measure(head, shots, self._noise.depolarizing, seed)
+
+        by_qubit = np.ascontiguousarray(bits.transpose(0, 2, 1))
+        if self._noise:
+            _apply_noisy_tail(by_qubit, batch.layers, tail_start, self._noise, seed)
+        else:
+            for layer in batch.layers[tail_start:]:
+                _apply_to_bits(by_qubit, layer)
+        return by_qubit.transpose(0, 2, 1)
+
+
+class _ErrorStreams:
+    """A separate stream of random numbers for the errors of each moment of each layer.
+
+    Separate streams keep a circuit's errors independent of the batch's size. They are distant
+    stretches of one generator, since a jump is ten times cheaper than making a new generator.
     """
 
     def __init__(self, seed: int) -> None:
         self._rng = seeds.generator(seed, 0)
         self._start = self._rng.bit_generator.state
 
-    def generator(self, layer: int, moment: int, spare: bool = False) -> np.random.Generator:
-        """The generator at the start of a stretch. It is good until the next call."""
-        source: Any = self._rng.bit_generator
-        source.state = self._start
-        source.advance(((layer << 32 | moment) << 1 | spare) * _JUMP % 2**128)
+    def generator(self, layer: int, moment: int, for_ties: bool = False) -> np.random.Generator:
+        """Return a generator at the start of a moment's stream. It is valid until the next call."""
+        bit_generator: Any = self._rng.bit_generator
+        bit_generator.state = self._start
+        bit_generator.advance(((layer << 32 | moment) << 1 | for_ties) * _JUMP % 2**128)
         return self._rng
 
-    def tosses(self, chance: float, shape: Sequence[int], layer: int, moment: int = 0) -> Mask:
-        """True with this chance. A random byte settles 255 tosses in 256, and a float the rest."""
+    def flips(self, probability: float, shape: Sequence[int], layer: int, moment: int = 0) -> Mask:
+        """Draw a mask from a moment's stream, in which each entry is True with this probability.
+
+        One random byte decides an entry in 255 cases of 256. A random float breaks the ties.
+        """
         count = math.prod(shape)
         words = self.generator(layer, moment).bit_generator.random_raw(-(-count // 8))
-        drawn = words.astype("<u8", copy=False).view(np.uint8)[:count]
-        edge = min(int(256 * chance), 255)
-        heads, (ties,) = drawn < edge, (drawn == edge).nonzero()
+        random_bytes = words.astype("<u8", copy=False).view(np.uint8)[:count]
+        threshold = min(int(256 * probability), 255)
+        flips = random_bytes < threshold
+        (ties,) = (random_bytes == threshold).nonzero()
         if len(ties):
-            numbers = self.generator(layer, moment, spare=True).random(len(ties))
-            heads[ties] = numbers < 256 * chance - edge
-        return heads.reshape(shape)
+            uniforms = self.generator(layer, moment, for_ties=True).random(len(ties))
+            flips[ties] = uniforms < 256 * probability - threshold
+        return flips.reshape(shape)
 
 
-class NumpyBackend(Simulator):
-    """Simulates any circuit exactly, and never builds more than one piece's state.
-
-    Circuit i's bits depend on the seed and i, not on how many circuits follow it.
-    """
-
-    name = "numpy"
-
-    def sample(self, batch: Batch, shots: int, seed: int) -> Bits:
-        # X and CNOT only permute outcomes, so the last ones may act on the measured bits instead.
-        cut = len(batch.layers)
-        while cut and batch.layers[cut - 1].gate in ("X", "CNOT"):
-            cut -= 1
-        head = Batch(batch.size, batch.width, batch.layers[:cut])
-        bits = _measure(head, shots, self._noise.depolarizing, seed)
-        by_shot = np.ascontiguousarray(bits.transpose(0, 2, 1))
-        if self._noise:
-            _finish_noisily(by_shot, batch.layers, cut, self._noise, _Errors(seed))
-        else:
-            for layer in batch.layers[cut:]:
-                _permute(by_shot, layer)
-        return by_shot.transpose(0, 2, 1)
+# --- X and CNOT on measured bits ---
 
 
-def _finish_noisily(
-    by_shot: Bits, layers: Sequence[Layer], cut: int, noise: Noise, errors: _Errors
-) -> None:
-    """Apply the layers from `cut` on, with their errors, and then those of the readout."""
-    for index, layer in enumerate(layers[cut:], cut):
-        if not noise.depolarizing:
-            _permute(by_shot, layer)
-            continue
-        for moment, (part, touched) in enumerate(moments(layer)):
-            _permute(by_shot, part)
-            # X and Y flip the bit. From here on, Z changes no outcome.
-            flips = errors.tosses(2 * noise.depolarizing / 3, by_shot.shape, index, moment)
-            by_shot ^= flips & touched[..., None]
-    if noise.readout:
-        by_shot ^= errors.tosses(noise.readout, by_shot.shape, len(layers))
-
-
-def _permute(by_shot: Bits, layer: Layer) -> None:
-    """Apply X or CNOT to bits of shape (circuits, width, shots)."""
+def _apply_to_bits(by_qubit: Bits, layer: Layer) -> None:
+    """Apply a layer of X or CNOT in place to bits of shape (circuits, width, shots)."""
     if layer.gate == "X":
-        by_shot ^= layer.where[..., None]
+        by_qubit ^= layer.where[..., None]
         return
     controls, targets = layer.links
-    shots = by_shot.shape[2]
-    flat = by_shot.reshape(-1) if shots == 1 else by_shot.reshape(-1, shots)  # 1-D is quicker
+    shots = by_qubit.shape[2]
+    flat = by_qubit.reshape(-1) if shots == 1 else by_qubit.reshape(-1, shots)  # 1-D is quicker
     flat[targets] = flat.take(targets, axis=0) ^ flat.take(controls, axis=0)
 
 
-def _measure(batch: Batch, shots: int, depolarizing: float, seed: int) -> Bits:
-    """Outcomes of shape (circuits, shots, width), with no readout error yet."""
-    rng = seeds.generator(seed)
-    if all(layer.gate in GATES for layer in batch.layers):
-        return measure(batch, shots, depolarizing, rng)
+def _apply_noisy_tail(
+    by_qubit: Bits, layers: Sequence[Layer], tail_start: int, noise: Noise, seed: int
+) -> None:
+    """Apply the final X and CNOT layers, their errors and the readout errors to measured bits.
+
+    `by_qubit` has shape (circuits, width, shots), and is changed in place.
+    """
+    errors = _ErrorStreams(seed)
+    for index, layer in enumerate(layers[tail_start:], tail_start):
+        if not noise.depolarizing:
+            _apply_to_bits(by_qubit, layer)
+            continue
+        for number, (moment, touched) in enumerate(split_into_moments(layer)):
+            _apply_to_bits(by_qubit, moment)
+            # X and Y flip the bit. From here on, Z changes no outcome.
+            flips = errors.flips(2 * noise.depolarizing / 3, by_qubit.shape, index, number)
+            by_qubit ^= flips & touched[..., None]
+    if noise.readout:
+        by_qubit ^= errors.flips(noise.readout, by_qubit.shape, len(layers))
+
+
+# --- Unentangled qubits ---
+
+
+def _measure_unentangled(batch: Batch, shots: int, depolarizing: float, seed: int) -> Bits:
+    """Sample circuits that have only H, X and RY, giving bits of shape (circuits, shots, width).
+
+    A bit is 1 if a uniform random number falls below its qubit's P(1).
+    """
+    rng, shape = seeds.generator(seed), (batch.size, batch.width)
+    if shots > 1 or batch.size * batch.width < _FEW_QUBITS:
+        p_one = _probability_of_one(batch.layers, depolarizing, shape, lambda array: array)
+        return rng.random((batch.size, shots, batch.width)) < p_one[:, None]
+
+    # Single precision, whose cosine is vectorised, decides all but the closest comparisons.
+    bits, rows_per_block = np.empty(shape, bool), math.ceil(_QUBITS_PER_BLOCK / batch.width)
+    close_indices, close_uniforms = [], []
+    for start in range(0, batch.size, rows_per_block):
+        rows = slice(start, start + rows_per_block)
+        uniforms = rng.random(bits[rows].shape)
+        margin, error = _approximate_margin(batch.layers, rows, depolarizing, uniforms)
+        np.less(margin, 0, out=bits[rows])
+        undecided = np.flatnonzero(~(np.abs(margin, out=margin) > error))  # NaN too
+        close_indices.append(undecided + start * batch.width)
+        close_uniforms.append(uniforms.take(undecided))
+    close = np.concatenate(close_indices)
+    p_one = _probability_of_one(
+        batch.layers, depolarizing, close.shape, lambda array: array.take(close)
+    )
+    bits.put(close, np.concatenate(close_uniforms) < p_one)
+    return bits[:, None]
+
+
+def _probability_of_one(
+    layers: Sequence[Layer],
+    depolarizing: float,
+    shape: tuple[int, ...],
+    select: Callable[[Any], Any],
+) -> Floats:
+    """Return P(1) of unentangled qubits after layers of H, X and RY, in double precision.
+
+    `select` picks the wanted qubits from an array (circuits, width), giving an array of `shape`.
+    """
+    phi = np.zeros(shape)
+    for layer in layers:
+        if layer.angles is not None:
+            phi += np.where(select(layer.where), select(layer.angles), 0.0)
+        else:
+            phi = np.where(select(layer.where), _REFLECTIONS[layer.gate] - phi, phi)
+    bloch_z = np.cos(phi, out=phi)
+    if depolarizing:
+        for layer in layers:
+            bloch_z *= 1 - 4 * depolarizing / 3 * select(layer.where)
+    p_one = np.multiply(bloch_z, -0.5, out=bloch_z)
+    p_one += 0.5
+    return p_one
+
+
+@np.errstate(all="ignore")  # an angle outside `where` may be anything
+def _approximate_margin(
+    layers: Sequence[Layer], rows: slice, depolarizing: float, uniforms: Floats
+) -> tuple[NDArray[np.float32], float]:
+    """Return `uniforms` − P(1) in single precision, and a bound on its rounding error.
+
+    P(1) is that of each qubit of the circuits in `rows`, after layers of H, X and RY.
+    """
+    phi, scratch = np.zeros(uniforms.shape, np.float32), np.empty(uniforms.shape, np.float32)
+    half_length: Any = np.float32(0.5)  # of the Bloch vector
+    max_phi = 1.0  # a bound on |φ|, with which the rounding errors grow
+    for index, layer in enumerate(layers):
+        where = layer.where[rows].astype(bool, copy=False).view(np.uint8)
+        if layer.angles is not None:
+            scratch[...] = layer.angles[rows]
+            max_phi += max(float(scratch.max()), -float(scratch.min()))
+            phi += np.multiply(scratch, where, out=scratch)
+        elif index:
+            max_phi += math.pi
+            phi += (_REFLECTIONS[layer.gate] - 2 * phi) * where
+        else:  # φ is still 0
+            max_phi += math.pi
+            np.multiply(where, np.float32(_REFLECTIONS[layer.gate]), out=phi)
+        if depolarizing:
+            half_length = half_length * (1 - np.float32(4 * depolarizing / 3) * where)
+    margin = np.cos(phi, out=phi)
+    margin *= half_length
+    scratch[...] = uniforms
+    margin += scratch
+    margin -= 0.5
+    return margin, 1e-6 * max_phi * (len(layers) + 1)
+
+
+# --- Any other circuits ---
+
+
+def _measure_pieces(batch: Batch, shots: int, depolarizing: float, seed: int) -> Bits:
+    """Sample any circuits piece by piece, giving bits (circuits, shots, width) before readout."""
     groups = split(batch)
-    states.refuse_wide(groups[-1].batch.width, states.MAX_WIDTH, "numpy")
-    chance = rng.random((batch.size, shots, batch.width))
-    bits = np.empty(chance.shape, bool)
-    histories = functools.cache(lambda: split(_with_errors(batch, shots, depolarizing, seed)))
+    check_width(groups[-1].batch.width, MAX_WIDTH, "numpy")
+    uniforms = seeds.generator(seed).random((batch.size, shots, batch.width))
+    bits = np.empty(uniforms.shape, bool)
+    trajectories = functools.cache(lambda: split(_trajectories(batch, shots, depolarizing, seed)))
     for index, pieces in enumerate(groups):
         # A density matrix costs as much as 2**width state vectors, and serves every shot.
-        if not depolarizing or 2**pieces.batch.width <= min(shots, 2**states.MAX_NOISY_WIDTH):
-            _draw(pieces, Noise(depolarizing), chance, bits)
+        if not depolarizing or 2**pieces.batch.width <= min(shots, 2**MAX_NOISY_WIDTH):
+            _draw_outcomes(pieces, Noise(depolarizing), uniforms, bits)
         else:
-            singly = (-1, 1, batch.width)
-            _draw(histories()[index], NOISELESS, chance.reshape(singly), bits.reshape(singly))
+            one_shot = (-1, 1, batch.width)
+            _draw_outcomes(
+                trajectories()[index], NOISELESS, uniforms.reshape(one_shot), bits.reshape(one_shot)
+            )
     return bits
 
 
-def _with_errors(batch: Batch, shots: int, depolarizing: float, seed: int) -> Batch:
-    """A circuit for each shot, with the errors that it suffers as gates.
+def _trajectories(batch: Batch, shots: int, depolarizing: float, seed: int) -> Batch:
+    """Return a copy of each circuit for each shot, with randomly drawn errors added as gates.
 
-    But for a phase, Y is RY(π), and Z is X then RY(π).
+    Up to a phase, Y is RY(π), and Z is X followed by RY(π).
     """
     batch = batch.take(np.arange(batch.size).repeat(shots))
     half_turns = np.broadcast_to(math.pi, (batch.size, batch.width))
-    layers, errors = [], _Errors(seed)
+    layers, errors = [], _ErrorStreams(seed)
     for index, layer in enumerate(batch.layers):
-        for moment, (part, touched) in enumerate(moments(layer)):
-            third = errors.generator(index, moment).random(touched.shape) * 3
-            x = touched & (third < 2 * depolarizing)
-            y = touched & (third >= depolarizing) & (third < 3 * depolarizing)
-            layers += [part, Layer("X", x), Layer("RY", y, half_turns)]
+        for number, (moment, touched) in enumerate(split_into_moments(layer)):
+            # The error is X below `depolarizing`, Z up to twice that, and Y up to three times.
+            draws = errors.generator(index, number).random(touched.shape) * 3
+            x = touched & (draws < 2 * depolarizing)
+            y = touched & (draws >= depolarizing) & (draws < 3 * depolarizing)
+            layers += [moment, Layer("X", x), Layer("RY", y, half_turns)]
     return Batch(batch.size, batch.width, layers)
 
 
-def _draw(pieces: Pieces, noise: Noise, chance: Floats, bits: Bits) -> None:
-    """Turn the pieces' uniform numbers in `chance` into their outcomes in `bits`."""
-    own, width = chance[pieces.circuits, :, pieces.qubits[:, 0]], pieces.batch.width
-    at_once = max(1, _AMPLITUDES_AT_ONCE >> (2 * width if noise else width))
-    batch, places = pieces.batch, np.arange(len(own))
-    if batch.size > at_once:  # states this large are worth computing only once
-        batch, places = batch.distinct()
-    samples = np.empty((*own.shape, width), bool)
-    for start in range(0, batch.size, at_once):
-        some = batch.take(np.arange(start, min(start + at_once, batch.size)))
-        cumulative = states.noisy_probabilities(some, noise).cumsum(axis=1)
-        rows = np.flatnonzero(places // at_once == start // at_once)
-        samples[rows] = _search(cumulative, places[rows, None] - start, own[rows], width)
+def _draw_outcomes(pieces: Pieces, noise: Noise, uniforms: Floats, bits: Bits) -> None:
+    """Sample pieces of one width from their exact distributions, and write the result to `bits`.
+
+    `uniforms` and `bits` have shape (circuits, shots, width). Each shot of a piece uses the uniform
+    random number of the piece's first qubit.
+    """
+    batch, width = pieces.batch, pieces.batch.width
+    piece_uniforms = uniforms[pieces.circuits, :, pieces.qubits[:, 0]]
+    chunk_size = max(1, _AMPLITUDES_AT_ONCE >> (2 * width if noise else width))
+    row_of_piece = np.arange(batch.size)
+    if batch.size > chunk_size:  # states this large are worth computing only once
+        batch, row_of_piece = batch.distinct()
+    samples = np.empty((*piece_uniforms.shape, width), bool)
+    for start in range(0, batch.size, chunk_size):
+        chunk = batch.take(np.arange(start, min(start + chunk_size, batch.size)))
+        cumulative = noisy_probabilities(chunk, noise).cumsum(axis=1)
+        in_chunk = np.flatnonzero(row_of_piece // chunk_size == start // chunk_size)
+        rows = row_of_piece[in_chunk, None] - start
+        samples[in_chunk] = _invert_cumulative(cumulative, rows, piece_uniforms[in_chunk], width)
     pieces.put(samples, bits)
 
 
-def _search(cumulative: Floats, rows: Ints, chance: Floats, width: int) -> Bits:
-    """Find each of (pieces, shots) numbers in its piece's row of cumulative distributions."""
-    chance = chance * cumulative[rows, -1]
-    outcome = np.broadcast_to(rows << width, chance.shape).copy()
-    bits = np.empty((*chance.shape, width), bool)
-    for qubit in range(width):  # a binary search, whose steps are the qubits
+def _invert_cumulative(cumulative: Floats, rows: Ints, uniforms: Floats, width: int) -> Bits:
+    """Turn uniform random numbers (pieces, shots) into outcomes (pieces, shots, width).
+
+    Piece i is drawn from the cumulative distribution `cumulative[rows[i]]`, by a binary search
+    whose steps are the qubits.
+    """
+    uniforms = uniforms * cumulative[rows, -1]
+    flat_index = np.broadcast_to(rows << width, uniforms.shape).copy()
+    bits = np.empty((*uniforms.shape, width), bool)
+    for qubit in range(width):
         half = 1 << (width - 1 - qubit)
-        bits[..., qubit] = cumulative.take(outcome + half - 1) <= chance
-        outcome += half * bits[..., qubit]
+        bits[..., qubit] = cumulative.take(flat_index + half - 1) <= uniforms
+        flat_index += half * bits[..., qubit]
     return bits

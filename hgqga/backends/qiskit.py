@@ -1,10 +1,13 @@
-"""The adapter of any Qiskit `BackendV2`."""
+"""The backend `qiskit`, for any `BackendV2`, and the compiling of circuits that `ibm` shares.
+
+A `Chip` finds the qubits and couplers of a device that work well enough, and a `Region` compiles
+circuits onto some of them. A *site* is the tuple of qubits that an operation can act on.
+"""
 
 import contextlib
 import functools
 import itertools
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,135 +26,27 @@ from hgqga import checks
 from hgqga.arrays import Bits
 from hgqga.backends.base import BackendError
 from hgqga.backends.hardware import Device, HardwareBackend, JobFailed
-from hgqga.backends.hardware.adapter import Note, good_parts
-from hgqga.backends.hardware.faults import Gone, is_passing
+from hgqga.backends.hardware.adapter import Note, usable_sites
+from hgqga.backends.hardware.faults import NotFound, is_transient
+from hgqga.backends.hardware.spending import lowest_limit
 from hgqga.ir import Circuit
 
-# Compiles circuits for the good qubits of a Qiskit target.
-
-
-_NEEDED = ("sx", "x", "u2", "u3", "r")  # of every qubit, if the device has them at all
-
-Sites = dict[str, dict[Any, Any]]  # each operation's properties, by its qubits or None for any two
-
-
-class Chip:
-    """The qubits and couplers that work, by a target's calibration."""
-
-    def __init__(self, name: str, target: Any) -> None:
-        self.name, self.target, self.sites = name, target, _good_sites(target)
-        gates = [self.sites[gate] for gate in _NEEDED if gate in self.sites]
-        measured = sorted(self.sites.get("measure", ()))
-        qubits = [site[0] for site in measured if all(site in sites for sites in gates)]
-        if not qubits:
-            raise BackendError(f"{name} can measure no qubit, by its latest calibration")
-        couplers = [site for sites in self.sites.values() for site in sites]
-        if None in couplers:
-            couplers = list(itertools.combinations(qubits, 2))
-        self.graph = rustworkx.PyGraph(multigraph=False)
-        self.graph.add_nodes_from(range(target.num_qubits))
-        self.graph.add_edges_from_no_data([site for site in couplers if len(site) == 2])
-        self.graph.remove_nodes_from(sorted(set(range(target.num_qubits)) - set(qubits)))
-        self._whole = Region(self, qubits)
-        largest = max(rustworkx.connected_components(self.graph), key=len)
-        self._joined = Region(self, sorted(largest))
-
-    def region(self, widest: int) -> "Region":
-        """Where pieces of up to this width go. Bad parts cut off islands that only pairs fit."""
-        return self._whole if widest <= 2 else self._joined
-
-
-def placed(logical: Any, names: Sequence[str], **device: Any) -> Any:
-    """A Qiskit circuit on these qubits of a `backend` or `target`, with no gates merged."""
-    layout = list(map(int, names))
-    return transpile(logical, initial_layout=layout, optimization_level=0, **device)
-
-
-class Region:
-    """Some good qubits of a chip. The transpiler sees no others, so it cannot use them."""
-
-    def __init__(self, chip: Chip, qubits: Sequence[int]) -> None:
-        self._chip, self._qubits = chip, list(qubits)
-        graph = chip.graph.subgraph(qubits)
-        matching = rustworkx.max_weight_matching(graph, max_cardinality=True)
-        pairs = sorted(sorted(graph[node] for node in pair) for pair in matching)
-        self.qubits, self.pairs = len(qubits), len(pairs)
-        self.names = [str(qubit) for qubit in dict.fromkeys(itertools.chain(*pairs, qubits))]
-
-    def compile(self, logical: Any) -> Any:
-        """A Qiskit circuit in the chip's own gates, placed by Qiskit. It keeps its bits."""
-        narrow = self._transpiler.run(logical)
-        physical = QuantumCircuit(self._chip.target.num_qubits)
-        physical.add_register(*narrow.cregs)
-        return physical.compose(narrow, self._qubits[: narrow.num_qubits], copy=False)
-
-    @cached_property
-    def _transpiler(self) -> Any:
-        places = {qubit: place for place, qubit in enumerate(self._qubits)}
-        target = Target(num_qubits=len(places))
-        for name, sites in self._chip.sites.items():
-            own = {
-                site and tuple(places[qubit] for qubit in site): _rounded(properties)
-                for site, properties in sites.items()
-                if all(qubit in places for qubit in site or ())
-            }
-            if own:
-                target.add_instruction(self._chip.target.operation_from_name(name), own, name=name)
-        return generate_preset_pass_manager(target=target, seed_transpiler=1)
-
-
-def _rounded(properties: Any) -> Any:
-    """An operation's properties, with an error rate that sums exactly in any order.
-
-    Qiskit's VF2Layout adds the rates in a random order, so rounding would choose between equally
-    good placements, and a seed would not repeat its run.
-    """
-    if properties is None or properties.error is None:
-        return properties
-    return InstructionProperties(properties.duration, round(properties.error * 2**32) / 2**32)
-
-
-def _good_sites(target: Any) -> Sites:
-    """Where each operation works. IBM's client has left out what IBM calls not operational."""
-    good: Sites = {}
-    for name in sorted(target.operation_names):
-        operation = target.operation_from_name(name)
-        if isinstance(operation, type) or operation.num_qubits not in (1, 2):
-            continue  # control flow and the like, which the IR lacks
-        sites = target[name]
-        if None in sites and operation.num_qubits == 1:  # no calibration: it works everywhere
-            sites = {(qubit,): None for qubit in range(target.num_qubits)}
-        errors = {site: getattr(known, "error", 0) or 0 for site, known in sites.items()}
-        good[name] = {site: sites[site] for site in good_parts(errors)}
-    if not any(getattr(known, "error", 0) for sites in good.values() for known in sites.values()):
-        # Between equal qubits Qiskit chooses by chance, and a seed would not repeat its run.
-        for sites in good.values():
-            sites |= {s: InstructionProperties(error=(1 + sum(s)) / 2**20) for s in sites if s}
-    return good
-
-
-# The adapter of any Qiskit `BackendV2`.
-
+# For each operation's name, its properties on each site. The site None means any two qubits.
+Sites = dict[str, dict[Any, Any]]
 
 _GENERIC = "generic"
-_METHODS = {"H": "h", "X": "x", "RY": "ry", "RZ": "rz", "CNOT": "cx"}  # of a QuantumCircuit
-_OWN_STAGES = ("get_translation_stage_plugin", "get_scheduling_stage_plugin")
-
-
-def to_qiskit(circuit: Circuit) -> Any:
-    """The circuit in Qiskit, with qubit q measured into bit q."""
-    converted = QuantumCircuit(circuit.width, circuit.width)
-    for gate in circuit.gates:
-        add = getattr(converted, _METHODS[gate.name])
-        add(*([] if gate.angle is None else [gate.angle]), *gate.qubits)
-    converted.measure(range(circuit.width), range(circuit.width))
-    return converted
+_GATE_METHODS = {"H": "h", "X": "x", "RY": "ry", "RZ": "rz", "CNOT": "cx"}  # of a QuantumCircuit
+_REQUIRED_GATES = ("sx", "x", "u2", "u3", "r")  # a usable qubit has all those that the device has
+_PROVIDER_STAGES = ("get_translation_stage_plugin", "get_scheduling_stage_plugin")
 
 
 class QiskitBackend(HardwareBackend):
-    """`device` is a `BackendV2`, a function that returns one, or `generic`.
+    """The backend for any Qiskit `BackendV2`, such as a device of IonQ, IQM or AQT.
 
-    That is Qiskit's made-up noisy device, as a grid of 4 × 4 qubits.
+    Args:
+        device: a `BackendV2` or a function that returns one, which counts as paid, noisy hardware;
+            or "generic" for Qiskit's made-up noisy device, as a free grid of 4 × 4 qubits.
+        options: the limits, prices and caps that `HardwareBackend` lists.
     """
 
     name = "qiskit"
@@ -162,52 +57,40 @@ class QiskitBackend(HardwareBackend):
         if isinstance(device, str) and device.lower() == _GENERIC:
             device = GenericBackendV2(16, coupling_map=CouplingMap.from_grid(4, 4), seed=1)
             self.paid = False
-        self._backend = _checked(device() if callable(device) else device)
+        self._backend = _check_backend(device() if callable(device) else device)
         self.device = str(self._backend.name)
         self.keeps_jobs = hasattr(self._backend, "retrieve_job")  # as IonQ's and IQM's have
         self._jobs: dict[str, Any] = {}
+        self._chip: Chip | None = None  # read at first use; stays None if the size is unknown
 
     def settings(self) -> dict[str, Any]:
         return {**super().settings(), "device": self.device}
 
-    @functools.cached_property
-    def _chip(self) -> Chip | None:
-        target = self._backend.target
-        return Chip(self.device, target) if target.num_qubits else None
-
     def describe(self, widest: int) -> Device:
-        backend, region = self._backend, self._chip.region(widest) if self._chip else None
-        stated = (getattr(backend, name, None) for name in ("max_shots", "MAX_SHOTS"))
-        low, high = _shot_range(backend)
+        backend = self._backend
+        if self._chip is None and (target := backend.target).num_qubits:
+            self._chip = Chip(self.device, target)
+        region = self._chip.region(widest) if self._chip else None
+        min_shots, max_shots = _shot_limits(backend)
         return Device(
             self.device,
             qubits=region.qubits if region else None,
             pairs=region.pairs if region else None,
-            min_shots=low,
-            max_shots=min(filter(None, (high, *stated)), default=None),
+            min_shots=min_shots,
+            max_shots=max_shots,
             max_circuits=backend.max_circuits,
-            convert=functools.partial(self._compiled, region),
+            convert=functools.partial(self._compile, region),
             names=region.names if region else (),
-            place=lambda circuit, names: placed(to_qiskit(circuit), names, backend=backend),
+            place=lambda circuit, names: compile_on(names, to_qiskit(circuit), backend=backend),
         )
 
-    def _compiled(self, region: Region | None, circuit: Circuit) -> Any:
-        logical, backend = to_qiskit(circuit), self._backend
-        if region is None:
-            return transpile(logical, backend, seed_transpiler=1)
-        compiled = region.compile(logical)
-        if not any(hasattr(backend, stage) for stage in _OWN_STAGES):
-            return compiled
-        # The provider's own passes, such as AQT's limits on angles. The qubits stay in place.
-        layout = list(range(compiled.num_qubits))
-        return transpile(compiled, backend, initial_layout=layout, optimization_level=1)
-
     def submit(self, circuits: Sequence[Any], shots: int, seed: int, note: Note) -> str:
-        known, options = self._backend.options, dict[str, Any](shots=shots)
-        if hasattr(known, "seed_simulator"):  # a fixed one would give every job the same draw
+        defaults, options = self._backend.options, dict[str, Any](shots=shots)
+        if hasattr(defaults, "seed_simulator"):  # a fixed one would give every job the same draw
             options["seed_simulator"] = seed
         # On Aer, the state vector of a packed large device would not fit in memory.
-        if hasattr(known, "noise_model") and getattr(known, "method", "") in (None, "automatic"):
+        is_aer = hasattr(defaults, "noise_model")
+        if is_aer and getattr(defaults, "method", "") in (None, "automatic"):
             options["method"] = "matrix_product_state"
         job = self._backend.run(list(circuits), **options)
         job_id = str(job.job_id()) if self.paid else f"local-{seed}"
@@ -215,50 +98,64 @@ class QiskitBackend(HardwareBackend):
         return job_id
 
     def find(self, note: Note) -> Note | None:
-        if found := super().find(note):
-            with self._asking(note) as job:
-                job.status()
-        return found
+        if found_note := super().find(note):
+            with self._open_job(note) as job:
+                job.status()  # raises if the provider no longer has the job
+        return found_note
 
     def fetch(self, note: Note) -> list[Bits] | None:
-        with self._asking(note) as job:
-            return self._samples(job, note)
+        with self._open_job(note) as job:
+            if (status := job.status()) is JobStatus.CANCELLED:
+                raise JobFailed(ending="was cancelled")
+            if status is JobStatus.ERROR:
+                raise JobFailed(self._failure_reason(job))
+            if status is not JobStatus.DONE:
+                return None
+            result = job.result()
+            del self._jobs[note["id"]]
+            if not result.success:
+                raise JobFailed(result.status)
+            return [_counts_to_bits(result.get_counts(i)) for i in range(note["circuits"])]
+
+    def _compile(self, region: "Region | None", circuit: Circuit) -> Any:
+        """Compile a circuit for a region of the device, or with None for wherever Qiskit likes."""
+        logical, backend = to_qiskit(circuit), self._backend
+        if region is None:
+            return transpile(logical, backend, seed_transpiler=1)
+        compiled = region.compile(logical)
+        if not any(hasattr(backend, stage) for stage in _PROVIDER_STAGES):
+            return compiled
+        # Run the provider's own passes, such as AQT's limits on angles. The qubits stay in place.
+        layout = list(range(compiled.num_qubits))
+        return transpile(compiled, backend, initial_layout=layout, optimization_level=1)
 
     @contextlib.contextmanager
-    def _asking(self, note: Note) -> Iterator[Any]:
-        """A job. Providers share no error for one that they lack, so any lasting error says so."""
+    def _open_job(self, note: Note) -> Iterator[Any]:
+        """Yield the Qiskit job of a note, and turn any permanent error into `NotFound`.
+
+        Providers have no common error for a job that they lack.
+        """
         try:
             if note["id"] not in self._jobs:
                 self._jobs[note["id"]] = self._backend.retrieve_job(note["id"])
             yield self._jobs[note["id"]]
         except Exception as error:
-            if isinstance(error, JobFailed) or is_passing(error):
+            if isinstance(error, JobFailed) or is_transient(error):
                 raise
-            raise Gone(f"could not fetch job {note['id']}: {self._faults.reason(error)}") from None
+            reason = self._faults.describe(error)
+            raise NotFound(f"could not fetch job {note['id']}: {reason}") from None
 
-    def _samples(self, job: Any, note: Note) -> list[Bits] | None:
-        if (status := job.status()) is JobStatus.CANCELLED:
-            raise JobFailed(ending="was cancelled")
-        if status is JobStatus.ERROR:
-            raise JobFailed(self._reason(job))
-        if status is not JobStatus.DONE:
-            return None
-        result = job.result()
-        del self._jobs[note["id"]]
-        if not result.success:
-            raise JobFailed(result.status)
-        return [_bits(result.get_counts(number)) for number in range(note["circuits"])]
-
-    def _reason(self, job: Any) -> str | None:
-        """Why a job has failed. Qiskit has no one way to ask."""
+    def _failure_reason(self, job: Any) -> str | None:
+        """Return the provider's explanation of a failed job. Qiskit has no standard way to ask."""
         try:
             reason = job.error_message() if hasattr(job, "error_message") else job.result().status
         except Exception as error:
-            return self._faults.reason(error)
-        return reason and str(reason)
+            return self._faults.describe(error)
+        return str(reason) if reason else None
 
 
-def _checked(backend: Any) -> Any:
+def _check_backend(backend: Any) -> Any:
+    """Return the argument if it is a `BackendV2` that takes jobs through `run`, or else raise."""
     if not isinstance(backend, BackendV2):
         given = checks.quote(backend) if isinstance(backend, str) else type(backend).__name__
         raise checks.BadType(
@@ -272,13 +169,144 @@ def _checked(backend: Any) -> Any:
     return backend
 
 
-def _shot_range(backend: Any) -> tuple[int, int | None]:
-    """The limits that a backend's options check, where they do."""
+def _shot_limits(backend: Any) -> tuple[int, int | None]:
+    """Return the fewest and the most shots that a Qiskit backend takes, as far as it says."""
     limits = getattr(backend.options, "validator", {}).get("shots")
-    return (int(limits[0]), int(limits[1])) if isinstance(limits, tuple) else (1, None)
+    low, high = (int(limits[0]), int(limits[1])) if isinstance(limits, tuple) else (1, None)
+    attributes = [getattr(backend, name, None) for name in ("max_shots", "MAX_SHOTS")]
+    return low, lowest_limit(high, *attributes)
 
 
-def _bits(counts: dict[str, int]) -> Bits:
-    """A row for each shot. Qiskit writes bit 0 last."""
+def _counts_to_bits(counts: dict[str, int]) -> Bits:
+    """Expand Qiskit's counts, whose keys have bit 0 last, into bits of shape (shots, width)."""
     outcomes = [[bit == "1" for bit in reversed(key.replace(" ", ""))] for key in counts]
     return np.repeat(np.array(outcomes, bool), list(counts.values()), axis=0)
+
+
+# --- Compiling ---
+
+
+def to_qiskit(circuit: Circuit) -> Any:
+    """Convert a circuit to a `QuantumCircuit` that measures qubit q into bit q."""
+    converted = QuantumCircuit(circuit.width, circuit.width)
+    for gate in circuit.gates:
+        angles = [] if gate.angle is None else [gate.angle]
+        getattr(converted, _GATE_METHODS[gate.name])(*angles, *gate.qubits)
+    converted.measure(range(circuit.width), range(circuit.width))
+    return converted
+
+
+def compile_on(names: Sequence[str], logical: Any, **device: Any) -> Any:
+    """Compile a Qiskit circuit onto the named qubits of a `backend=` or `target=`, unoptimised."""
+    layout = list(map(int, names))
+    return transpile(logical, initial_layout=layout, optimization_level=0, **device)
+
+
+class Chip:
+    """The usable qubits and couplers of a device, by the error rates in its Qiskit `Target`."""
+
+    def __init__(self, name: str, target: Any) -> None:
+        self.name, self.target, self.sites = name, target, _usable_operations(target)
+        required = [self.sites[gate] for gate in _REQUIRED_GATES if gate in self.sites]
+        measurable = sorted(self.sites.get("measure", ()))
+        qubits = [site[0] for site in measurable if all(site in sites for sites in required)]
+        if not qubits:
+            raise BackendError(f"{name} can measure no qubit, by its latest calibration")
+        all_sites = [site for sites in self.sites.values() for site in sites]
+        if None in all_sites:
+            couplers = list(itertools.combinations(qubits, 2))
+        else:
+            couplers = [site for site in all_sites if len(site) == 2]
+        self.graph = rustworkx.PyGraph(multigraph=False)
+        self.graph.add_nodes_from(range(target.num_qubits))
+        self.graph.add_edges_from_no_data(couplers)
+        self.graph.remove_nodes_from(sorted(set(range(target.num_qubits)) - set(qubits)))
+        self._whole_region = Region(self, qubits)
+        largest_component = max(rustworkx.connected_components(self.graph), key=len)
+        self._connected_region = Region(self, sorted(largest_component))
+
+    def region(self, widest: int) -> "Region":
+        """Return the qubits to use for circuits whose connected pieces have up to `widest` qubits.
+
+        Single qubits and pairs fit anywhere. Wider pieces get the largest connected group, since
+        bad qubits can cut others off.
+        """
+        return self._whole_region if widest <= 2 else self._connected_region
+
+
+class Region:
+    """A set of a chip's usable qubits, and a transpiler that sees no others.
+
+    `qubits` is their number, and `pairs` the most coupled pairs among them that share no qubit.
+    `names` lists them, with those pairs first.
+    """
+
+    def __init__(self, chip: Chip, indices: Sequence[int]) -> None:
+        self._chip, self._indices = chip, list(indices)
+        self._transpiler: Any = None  # made at first use, since a plan needs none
+        graph = chip.graph.subgraph(indices)
+        matching = rustworkx.max_weight_matching(graph, max_cardinality=True)
+        pairs = sorted(sorted(graph[node] for node in pair) for pair in matching)
+        self.qubits, self.pairs = len(indices), len(pairs)
+        self.names = [str(qubit) for qubit in dict.fromkeys(itertools.chain(*pairs, indices))]
+
+    def compile(self, logical: Any) -> Any:
+        """Transpile a Qiskit circuit to the chip's gates on this region. Its bits stay in order."""
+        if self._transpiler is None:
+            self._transpiler = self._make_transpiler()
+        compiled = self._transpiler.run(logical)
+        physical = QuantumCircuit(self._chip.target.num_qubits)
+        physical.add_register(*compiled.cregs)
+        return physical.compose(compiled, self._indices[: compiled.num_qubits], copy=False)
+
+    def _make_transpiler(self) -> Any:
+        """Make a pass manager for a device that has only this region's qubits, numbered from 0."""
+        local_index = {qubit: index for index, qubit in enumerate(self._indices)}
+        target = Target(num_qubits=len(local_index))
+        for name, sites in self._chip.sites.items():
+            local_sites: dict[Any, Any] = {}
+            for site, properties in sites.items():
+                if site is None:
+                    local_sites[None] = _round_error_rate(properties)
+                elif all(qubit in local_index for qubit in site):
+                    local_site = tuple(local_index[qubit] for qubit in site)
+                    local_sites[local_site] = _round_error_rate(properties)
+            if local_sites:
+                operation = self._chip.target.operation_from_name(name)
+                target.add_instruction(operation, local_sites, name=name)
+        return generate_preset_pass_manager(target=target, seed_transpiler=1)
+
+
+def _round_error_rate(properties: Any) -> Any:
+    """Return an operation's properties with an error rate that sums exactly in any order.
+
+    Qiskit's VF2Layout adds the rates in a random order, so rounding would choose between equally
+    good placements, and a seed would not repeat its run.
+    """
+    if properties is None or properties.error is None:
+        return properties
+    return InstructionProperties(properties.duration, round(properties.error * 2**32) / 2**32)
+
+
+def _usable_operations(target: Any) -> Sites:
+    """Return each one- and two-qubit operation of a target, on the sites where its error is low."""
+    usable: Sites = {}
+    for name in sorted(target.operation_names):
+        operation = target.operation_from_name(name)
+        if isinstance(operation, type) or operation.num_qubits not in (1, 2):
+            continue  # control flow and the like, which our circuits lack
+        sites = target[name]  # IBM's client has already left out those that are not operational
+        if None in sites and operation.num_qubits == 1:  # no calibration: it works everywhere
+            sites = {(qubit,): None for qubit in range(target.num_qubits)}
+        errors = {site: _error_rate(properties) for site, properties in sites.items()}
+        usable[name] = {site: sites[site] for site in usable_sites(errors)}
+    is_calibrated = any(_error_rate(p) for sites in usable.values() for p in sites.values())
+    if not is_calibrated:
+        # Qiskit chooses between equal qubits at random, so tiny made-up rates break the ties.
+        for sites in usable.values():
+            sites |= {s: InstructionProperties(error=(1 + sum(s)) / 2**20) for s in sites if s}
+    return usable
+
+
+def _error_rate(properties: Any) -> float:
+    return getattr(properties, "error", 0) or 0

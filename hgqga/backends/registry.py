@@ -1,4 +1,4 @@
-"""Finds backends by entry point, and imports an SDK only when its backend is chosen."""
+"""Finds backends by their entry points, and imports an SDK only when its backend is chosen."""
 
 import functools
 import inspect
@@ -9,37 +9,38 @@ from typing import Any
 from hgqga import checks
 from hgqga.backends.base import Backend
 
-_EXTRAS = {"ibm_fake": "ibm", **{name: name for name in ("pennylane", "cirq", "qiskit", "ibm")}}
-
-
-@functools.cache  # reading every package's metadata takes longer than a whole run
-def _entry_points() -> dict[str, metadata.EntryPoint]:
-    return {entry.name: entry for entry in metadata.entry_points(group="hgqga.backends")}
-
-
-def backend_names() -> list[str]:
-    """Every registered backend, whether or not its SDK is installed."""
-    return sorted(_entry_points())
-
-
-def backend_maker(name: str) -> Callable[..., Backend]:
-    """Import the backend of that name: its class, or a function that chooses one."""
-    name = checks.choice("backend", name, backend_names())
-    with checks.require_extra(_EXTRAS.get(name), f"backend {name}"):
-        maker: Callable[..., Backend] = _entry_points()[name].load()
-    return maker
+_EXTRAS = {  # the extra of hgqga that installs each backend's SDK
+    "pennylane": "pennylane",
+    "cirq": "cirq",
+    "qiskit": "qiskit",
+    "ibm": "ibm",
+    "ibm_fake": "ibm",
+}
 
 
 def get_backend(name: str, **options: Any) -> Backend:
-    """The backend of that name, with these options.
+    """Make a backend from its name and options.
 
-    >>> str(get_backend("numpy"))
-    'numpy'
+    >>> str(get_backend("numpy", readout=0.02))
+    'numpy (readout=0.02)'
+
+    Args:
+        name: "numpy", "pennylane", "cirq", "qiskit", "ibm_fake", "ibm", "pool", or a name that a
+            plugin has registered in the entry-point group `hgqga.backends`.
+        options: the backend's keywords, such as `device`, a simulator's error rates `depolarizing`
+            and `readout`, or the limits, prices and caps that `HardwareBackend` lists.
+
+    Returns:
+        A new backend, to pass to `minimize` or to `run` circuits on.
+
+    Raises:
+        ValueError: if the name or an option is unknown.
+        ImportError: if the backend's SDK is not installed. The message has the install command.
     """
     name = checks.choice("backend", name, backend_names())
     maker = backend_maker(name)
     parameters = inspect.signature(maker).parameters if options else {}
-    if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
         checks.keys(f"option of backend {name}", options, parameters)
     backend = maker(**options)
     backend.name = name
@@ -47,7 +48,7 @@ def get_backend(name: str, **options: Any) -> Backend:
 
 
 def as_backend(spec: object) -> Backend:
-    """A backend from itself, its name, `name:device`, or a mapping of its name and options."""
+    """Return the backend for a name, "name:device", a mapping of name and options, or a backend."""
     if isinstance(spec, Backend):
         return spec
     if isinstance(spec, Mapping) and "name" in spec:
@@ -58,3 +59,26 @@ def as_backend(spec: object) -> Backend:
         )
     name, _, device = spec.partition(":")
     return get_backend(name, device=device) if device else get_backend(name)
+
+
+def backend_names() -> list[str]:
+    """Return the names of all registered backends, whether or not their SDKs are installed."""
+    return sorted(_entry_points())
+
+
+def backend_maker(name: str) -> Callable[..., Backend]:
+    """Import and return the class or function that makes the backend of this name."""
+    name = checks.choice("backend", name, backend_names())
+    with checks.require_extra(_EXTRAS.get(name), f"backend {name}"):
+        maker: Callable[..., Backend] = _entry_points()[name].load()
+    return maker
+
+
+def rescan_plugins() -> None:
+    """Forget the registered backends, so that the next look-up sees newly installed plugins."""
+    _entry_points.cache_clear()
+
+
+@functools.cache  # reading every package's metadata takes longer than a whole run
+def _entry_points() -> dict[str, metadata.EntryPoint]:
+    return {entry.name: entry for entry in metadata.entry_points(group="hgqga.backends")}

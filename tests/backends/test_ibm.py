@@ -12,7 +12,7 @@ from qiskit_ibm_runtime import QiskitRuntimeService
 
 import hgqga
 from hgqga import BackendError, get_backend
-from hgqga.backends import ibm as chip
+from hgqga.backends.ibm import IBMBackend
 from hgqga.ir import Batch, Circuit, Gate
 from tests.ibm_server import FREE, PAID, TOKEN
 
@@ -91,10 +91,12 @@ def test_the_cap_holds_without_a_plan(ibm):
     assert len(ibm.jobs) == 1
 
 
-def test_more_jobs_only_past_ibms_limit(ibm, monkeypatch):
-    monkeypatch.setattr(chip, "MAX_EXECUTIONS", 10)
+def test_more_jobs_only_past_ibms_limit(ibm):
+    class SmallJobs(IBMBackend):
+        max_executions = 10
+
     circuits = [Circuit(16, [Gate("X", (q,))]) for q in range(3)]
-    bits = get_backend("ibm").run(Batch.of(circuits), 5, 0)
+    bits = SmallJobs().run(Batch.of(circuits), 5, 0)
     assert [len(job["params"]["pubs"]) for job in ibm.jobs] == [2, 1]
     assert np.array_equal(bits[:, 0], np.eye(3, 16))
 

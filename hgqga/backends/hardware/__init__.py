@@ -1,7 +1,7 @@
-"""The hardware layer: all that makes a provider's device safe to pay for, written once.
+"""The hardware layer: packing, prices, caps, retries and resuming, shared by all providers.
 
 A provider's adapter implements `Adapter`, and `HardwareBackend` plans its work. A `Dispatch` lays
-a batch out, and takes each `HardwareJob` from its note in the journal to its samples.
+a batch out as jobs, and each `HardwareJob` sends one of them and fetches its samples.
 """
 
 from hgqga.backends.hardware.adapter import Device

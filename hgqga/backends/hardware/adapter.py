@@ -1,4 +1,8 @@
-"""What the hardware layer asks of a provider."""
+"""What a provider's adapter gives the hardware layer: a `Device`, and the methods of `Adapter`.
+
+A *note* is the dict that the journal keeps about a job. It has a "tag", which we choose before the
+job is sent, and afterwards the provider's "id". A *piece* is a group of qubits that CNOTs connect.
+"""
 
 import dataclasses
 import statistics
@@ -11,23 +15,37 @@ from hgqga.arrays import Bits
 from hgqga.ir import Circuit
 from hgqga.ir.pieces import Capacity
 
-# What an adapter says of its device, and which parts of a calibrated one are worth using.
-
+Note = dict[str, Any]
+Site = TypeVar("Site")  # a qubit or a coupler
 
 MAX_EXECUTIONS = 10_000_000  # circuits × shots in one job: IBM's limit, and a bound on memory
-# A part is bad above the first error rate. Where most are that poor, as on IBM's oldest devices,
-# it is bad above thrice the median, and always above the second.
-_BAD_ERROR, _DEAD_ERROR = 0.1, 0.3
-
-Part = TypeVar("Part")
+_ACCEPTABLE_ERROR = 0.1  # a qubit or coupler up to this error rate is always used
+_HOPELESS_ERROR = 0.3  # and one above this rate never is
 
 
 @dataclass(frozen=True)
 class Device:
-    """A device's name and limits. None is no limit, or one that is not known.
+    """A device's name and limits, as an adapter's `describe` returns them.
 
-    Without `qubits`, nothing is packed. `pairs` counts coupled pairs that share no qubit; with
-    None, any two qubits are coupled. `convert` turns a circuit into what the SDK takes.
+    Only `name` is required. A limit of None means that there is none, or that it is not known.
+
+    Attributes:
+        name: the name in plans, messages and `result.jobs`.
+        qubits: the most qubits in one circuit. If it is given, independent pieces of circuits are
+            packed side by side, which takes far fewer circuits.
+        pairs: the most coupled pairs that share no qubit. With None, any two qubits are coupled.
+        min_shots: the fewest shots of a circuit. A smaller request is padded.
+        max_shots: the most shots of a circuit. A larger request is split.
+        max_circuits: the most circuits in one job.
+        max_executions: the most circuits × shots in one job.
+        convert: turns a `Circuit` into what the SDK takes. By default it stays a `Circuit`.
+        names: the qubits' names, with those of the coupled pairs first. By default "0", "1", ….
+        place: converts a circuit so that its qubit q runs on the q-th of the given names.
+            Validation uses it to test particular qubits.
+        seconds: estimates the QPU time from a number of jobs and their total circuits × shots.
+        instance: who is billed, as the plan shows it.
+        allowance: the QPU seconds that the instance has left.
+        address: entries to add to each job's note, which the adapter needs to find the job again.
     """
 
     name: str
@@ -35,106 +53,147 @@ class Device:
     pairs: int | None = None
     min_shots: int = 1
     max_shots: int | None = None
-    max_circuits: int | None = None  # in one job
+    max_circuits: int | None = None
     max_executions: int = MAX_EXECUTIONS
     _: KW_ONLY
     convert: Callable[[Circuit], Any] = lambda circuit: circuit
-    names: Sequence[str] = ()  # of the qubits, those of the pairs first; else 0, 1, 2 and so on
-    place: Callable[[Circuit, Sequence[str]], Any] | None = None  # `convert`, onto named qubits
-    seconds: Callable[[int, int], float] | None = None  # of so many jobs and circuits × shots
-    instance: str | None = None  # who is billed
-    allowance: float | None = None  # the seconds that the instance has left
-    address: Mapping[str, Any] = field(default_factory=dict)  # what a note needs to find its job
+    names: Sequence[str] = ()
+    place: Callable[[Circuit, Sequence[str]], Any] | None = None
+    seconds: Callable[[int, int], float] | None = None
+    instance: str | None = None
+    allowance: float | None = None
+    address: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def capacity(self) -> Capacity | None:
-        """What one circuit may use, if the device's size is known."""
+        """The qubits and coupled pairs that one circuit may use, or None if `qubits` is None."""
         if self.qubits is None:
             return None
-        most = self.qubits // 2
-        return Capacity(self.qubits, most if self.pairs is None else min(self.pairs, most))
+        max_pairs = self.qubits // 2
+        pairs = max_pairs if self.pairs is None else min(self.pairs, max_pairs)
+        return Capacity(self.qubits, pairs)
 
     @property
     def most_shots(self) -> int:
-        """The most shots of one circuit in one job."""
+        """The most shots of one circuit that both `max_shots` and `max_executions` allow."""
         return min(self.max_shots or self.max_executions, self.max_executions)
 
-    def pinned(self, names: Sequence[str]) -> "Device":
-        """The device as these qubits alone, on which circuits go just as they are."""
+    @property
+    def layout_fields(self) -> list[Any]:
+        """The positional arguments of this `Device`, which decide how a batch is split into jobs.
+
+        Journals store the list. Defaults at its end are left out, so that it equals the list that
+        older releases stored.
+        """
+        fields = [field for field in dataclasses.fields(self) if not field.kw_only]
+        values = [getattr(self, field.name) for field in fields]
+        while values[-1] == fields[len(values) - 1].default:
+            values.pop()
+        return values
+
+    def restrict_to(self, names: Sequence[str]) -> "Device":
+        """Return a copy with only the named qubits, which runs a circuit's qubit q on names[q]."""
         place = self.place
         convert = (lambda circuit: place(circuit, names)) if place else self.convert
         return dataclasses.replace(self, qubits=len(names), pairs=None, convert=convert)
 
-    @property
-    def label(self) -> list[Any]:
-        """All that decides how a batch is laid out, as arguments of `Device`, for a journal.
 
-        Defaults at its end are left out, so that it equals the labels that older releases wrote.
+class Adapter(ABC):
+    """The methods that describe a provider's device, submit jobs to it and fetch their samples.
+
+    Each method should make one attempt, and let the SDK's errors propagate. The hardware layer
+    retries after transient errors, and reports the others.
+
+    Attributes:
+        paid: True if jobs cost money or use up a quota.
+        keeps_jobs: True if another process can fetch a job by its id, as after a crash.
+        finds_tags: True if `find` can tell from a note's tag alone whether the job was created.
+    """
+
+    paid: bool
+    keeps_jobs = False
+    finds_tags = False
+
+    @abstractmethod
+    def describe(self, widest: int) -> Device:
+        """Return the device's name and limits.
+
+        Args:
+            widest: the number of qubits in the widest connected piece of the circuits to be run.
+                Wide pieces may fit on only a part of a device.
         """
-        fields = [each for each in dataclasses.fields(self) if not each.kw_only]
-        label = [getattr(self, each.name) for each in fields]
-        while label[-1] == fields[len(label) - 1].default:
-            label.pop()
-        return label
+
+    def prepare(self, widest: int) -> Device:
+        """Return the device that a job is about to be sent to. By default, call `describe`.
+
+        Override this for checks that a plan does not need, such as that the device is online.
+
+        Args:
+            widest: the number of qubits in the widest connected piece of the job's circuits.
+        """
+        return self.describe(widest)
+
+    @abstractmethod
+    def submit(self, circuits: Sequence[Any], shots: int, seed: int, note: Note) -> str:
+        """Send circuits to the device as one job, without waiting for its samples.
+
+        Args:
+            circuits: the circuits, as the device's `convert` returned them.
+            shots: how often to run each circuit.
+            seed: a seed for a simulated device. Real hardware ignores it.
+            note: the job's record in the journal. Its "tag" is a unique name for the job.
+
+        Returns:
+            The job's id, which `fetch` gets as `note["id"]`.
+        """
+
+    @abstractmethod
+    def fetch(self, note: Note) -> Sequence[Bits] | None:
+        """Return a job's samples if it has finished. The caller polls until it has.
+
+        Args:
+            note: the job's record in the journal, with the "id" that `submit` returned.
+
+        Returns:
+            An array of bits (shots, width) for each circuit, with the shots in any order, or None
+            while the job is queued or running.
+
+        Raises:
+            JobFailed: if the job has ended without samples.
+        """
+
+    def find(self, note: Note) -> Note | None:
+        """Look for the job of an earlier attempt, so that it need not be sent again.
+
+        Args:
+            note: the job's record in the journal. It lacks an "id" if `submit` never returned.
+
+        Returns:
+            The note with the job's "id", or None if there is no job that can be fetched.
+        """
+        return note if self.keeps_jobs and "id" in note else None
+
+    def usage(self, note: Note) -> float | None:
+        """Return the QPU seconds charged for a job that has ended, or None if they are unknown."""
+        return None
 
 
 class Register(NamedTuple):
-    """The names of a device's qubits. The first two are coupled, and so on for `pairs` pairs."""
+    """The names of a device's usable qubits, starting with `pairs` coupled pairs, two by two."""
 
     names: list[str]
     pairs: int
 
 
-def good_parts(errors: Mapping[Part, float]) -> list[Part]:
-    """The qubits or couplers that are worth using, by their error rates in one operation.
+def usable_sites(errors: Mapping[Site, float]) -> list[Site]:
+    """Return the qubits or couplers whose error rate in one operation is low enough to use them.
 
-    >>> good_parts({0: 0.01, 1: 0.2, 2: 0.02})
+    The limit is 10%. If most are nearly that poor, as on IBM's oldest devices, it is three times
+    the median, but at most 30%.
+
+    >>> usable_sites({0: 0.01, 1: 0.2, 2: 0.02})
     [0, 2]
     """
-    living = [error for error in errors.values() if error < _DEAD_ERROR]
-    limit = min(max(_BAD_ERROR, 3 * statistics.median(living or [0])), _DEAD_ERROR)
-    return [part for part, error in errors.items() if error <= limit]
-
-
-# What the hardware layer asks of a provider.
-
-
-Note = dict[str, Any]  # what the journal keeps of a job: its `tag`, and once it is sent its `id`
-
-
-class Adapter(ABC):
-    """Describes a device, submits jobs to it and fetches their samples.
-
-    A method makes one attempt and lets the SDK's errors pass. The layer does the retrying.
-    """
-
-    paid: bool
-    keeps_jobs = False  # whether a job's id fetches it from another process too
-    finds_tags = False  # whether `find` can tell from a tag alone if the job was made
-
-    @abstractmethod
-    def describe(self, widest: int) -> Device:
-        """The device, for circuits whose connected pieces have at most `widest` qubits."""
-
-    def prepare(self, widest: int) -> Device:
-        """`describe`, just before a job is sent. A plan may name a device that is resting."""
-        return self.describe(widest)
-
-    @abstractmethod
-    def submit(self, circuits: Sequence[Any], shots: int, seed: int, note: Note) -> str:
-        """Send converted circuits as one job, and return its id. `seed` is for a simulator."""
-
-    @abstractmethod
-    def fetch(self, note: Note) -> Sequence[Bits] | None:
-        """Each circuit's bits (shots, width), with the shots in any order.
-
-        Returns None while the job waits or runs, and raises `JobFailed` if it ended badly.
-        """
-
-    def find(self, note: Note) -> Note | None:
-        """The note of an earlier attempt's job with its `id`, or None if there is none to fetch."""
-        return note if self.keeps_jobs and "id" in note else None
-
-    def usage(self, note: Note) -> float | None:
-        """The seconds that a job which has ended is charged, if the provider says."""
-        return None
+    median = statistics.median([rate for rate in errors.values() if rate < _HOPELESS_ERROR] or [0])
+    limit = min(max(_ACCEPTABLE_ERROR, 3 * median), _HOPELESS_ERROR)
+    return [site for site, rate in errors.items() if rate <= limit]

@@ -1,4 +1,4 @@
-"""A provider's errors: bounded retries of passing ones, and one line that quotes no credential."""
+"""Handles a provider's errors: retries transient ones, and reports all without credentials."""
 
 import logging
 import time
@@ -8,47 +8,68 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from hgqga import checks
+from hgqga.backends import credentials
 from hgqga.backends.base import BackendError
-from hgqga.backends.credentials import scrubbed
-
-FIRST_PAUSE, LONGEST_PAUSE = 2.0, 60.0  # seconds
-_NO_REPLY = -1  # the status of a dropped connection, as IBM's client has it too
-# By name, since Python, requests, httpx and botocore each have classes of their own for it.
-_UNANSWERED = "ConnectionError TimeoutError RequestException TransportError HTTPClientError"
 
 T = TypeVar("T")
+
+_LONGEST_PAUSE = 60.0  # seconds
+_NO_REPLY = -1  # the status of a dropped connection, as in IBM's client
+# Matched by name, since Python, requests, httpx and botocore each have their own classes.
+_CONNECTION_ERRORS = (
+    "ConnectionError",
+    "TimeoutError",
+    "RequestException",
+    "TransportError",
+    "HTTPClientError",
+)
+
 log = logging.getLogger(__name__)
 
 
 class JobFailed(BackendError):
-    """A job has ended without samples. `ending` says how, as in "job 7 was cancelled"."""
+    """The error that an adapter's `fetch` raises for a job that has ended without samples.
+
+    Args:
+        reason: the provider's explanation, if it gave one.
+        ending: the words that follow the job's id in the message, as in "job 7 was cancelled".
+    """
 
     def __init__(self, reason: object = None, ending: str = "failed") -> None:
         super().__init__(str(reason or "no reason given"))
         self.ending = ending
 
 
-class Dropped(BackendError):
-    """A passing fault has cut us off from a job that cannot be looked for."""
+class ConnectionLost(BackendError):
+    """Raised after a transient error in a job that may have run, but that cannot be looked up."""
 
 
-class Gone(BackendError):
-    """The provider does not have what was asked for, such as a deleted job or an expired result."""
+class NotFound(BackendError):
+    """Raised if the provider lacks what was asked for, such as a deleted job or an old result."""
 
 
-class NotYet(Exception):
-    """A reply that is in order, but that a later one may better: the device is paused, say."""
+class DeviceUnavailable(Exception):
+    """Raised if a device is paused or offline. The request is retried, as for a transient error."""
 
 
 @dataclass(frozen=True)
-class Faults:
-    """How to meet a fault in talking to a provider. `holder` may hold credentials."""
+class FaultHandler:
+    """Retries requests to a provider, and describes their errors without revealing credentials.
 
-    retries: int
-    holder: object = field(repr=False)
+    `credential_holder` is an object whose attributes may hold credentials. `first_pause` is the
+    seconds before the first retry.
+    """
 
-    def retrying(self, what: str, action: Callable[[], T]) -> T:
-        """The action's result. Gives up on a lasting fault, or after `retries` passing ones."""
+    credential_holder: object = field(repr=False)
+    retries: int = 0
+    first_pause: float = 0.0
+
+    def retry(self, what: str, action: Callable[[], T]) -> T:
+        """Call `action` and return its result, trying again after each transient error.
+
+        After a permanent error, or once the retries are used up, raise a `BackendError` that says
+        "could not {what}".
+        """
         attempt = 0
         while True:
             try:
@@ -56,55 +77,61 @@ class Faults:
             except (BackendError, checks.InputError):
                 raise
             except Exception as error:
-                reason = self.reason(error)
-                if not is_passing(error) or attempt == self.retries:
+                reason = self.describe(error)
+                if not is_transient(error) or attempt == self.retries:
                     tries = f" in {attempt + 1} tries" if attempt else ""
-                    kind = Gone if is_missing(error) else BackendError
-                    raise kind(f"could not {what}{tries}: {reason}") from None
+                    error_class = NotFound if is_not_found(error) else BackendError
+                    raise error_class(f"could not {what}{tries}: {reason}") from None
             log.warning("Could not %s; trying again: %s", what, reason)
             self.pause(attempt)
             attempt += 1
 
-    def looks(self, count: int) -> Iterator[int]:
-        """That many turns, with a growing pause between them."""
-        for look in range(count):
-            if look:
-                self.pause(look)
-            yield look
+    def attempts(self, count: int) -> Iterator[int]:
+        """Yield the numbers from 0 to `count` − 1, and sleep for a growing time between them."""
+        for attempt in range(count):
+            if attempt:
+                self.pause(attempt)
+            yield attempt
 
     def pause(self, attempt: int) -> None:
-        """Wait, twice as long with every attempt."""
-        time.sleep(min(FIRST_PAUSE * 2 ** min(attempt, 16), LONGEST_PAUSE))
+        """Sleep before a retry, for a time that doubles with each attempt, up to a minute."""
+        time.sleep(min(self.first_pause * 2 ** min(attempt, 16), _LONGEST_PAUSE))
 
-    def reason(self, error: Exception) -> str:
-        """An error on one line. Its traceback goes to the log, since ours cannot carry it."""
-        log.debug("%s", scrubbed("".join(traceback.format_exception(error)), self.holder))
+    def describe(self, error: Exception) -> str:
+        """Return an error as one line without credentials, and log its traceback for debugging.
+
+        A server may echo a token, so the error itself must not be chained to the one that we raise.
+        """
+        trace = "".join(traceback.format_exception(error))
+        log.debug("%s", credentials.scrubbed(trace, self.credential_holder))
         text = str(getattr(error, "message", error))
-        if not isinstance(error, BackendError | NotYet):
+        if not isinstance(error, BackendError | DeviceUnavailable):
             text = f"{type(error).__name__}: {text}"
-        return " ".join(scrubbed(text, self.holder).split())  # a server may echo a token
+        return " ".join(credentials.scrubbed(text, self.credential_holder).split())
 
 
-def is_passing(error: BaseException) -> bool:
-    """Whether a later attempt may do better."""
-    status = _status(error)
-    return isinstance(error, NotYet) or status in (_NO_REPLY, 408, 429) or (status or 0) >= 500
+def is_transient(error: BaseException) -> bool:
+    """Return True if a retry may succeed, as after a time-out, a rate limit or a server error."""
+    if isinstance(error, DeviceUnavailable):
+        return True
+    status = _http_status(error)
+    return status is not None and (status in (_NO_REPLY, 408, 429) or status >= 500)
 
 
-def is_missing(error: BaseException) -> bool:
-    """Whether the provider says that it has no such thing."""
-    return _status(error) in (404, 410)
+def is_not_found(error: BaseException) -> bool:
+    """Return True if an SDK's error comes from the HTTP status 404 or 410."""
+    return _http_status(error) in (404, 410)
 
 
-def _status(error: BaseException | None) -> int | None:
-    """The HTTP status, which an SDK hides somewhere down the chain of its own errors."""
+def _http_status(error: BaseException | None) -> int | None:
+    """Return the HTTP status in an error or its causes: -1 for a lost connection, None if none."""
     while error is not None:
-        places = (error, "status_code"), (getattr(error, "response", None), "status_code")
-        for holder, name in (*places, (error, "code")):
-            status = getattr(holder, name, None)
+        response = getattr(error, "response", None)
+        for source, name in (error, "status_code"), (response, "status_code"), (error, "code"):
+            status = getattr(source, name, None)
             if isinstance(status, int) and (status == _NO_REPLY or 400 <= status < 600):
                 return int(status)
-        if any(kind.__name__ in _UNANSWERED.split() for kind in type(error).__mro__):
+        if any(base.__name__ in _CONNECTION_ERRORS for base in type(error).__mro__):
             return _NO_REPLY
         error = error.__cause__ or error.__context__
     return None

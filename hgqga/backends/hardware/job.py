@@ -1,12 +1,21 @@
-"""One hardware job, from its note in the journal to its samples."""
+"""Sends a batch to a device as jobs, and resumes from the ledger without paying for one twice.
+
+The ledger of a batch has these keys, which stored journals depend on:
+
+    device          the device's name and limits when the batch was laid out
+    job N           the note on job N: its "tag", its "id" once sent, and "failed" if given up
+    job N bits      the job's samples, packed and in base 64
+    job N was ID    the note on a failed job that job N has replaced
+    job N/...       the ledger of job N's circuits, if they were laid out again for another device
+    rest N/...      the ledger of the shots that the device failed to deliver for circuit N
+"""
 
 import base64
 import logging
 import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -14,312 +23,370 @@ from hgqga import seeds
 from hgqga.arrays import Bits
 from hgqga.backends.base import BackendError, Ledger, Plan, money
 from hgqga.backends.hardware.adapter import Adapter, Device, Note
-from hgqga.backends.hardware.faults import Dropped, Faults, Gone, JobFailed, is_passing
-from hgqga.backends.hardware.layout import Layout, PinnedBatch, Submission, widest
-from hgqga.backends.hardware.spending import Spending
+from hgqga.backends.hardware.faults import (
+    ConnectionLost,
+    FaultHandler,
+    JobFailed,
+    NotFound,
+    is_transient,
+)
+from hgqga.backends.hardware.layout import Layout, PinnedBatch, Submission, widest_piece
+from hgqga.backends.hardware.spending import HardwareOptions, Spending
 from hgqga.checks import quote
 from hgqga.ir import Batch, Circuit
 from hgqga.ir.circuit import side_by_side
 
-# One hardware job, from its note in the journal to its samples.
-
-
-_LONGEST_POLL = 15.0  # seconds
+_LONGEST_POLL_INTERVAL = 15.0  # seconds
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Provider:
-    """An adapter, and the terms on which jobs go to it."""
+class JobContext:
+    """The parts of a hardware backend that its jobs need.
+
+    `prepare_device` is the adapter's `prepare`, with retries and with the user's limits applied.
+    """
 
     adapter: Adapter
-    faults: Faults
+    options: HardwareOptions
+    faults: FaultHandler
     spending: Spending
-    timeout: float | None
-    prepare: Callable[[int], Device]  # the adapter's, with retries and the user's limits
-    priced: Callable[[Device, int, int, int], Plan]  # so many jobs, circuits and shots
+    prepare_device: Callable[[int], Device]
+
+
+class Dispatch:
+    """Samples one batch on a device: lays it out, sends it as jobs, and reassembles their samples.
+
+    If the ledger has notes from an earlier attempt, only the jobs that are missing are sent.
+    """
+
+    def __init__(self, context: JobContext, batch: Batch, ledger: Ledger) -> None:
+        self._context, self._batch, self._ledger = context, batch, ledger
+        self._pinned_qubits = batch.names if isinstance(batch, PinnedBatch) else None
+        self._device: Device | None = None
+
+    def sample(self, shots: int, seed: int) -> Bits:
+        """Send or resume the batch's jobs, and return its bits (circuits, shots, width)."""
+        ledger = self._ledger
+        # A resumed batch keeps its first layout, since its jobs' samples follow that layout.
+        if ledger.get("device") is None:
+            device = self._prepare_device()
+            if ledger.get("piece 0") is not None:  # release 0.2 packed nothing for PennyLane
+                device = Device(device.name, max_circuits=1)
+            ledger.put("device", device.layout_fields)
+        layout = Layout(self._batch, shots, Device(*ledger.get("device")), seed)
+        jobs = [
+            HardwareJob(self._context, submission, ledger, number)
+            for number, submission in enumerate(layout.submissions)
+        ]
+        resumed = {job for job in jobs if job.is_moved or job.resume()}
+        # All are sent before any is awaited, so that they queue together.
+        for job in jobs:
+            if job not in resumed:
+                self._send(job)
+        samples = [bits for job in jobs for bits in self._collect(job, job in resumed)]
+
+        def sample_missing(number: int, circuit: Circuit, shots: int) -> Bits:
+            section = ledger.section(f"rest {number}")
+            if section.get("device") is None:
+                log.warning("The device gave %d shot(s) too few, which take another job.", shots)
+            submission = Submission([circuit], shots, seeds.derive(seed, number, 1))
+            return self._sample_as_new_batch(submission, section)[0]
+
+        return layout.assemble_bits(samples, sample_missing)
+
+    def _prepare_device(self) -> Device:
+        """Return the device for new jobs, asking the provider only the first time.
+
+        Fetching a job does not call this, so it works even if the device has been retired.
+        """
+        if self._device is None:
+            device = self._context.prepare_device(widest_piece(self._batch))
+            names = self._pinned_qubits
+            self._device = device.restrict_to(names) if names else device
+        return self._device
+
+    def _send(self, job: "HardwareJob") -> None:
+        """Send a job. If the device or its limits have changed, mark the job as moved instead."""
+        device = self._prepare_device()
+        if device.layout_fields == self._ledger.get("device"):
+            job.send(device)
+        else:
+            job.move_to(device)
+
+    def _collect(self, job: "HardwareJob", is_resumed: bool) -> list[Bits]:
+        """Return the samples of a job's circuits. Send a resumed job again if it has vanished."""
+        if job.is_moved:
+            return self._sample_as_new_batch(job.submission, job.section)
+        try:
+            return job.samples()
+        except NotFound as error:
+            if not is_resumed:
+                raise NotFound(f"{error}. Resuming looks again, then sends a new job") from None
+            job.mark_failed(str(error))
+        self._send(job)
+        return self._collect(job, is_resumed=False)
+
+    def _sample_as_new_batch(self, submission: Submission, ledger: Ledger) -> list[Bits]:
+        """Lay out and sample some circuits afresh, and return the bits (shots, width) of each."""
+        circuits, shots, seed = submission
+        if self._pinned_qubits:
+            pinned = PinnedBatch.on(self._pinned_qubits, Batch.of(circuits))
+            return list(Dispatch(self._context, pinned, ledger).sample(shots, seed))
+        joined = Batch.of([side_by_side(circuits)])
+        (bits,) = Dispatch(self._context, joined, ledger).sample(shots, seed)
+        ends = np.cumsum([circuit.width for circuit in circuits])
+        return np.hsplit(bits, ends[:-1])
 
 
 class HardwareJob:
-    """The job with this `number` among those of a batch, whose notes are in `ledger`.
+    """One job of a batch, which can be sent, awaited, or resumed from the batch's ledger.
 
-    Every step is noted before the next is taken, so a new process can go on from any of them.
+    Each step is written to the ledger before the next is taken, so that a new process can continue
+    after a crash at any point.
     """
 
     def __init__(
-        self, provider: Provider, content: Submission, ledger: Ledger, number: int
+        self, context: JobContext, submission: Submission, ledger: Ledger, number: int
     ) -> None:
-        self._provider, self._adapter, self._faults = provider, provider.adapter, provider.faults
-        self.content, self._ledger, self._number = content, ledger, number
-        self._key = f"job {number}"
-        self.moved = ledger.section(self._key)  # the notes, if it has had to be laid out anew
+        self._context, self._adapter, self._faults = context, context.adapter, context.faults
+        self._ledger, self._number, self._key = ledger, number, f"job {number}"
+        self.submission = submission
+        self.section = ledger.section(self._key)  # the ledger of its circuits, if it is moved
 
     @property
     def note(self) -> Note:
-        """What the ledger holds of the job."""
+        """The ledger's record of this job, which is empty until the job is about to be sent."""
         return self._ledger.get(self._key) or {}
 
-    def _keep(self, note: Note) -> None:
-        if note != self.note:
-            self._ledger.put(self._key, note)
-
     @property
-    def _stored(self) -> str | None:
-        """The samples as text. Release 0.2 kept those of a PennyLane device as a `piece`."""
-        stored = self._ledger.get(f"{self._key} bits") or self._ledger.get(f"piece {self._number}")
-        return None if stored is None else str(stored)
+    def is_moved(self) -> bool:
+        """True if the job's circuits are sampled as a separate batch because the device changed."""
+        return bool(self.section.get("device"))
 
-    def pick_up(self) -> bool:
-        """Whether nothing need be sent, since an earlier attempt has seen to it."""
-        if self._stored is not None:
+    def resume(self) -> bool:
+        """Return True if an earlier attempt stored the job's samples, or sent a job we can fetch.
+
+        A paid job that was sent but cannot be fetched is marked as failed.
+        """
+        if self._stored_bits() is not None:
             return True
         note = self.note
         if not note or "failed" in note:
             return False
+        name = f"job {note['id']}" if "id" in note else f"the job tagged {note['tag']}"
         try:
-            found = self._faults.retrying(f"look for {_called(note)}", self._find)
-        except Gone as error:
+            found_note = self._faults.retry(f"look for {name}", self._find)
+        except NotFound as error:
             # The job may be alive where we cannot look, so the first try does not pay twice.
             if "unreachable" not in note:
-                self._keep({**note, "unreachable": True})
-                raise Gone(f"{error}. Resuming like this again sends a new job") from None
-            self.write_off(str(error))
+                self._save_note({**note, "unreachable": True})
+                raise NotFound(f"{error}. Resuming like this again sends a new job") from None
+            self.mark_failed(str(error))
             return False
-        if found is not None:
-            self._keep(found)
+        if found_note is not None:
+            self._save_note(found_note)
         elif self._adapter.paid and ("id" in note or not self._adapter.finds_tags):
-            self.write_off("the run stopped while it was out, and its result cannot be fetched")
-        return found is not None
-
-    def _find(self) -> Note | None:
-        return self._adapter.find(self.note)
-
-    def write_off(self, reason: str) -> None:
-        """Give the job up. It stays on record, since it may have been charged."""
-        self._keep({**self.note, "id": self.note.get("id", self.note.get("tag")), "failed": reason})
-
-    def make_way(self) -> None:
-        """Before another job takes the place of a failed one: say so, and keep its record."""
-        if "failed" not in (old := self.note):
-            return
-        name = old.get("id", old.get("tag"))
-        if self._adapter.paid:
-            lost = f"Job {name}{_size(old)} may have been paid for, and is lost"
-            log.warning("%s: %s. A new job takes its place.", lost, old["failed"].rstrip("."))
-        self._ledger.put(f"{self._key} was {name}", old)
-        self._keep({})
+            self.mark_failed("the run stopped while it was out, and its result cannot be fetched")
+        return found_note is not None
 
     def send(self, device: Device) -> None:
-        """Submit the job. If no other process could fetch it, wait for its samples too."""
-        # Samples can only be had by paying again, but a fault that stays must not run up a bill.
-        for resends in range(min(self._faults.retries, 1), -1, -1):
+        """Submit the job. If no other process could fetch it, also wait for its samples.
+
+        After a lost connection it is sent at most once more, since each attempt may be charged.
+        """
+        max_resends = min(self._faults.retries, 1)
+        for resends in range(max_resends + 1):
             try:
                 self._submit(device)
                 if not self._adapter.keeps_jobs:
                     self.samples()
                 return
-            except Dropped as error:
-                self.write_off(str(error))
-                if not resends:
-                    raise self._failure("was cut off", str(error)) from None
+            except ConnectionLost as error:
+                self.mark_failed(str(error))
+                if resends == max_resends:
+                    raise self._failure_error("was cut off", str(error)) from None
                 self._faults.pause(0)
 
+    def samples(self) -> list[Bits]:
+        """Return each circuit's bits (shots, width), waiting for the job unless they are stored."""
+        circuits, shots, _ = self.submission
+        if self._stored_bits() is None:
+            self._store_samples(self._wait_for_samples())
+        packed = np.frombuffer(base64.b64decode(str(self._stored_bits())), np.uint8)
+        flat = np.unpackbits(packed) > 0
+        counts = self.note.get("delivered") or [shots] * len(circuits)
+        sizes = [count * circuit.width for count, circuit in zip(counts, circuits, strict=True)]
+        *by_circuit, _padding = np.split(flat, np.cumsum(sizes))
+        return [bits.reshape(count, -1) for count, bits in zip(counts, by_circuit, strict=True)]
+
+    def mark_failed(self, reason: str) -> None:
+        """Record that the job is given up. Its note stays, since the job may have been charged."""
+        note = self.note
+        self._save_note({**note, "id": note.get("id", note.get("tag")), "failed": reason})
+
+    def move_to(self, device: Device) -> None:
+        """Record that the job's circuits will be laid out again, for a device with other limits."""
+        self._archive_failed_note()
+        self.section.put("device", device.layout_fields)
+
+    # --- Submitting ---
+
     def _submit(self, device: Device) -> None:
-        circuits, shots, seed = self.content
-        self.make_way()
-        converted = self._faults.retrying(
+        """Convert the circuits, count the job against the caps, note it, and submit it."""
+        circuits, shots, seed = self.submission
+        self._archive_failed_note()
+        converted = self._faults.retry(
             f"convert a circuit for {device.name}", lambda: list(map(device.convert, circuits))
         )
-        plan = self._provider.priced(device, 1, len(circuits), len(circuits) * shots)
-        note = {
+        plan = self._context.options.make_plan(device, 1, len(circuits), len(circuits) * shots)
+        note = self._make_note(device, plan)
+        self._context.spending.add_job(plan, note["tag"])
+        self._save_note(note)  # first, so that no job can exist without a trace
+        has_tried = False
+
+        def submit_once() -> str:
+            nonlocal has_tried
+            # A failed request may have created the job all the same, and lost only the reply.
+            if has_tried and (found_note := self._find()) is not None:
+                return str(found_note["id"])
+            has_tried = True
+            try:
+                return str(self._adapter.submit(converted, shots, seed, note))
+            except Exception as error:
+                if self._adapter.finds_tags:  # a retry is safe, since it looks for the job first
+                    raise
+                reason = self._faults.describe(error)
+                if is_transient(error):
+                    raise ConnectionLost(reason) from None
+                self.mark_failed(reason)
+                raise self._failure_error("could not be submitted", reason) from None
+
+        job_id = self._faults.retry(f"submit the job tagged {note['tag']}", submit_once)
+        self._save_note({**note, "id": job_id})
+
+    def _make_note(self, device: Device, plan: Plan) -> Note:
+        """Return the note on a job that is about to be sent, with its tag, size and price."""
+        note: Note = {
             "tag": self.note.get("tag") or f"hgqga-{uuid.uuid4().hex}",
             "device": device.name,
             "circuits": plan.circuits,
             "shots": plan.shots,
-            **({} if plan.seconds is None else {"estimate": round(plan.seconds, 5)}),
-            **({} if plan.cost is None else {"cost": plan.cost}),
-            **({} if self._adapter.keeps_jobs else {"volatile": True}),
-            **device.address,
         }
-        self._provider.spending.spend(plan, note["tag"])
-        self._keep(note)  # first, so that no job can exist without a trace
-        tried = False
+        if plan.seconds is not None:
+            note["estimate"] = round(plan.seconds, 5)
+        if plan.cost is not None:
+            note["cost"] = plan.cost
+        if not self._adapter.keeps_jobs:
+            note["volatile"] = True
+        return {**note, **device.address}
 
-        def submit() -> str:
-            nonlocal tried
-            # A failed request may have made the job all the same, and lost only the reply.
-            if tried and (found := self._find()) is not None:
-                return str(found["id"])
-            tried = True
-            try:
-                return str(self._adapter.submit(converted, shots, seed, note))
-            except Exception as error:
-                if self._adapter.finds_tags:
-                    raise
-                reason = self._faults.reason(error)
-                if is_passing(error):
-                    raise Dropped(reason) from None
-                self.write_off(reason)
-                raise self._failure("could not be submitted", reason) from None
+    def _archive_failed_note(self) -> None:
+        """If the job has failed, warn that it is being replaced, and move its note to a new key."""
+        note = self.note
+        if "failed" not in note:
+            return
+        name = note.get("id", note.get("tag"))
+        if self._adapter.paid:
+            lost = f"Job {name}{_describe_size(note)} may have been paid for, and is lost"
+            log.warning("%s: %s. A new job takes its place.", lost, note["failed"].rstrip("."))
+        self._ledger.put(f"{self._key} was {name}", note)
+        self._save_note({})
 
-        job_id = self._faults.retrying(f"submit the job tagged {note['tag']}", submit)
-        self._keep({**note, "id": job_id})
+    def _find(self) -> Note | None:
+        return self._adapter.find(self.note)
 
-    def samples(self) -> list[Bits]:
-        """Each circuit's bits (shots, width). It waits for them, unless the ledger has them."""
-        circuits, shots, _ = self.content
-        if self._stored is None:
-            self._store(self._fetched())
-        flat = np.unpackbits(np.frombuffer(base64.b64decode(str(self._stored)), np.uint8)) > 0
-        counts = self.note.get("delivered") or [shots] * len(circuits)
-        ends = np.cumsum([count * own.width for count, own in zip(counts, circuits, strict=True)])
-        return [own.reshape(n, -1) for n, own in zip(counts, np.split(flat, ends), strict=False)]
+    # --- Fetching ---
 
-    def _store(self, samples: list[Bits]) -> None:
-        if set(counts := [len(own) for own in samples]) != {self.content.shots}:
-            self._keep({**self.note, "delivered": counts})
-        packed = np.packbits(np.concatenate([own.ravel() for own in samples]))
-        self._ledger.put(f"{self._key} bits", base64.b64encode(packed.tobytes()).decode())
-        self._keep({key: value for key, value in self.note.items() if key != "volatile"})
-        self._note_usage()
-
-    def _note_usage(self) -> None:
-        if (seconds := self._adapter.usage(self.note)) is not None:
-            self._keep({**self.note, "seconds": seconds})
-
-    def _fetched(self) -> list[Bits]:
-        note, start, timeout = self.note, time.monotonic(), self._provider.timeout
+    def _wait_for_samples(self) -> list[Bits]:
+        """Poll the provider until it has the job's samples. Raise on a failure or the time-out."""
+        job_id, start, timeout = self.note["id"], time.monotonic(), self._context.options.timeout
         level = logging.INFO if self._adapter.paid and self._adapter.keeps_jobs else logging.DEBUG
-        log.log(level, "Job %s on %s", note["id"], self._ledger.get("device")[0])
+        log.log(level, "Job %s on %s", job_id, self._ledger.get("device")[0])
         try:
             while (samples := self._poll()) is None:
                 waited = time.monotonic() - start
                 if timeout is not None and waited >= timeout:
-                    raise self._late(timeout)
-                time.sleep(min(0.005 + waited / 10, _LONGEST_POLL, (timeout or np.inf) - waited))
-            return self._checked(samples)
+                    raise self._timeout_error(timeout)
+                time_left = (timeout or np.inf) - waited
+                time.sleep(min(0.005 + waited / 10, _LONGEST_POLL_INTERVAL, time_left))
+            return self._check_samples(list(map(np.asarray, samples)))
         except JobFailed as error:
-            reason = self._faults.reason(error)
-            self.write_off(reason)
-            self._note_usage()
-            raise self._failure(error.ending, reason) from None
+            reason = self._faults.describe(error)
+            self.mark_failed(reason)
+            self._record_usage()
+            raise self._failure_error(error.ending, reason) from None
 
-    def _poll(self) -> list[Bits] | None:
-        samples = self._faults.retrying(
+    def _poll(self) -> Sequence[Bits] | None:
+        return self._faults.retry(
             f"fetch job {self.note['id']}", lambda: self._adapter.fetch(self.note)
         )
-        return None if samples is None else list(map(np.asarray, samples))
 
-    def _checked(self, samples: list[Bits]) -> list[Bits]:
-        """The samples as bits, without any beyond the shots that were asked for."""
-        circuits, shots, seed = self.content
-        widths, given = [(own.width,) for own in circuits], [own.shape for own in samples]
-        if [shape[1:] for shape in given] != widths or not all(map(len, samples)):
-            wanted = [(shots, own.width) for own in circuits]
-            raise JobFailed(f"it must give bits of shapes {quote(wanted)}, and gave {quote(given)}")
-        if not all(own.dtype == bool or np.isin(own, (0, 1)).all() for own in samples):
+    def _check_samples(self, samples: list[Bits]) -> list[Bits]:
+        """Return fetched samples as booleans without surplus shots, or raise if they are wrong."""
+        circuits, shots, seed = self.submission
+        shapes = [bits.shape for bits in samples]
+        has_widths = [shape[1:] for shape in shapes] == [(circuit.width,) for circuit in circuits]
+        if not has_widths or not all(map(len, samples)):
+            expected = [(shots, circuit.width) for circuit in circuits]
+            raise JobFailed(
+                f"it must give bits of shapes {quote(expected)}, and gave {quote(shapes)}"
+            )
+        if not all(bits.dtype == bool or np.isin(bits, (0, 1)).all() for bits in samples):
             raise JobFailed("it must give 0s and 1s")
         rng = seeds.generator(seed)
-        kept = [rng.permutation(own)[:shots] if len(own) > shots else own for own in samples]
-        return [own.astype(bool, copy=False) for own in kept]
+        trimmed = [rng.permutation(bits)[:shots] if len(bits) > shots else bits for bits in samples]
+        return [bits.astype(bool, copy=False) for bits in trimmed]
 
-    def _late(self, timeout: float) -> BackendError:
-        fate = "It may yet run and be paid for, but cannot be fetched. Resuming sends a new job"
+    # --- The ledger ---
+
+    def _save_note(self, note: Note) -> None:
+        if note != self.note:
+            self._ledger.put(self._key, note)
+
+    def _stored_bits(self) -> str | None:
+        """Return the job's samples as the ledger holds them, in base 64, or None if it has none."""
+        old_key = f"piece {self._number}"  # release 0.2 used this for a PennyLane device
+        stored = self._ledger.get(f"{self._key} bits") or self._ledger.get(old_key)
+        return None if stored is None else str(stored)
+
+    def _store_samples(self, samples: list[Bits]) -> None:
+        """Write the job's samples to the ledger, and note that a crash can no longer lose them."""
+        counts = [len(bits) for bits in samples]
+        if set(counts) != {self.submission.shots}:
+            self._save_note({**self.note, "delivered": counts})
+        packed = np.packbits(np.concatenate([bits.ravel() for bits in samples]))
+        self._ledger.put(f"{self._key} bits", base64.b64encode(packed.tobytes()).decode())
+        self._save_note({key: value for key, value in self.note.items() if key != "volatile"})
+        self._record_usage()
+
+    def _record_usage(self) -> None:
+        if (seconds := self._adapter.usage(self.note)) is not None:
+            self._save_note({**self.note, "seconds": seconds})
+
+    # --- Messages ---
+
+    def _timeout_error(self, timeout: float) -> BackendError:
         if self._adapter.keeps_jobs:
             fate = "It keeps its place in the queue, and resuming from the journal fetches it"
+        else:
+            fate = "It may yet run and be paid for, but cannot be fetched. Resuming sends a new job"
         return BackendError(
             f"job {self.note['id']} has not finished within the timeout of {timeout:g} s. {fate}"
         )
 
-    def _failure(self, ending: str, reason: str) -> BackendError:
-        paid = "It may have been paid for. " * self._adapter.paid
+    def _failure_error(self, ending: str, reason: str) -> BackendError:
+        paid = "It may have been paid for. " if self._adapter.paid else ""
         return BackendError(
             f"job {self.note['id']} {ending}: {reason.rstrip('.')}. "
             f"{paid}Resuming sends a new job for it"
         )
 
 
-def _called(note: Note) -> str:
-    return f"job {note['id']}" if "id" in note else f"the job tagged {note['tag']}"
-
-
-def _size(note: Note) -> str:
-    """What a job held and cost, as far as its note says."""
+def _describe_size(note: Note) -> str:
+    """Return a job's device, size and cost for a message, or "" if its note does not have them."""
     if "circuits" not in note:
         return ""
     cost = f", cost {money(note['cost'])}" if "cost" in note else ""
     return f" on {note['device']} ({note['circuits']:,} circuit(s), {note['shots']:,} shots{cost})"
-
-
-# One batch on its way through a device: laid out, sent as jobs, and put together again.
-
-
-class Dispatch:
-    """It goes on from whatever the `ledger` holds of an earlier attempt."""
-
-    def __init__(self, provider: Provider, batch: Batch, ledger: Ledger) -> None:
-        self._provider, self._batch, self._ledger = provider, batch, ledger
-        self._pins = batch.names if isinstance(batch, PinnedBatch) else None
-
-    @cached_property
-    def _device(self) -> Device:
-        """Only a new job needs it: a finished one is fetched even if its device is retired."""
-        device = self._provider.prepare(widest(self._batch))
-        return device.pinned(self._pins) if self._pins else device
-
-    def bits(self, shots: int, seed: int) -> Bits:
-        """The batch's bits (circuits, shots, width)."""
-        ledger = self._ledger
-        # A resumed batch is laid out as it was, since its jobs' results are laid out so.
-        if ledger.get("device") is None:
-            is_old = ledger.get("piece 0") is not None  # release 0.2 packed nothing for PennyLane
-            first = Device(self._device.name, max_circuits=1) if is_old else self._device
-            ledger.put("device", first.label)
-        layout = Layout(self._batch, shots, Device(*ledger.get("device")), seed)
-        jobs = [
-            HardwareJob(self._provider, content, ledger, number)
-            for number, content in enumerate(layout.submissions)
-        ]
-        # All are sent before any is awaited, so that they queue together.
-        inherited = {job for job in jobs if job.moved.get("device") or job.pick_up()}
-        for job in jobs:
-            if job not in inherited:
-                self._send(job)
-        samples = [own for job in jobs for own in self._samples(job, job in inherited)]
-
-        def more(number: int, circuit: Circuit, shots: int) -> Bits:
-            notes = ledger.section(f"rest {number}")
-            if notes.get("device") is None:
-                log.warning("The device gave %d shot(s) too few, which take another job.", shots)
-            return self._apart([circuit], shots, seeds.derive(seed, number, 1), notes)[0]
-
-        return layout.bits(samples, more)
-
-    def _send(self, job: HardwareJob) -> None:
-        if self._device.label == self._ledger.get("device"):
-            job.send(self._device)
-        else:  # another device, or other limits: its circuits become a batch of their own
-            job.make_way()
-            job.moved.put("device", self._device.label)
-
-    def _samples(self, job: HardwareJob, is_inherited: bool) -> list[Bits]:
-        if job.moved.get("device"):
-            return self._apart(*job.content, job.moved)
-        try:
-            return job.samples()
-        except Gone as error:
-            if not is_inherited:
-                raise Gone(f"{error}. Resuming looks again, then sends a new job") from None
-            job.write_off(str(error))
-        self._send(job)
-        return self._samples(job, is_inherited=False)
-
-    def _apart(self, circuits: list[Circuit], shots: int, seed: int, ledger: Ledger) -> list[Bits]:
-        """The samples of some of the circuits, as a batch of their own."""
-        if self._pins:
-            pinned = PinnedBatch.on(self._pins, Batch.of(circuits))
-            return list(Dispatch(self._provider, pinned, ledger).bits(shots, seed))
-        whole = Dispatch(self._provider, Batch.of([side_by_side(circuits)]), ledger)
-        ends = np.cumsum([circuit.width for circuit in circuits])
-        return np.hsplit(whole.bits(shots, seed)[0], ends[:-1])

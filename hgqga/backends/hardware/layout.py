@@ -1,4 +1,8 @@
-"""How a batch becomes the circuits and jobs that a device takes, and their samples its bits."""
+"""Turns a batch into circuits and jobs within a device's limits, and their samples back into bits.
+
+A *piece* is a group of qubits that CNOTs connect. Pieces are independent, so they can be moved into
+other circuits than those they came from.
+"""
 
 import itertools
 import math
@@ -23,12 +27,12 @@ class PinnedBatch(Batch):
 
     @classmethod
     def on(cls, names: Sequence[str], batch: Batch) -> "PinnedBatch":
-        """The batch, on the qubits of these names."""
+        """Return the batch's circuits, pinned to the device's qubits of these names."""
         return cls(batch.size, batch.width, batch.layers, names)
 
 
 class Submission(NamedTuple):
-    """The content of one job."""
+    """The content of one job: its circuits, the shots of each, and a seed for a simulator."""
 
     circuits: list[Circuit]
     shots: int
@@ -36,7 +40,7 @@ class Submission(NamedTuple):
 
 
 class Volume(NamedTuple):
-    """How much some work sends. `shots` counts over all circuits."""
+    """The total numbers of jobs, circuits and shots that some work sends to a device."""
 
     jobs: int
     circuits: int
@@ -44,101 +48,112 @@ class Volume(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class _Part:
-    """A circuit of which we want `wanted` shots. The device runs it `times` times, for `shots`."""
+class _DeviceCircuit:
+    """A circuit for the device, which is sent as several copies if it needs too many shots."""
 
-    source: PackedCircuit | EqualPieces
-    wanted: int
-    times: int
-    shots: int
+    pieces: PackedCircuit | EqualPieces
+    shots_needed: int
+    copies: int
+    shots_per_copy: int
 
 
 class Layout:
-    """A batch on one device. It follows from the seed and the device's label, so resuming finds it.
+    """The division of one batch into jobs for one device, which `submissions` lists.
 
-    On a device of known size the pieces are packed side by side. On any other, each distinct piece
-    is a circuit, with its repeats as shots.
+    If the device's size is known, the batch's pieces are packed side by side. If not, each distinct
+    piece is one circuit, with extra shots for its repeats. The same arguments always give the same
+    layout, so a resumed run can read the samples of earlier jobs.
     """
 
     def __init__(self, batch: Batch, shots: int, device: Device, seed: int) -> None:
         self._shape = batch.size, shots, batch.width
-        self._parts = _parts(batch, shots, device)
-        # In the order of a `PiecewiseBackend`'s draws, so that a seeded device repeats its runs.
-        rng, own_seeds = seeds.generator(seed), {}
+        self._circuits = _device_circuits(batch, shots, device)
+        # The draws are in a `PiecewiseBackend`'s order, so that a seeded device gives the same run.
+        rng, circuit_seeds = seeds.generator(seed), {}
         self._shuffles: list[Ints] = []
-        for part in self._parts:
+        for circuit in self._circuits:
             if device.capacity is None:
-                own_seeds[part] = int(rng.integers(1, 2**31))
-            self._shuffles.append(rng.permutation(part.times * part.shots))
+                circuit_seeds[circuit] = int(rng.integers(1, 2**31))
+            self._shuffles.append(rng.permutation(circuit.copies * circuit.shots_per_copy))
         self.submissions = [
             Submission(
-                [part.source.circuit() for part in parts],
-                parts[0].shots,
-                own_seeds.pop(parts[0], seeds.derive(seed, number)),
+                circuits=[circuit.pieces.circuit() for circuit in job],
+                shots=job[0].shots_per_copy,
+                seed=circuit_seeds.pop(job[0], seeds.derive(seed, number)),
             )
-            for number, parts in enumerate(_jobs(self._parts, device))
+            for number, job in enumerate(_group_into_jobs(self._circuits, device))
         ]
 
-    def bits(self, samples: Iterable[Bits], more: Callable[[int, Circuit, int], Bits]) -> Bits:
-        """The batch's bits, from the samples of every submitted circuit in turn.
+    def assemble_bits(
+        self, samples: Iterable[Bits], sample_missing: Callable[[int, Circuit, int], Bits]
+    ) -> Bits:
+        """Return the batch's bits (circuits, shots, width) from each submitted circuit's samples.
 
-        Counts that were rounded from probabilities can fall a little short. Then `more` is given
-        the circuit's number, the circuit, and the shots that it lacks.
+        A provider that rounds its counts from probabilities may deliver too few shots. Then
+        `sample_missing(number, circuit, shots)` is called for the rest.
         """
         bits, samples = np.empty(self._shape, bool), iter(samples)
-        for number, (part, shuffle) in enumerate(zip(self._parts, self._shuffles, strict=True)):
-            own = np.concatenate(list(itertools.islice(samples, part.times)))
-            if len(own) < part.wanted:
-                own = np.vstack([own, more(number, part.source.circuit(), part.wanted - len(own))])
+        for number, circuit in enumerate(self._circuits):
+            outcomes = np.concatenate(list(itertools.islice(samples, circuit.copies)))
+            if (missing := circuit.shots_needed - len(outcomes)) > 0:
+                extra = sample_missing(number, circuit.pieces.circuit(), missing)
+                outcomes = np.vstack([outcomes, extra])
             # Shots may come grouped by outcome, which would correlate separate circuits.
-            part.source.put(own[shuffle[shuffle < len(own)][: part.wanted]], bits)
+            shuffle = self._shuffles[number]
+            order = shuffle[shuffle < len(outcomes)][: circuit.shots_needed]
+            circuit.pieces.put(outcomes[order], bits)
         return bits
 
 
-def volume(work: Workload, device: Device) -> Volume:
-    """The most that the work sends to the device."""
-    parts = _parts(work.example, work.shots, device)
-    if device.capacity or (work.batches == 1 and work.pieces == len(parts)):
-        jobs = len(_jobs(parts, device))
-        circuits = sum(part.times for part in parts)
-        shots = sum(part.times * part.shots for part in parts)
+def max_volume(work: Workload, device: Device) -> Volume:
+    """Return an upper bound on the jobs, circuits and shots that a workload sends to a device."""
+    example = _device_circuits(work.example, work.shots, device)
+    if device.capacity or (work.batches == 1 and work.pieces == len(example)):
+        jobs = len(_group_into_jobs(example, device))
+        circuits = sum(circuit.copies for circuit in example)
+        shots = sum(circuit.copies * circuit.shots_per_copy for circuit in example)
     else:
         # Equal pieces share a circuit, but an example cannot say how many will be equal.
         pieces = sum(group.batch.size for group in split(work.example))
-        # Each piece takes its own shots, and other batches may fall into more pieces.
-        most = pieces if work.batches == 1 else work.example.size * work.example.width
-        repeats = (most * work.shots - 1) // device.most_shots
-        jobs = circuits = min(pieces, work.pieces or pieces) + repeats
-        shots = most * work.shots + repeats + circuits * (device.min_shots - 1)  # all rounded up
+        # Each piece takes its own shots, and other batches may split into more pieces.
+        max_pieces = pieces if work.batches == 1 else work.example.size * work.example.width
+        extra_copies = (max_pieces * work.shots - 1) // device.most_shots
+        jobs = circuits = min(pieces, work.pieces or pieces) + extra_copies
+        padding = extra_copies + circuits * (device.min_shots - 1)
+        shots = max_pieces * work.shots + padding
     return Volume(work.batches * jobs, work.batches * circuits, work.batches * shots)
 
 
-def widest(batch: Batch) -> int:
-    """The qubits of the batch's widest piece."""
+def widest_piece(batch: Batch) -> int:
+    """Return the number of qubits in the widest connected piece of a batch's circuits."""
     return split(batch)[-1].batch.width
 
 
-def _parts(batch: Batch, shots: int, device: Device) -> list[_Part]:
-    wanted: list[tuple[PackedCircuit | EqualPieces, int]]
+def _device_circuits(batch: Batch, shots: int, device: Device) -> list[_DeviceCircuit]:
+    """Rearrange a batch into the circuits that the device will run, with the shots of each."""
+    needs: list[tuple[PackedCircuit | EqualPieces, int]]
     if isinstance(batch, PinnedBatch):
         whole = Pieces(batch, np.arange(batch.size), np.indices((batch.size, batch.width))[1])
-        wanted = [(PackedCircuit([(whole, row)]), shots) for row in range(batch.size)]
+        needs = [(PackedCircuit([(whole, row)]), shots) for row in range(batch.size)]
     elif capacity := device.capacity:
-        wanted = [(packed, shots) for packed in pack(batch, capacity)]
+        needs = [(packed, shots) for packed in pack(batch, capacity)]
     else:
-        wanted = [(equals, len(equals) * shots) for equals in equal_pieces(split(batch))]
-    return [
-        _Part(source, count, times, max(math.ceil(count / times), device.min_shots))
-        for source, count in wanted
-        for times in [math.ceil(count / device.most_shots)]
-    ]
+        needs = [(equal, len(equal) * shots) for equal in equal_pieces(split(batch))]
+    circuits = []
+    for pieces, shots_needed in needs:
+        copies = math.ceil(shots_needed / device.most_shots)
+        shots_per_copy = max(math.ceil(shots_needed / copies), device.min_shots)
+        circuits.append(_DeviceCircuit(pieces, shots_needed, copies, shots_per_copy))
+    return circuits
 
 
-def _jobs(parts: Sequence[_Part], device: Device) -> list[list[_Part]]:
-    """The circuits of each job, which all have the same shots."""
+def _group_into_jobs(
+    circuits: Sequence[_DeviceCircuit], device: Device
+) -> list[list[_DeviceCircuit]]:
+    """Group the circuits' copies into jobs, each with one shot count and within the limits."""
     jobs = []
-    for shots, equal in itertools.groupby(parts, lambda part: part.shots):
-        runs = [part for part in equal for _ in range(part.times)]
-        most = min(device.max_circuits or len(runs), device.max_executions // shots)
-        jobs += [runs[at : at + most] for at in range(0, len(runs), most)]
+    for shots, group in itertools.groupby(circuits, lambda circuit: circuit.shots_per_copy):
+        copies = [circuit for circuit in group for _ in range(circuit.copies)]
+        job_size = min(device.max_circuits or len(copies), device.max_executions // shots)
+        jobs += [copies[start : start + job_size] for start in range(0, len(copies), job_size)]
     return jobs

@@ -1,4 +1,8 @@
-"""What a backend has spent, against its caps."""
+"""The limits, prices and caps of a hardware backend, and the check of its spending against them.
+
+A *cap* is the user's bound on jobs, QPU seconds or money. An *allowance* is the QPU time that the
+provider has left for an *instance*, which is the account that is billed.
+"""
 
 import dataclasses
 import inspect
@@ -12,19 +16,22 @@ from hgqga import checks
 from hgqga.backends.base import BackendError, Ledger, Plan, money
 from hgqga.backends.hardware.adapter import Device, Note
 
-# The options that every hardware backend takes.
+# The options that are whole numbers, each with its least value.
+_MINIMUMS = {"qubits": 1, "min_shots": 1, "max_shots": 1, "max_jobs": 0, "retries": 0}
+_DEVICE_OPTIONS = ("qubits", "min_shots", "max_shots", "circuit_price", "shot_price", "max_cost")
+_ROUNDING = 1e-6  # the sum over many jobs may round differently from the plan that was approved
 
 
-DEFAULT_MAX_JOBS = 250  # admits ten default calls of 24 jobs; a tuning study needs 10,752
-DEFAULT_RETRIES = 8
-
-_LEAST = {"qubits": 1, "min_shots": 1, "max_shots": 1, "max_jobs": 0, "retries": 0}
-_OF_A_DEVICE = ("qubits", "min_shots", "max_shots", "circuit_price", "shot_price", "max_cost")
+class Unaffordable(checks.BadValue):
+    """Raised if a plan exceeds a cap or the allowance, before any of its jobs is sent."""
 
 
 @dataclass
 class HardwareOptions:
-    """A device's limits and prices, the caps, and patience. None decides what a circuit gives."""
+    """The validated options that every hardware backend takes. `HardwareBackend` explains each.
+
+    No option changes a circuit's probabilities, so all of them may change when a run resumes.
+    """
 
     qubits: int | None = None
     min_shots: int | None = None
@@ -32,132 +39,164 @@ class HardwareOptions:
     circuit_price: float | None = None
     shot_price: float | None = None
     max_cost: float | None = None
-    max_jobs: int = DEFAULT_MAX_JOBS
+    max_jobs: int = 250  # admits ten default calls of 24 jobs; a tuning study needs 10,752
     max_seconds: float | None = None
     timeout: float | None = None
-    retries: int = DEFAULT_RETRIES
+    retries: int = 8
 
     def __post_init__(self) -> None:
         for name, value in list(vars(self).items()):
             if value is None and name not in ("max_jobs", "retries"):
                 continue
-            if name in _LEAST:
-                value = checks.whole(name, value, _LEAST[name])
+            if name in _MINIMUMS:
+                value = checks.whole(name, value, _MINIMUMS[name])
             elif isinstance(value, bool):
                 raise checks.BadType(f"{name} must be a number, got {value}")
             else:
-                is_open = value == math.inf and not name.endswith("price")
-                value = None if is_open else checks.real(name, value, 0)
+                is_unlimited = value == math.inf and not name.endswith("price")
+                value = None if is_unlimited else checks.real(name, value, 0)
             setattr(self, name, value)
 
     @classmethod
-    def of(cls, given: Mapping[str, Any], taker: Callable[..., Any], backend: str) -> Self:
-        """The options that a backend's constructor, `taker`, has left over from its own."""
-        parameters = inspect.signature(taker).parameters.values()
-        own = [each.name for each in parameters if each.kind is not each.VAR_KEYWORD]
-        checks.keys(f"option of backend {backend}", given, dict.fromkeys([*own, *NAMES]))
-        return cls(**given)
+    def from_keywords(
+        cls, keywords: Mapping[str, Any], constructor: Callable[..., Any], backend_name: str
+    ) -> Self:
+        """Make the options from the `**keywords` that a backend's constructor did not use itself.
+
+        Raise for an unknown keyword. The message also suggests the constructor's own parameters.
+        """
+        parameters = inspect.signature(constructor).parameters.values()
+        names = [p.name for p in parameters if p.kind is not p.VAR_KEYWORD]
+        checks.keys(f"option of backend {backend_name}", keywords, dict.fromkeys([*names, *NAMES]))
+        return cls(**keywords)
 
     @property
-    def describe_a_device(self) -> bool:
-        """Whether they give a size, a limit or a price, which a plain simulator has no use for."""
-        return any(getattr(self, name) is not None for name in _OF_A_DEVICE)
+    def describes_device(self) -> bool:
+        """True if a size, a shot limit, a price or `max_cost` is set, as for a real device."""
+        return any(getattr(self, name) is not None for name in _DEVICE_OPTIONS)
 
-    def cost(self, circuits: int, shots: int) -> float | None:
-        """The price of circuits with this many shots between them, or None without prices."""
-        if self.circuit_price is None and self.shot_price is None:
-            return None
-        return round(circuits * (self.circuit_price or 0.0) + shots * (self.shot_price or 0.0), 9)
-
-    def limited(self, device: Device) -> Device:
-        """The device under the stricter of its own limits and these."""
+    def apply_limits(self, device: Device) -> Device:
+        """Return a copy of the device with the stricter of its own limits and these options'."""
         device = dataclasses.replace(
             device,
-            qubits=min(filter(None, (device.qubits, self.qubits)), default=None),
+            qubits=lowest_limit(device.qubits, self.qubits),
             min_shots=max(device.min_shots, self.min_shots or 1),
-            max_shots=min(filter(None, (device.max_shots, self.max_shots)), default=None),
+            max_shots=lowest_limit(device.max_shots, self.max_shots),
         )
         checks.whole(f"min_shots on {device.name}", device.min_shots, 1, device.most_shots)
         return device
+
+    def make_plan(self, device: Device, jobs: int, circuits: int, shots: int) -> Plan:
+        """Return the plan for these totals of jobs, circuits and shots, with its time and cost."""
+        seconds = device.seconds(jobs, shots) if device.seconds else None
+        cost = None
+        if self.circuit_price is not None or self.shot_price is not None:
+            circuit_price, shot_price = self.circuit_price or 0.0, self.shot_price or 0.0
+            cost = round(circuits * circuit_price + shots * shot_price, 9)
+        return Plan(
+            device.name, jobs, circuits, shots, seconds, device.instance, device.allowance, cost
+        )
 
 
 NAMES = tuple(field.name for field in dataclasses.fields(HardwareOptions))
 
 
-# What a backend has spent, against its caps.
-
-
-_ROUNDING = 1e-6  # a sum of many jobs rounds otherwise than the plan that was approved
-
-
-class Unaffordable(checks.BadValue):
-    """A plan passes a cap or the allowance. None of it has been sent."""
+def lowest_limit(*limits: int | None) -> int | None:
+    """Return the lowest of the limits that are neither None nor 0, or None if there is none."""
+    return min(filter(None, limits), default=None)
 
 
 class Spending:
-    """Counts one backend object's jobs and QPU seconds, and the money of its journals too."""
+    """Counts the jobs, QPU seconds and money that a backend spends, and enforces its caps.
+
+    Jobs and seconds count from the backend's creation. Money also includes the earlier jobs in the
+    journals that it resumes.
+    """
 
     def __init__(self, options: HardwareOptions) -> None:
         self._options = options
-        self.jobs, self.seconds = 0, 0.0
-        self._costs: dict[str, float] = {}  # by a job's tag
+        self.jobs = 0
+        self.seconds = 0.0
+        self._cost_by_tag: dict[str, float] = {}
 
-    def recall(self, notes: Iterable[Note]) -> None:
-        """Count what earlier attempts have cost, or may have."""
-        self._costs |= {note["tag"]: note["cost"] for note in notes if "cost" in note}
+    def add_earlier_jobs(self, notes: Iterable[Note]) -> None:
+        """Count the cost of the jobs that a journal has notes of, including the failed ones."""
+        self._cost_by_tag |= {note["tag"]: note["cost"] for note in notes if "cost" in note}
 
     def approve(self, plan: Plan) -> None:
-        """Print the plan, and refuse it if it passes a cap or the allowance."""
+        """Print a plan, and raise `Unaffordable` if it exceeds a cap or the allowance."""
         print(plan, flush=True)
-        if obstacles := self._obstacles("the plan", plan):
-            raise Unaffordable(obstacles)
+        if refusal := self._explain_refusal("the plan", plan):
+            raise Unaffordable(refusal)
 
-    def spend(self, job: Plan, tag: str) -> None:
-        """Count a job that is about to be sent. Work that no plan has covered is stopped here."""
-        if obstacles := self._obstacles("the next job", job):
-            raise BackendError(obstacles)
-        self.jobs, self.seconds = self.jobs + 1, self.seconds + (job.seconds or 0.0)
-        self._costs[tag] = job.cost or 0.0
+    def add_job(self, job: Plan, tag: str) -> None:
+        """Count a job that is about to be sent, or raise if it exceeds a cap or the allowance.
 
-    def _obstacles(self, work: str, plan: Plan) -> str:
-        """Every obstacle at once, so that nobody raises one cap only to meet the next."""
-        caps, found = self._options, []
+        This check stops work that no approved plan has covered.
+        """
+        if refusal := self._explain_refusal("the next job", job):
+            raise BackendError(refusal)
+        self.jobs += 1
+        self.seconds += job.seconds or 0.0
+        self._cost_by_tag[tag] = job.cost or 0.0
 
-        def passed(cap: str, limit: str, need: str, spent: str, total: object) -> str:
+    def _explain_refusal(self, subject: str, plan: Plan) -> str:
+        """Return a message about every limit that a plan exceeds, or "" if it exceeds none.
+
+        All are named at once, so that nobody raises one cap only to meet the next.
+        """
+        caps, reasons = self._options, []
+
+        def exceeded(cap: str, limit: str, need: str, spent: str, total: object) -> str:
             on_top = f", on top of the {spent}" if spent else ""
             return (
-                f"{work} needs {need}{on_top}, but {cap} is {limit}. "
+                f"{subject} needs {need}{on_top}, but {cap} is {limit}. "
                 f"To spend that much, set backend.{cap}={total}"
             )
 
         if (jobs := self.jobs + plan.jobs) > caps.max_jobs:
-            need = f"{plan.jobs:,} job{'s' * (plan.jobs != 1)}"
-            spent = f"{self.jobs:,} already sent" * bool(self.jobs)
-            found.append(passed("max_jobs", f"{caps.max_jobs:,}", need, spent, jobs))
+            need = "1 job" if plan.jobs == 1 else f"{plan.jobs:,} jobs"
+            spent = f"{self.jobs:,} already sent" if self.jobs else ""
+            reasons.append(exceeded("max_jobs", f"{caps.max_jobs:,}", need, spent, jobs))
+
         if caps.max_seconds is not None:
             if plan.seconds is None:
-                found.append(f"{plan.device} gives no estimate of its time to hold max_seconds to")
+                reasons.append(
+                    f"{plan.device} gives no estimate of its time to hold max_seconds to"
+                )
             elif (seconds := self.seconds + plan.seconds) > caps.max_seconds + _ROUNDING:
                 need = f"about {plan.seconds:,.1f} s of QPU time"
-                spent = f"{self.seconds:,.1f} s already spent" * bool(self.seconds)
+                spent = f"{self.seconds:,.1f} s already spent" if self.seconds else ""
                 limit = f"{caps.max_seconds:g}"
-                found.append(passed("max_seconds", limit, need, spent, math.ceil(seconds)))
+                reasons.append(exceeded("max_seconds", limit, need, spent, math.ceil(seconds)))
+
         if caps.max_cost is not None:
-            paid = sum(self._costs.values())
+            paid = sum(self._cost_by_tag.values())
             if plan.cost is None:
-                found.append(
+                reasons.append(
                     "max_cost needs prices: set backend.circuit_price or backend.shot_price"
                 )
             elif (cost := paid + plan.cost) > caps.max_cost + _ROUNDING:
-                spent = f"{money(paid)} already spent" * bool(paid)
+                spent = f"{money(paid)} already spent" if paid else ""
                 total = math.ceil((cost - _ROUNDING) * 100) / 100
                 limit = f"{caps.max_cost:g}"
-                found.append(passed("max_cost", limit, money(plan.cost), spent, total))
-        return ". Also, ".join(filter(None, [*found, _past_allowance(plan)]))
+                reasons.append(exceeded("max_cost", limit, money(plan.cost), spent, total))
+
+        if shortfall := _explain_shortfall(plan):
+            reasons.append(shortfall)
+        return ". Also, ".join(reasons)
 
 
-def _past_allowance(plan: Plan) -> str | None:
-    """Why the plan does not fit what its instance has left, or None if it fits."""
+def check_shared_allowances(plans: Sequence[Plan]) -> None:
+    """Raise `Unaffordable` if the plans that bill one instance together exceed its allowance."""
+    for plan in plans:
+        seconds = sum(other.seconds or 0.0 for other in plans if other.instance == plan.instance)
+        if shortfall := _explain_shortfall(dataclasses.replace(plan, seconds=seconds)):
+            raise Unaffordable(shortfall)
+
+
+def _explain_shortfall(plan: Plan) -> str | None:
+    """Return a message if a plan needs more QPU time than its instance has left, or else None."""
     if plan.allowance is None or (plan.seconds or 0.0) <= plan.allowance:
         return None
     return (
@@ -167,22 +206,11 @@ def _past_allowance(plan: Plan) -> str | None:
     )
 
 
-def refuse_together(plans: Sequence[Plan]) -> None:
-    """Refuse plans that each fit an allowance, but not all of them."""
-    for plan in plans:
-        seconds = sum(other.seconds or 0.0 for other in plans if other.instance == plan.instance)
-        if beyond := _past_allowance(dataclasses.replace(plan, seconds=seconds)):
-            raise Unaffordable(beyond)
-
-
-# What the loop and the bank may ask of a backend that bills.
-
-
 @dataclass(frozen=True)
 class Tariff:
-    """A device's limits, and the prices of one circuit and one shot on it.
+    """A device's limits, with the prices of one circuit and one shot on it.
 
-    Where they are not known, a circuit is taken for as dear as 100 shots.
+    If the user gave no prices, `is_known` is False and a circuit counts as much as 100 shots.
     """
 
     device: Device
@@ -191,18 +219,22 @@ class Tariff:
     is_known: bool = False
 
     @property
-    def least(self) -> float:
-        """The price of the cheapest circuit."""
+    def min_price(self) -> float:
+        """The price of one circuit with the fewest shots that the device allows."""
         return self.circuit_price + self.shot_price * self.device.min_shots
 
 
 class Billed(ABC):
-    """A hardware backend, or a pool that may hold some."""
+    """The interface of a backend that may charge for jobs: a hardware backend, or a pool."""
 
     @abstractmethod
     def tariff(self, widest: int) -> Tariff | None:
-        """What a bank weighs its orders by, or None if spare shots are too cheap to weigh."""
+        """Return the limits and prices by which a bank decides how many shots to buy in advance.
+
+        `widest` is the most qubits in a connected piece of the circuits. The result is None if
+        extra shots are so cheap that their price does not matter.
+        """
 
     @abstractmethod
     def recall(self, ledger: Ledger) -> None:
-        """Hear of the jobs in a journal, whose cost counts towards `max_cost`."""
+        """Count the cost of the jobs in a resumed journal's ledger towards `max_cost`."""

@@ -13,9 +13,9 @@ from scipy import stats
 from hgqga import checks
 from hgqga.arrays import Bits, Floats, Ints
 from hgqga.backends import Backend, HardwareBackend
+from hgqga.backends.base import distinct_pieces
 from hgqga.backends.hardware.adapter import Register
 from hgqga.backends.noise import NOISELESS, Noise, known_noise
-from hgqga.backends.piecewise import distinct_pieces
 from hgqga.backends.states import marginals, noisy_probabilities
 from hgqga.engine.sampler import BackendSampler
 from hgqga.ir import Batch, Circuit, Gate, Pieces, Workload, split

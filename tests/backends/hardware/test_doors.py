@@ -148,7 +148,7 @@ def test_a_large_qiskit_model_takes_forty_qubits_at_once():
 
 
 def test_one_of_ibms_devices_is_sent_to_its_own_door(ibm):
-    device = Account(None, 0).instances[0].chip("ibm_small").mode
+    device = Account(None).instances()[0].read_chip("ibm_small").mode
     with pytest.raises(ValueError, match="use backend ibm:ibm_small"):
         get_backend("qiskit", device=device)
 
