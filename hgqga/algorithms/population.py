@@ -57,6 +57,12 @@ class Population:
         self._batch_shape = (shape[0], shape[1] * shape[2])  # (circuits, width)
         self._clear_circuit()
 
+    def _clear_circuit(self) -> None:
+        self._fixed = np.zeros(self.shape, bool)
+        self._gates: list[Layer] = []
+        self._entangled: tuple[Mask, Ints] | None = None  # the copying qubits, and their partners
+        self._cnots: list[Layer] = []
+
     @property
     def theta(self) -> Floats:
         """The stored angles, which last from one generation to the next. Steps may change them."""
@@ -154,12 +160,6 @@ class Population:
         self.elite = is_best[..., None].repeat(self.shape[2], axis=2)
         self.generation += 1
         self._clear_circuit()
-
-    def _clear_circuit(self) -> None:
-        self._fixed = np.zeros(self.shape, bool)
-        self._gates: list[Layer] = []
-        self._entangled: tuple[Mask, Ints] | None = None  # the copying qubits, and their partners
-        self._cnots: list[Layer] = []
 
     def _fixed_or_entangled(self) -> Mask:
         """Mark the qubits that are fixed or entangled, and so get no H and RY(θ)."""

@@ -100,7 +100,7 @@ def diagnosed(backend, width, seed, shots=1000):
     diagnosis = Diagnosis(width, 0.15, shots, rz=True)
     requests = enumerate(diagnosis.requests())
     samples = [backend.run(batch, shots, 3 * seed + i) for i, (batch, shots) in requests]
-    return diagnosis.report(samples, 0.001 / diagnosis.tests).faults
+    return diagnosis.judge(samples, 0.001 / diagnosis.test_count).faults
 
 
 @pytest.mark.parametrize("kind", [faulty.Device, faulty.PiecewiseDevice])
@@ -145,7 +145,7 @@ def test_the_map_has_a_known_readout_error_and_marks_the_fault():
     samples = [
         backend.run(batch, shots, i) for i, (batch, shots) in enumerate(diagnosis.requests())
     ]
-    gates, _, shares, faults, _ = diagnosis.report(samples, 1e-6).errors
+    gates, _, shares, faults, _ = diagnosis.judge(samples, 1e-6).errors
     cnot = gates.index("CNOT")
     assert shares[:cnot].mean(axis=1) == pytest.approx([0.05] * cnot, abs=0.01)
     assert list(zip(*faults.nonzero(), strict=True)) == [(cnot, 7)]

@@ -1,5 +1,5 @@
-"""Validation: do backends give what the circuits should, and where does a noisy one go wrong?
+"""Validation: tests that backends sample circuits correctly, and finds where a noisy one fails.
 
-`study` plans and runs it, with an `Examination` for each backend. `probes` and `exact` hold real
-circuits to their probabilities, `diagnosis` probes each gate and qubit, and `wording` tells of it.
+`study` plans and runs a validation, and words its verdicts. `examination` tests one backend against
+exact probabilities, and `diagnosis` probes each of its gates and qubits.
 """
