@@ -1,148 +1,57 @@
-"""`Adaptive`: its settings, and what it asks of a backend."""
+"""`Adaptive` as the loop sees it: its settings, its search, and the generations of one run."""
 
 import functools
 import math
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from threadpoolctl import LibController, ThreadpoolController
 
 from hgqga import checks, seeds
-from hgqga.algorithms.adaptive.latin_hypercube import BROOD, WIDTH, LatinHypercube
-from hgqga.algorithms.adaptive.noisy.race import estimate
-from hgqga.algorithms.adaptive.scheduler import AdaptiveRun, Move
-from hgqga.algorithms.adaptive.space import Cube
+from hgqga.algorithms.adaptive.archive import Archive
+from hgqga.algorithms.adaptive.latin_hypercube import CIRCUIT_WIDTH, SET_SIZE, LatinHypercube
+from hgqga.algorithms.adaptive.noisy import estimate_best
+from hgqga.algorithms.adaptive.scheduler import Round, Scheduler
+from hgqga.algorithms.adaptive.space import Reservations, UnitCube
 from hgqga.algorithms.base import Algorithm, Estimate
 from hgqga.algorithms.domain import Domain
 from hgqga.algorithms.search import Proposal, Search
 from hgqga.arrays import Bits, Floats, Mask
 from hgqga.ir import Batch, Workload
 
-# Linear algebra that rounds alike however many cores there are.
-
-
-@functools.cache
-def _blas() -> list[LibController]:
-    import scipy.linalg  # noqa: F401  # it brings a BLAS of its own, which must be loaded to be found
-
-    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
-
-
-@contextmanager
-def steady_arithmetic() -> Iterator[None]:
-    """One BLAS thread, since more round otherwise, and no complaint of harmless underflow."""
-    # By hand, since `limit` describes every library at each call, thrice a generation.
-    threads = [(each, count) for each in _blas() if (count := each.get_num_threads()) != 1]
-    try:
-        for library, _ in threads:
-            library.set_num_threads(1)
-        with np.errstate(under="ignore"):
-            yield
-    finally:
-        for library, count in threads:
-            library.set_num_threads(count)
-
-
-# Many runs of Adaptive as one search, which share their batches of circuits.
-
-
-class Lockstep(Search):
-    """Independent runs that share their batches of circuits.
-
-    A batch is sent when any run is out of samples, and has broods for every run. A run uses its
-    broods in order, so what it gets does not depend on which run asked for them.
-    """
-
-    def __init__(self, domain: Domain, runs: list[AdaptiveRun], broods: int) -> None:
-        self._domain, self._design, self._broods = domain, LatinHypercube.of(domain), broods
-        self._count, self._active = len(runs), dict(enumerate(runs))
-
-    @property
-    def done(self) -> bool:
-        return not self._active
-
-    def observe(self, run: int, points: Floats, values: Floats) -> None:
-        if run in self._active and len(points):
-            with steady_arithmetic():
-                self._active[run].observe(points, values)
-            if self._active[run].exhausted:
-                del self._active[run]
-
-    def circuits(self) -> Batch | None:
-        with steady_arithmetic():
-            for run in self._active.values():
-                run.plan()
-        if any(run.needs_samples for run in self._active.values()):
-            return self._design.circuits(self._count * self._broods)
-        return None
-
-    def propose(self, bits: Bits | None) -> Proposal:
-        if bits is not None:
-            self._deal(bits)
-        with steady_arithmetic():
-            return self._together({index: run.propose() for index, run in self._active.items()})
-
-    def learn(self, values: Floats, running: Mask) -> None:
-        self._active = {
-            index: run
-            for index, run in self._active.items()
-            if running[index] and not run.exhausted
-        }
-        with steady_arithmetic():
-            for index, run in self._active.items():
-                run.learn(values[index])
-
-    def _deal(self, bits: Bits) -> None:
-        chromosomes = self._design.chromosomes(bits)
-        fractions = self._design.fractions(chromosomes)
-        for index, run in self._active.items():
-            own = slice(index * self._broods, (index + 1) * self._broods)
-            for brood in zip(chromosomes[own], fractions[own], strict=True):
-                run.unused.extend(zip(*brood, strict=True))
-
-    def _together(self, moves: dict[int, Move]) -> Proposal:
-        """The runs' moves as one proposal, padded to the longest."""
-        domain, shape = (
-            self._domain,
-            (self._count, max(1, *(len(m.points) for m in moves.values()))),
-        )
-        points = np.tile(domain.low, (*shape, 1))
-        wanted, sampled = np.zeros(shape, bool), np.zeros(shape, bool)
-        level = np.ones(self._count, np.int64)
-        granule = domain.repeated(self._count)
-        chromosomes = None
-        for index, move in moves.items():
-            own = index, slice(len(move.points))
-            points[own], wanted[own] = move.points, True
-            level[index], granule.low[index], granule.high[index] = move.level, move.low, move.high
-            for row, bits in move.chromosomes.items():
-                if chromosomes is None:
-                    chromosomes = np.zeros((*shape, self._design.length), bool)
-                chromosomes[index, row], sampled[index, row] = bits, True
-        return Proposal(points, level, granule, chromosomes, wanted, sampled)
-
-
-# `Adaptive`: its settings, and what it asks of a backend.
-
-
-MAX_VARIABLES = 100  # a model rests on about as many points
-MAX_VALUES = 1000  # each is a coordinate of the models
+MAX_VARIABLES = 100  # a model is fitted to at most about this many points
+MAX_CHOICE_VALUES = 1000  # in all choices together; each is a coordinate of the models
 MAX_BATCH = 1024
 
-_BATCHES = 5  # of circuits: the most in a run, unless that would pass the next limit
-_MAX_BROODS = 8  # of one run in one batch of circuits, unless one generation takes more
+_CIRCUIT_BATCHES = 5  # the most that a run sends, unless that would exceed the next limit
+_MAX_SETS_PER_BATCH = 8  # sample sets for one run, unless a single generation needs more
 
 
 @dataclass(frozen=True)
 class Adaptive(Algorithm, built_in=True):
-    """An optimiser for costly functions of 1 to about 20 variables.
+    """An optimiser for costly functions of 1 to about 20 variables, and at most 100.
 
-    A run spends `maxfev` evaluations, or 72 for each variable. With `batch`, every generation has
-    up to that many points, to be evaluated side by side. With `noisy`, the answer is a model's
-    estimate and points may be repeated; without it, none is.
+    It explores with Latin hypercube samples from circuits, and descends from the best of them with
+    trust-region steps on quadratic models. It adds BFGS, CMA-ES or a coordinate search where the
+    function suits them. It handles integers, choices, constraints and limits on outputs, and can
+    start from earlier evaluations.
+
+    A run spends `maxfev` evaluations, or 72 for each free variable. Unless `noisy` is set, it never
+    evaluates a point twice, and ends early if no point is left.
+
+    >>> Adaptive(batch=8).settings()
+    {'name': 'adaptive', 'batch': 8, 'noisy': False}
+
+    Args:
+        batch: the number of points in a generation, up to 1,024, to be evaluated in parallel. Set
+            it to the number of workers. With None, a generation is one point or eight samples.
+        noisy: True if the same point can give different values. The search then follows a Gaussian
+            process and may repeat points. The result's `fun` is an estimate of the true value at
+            `x`, and `fun_error` is its standard error.
     """
 
     name: ClassVar[str] = "adaptive"
@@ -167,27 +76,254 @@ class Adaptive(Algorithm, built_in=True):
 
     def qubits(self, domain: Domain, budget: int) -> int:
         checks.whole("the number of free variables for adaptive", len(domain.low), 1, MAX_VARIABLES)
-        values = int((domain.high[domain.unordered] + 1).sum())
-        checks.whole("the number of values in all choices for adaptive", values, 0, MAX_VALUES)
-        return self._broods(budget) * LatinHypercube.of(domain).circuits_per_brood * WIDTH
+        count = int((domain.high[domain.unordered] + 1).sum())
+        checks.whole(
+            "the number of values in all choices for adaptive", count, 0, MAX_CHOICE_VALUES
+        )
+        circuits = self._sets_per_batch(budget) * LatinHypercube.for_domain(domain).circuits_per_set
+        return circuits * CIRCUIT_WIDTH
 
     def workload(self, domain: Domain, runs: int, budget: int, cache: bool) -> Workload:
         # A run evaluates every sample that it takes, until the budget cuts a generation short.
-        broods = self._broods(budget)
-        batches = math.ceil((budget + self.generation_size - 1) / (broods * BROOD))
-        return Workload(LatinHypercube.of(domain).circuits(runs * broods), 1, batches)
+        sets = self._sets_per_batch(budget)
+        batches = math.ceil((budget + self.generation_size - 1) / (sets * SET_SIZE))
+        return Workload(LatinHypercube.for_domain(domain).circuits(runs * sets), 1, batches)
 
     def start(self, domain: Domain, runs: int, seed: int, budget: int) -> Search:
-        cube = Cube(domain)
-        streams = (seeds.generator(seed, seeds.Stream.ALGORITHM, index) for index in range(runs))
-        each = [AdaptiveRun(cube, rng, budget, self.batch, self.noisy) for rng in streams]
-        return Lockstep(domain, each, self._broods(budget))
+        cube = UnitCube(domain)
+        rngs = (seeds.generator(seed, seeds.Stream.ALGORITHM, index) for index in range(runs))
+        states = [AdaptiveRun(cube, rng, budget, self.batch, self.noisy) for rng in rngs]
+        return AdaptiveSearch(domain, states, self._sets_per_batch(budget))
 
     def estimate(self, domain: Domain, points: Floats, values: Floats) -> Estimate:
-        with steady_arithmetic():
-            return estimate(Cube(domain), points, values)
+        with _reproducible_arithmetic():
+            return estimate_best(UnitCube(domain), points, values)
 
-    def _broods(self, budget: int) -> int:
-        """One run's broods in a batch of circuits. They suffice for any one generation."""
-        usual = min(math.ceil(budget / (_BATCHES * BROOD)), _MAX_BROODS)
-        return max(usual, math.ceil(self.generation_size / BROOD))
+    def _sets_per_batch(self, budget: int) -> int:
+        """Return how many sample sets a batch of circuits holds for each run.
+
+        They are always enough to fill a generation.
+        """
+        usual = min(math.ceil(budget / (_CIRCUIT_BATCHES * SET_SIZE)), _MAX_SETS_PER_BATCH)
+        return max(usual, math.ceil(self.generation_size / SET_SIZE))
+
+
+class RunProposal(NamedTuple):
+    """One run's points for a generation, with their level and a box that contains them."""
+
+    points: Floats
+    level: int
+    low: Floats
+    high: Floats
+    chromosomes: dict[int, Bits]  # for the points that came from circuits, by index in `points`
+
+
+class AdaptiveRun:
+    """One run of `Adaptive`. Each generation is `plan`, then `propose`, then `learn`.
+
+    A generation is filled from the open rounds in order, and a new round is opened if room is left.
+    So a run has one round at a time without a batch, and several at once with a large one. The
+    reported level is 1 for the first samples, and rises by one for each method that starts.
+    """
+
+    def __init__(
+        self, cube: UnitCube, rng: np.random.Generator, budget: int, batch: int | None, noisy: bool
+    ) -> None:
+        # Each is a measured chromosome, and the fractions of a box's sides that it encodes. Other
+        # runs also cause refills, so no decision of this run may depend on how many there are.
+        self.unused_samples: deque[tuple[Bits, Floats]] = deque()
+        self._cube, self._budget, self._batch, self._noisy = cube, budget, batch, noisy
+        self._reservations = Reservations(cube, rng, allow_repeats=noisy)
+        self._archive = Archive(cube, batch or 1)
+        self._scheduler: Scheduler | None = None  # made once any earlier evaluations are in
+        self._rounds: list[Round] = []
+        self._shares: list[tuple[Round, int]] = []  # how many points each round has in the plan
+        self._points = np.empty((0, cube.variables))
+        self._level = 1
+
+    @property
+    def exhausted(self) -> bool:
+        """True if the run has no point left to propose."""
+        return self._reservations.exhausted and not any(round_.queue for round_ in self._rounds)
+
+    @property
+    def needs_samples(self) -> bool:
+        """True if the planned generation takes more samples than the run has in stock."""
+        needed = sum(count for round_, count in self._shares if round_.samples_due)
+        return needed > len(self.unused_samples)
+
+    def observe(self, points: Floats, values: Floats) -> None:
+        """Record evaluations made before the first generation, except those outside the domain."""
+        inside = self._cube.in_domain(points)
+        if inside.any():
+            self._reservations.reserve_all(points[inside])
+            self._archive.add(points[inside], values[inside])
+
+    def plan(self) -> None:
+        """Decide how many points each round gets in the next generation, if not yet decided."""
+        if self._shares:
+            return
+        room = self._batch or 1
+        unasked = sorted(self._rounds, key=lambda round_: not round_.has_incumbent)
+        if self._scheduler is None:
+            self._scheduler = Scheduler(
+                self._archive, self._reservations, self._budget, room, self._noisy
+            )
+        while room > 0 and (unasked or not self._reservations.exhausted):
+            if not unasked:
+                new_round = self._scheduler.open_round(room)
+                if new_round is None:
+                    break
+                unasked.append(new_round)
+                self._rounds.append(new_round)
+            round_ = unasked.pop(0)
+            if round_.samples_due:
+                count = min(round_.samples_due, room if self._batch else SET_SIZE)
+            else:
+                count = min(round_.fill_queue(room), room)
+            if count:
+                self._shares.append((round_, count))
+                room -= count
+            else:
+                self._rounds.remove(round_)
+                self._scheduler.close_round(round_)
+
+    def propose(self) -> RunProposal:
+        """Return the planned generation, with the first round's box widened to hold every point."""
+        assert self._scheduler is not None  # `plan` has been called
+        cube, reservations = self._cube, self._reservations
+        planned, self._shares = self._shares, []
+        points: list[Floats] = []
+        chromosomes: dict[int, Bits] = {}
+        for round_, count in planned:
+            first = len(points)
+            if round_.samples_due:
+                for _ in range(count):
+                    chromosome, fractions = self.unused_samples.popleft()
+                    sample = cube.point_in_box(fractions, round_.granule())
+                    reserved = reservations.reserve(reservations.make_feasible(sample))
+                    if reserved and reserved[0] is sample:  # it was neither repaired nor taken
+                        chromosomes[len(points)] = chromosome
+                    points += reserved or reservations.reserve_any()
+            else:
+                points += round_.take(count)
+            if len(points) > first:
+                self._shares.append((round_, len(points) - first))
+        self._points = np.array(points).reshape(-1, cube.variables)
+        self._level = min(self._level + 1, 1 + self._scheduler.methods_started)
+        first_round = planned[0][0]
+        enclosed = np.vstack([cube.corners(first_round.granule()), self._points])
+        low, high = enclosed.min(axis=0), enclosed.max(axis=0)
+        return RunProposal(self._points, self._level, low, high, chromosomes)
+
+    def learn(self, values: Floats) -> None:
+        """Record the values of the proposed points. Any further values are padding."""
+        shares, self._shares = self._shares, []
+        start = 0
+        for round_, count in shares:
+            share = slice(start, start + count)
+            rows = self._archive.add(self._points[share], values[share])
+            round_.learn([self._archive[row] for row in rows])
+            start += count
+
+
+class AdaptiveSearch(Search):
+    """Independent runs of `Adaptive` that share their batches of circuits.
+
+    A batch is sent when any run is out of samples, and holds `sets_per_run` sample sets for every
+    run. A run uses its samples in order, so they do not depend on which run asked for the batch.
+    """
+
+    def __init__(self, domain: Domain, runs: list[AdaptiveRun], sets_per_run: int) -> None:
+        self._domain, self._sets_per_run = domain, sets_per_run
+        self._design = LatinHypercube.for_domain(domain)
+        self._run_count, self._active = len(runs), dict(enumerate(runs))
+
+    @property
+    def done(self) -> bool:
+        return not self._active
+
+    def observe(self, run: int, points: Floats, values: Floats) -> None:
+        if run in self._active and len(points):
+            with _reproducible_arithmetic():
+                self._active[run].observe(points, values)
+            if self._active[run].exhausted:
+                del self._active[run]
+
+    def circuits(self) -> Batch | None:
+        with _reproducible_arithmetic():
+            for run in self._active.values():
+                run.plan()
+        if any(run.needs_samples for run in self._active.values()):
+            return self._design.circuits(self._run_count * self._sets_per_run)
+        return None
+
+    def propose(self, bits: Bits | None) -> Proposal:
+        if bits is not None:
+            self._distribute_samples(bits)
+        with _reproducible_arithmetic():
+            return self._combine({index: run.propose() for index, run in self._active.items()})
+
+    def learn(self, values: Floats, running: Mask) -> None:
+        self._active = {
+            index: run
+            for index, run in self._active.items()
+            if running[index] and not run.exhausted
+        }
+        with _reproducible_arithmetic():
+            for index, run in self._active.items():
+                run.learn(values[index])
+
+    def _distribute_samples(self, bits: Bits) -> None:
+        """Decode a batch's outcomes into samples, and add each run's share to its stock."""
+        chromosomes = self._design.chromosomes(bits)
+        fractions = self._design.fractions(chromosomes)
+        for index, run in self._active.items():
+            for number in range(index * self._sets_per_run, (index + 1) * self._sets_per_run):
+                run.unused_samples.extend(zip(chromosomes[number], fractions[number], strict=True))
+
+    def _combine(self, proposals: dict[int, RunProposal]) -> Proposal:
+        """Combine the proposals, which are keyed by run, into one that is padded to the longest."""
+        longest = max(1, *(len(proposal.points) for proposal in proposals.values()))
+        shape = self._run_count, longest
+        points = np.tile(self._domain.low, (*shape, 1))
+        wanted, sampled = np.zeros(shape, bool), np.zeros(shape, bool)
+        level = np.ones(self._run_count, np.int64)
+        granule = self._domain.repeated(self._run_count)
+        chromosomes = None
+        for run, proposal in proposals.items():
+            count = len(proposal.points)
+            points[run, :count], wanted[run, :count] = proposal.points, True
+            level[run] = proposal.level
+            granule.low[run], granule.high[run] = proposal.low, proposal.high
+            for index, bits in proposal.chromosomes.items():
+                if chromosomes is None:
+                    chromosomes = np.zeros((*shape, self._design.length), bool)
+                chromosomes[run, index], sampled[run, index] = bits, True
+        return Proposal(points, level, granule, chromosomes, wanted, sampled)
+
+
+@contextmanager
+def _reproducible_arithmetic() -> Iterator[None]:
+    """Limit BLAS to one thread and ignore underflow, for the duration of a `with` block.
+
+    With more threads, the rounding and so the whole run would depend on the number of cores.
+    """
+    # Not threadpoolctl's `limit`, which is too slow to call three times in every generation.
+    threaded = [(blas, count) for blas in _blas() if (count := blas.get_num_threads()) != 1]
+    try:
+        for blas, _ in threaded:
+            blas.set_num_threads(1)
+        with np.errstate(under="ignore"):
+            yield
+    finally:
+        for blas, count in threaded:
+            blas.set_num_threads(count)
+
+
+@functools.cache
+def _blas() -> list[LibController]:
+    """Return a thread controller for each BLAS library that NumPy and SciPy use."""
+    import scipy.linalg  # noqa: F401  # SciPy has its own BLAS, which is found only once loaded
+
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)

@@ -1,226 +1,248 @@
-"""The archive: every evaluation of one run, in order."""
+"""The archive of one run's evaluations, and the samples that later searches may start from."""
 
 import math
 from collections import deque
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from hgqga.algorithms.adaptive.space import Cube
+from hgqga.algorithms.adaptive.space import UnitCube
 from hgqga.arrays import Floats, Ints
 from hgqga.fitness import violation_of
 
-# The archive: every evaluation of one run, in order.
+# Objective values are stored times this factor, so that a sum of a few differences cannot overflow.
+VALUE_SCALE = 1 / 16
 
+# Most models see only the recent rows or samples, so that a step costs no more late in a run.
+_RECENT_ROWS, _RECENT_GENERATIONS = 300, 8  # whichever is more
+_RECENT_SAMPLES = 400
 
-# A height is this share of the objective's value, so that no sum of a few differences overflows.
-HEIGHT = 1 / 16
-
-# Most models look at these rows only, so that a step costs no more late in a run.
-_RECENT, _RECENT_GENERATIONS = 300, 8  # the greater of the two
-_SAMPLES = 400
+# The noise is measured by the latest repeats, since it may differ where the search has moved to.
+_NOISE_REPEATS = 8
+_NOISE_ROWS = 1000  # how far back those are looked for
 
 _ROUNDING = 1e-14
-_MOST_EXCESS = 1e150
-_KNEE = 2.0  # times the usual excess
-_BROKEN_FOR_EACH_KEPT = 2.5
-_REPEATS_WITHIN = 1000  # rows
-_REPEATS = 8  # the latest speak for the noise, which may be another where the search has moved
+_MAX_EXCESS = 1e150
+_EXCESS_KNEE = 2.0  # an excess beyond this many times the typical one is compressed
+_ROUGH_RATIO = 2.5  # with more poor steps than this for each successful one, a function is rough
+_MAX_START_CANDIDATES = 64
 
 
 class Evaluation(NamedTuple):
-    """A row of the archive.
+    """One evaluated point, as the archive holds it.
 
-    It has *failed* if its value or a limited output is NaN or infinite. Nothing beats −inf, so that
-    is of no use to a search either. Its height and violation are then infinite.
+    It has *failed* if its objective value or a limited output is NaN or infinite. That includes
+    −inf, which no search could improve on. Its `value` and `violation` are then infinity.
     """
 
     row: int
-    place: Floats
-    height: float
+    normalised: Floats
+    value: float  # the objective value, times VALUE_SCALE
     excess: Floats  # over each limit, which holds at 0 and below
     violation: float
 
     @property
     def failed(self) -> bool:
-        return self.height == math.inf
+        return self.value == math.inf
 
     @property
-    def rank(self) -> tuple[float, float]:
-        """Sorts the feasible by height, then the infeasible by violation, then the failed."""
-        return self.violation, self.height
+    def sort_key(self) -> tuple[float, float]:
+        """A key that sorts feasible points by value, then the rest by violation, failures last."""
+        return self.violation, self.value
 
     @property
-    def fitness(self) -> float:
-        """The height if it is feasible, and otherwise infinity."""
-        return math.inf if self.violation else self.height
+    def feasible_value(self) -> float:
+        """The objective value if the point is feasible, and otherwise infinity."""
+        return math.inf if self.violation else self.value
 
 
-def lowest(*evaluations: Evaluation) -> Evaluation:
-    """The first of those that rank best."""
-    return min(evaluations, key=lambda evaluation: evaluation.rank)
+def best_of(*evaluations: Evaluation) -> Evaluation:
+    """Return the evaluation of least violation and then least value. The first wins a tie."""
+    return min(evaluations, key=lambda evaluation: evaluation.sort_key)
 
 
-def pressed(values: Floats, knee: Floats | float) -> Floats:
-    """The values, of which those greater in size than the knee grow only by their logarithm."""
-    sizes = np.maximum(np.abs(values), knee)
-    beyond = np.sign(values) * knee * (1 + np.log(sizes) - np.log(knee))
-    return np.where(sizes > knee, beyond, values)
+def log_compress(numbers: Floats, knee: Floats | float) -> Floats:
+    """Return the numbers unchanged within ±`knee`, and growing only logarithmically beyond."""
+    sizes = np.maximum(np.abs(numbers), knee)
+    compressed = np.sign(numbers) * knee * (1 + np.log(sizes) - np.log(knee))
+    return np.where(sizes > knee, compressed, numbers)
 
 
 class Archive:
-    """Its arrays have a row for each evaluation. `best` is the best that has not failed."""
+    """Every evaluation of one run, in order.
 
-    def __init__(self, cube: Cube, batch: int = 1) -> None:
+    The arrays `points`, `normalised`, `values`, `excess`, `violations` and `keys` have a row for
+    each of the `count` evaluations. Rows have the same key only if they repeat the same point.
+
+    Attributes:
+        best: the incumbent, or None while every evaluation has failed.
+        recent: the rows that local models are fitted to.
+        samples: the rows of the latest samples that have not failed. They are kept apart from the
+            descents' points, which crowd together and would distort a model of the trend.
+        sample_count: the number of such samples in the whole run.
+        successful_steps: how many steps of moderate length decreased about as much as predicted.
+        poor_steps: how many did not.
+    """
+
+    def __init__(self, cube: UnitCube, batch: int = 1) -> None:
         self.cube = cube
         self.best: Evaluation | None = None
-        self.recent: deque[int] = deque(maxlen=max(_RECENT, _RECENT_GENERATIONS * batch))
-        # Apart from the descents' points, which crowd together and would bend a wide model.
-        self.samples: deque[int] = deque(maxlen=_SAMPLES)
-        self.sampled = 0  # the samples so far that have not failed
-        self.kept = self.broken = 0  # the promises of the descents' models, at middling radii
-        self._mixer = np.exp(np.sin(np.arange(1, cube.size + 1)))
-        self._ends = np.cumsum([cube.variables, cube.size, cube.domain.limits, 1, 1, 1])
-        self._table = np.empty((0, self._ends[-1]))
-        self._use(0)
+        self.recent: deque[int] = deque(maxlen=max(_RECENT_ROWS, _RECENT_GENERATIONS * batch))
+        self.samples: deque[int] = deque(maxlen=_RECENT_SAMPLES)
+        self.sample_count = self.successful_steps = self.poor_steps = 0
+        self._typical_excess: Floats | None = None
+        self._key_weights = np.exp(np.sin(np.arange(1, cube.size + 1)))
+        self._column_ends = np.cumsum([cube.variables, cube.size, cube.domain.limits, 1, 1, 1])
+        self._table = np.empty((0, self._column_ends[-1]))
+        self._set_count(0)
 
-    def _use(self, count: int) -> None:
-        """Show that many rows of the table, which has spare ones."""
-        table, (points, places, excess, *_) = self._table[:count], self._ends
-        self.count, self.points, self.places = count, table[:, :points], table[:, points:places]
-        self.excess = table[:, places:excess]
-        # Only the repeats of a place share a key.
-        self.heights, self.violations, self.keys = table[:, excess:].T
+    def _set_count(self, count: int) -> None:
+        """Make the public arrays views of the first `count` rows of the table, which has more."""
+        table = self._table[:count]
+        points_end, normalised_end, excess_end, *_ = self._column_ends
+        self.count = count
+        self.points = table[:, :points_end]
+        self.normalised = table[:, points_end:normalised_end]
+        self.excess = table[:, normalised_end:excess_end]
+        self.values, self.violations, self.keys = table[:, excess_end:].T
 
     def __getitem__(self, row: int) -> Evaluation:
-        height, violation = self.heights.item(row), self.violations.item(row)
-        return Evaluation(int(row), self.places[row], height, self.excess[row], violation)
+        value, violation = self.values.item(row), self.violations.item(row)
+        return Evaluation(int(row), self.normalised[row], value, self.excess[row], violation)
 
-    def at(self, place: Floats) -> Evaluation | None:
-        """The first evaluation at a place, but for rounding, if there is any."""
-        rows = np.flatnonzero((np.abs(self.places - place) < _ROUNDING).all(axis=1))
-        return self[rows[0]] if len(rows) else None
+    def add(self, points: Floats, results: Floats) -> range:
+        """Append evaluations, and return their rows.
 
-    def add(self, points: Floats, values: Floats) -> range:
-        """Take points and their values, each followed by any excesses. Returns their rows."""
-        values = values.reshape(len(points), 1 + self.cube.domain.limits)
-        places, violations = self.cube.place(points), violation_of(values[:, 1:])
-        failed = ~np.isfinite(values[:, 0]) | np.isinf(violations)
-        heights, violations = np.where(failed, np.inf, [HEIGHT * values[:, 0], violations])
-        excess = np.clip(values[:, 1:], -_MOST_EXCESS, _MOST_EXCESS)
-        keys, rows = (places * self._mixer).sum(axis=1), range(self.count, self.count + len(points))
+        For each point, `results` holds the objective value followed by the excess over each limit.
+        """
+        results = results.reshape(len(points), 1 + self.cube.domain.limits)
+        normalised, violations = self.cube.normalise(points), violation_of(results[:, 1:])
+        failed = ~np.isfinite(results[:, 0]) | np.isinf(violations)
+        values, violations = np.where(failed, np.inf, [VALUE_SCALE * results[:, 0], violations])
+        excess = np.clip(results[:, 1:], -_MAX_EXCESS, _MAX_EXCESS)
+        keys = (normalised * self._key_weights).sum(axis=1)
+        rows = range(self.count, self.count + len(points))
         if rows.stop > len(self._table):
-            self._table = np.resize(self._table, (2 * rows.stop, self._ends[-1]))
-        table = np.column_stack([points, places, excess, heights, violations, keys])
-        self._table[rows.start : rows.stop] = table
-        self._use(rows.stop)
+            self._table = np.resize(self._table, (2 * rows.stop, self._column_ends[-1]))
+        columns = [points, normalised, excess, values, violations, keys]
+        self._table[rows.start : rows.stop] = np.column_stack(columns)
+        self._set_count(rows.stop)
         self.recent.extend(rows)
         if not failed.all():
-            best = self[self.ranked(np.array(rows))[0]]
-            self.best = lowest(self.best or best, best)
+            best = self[self.sort_best_first(np.array(rows))[0]]
+            self.best = best_of(self.best or best, best)
         return rows
 
     def add_sample(self, evaluation: Evaluation) -> None:
-        """Count an evaluation among the samples, unless it has failed."""
+        """Count an evaluation among the exploratory samples, unless it has failed."""
         if not evaluation.failed:
             self.samples.append(evaluation.row)
-            self.sampled += 1
+            self.sample_count += 1
+
+    @property
+    def best_feasible_value(self) -> float:
+        """The least objective value of any feasible evaluation, or infinity if there is none."""
+        return math.inf if self.best is None else self.best.feasible_value
+
+    @property
+    def seems_rough(self) -> bool:
+        """True if the quadratic models have mostly predicted badly, as among ripples or steps."""
+        return self.poor_steps > _ROUGH_RATIO * self.successful_steps
 
     def is_best(self, evaluation: Evaluation) -> bool:
-        """Whether an evaluation is the best of them all."""
+        """Return True if this evaluation is the best of the run so far."""
         return self.best is not None and self.best.row == evaluation.row
 
-    def ranked(self, rows: Ints | deque[int]) -> Ints:
-        """The rows, from the best on."""
+    def find(self, normalised: Floats) -> Evaluation | None:
+        """Return the first evaluation at a normalised point, up to rounding error, or None."""
+        rows = np.flatnonzero((np.abs(self.normalised - normalised) < _ROUNDING).all(axis=1))
+        return self[rows[0]] if len(rows) else None
+
+    def sort_best_first(self, rows: Ints | deque[int]) -> Ints:
+        """Return the rows sorted by constraint violation, and then by objective value."""
         order = np.array(rows, np.int64)
-        return order[np.lexsort((self.heights[order], self.violations[order]))]
+        return order[np.lexsort((self.values[order], self.violations[order]))]
 
-    @cached_property
-    def usual_excess(self) -> Floats:
-        """The size of each limit's excess over the box, by the samples so far. It then stays."""
-        rows = np.array(self.samples or self.usable, np.int64)
-        sizes = np.median(np.abs(self.excess[rows]), axis=0)
-        return np.where(sizes > 0, sizes, _MOST_EXCESS)
+    def usable_rows(self) -> Ints:
+        """Return the rows of the evaluations that have not failed."""
+        return np.flatnonzero(self.values < np.inf)
 
-    def pressed(self, excess: Floats) -> Floats:
-        """Excesses as the models take them. A stress may grow without bound, and wreck a fit."""
-        return pressed(excess, _KNEE * self.usual_excess) if excess.size else excess
+    def typical_excess(self) -> Floats:
+        """Return the median size of each limit's excess among the samples, as a scale for it.
 
-    @property
-    def least(self) -> float:
-        """The height to beat: that of the best feasible evaluation, or infinity."""
-        return math.inf if self.best is None else self.best.fitness
+        The first call fixes the result for the rest of the run.
+        """
+        if self._typical_excess is None:
+            rows = np.array(self.samples or self.usable_rows(), np.int64)
+            sizes = np.median(np.abs(self.excess[rows]), axis=0)
+            self._typical_excess = np.where(sizes > 0, sizes, _MAX_EXCESS)
+        return self._typical_excess
 
-    @property
-    def rough(self) -> bool:
-        """Whether the models have seldom been right, as among ripples or on steps."""
-        return self.broken > _BROKEN_FOR_EACH_KEPT * self.kept
+    def compress_excess(self, excess: Floats) -> Floats:
+        """Return the excesses with unusually large ones compressed, as the models need them.
 
-    @property
-    def usable(self) -> Ints:
-        """The rows that have not failed."""
-        return np.flatnonzero(self.heights < np.inf)
+        An output such as a stress can grow without bound, and would ruin a fit.
+        """
+        return log_compress(excess, _EXCESS_KNEE * self.typical_excess()) if excess.size else excess
 
-    def closing_repeats(self) -> Ints:
-        """The last usable row, and the unbroken series of its repeats before it."""
-        rows = self.usable
+    def final_repeats(self) -> Ints:
+        """Return the rows at the end of the archive that repeat one point, ignoring failures."""
+        rows = self.usable_rows()
         others = np.flatnonzero(self.keys[rows] != self.keys[rows[-1:]])
-        return rows[others[-1] + 1 if len(others) else 0 :]
+        first = others[-1] + 1 if len(others) else 0
+        return rows[first:]
 
-    def noise(self) -> float | None:
-        """The standard deviation of a height in the latest repeats, if there are any."""
-        rows = self.usable[-_REPEATS_WITHIN:]
-        keys, heights = self.keys[rows], self.heights[rows]
+    def measure_noise(self) -> float | None:
+        """Return the noise's standard deviation from the latest repeated points, if any."""
+        rows = self.usable_rows()[-_NOISE_ROWS:]
+        keys, values = self.keys[rows], self.values[rows]
         order = keys.argsort(kind="stable")
         repeats = np.flatnonzero(keys[order[1:]] == keys[order[:-1]])
         if not len(repeats):
             return None
-        latest = repeats[order[repeats + 1].argsort()[-_REPEATS:]]
-        changes = heights[order[latest + 1]] - heights[order[latest]]
+        latest = repeats[order[repeats + 1].argsort()[-_NOISE_REPEATS:]]
+        changes = values[order[latest + 1]] - values[order[latest]]
         return math.hypot(*changes) / math.sqrt(2 * len(changes))
 
 
-# The samples that later searches may start from.
-
-
-_STARTS = 64  # the most that are kept
-
-
-class Starts:
-    """The best samples that no search has started from: the other basins."""
+class StartCandidates:
+    """The best samples that no search has started from yet, and which may lie in new basins."""
 
     def __init__(self, archive: Archive) -> None:
         self._archive = archive
-        self._waiting: list[tuple[Evaluation, float]] = []  # with the distance to a better point
+        self._candidates: list[tuple[Evaluation, float]] = []  # with the distance to a better point
 
-    def match(self, evaluation: Evaluation) -> bool:
-        """Whether any of them is as good as this evaluation."""
-        return any(sample.rank <= evaluation.rank for sample, _ in self._waiting)
+    def has_one_as_good_as(self, evaluation: Evaluation) -> bool:
+        return any(sample.sort_key <= evaluation.sort_key for sample, _ in self._candidates)
 
-    def add(self, sample: Evaluation, others: Ints | None = None) -> None:
-        """Offer a sample. `others` are rows to judge it by, beside the recent ones."""
-        if not sample.failed:
-            distance = math.inf if others is None else self._distance_to_better(sample, others)
-            self._waiting.append((sample, distance))
+    def add(self, sample: Evaluation, other_rows: Ints | None = None) -> None:
+        """Add a sample as a candidate, unless it has failed.
+
+        Better points near it are looked for among the recent rows, and among `other_rows`.
+        """
+        if sample.failed:
+            return
+        distance = math.inf if other_rows is None else self._distance_to_better(sample, other_rows)
+        self._candidates.append((sample, distance))
 
     def take(self, clearance: float) -> Evaluation | None:
-        """The best sample with no better point within `clearance`, or else the best of all.
+        """Remove and return the best candidate that has no better point within `clearance`.
 
-        A better point close by suggests a basin that is already known.
+        A better point close by suggests a basin that is already known. If every candidate has one,
+        the best of all is returned, and if there is no candidate, None.
         """
         recent = np.array(self._archive.recent)
-        waiting = [
+        candidates = [
             (sample, min(distance, self._distance_to_better(sample, recent)))
-            for sample, distance in self._waiting
+            for sample, distance in self._candidates
         ]
-        waiting.sort(key=lambda entry: (entry[1] < clearance, entry[0].rank))
-        self._waiting = waiting[1:_STARTS]
-        return waiting[0][0] if waiting else None
+        candidates.sort(key=lambda entry: (entry[1] < clearance, entry[0].sort_key))
+        self._candidates = candidates[1:_MAX_START_CANDIDATES]
+        return candidates[0][0] if candidates else None
 
     def _distance_to_better(self, sample: Evaluation, rows: Ints) -> float:
         archive = self._archive
-        violations, lower = archive.violations[rows], archive.heights[rows] < sample.height
-        better = (violations < sample.violation) | (violations == sample.violation) & lower
-        offsets = archive.places[rows[better]] - sample.place
+        violations, is_lower = archive.violations[rows], archive.values[rows] < sample.value
+        is_better = (violations < sample.violation) | (violations == sample.violation) & is_lower
+        offsets = archive.normalised[rows[is_better]] - sample.normalised
         return float(np.sqrt(np.square(offsets).sum(axis=1).min(initial=np.inf)))

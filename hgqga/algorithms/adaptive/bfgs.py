@@ -1,113 +1,49 @@
-"""BFGS, for where a fitted quadratic crawls: many variables, or a bent valley.
+"""BFGS, for where a trust-region descent is slow: in many variables, or in a curved valley.
 
-It measures the slope by finite differences, searches along the Newton direction, and updates the
-curvature by BFGS. The differences run along the axes of the curvature's ellipsoid, so their
-errors are alike in every direction however narrow the valley is.
+Each iteration measures the gradient by finite differences, searches along the Newton direction,
+and updates the Hessian. The differences are scaled by the Hessian's inverse square root, so their
+errors are alike in every direction, however narrow the valley is.
 """
 
 import math
 
 import numpy as np
 
-from hgqga.algorithms.adaptive.archive import Archive, Evaluation, lowest
-from hgqga.algorithms.adaptive.descent import End
+from hgqga.algorithms.adaptive.archive import Archive, Evaluation, best_of
+from hgqga.algorithms.adaptive.descent import StopReason
 from hgqga.algorithms.adaptive.space import Box, Subspace
-from hgqga.algorithms.adaptive.trust_region import TrustRegion, length
+from hgqga.algorithms.adaptive.trust_region import TrustRegion, norm
 from hgqga.arrays import Floats
 
-# A nearly exact search along a line. Its few trials cost less than the differences before it.
-
-
-_GENERATIONS = 8  # the most
-_ENOUGH = 6  # trials, once they enclose a dip
-_EXACT = 0.05  # of a step: the search ends when its next trial would differ by less
-_EXPANSION = 4.0
-_LADDER = (1.0, 2.0, 0.5, 4.0, 0.2, 1.4, 10.0, 0.05)  # of a trial, where there is room for several
-
-
-class LineSearch:
-    """A search along start + t · direction by parabolas, given the `slope` in t at the start."""
-
-    def __init__(self, start: Evaluation, direction: Floats, slope: float) -> None:
-        self.best, self._start, self._direction, self._slope = start, start, direction, slope
-        self._rises = {0.0: 0.0}  # by t
-        self._asked: list[float] = []
-        self._generations = 0
-
-    def ask(self, subspace: Subspace, room: int) -> list[Floats]:
-        """The next trials, claimed, or none if the search has ended."""
-        points: list[Floats] = []
-        trial, self._asked = self._trial(), []
-        self._generations += 1
-        if trial is None or self._generations > _GENERATIONS:
-            return []
-        start = subspace.own(self._start.place)
-        for factor in _LADDER[:room]:
-            place = np.clip(start + factor * trial * self._direction, 0.0, 1.0)
-            if factor * trial not in self._rises and (claimed := subspace.claim_at([place])):
-                points += claimed
-                self._asked.append(factor * trial)
-        return points
-
-    def learn(self, evaluations: list[Evaluation]) -> None:
-        """Take the evaluations of the trials."""
-        for t, evaluation in zip(self._asked, evaluations, strict=True):
-            self._rises[t] = evaluation.fitness - self._start.height
-        self.best = lowest(self.best, *evaluations)
-
-    def _trial(self) -> float | None:
-        """The most promising t, unless it is close to the best so far."""
-        ts = sorted(self._rises)
-        if len(ts) == 1:
-            return 1.0 if self._slope < 0 else None
-        at = min(range(len(ts)), key=lambda index: self._rises[ts[index]])
-        t = ts[at]
-        if at == 0:
-            return min(max(self._from_slope(ts[1]), 0.1 * ts[1]), 0.5 * ts[1])
-        if at == len(ts) - 1:
-            trial = self._from_slope(t) if at == 1 else self._vertex(*ts[-3:])
-            trial = min(trial, _EXPANSION * t)
-        elif len(ts) > _ENOUGH:
-            return None
-        else:
-            trial = min(self._vertex(*ts[at - 1 : at + 2]), (t + ts[at + 1]) / 2)
-        return trial if abs(trial - t) > _EXACT * t else None
-
-    def _from_slope(self, t: float) -> float:
-        """The least of the parabola that has the start's slope and meets the trial at `t`."""
-        bend = 1 - self._rises[t] / t / self._slope
-        return t / (2 * bend) if bend > 0 else math.inf
-
-    def _vertex(self, a: float, b: float, c: float) -> float:
-        """The least of the parabola through three trials."""
-        rises = self._rises
-        left, right = (rises[b] - rises[a]) / (b - a), (rises[c] - rises[b]) / (c - b)
-        if not -math.inf < left < right < math.inf:
-            return math.inf
-        return (a + b) / 2 + (c - a) / 2 * (left / (left - right))
-
-
-# BFGS, for where a fitted quadratic crawls: many variables, or a bent valley.
-
-
-DIFFERENCE = 1e-4  # of the last step
-_WIDER = 100.0  # the factor of the differences after a step that fails, in case noise swamped them
-_FAILURES = 2  # in a row, which end it
-_ROUNDING = 2e-15  # of a height
-_CLIFF = 1e50  # times the first rises; no curvature spans that
+FINITE_DIFFERENCE = 1e-4  # of the last step's length
+_DIFFERENCE_GROWTH = 100.0  # after a failed iteration, in case noise swamped the differences
+_MAX_FAILURES = 2  # in a row
+_ROUNDING = 2e-15  # relative, of an objective value
+_MAX_DELTA_RATIO = 1e50  # to the first deltas; beyond it lies a discontinuity, not a curvature
 _MAX_CONDITION = 1e14
-_DAMPING = 0.1  # the least curvature that a step may report, as a share of the expected
-_AMBITION = 4.0  # the most that a step sets out to gain, over the last one's gain
-# BFGS soon corrects a curvature that is too flat, and slowly one that is too sharp. So it starts
-# flatter than its first step finds: tenfold for every three variables, down to a limit.
-_VARIABLES_PER_DECADE, _FLATTEST = 3, 1e-4
-_PACE_STEPS, _PACE_MARGIN = 4, 10.0
+_POWELL_DAMPING = 0.1  # the least curvature that a step may report, as a share of the expected
+_MAX_DECREASE_GROWTH = 4.0  # a step aims at no more than this many times the last step's decrease
+
+# BFGS soon corrects a Hessian that is too small, and only slowly one that is too large. So it
+# starts smaller than the first step suggests: tenfold for every three variables, down to a limit.
+_VARIABLES_PER_DECADE, _MIN_FIRST_SCALING = 3, 1e-4
+
+# It gives up if many times the decrease of the recent steps would not beat the incumbent.
+_RECENT_STEPS, _RECENT_MARGIN = 4, 10.0
+
+# The line search.
+_MAX_LINE_GENERATIONS = 8
+_MAX_BRACKETED_TRIALS = 6  # it ends with this many trials, if they bracket a minimum
+_LINE_TOLERANCE = 0.05  # it also ends when the step size would change by less than this share
+_MAX_EXPANSION = 4.0
+_TRIAL_FACTORS = (1.0, 2.0, 0.5, 4.0, 0.2, 1.4, 10.0, 0.05)  # of the step size, as room allows
 
 
 class BFGS:
-    """Moves real variables from a feasible start. `region` has its first step's length and shape.
+    """A quasi-Newton search of real variables, from a feasible start.
 
-    A `trusted` shape is the curvature's own, and is not flattened.
+    `region` gives the length of the first step, and the shape of the first Hessian. That Hessian is
+    scaled down at the first update, unless `trust_shape` says that it is already accurate.
     """
 
     def __init__(
@@ -116,151 +52,241 @@ class BFGS:
         subspace: Subspace,
         start: Evaluation,
         region: TrustRegion,
-        trusted: bool,
+        trust_shape: bool,
     ) -> None:
         self.best = self._centre = start
-        self._archive, self.subspace, size = archive, subspace, subspace.size
-        self._flatter = 1.0 if trusted else max(_FLATTEST, 10 ** (-size / _VARIABLES_PER_DECADE))
-        # Slopes and curvatures are of heights divided by the scale, which keeps them in range.
+        self._archive, self.subspace = archive, subspace
+        scaling = max(_MIN_FIRST_SCALING, 10 ** (-subspace.size / _VARIABLES_PER_DECADE))
+        self._first_scaling = 1.0 if trust_shape else scaling
+        # The derivatives are those of the values divided by this scale, which keeps them in range.
         self._scale = 0.0
         self._hessian = region.inverse @ region.inverse
-        self._root = region.shape  # of the inverse of the hessian
-        self._gradient = self._step = np.zeros(size)
-        self._stride = region.radius  # the last step's length, where the hessian is the identity
-        self._difference, self._failures, self._updates = DIFFERENCE, 0, 0
-        self._line: LineSearch | None = None
-        self._heights = [start.height]
+        self._inverse_root = region.shape  # the Hessian to the power of -1/2
+        self._gradient = self._step = np.zeros(subspace.size)
+        self._step_length = region.radius  # of the last step, in the Hessian's norm
+        self._difference = FINITE_DIFFERENCE
+        self._failures = self._updates = 0
+        self._line_search: LineSearch | None = None
+        self._recent_values = [start.value]
 
     @property
     def region(self) -> TrustRegion:
-        """The ellipsoid of steps as long as the last."""
-        lengths, axes = np.linalg.eigh(self._root)
-        place = self.subspace.own(self.best.place)
-        return TrustRegion.along(place, axes, np.minimum(self._stride * lengths, 1.0))
+        """A trust region around the best point, shaped by the Hessian, sized by the last step."""
+        lengths, axes = np.linalg.eigh(self._inverse_root)
+        centre = self.subspace.project(self.best.normalised)
+        return TrustRegion.from_axes(centre, axes, np.minimum(self._step_length * lengths, 1.0))
 
     @property
-    def _hopeless(self) -> bool:
-        """Whether the run's best point would still be lower after many times the recent gain."""
-        heights = self._heights
-        in_sight = _PACE_MARGIN * (heights[0] - heights[-1])
-        return len(heights) > _PACE_STEPS and self.best.height - in_sight > self._archive.least
-
-    @property
-    def _place(self) -> Floats:
-        return self.subspace.own(self._centre.place)
+    def _position(self) -> Floats:
+        """The current iterate, in the coordinates of the subspace being searched."""
+        return self.subspace.project(self._centre.normalised)
 
     def granule(self) -> Box:
-        """The box around the region."""
-        reach = self._stride * np.sqrt(np.square(self._root).sum(axis=1))
-        return self.subspace.box(self._place, reach)
+        """Return the box in the unit cube that holds all steps as long as the last one."""
+        half_widths = self._step_length * np.sqrt(np.square(self._inverse_root).sum(axis=1))
+        return self.subspace.box(self._position, half_widths)
 
-    def ask(self, room: int) -> list[Floats] | End:
-        """The next trials along the line, or else the next differences, or why there are none."""
-        if self._line is not None:
-            if points := self._line.ask(self.subspace, room):
+    def ask(self, room: int) -> list[Floats] | StopReason:
+        """Reserve and return the next line-search or finite-difference points, or why to stop."""
+        if self._line_search is not None:
+            if points := self._line_search.ask(self.subspace, room):
                 return points
-            self._arrive(self._line.best)
-        if self._hopeless:
-            return End.HOPELESS
-        if self._failures >= _FAILURES:
-            return End.CONVERGED
-        return self.subspace.claim_at(self._place + self._offsets()) or End.CONVERGED
+            self._move_to(self._line_search.best)
+        if self._is_hopeless():
+            return StopReason.HOPELESS
+        if self._failures >= _MAX_FAILURES:
+            return StopReason.CONVERGED
+        points = self.subspace.reserve_nearest(self._position + self._difference_offsets())
+        return points or StopReason.CONVERGED
 
     def learn(self, evaluations: list[Evaluation]) -> None:
-        """Take the evaluations of the points that were asked."""
-        self.best = lowest(self.best, *evaluations)
-        if self._line is not None:
-            self._line.learn(evaluations)
-        elif (gradient := self._slope(evaluations)) is None:
-            self._fail()
+        """Take the asked points' evaluations. After finite differences, start a line search."""
+        self.best = best_of(self.best, *evaluations)
+        if self._line_search is not None:
+            self._line_search.learn(evaluations)
+        elif (gradient := self._estimate_gradient(evaluations)) is None:
+            self._record_failure()
         else:
-            self._update(gradient - self._gradient)
+            self._update_hessian(gradient - self._gradient)
             self._gradient = gradient
-            direction = self._direction()
-            self._line = LineSearch(
-                self._centre, direction, self._scale * float(gradient @ direction)
-            )
+            direction = self._newton_direction()
+            slope = self._scale * float(gradient @ direction)
+            self._line_search = LineSearch(self._centre, direction, slope)
 
-    def _offsets(self) -> Floats:
-        """One small offset for each variable, all inside the cube."""
-        place, size = self._place, self._difference * self._stride
+    def _is_hopeless(self) -> bool:
+        """Return True if many times the recent decrease would still not beat the run's best."""
+        values = self._recent_values
+        reachable = self.best.value - _RECENT_MARGIN * (values[0] - values[-1])
+        return len(values) > _RECENT_STEPS and reachable > self._archive.best_feasible_value
+
+    def _difference_offsets(self) -> Floats:
+        """Return one finite-difference offset for each variable, as rows that stay in the cube."""
+        position, size = self._position, self._difference * self._step_length
         if self._scale:
-            size = max(size, math.sqrt(_ROUNDING * abs(self._centre.height) / self._scale))
-        offsets: Floats = size * self._root
-        if (np.abs(offsets) > np.minimum(place, 1 - place)).any():
+            size = max(size, math.sqrt(_ROUNDING * abs(self._centre.value) / self._scale))
+        offsets: Floats = size * self._inverse_root
+        if (np.abs(offsets) > np.minimum(position, 1 - position)).any():
             sizes = np.minimum(size / np.sqrt(self._hessian.diagonal()), 0.5)
-            offsets = np.diag(np.where(place < 0.5, sizes, -sizes))
+            offsets = np.diag(np.where(position < 0.5, sizes, -sizes))
         return offsets
 
-    def _slope(self, evaluations: list[Evaluation]) -> Floats | None:
-        """The gradient that the differences show, unless they are level, failed or a cliff."""
-        usable = [each for each in evaluations if not each.violation]
-        rises = np.array([each.height - self._centre.height for each in usable])
-        if not rises.any():
+    def _estimate_gradient(self, evaluations: list[Evaluation]) -> Floats | None:
+        """Return the gradient from finite differences, or None if they are flat, failed or jump.
+
+        The first call also sets the scale of the values and of the Hessian.
+        """
+        feasible = [evaluation for evaluation in evaluations if not evaluation.violation]
+        deltas = np.array([evaluation.value - self._centre.value for evaluation in feasible])
+        if not deltas.any():
             return None
-        offsets = self.subspace.own(np.array([each.place for each in usable])) - self._place
-        if first := not self._scale:
-            self._scale = float(np.abs(rises).max())
-        if not 1 / _CLIFF < float(np.abs(rises).max()) / self._scale < _CLIFF:
+        normalised = np.array([evaluation.normalised for evaluation in feasible])
+        offsets = self.subspace.project(normalised) - self._position
+        is_first, largest = not self._scale, float(np.abs(deltas).max())
+        if is_first:
+            self._scale = largest
+        if not self._is_in_range(largest):
             return None
-        rises /= self._scale
-        if self._updates:
-            rises -= (offsets @ self._hessian * offsets).sum(axis=1) / 2
-        gradient: Floats = np.linalg.lstsq(offsets, rises)[0]
-        if first:  # a curvature under which the Newton step just crosses the region
-            factor = length(gradient @ self._root) / self._stride
+        deltas /= self._scale
+        if self._updates:  # remove the second-order error of forward differences
+            deltas -= (offsets @ self._hessian * offsets).sum(axis=1) / 2
+        gradient: Floats = np.linalg.lstsq(offsets, deltas)[0]
+        if is_first:  # scale the Hessian so that the Newton step just reaches the region's surface
+            factor = norm(gradient @ self._inverse_root) / self._step_length
             self._set_hessian(self._hessian * factor)
-            self._stride *= math.sqrt(factor)
+            self._step_length *= math.sqrt(factor)
         return gradient
 
-    def _update(self, change: Floats) -> None:
-        """BFGS with Powell's damping, from the change in the gradient over the last step."""
+    def _is_in_range(self, delta: float) -> bool:
+        return 1 / _MAX_DELTA_RATIO < delta / self._scale < _MAX_DELTA_RATIO
+
+    def _update_hessian(self, change: Floats) -> None:
+        """Apply the BFGS update with Powell's damping, given the gradient's change over a step."""
         step, hessian = self._step, self._hessian
         if not step.any():
             return
-        expected, found = float(step @ hessian @ step), float(step @ change)
-        if not self._updates and found > 0:
-            hessian, expected = hessian * (self._flatter * found / expected), self._flatter * found
-        image = hessian @ step
-        if found < _DAMPING * expected:
-            share = (1 - _DAMPING) * expected / (expected - found)
-            change, found = share * change + (1 - share) * image, _DAMPING * expected
+        expected, observed = float(step @ hessian @ step), float(step @ change)
+        if not self._updates and observed > 0:
+            hessian = hessian * (self._first_scaling * observed / expected)
+            expected = self._first_scaling * observed
+        expected_change = hessian @ step
+        if observed < _POWELL_DAMPING * expected:
+            share = (1 - _POWELL_DAMPING) * expected / (expected - observed)
+            change = share * change + (1 - share) * expected_change
+            observed = _POWELL_DAMPING * expected
         self._updates += 1
-        self._set_hessian(
-            hessian + np.outer(change, change) / found - np.outer(image, image) / expected
-        )
+        added = np.outer(change, change) / observed
+        removed = np.outer(expected_change, expected_change) / expected
+        self._set_hessian(hessian + added - removed)
 
     def _set_hessian(self, hessian: Floats) -> None:
+        """Store the Hessian with its condition number capped, and its inverse square root."""
         curvatures, axes = np.linalg.eigh(hessian)
         curvatures = np.maximum(curvatures, curvatures[-1] / _MAX_CONDITION)
         self._hessian = axes * curvatures @ axes.T
-        self._root = axes / np.sqrt(curvatures) @ axes.T
+        self._inverse_root = axes / np.sqrt(curvatures) @ axes.T
 
-    def _direction(self) -> Floats:
-        """The step to the quadratic's least point in the cube."""
+    def _newton_direction(self) -> Floats:
+        """Return the step to the minimum of the quadratic model within the unit cube."""
         from scipy.optimize import lsq_linear  # imported late: SciPy is slow to load
 
-        place, slope = self._place, self._root @ self._gradient
-        # The curvature is too flat where no step has gone yet: expect little more than last time.
-        slope *= min(1.0, _AMBITION * self._stride**2 / (float(slope @ slope) or 1.0))
-        step: Floats = -self._root @ slope
-        if ((step < -place) | (step > 1 - place)).any():
-            size = length(slope)
-            matrix = self._root @ self._hessian / size
-            step = lsq_linear(matrix, -slope / size, (-place, 1 - place), "bvls", tol=1e-14).x
+        position, slope = self._position, self._inverse_root @ self._gradient
+        # The Hessian is too small where no step has gone yet, so expect little more than last time.
+        slope *= min(
+            1.0, _MAX_DECREASE_GROWTH * self._step_length**2 / (float(slope @ slope) or 1.0)
+        )
+        step: Floats = -self._inverse_root @ slope
+        low, high = -position, 1 - position
+        if ((step < low) | (step > high)).any():
+            size = norm(slope)
+            matrix = self._inverse_root @ self._hessian / size
+            step = lsq_linear(matrix, -slope / size, (low, high), "bvls", tol=1e-14).x
         return step
 
-    def _arrive(self, end: Evaluation) -> None:
-        """Move to where the line search has ended."""
-        gain = self._centre.height - end.height
-        self._line, self._step = None, self.subspace.own(end.place) - self._place
-        if gain <= _ROUNDING * abs(end.height) or not 1 / _CLIFF < gain / self._scale < _CLIFF:
-            self._fail()
+    def _move_to(self, end: Evaluation) -> None:
+        """Move to the result of the line search, or count a failure if it gained nothing."""
+        decrease = self._centre.value - end.value
+        self._line_search = None
+        self._step = self.subspace.project(end.normalised) - self._position
+        if decrease <= _ROUNDING * abs(end.value) or not self._is_in_range(decrease):
+            self._record_failure()
             return
         self._centre, self._failures = end, 0
-        self._stride = math.sqrt(2 * gain / self._scale)
-        self._heights = [*self._heights[-_PACE_STEPS:], end.height]
+        self._step_length = math.sqrt(2 * decrease / self._scale)
+        self._recent_values = [*self._recent_values[-_RECENT_STEPS:], end.value]
 
-    def _fail(self) -> None:
-        self._failures, self._step = self._failures + 1, np.zeros_like(self._step)
-        self._difference = min(self._difference * _WIDER, 1.0)
+    def _record_failure(self) -> None:
+        self._failures += 1
+        self._step = np.zeros_like(self._step)
+        self._difference = min(self._difference * _DIFFERENCE_GROWTH, 1.0)
+
+
+class LineSearch:
+    """A nearly exact search along start + t · direction, by parabolic interpolation.
+
+    `slope` is the derivative by the step size t at the start. Being exact pays, since a few trials
+    cost less than the finite differences of another iteration.
+    """
+
+    def __init__(self, start: Evaluation, direction: Floats, slope: float) -> None:
+        self.best = self._start = start
+        self._direction, self._slope = direction, slope
+        self._deltas = {0.0: 0.0}  # the value minus the start's, by step size
+        self._asked: list[float] = []
+        self._generations = 0
+
+    def ask(self, subspace: Subspace, room: int) -> list[Floats]:
+        """Reserve and return the next points on the line, or none if the search has ended."""
+        step_size = self._next_step_size()
+        self._asked = []
+        self._generations += 1
+        if step_size is None or self._generations > _MAX_LINE_GENERATIONS:
+            return []
+        start = subspace.project(self._start.normalised)
+        points: list[Floats] = []
+        for factor in _TRIAL_FACTORS[:room]:
+            t = factor * step_size
+            target = np.clip(start + t * self._direction, 0.0, 1.0)
+            if t not in self._deltas and (reserved := subspace.reserve_nearest([target])):
+                points += reserved
+                self._asked.append(t)
+        return points
+
+    def learn(self, evaluations: list[Evaluation]) -> None:
+        """Record the evaluations of the points that `ask` last returned."""
+        for t, evaluation in zip(self._asked, evaluations, strict=True):
+            self._deltas[t] = evaluation.feasible_value - self._start.value
+        self.best = best_of(self.best, *evaluations)
+
+    def _next_step_size(self) -> float | None:
+        """Return the most promising step size, or None if it is close to the best one so far."""
+        ts = sorted(self._deltas)
+        if len(ts) == 1:
+            return 1.0 if self._slope < 0 else None
+        best = min(range(len(ts)), key=lambda index: self._deltas[ts[index]])
+        t = ts[best]
+        if best == 0:  # backtrack
+            return min(max(self._vertex_from_slope(ts[1]), 0.1 * ts[1]), 0.5 * ts[1])
+        if best == len(ts) - 1:  # extrapolate
+            trial = self._vertex_from_slope(t) if best == 1 else self._vertex(*ts[-3:])
+            trial = min(trial, _MAX_EXPANSION * t)
+        elif len(ts) > _MAX_BRACKETED_TRIALS:
+            return None
+        else:
+            trial = min(self._vertex(*ts[best - 1 : best + 2]), (t + ts[best + 1]) / 2)
+        return trial if abs(trial - t) > _LINE_TOLERANCE * t else None
+
+    def _vertex_from_slope(self, t: float) -> float:
+        """Return the step size that minimises the parabola with the start's slope and t's value.
+
+        The result is infinity if that parabola has no minimum.
+        """
+        curvature = 1 - self._deltas[t] / t / self._slope
+        return t / (2 * curvature) if curvature > 0 else math.inf
+
+    def _vertex(self, a: float, b: float, c: float) -> float:
+        """Return the step size that minimises the parabola through three trials, or infinity."""
+        deltas = self._deltas
+        left, right = (deltas[b] - deltas[a]) / (b - a), (deltas[c] - deltas[b]) / (c - b)
+        if not -math.inf < left < right < math.inf:
+            return math.inf
+        return (a + b) / 2 + (c - a) / 2 * (left / (left - right))

@@ -1,8 +1,9 @@
-"""A coordinate search of each variable's whole range, for a sum of one term for each variable.
+"""A search of each variable's whole range in turn, for separable functions.
 
-Crossover tells such a function: its two children's heights add up to their parents'. The search
-of a line follows Brent-STEP: parabolas where one promises a new low, and
-otherwise halving the interval that most easily could hide one.
+A function is separable if it is a sum of one term for each variable. Crossover tests for that: the
+values of two children then add up to those of their parents. Each variable's *line* is searched
+as in Brent-STEP: by parabolic interpolation where that predicts a new minimum, and otherwise by
+halving the interval that could most easily hide one. A position on a line is called t.
 """
 
 import bisect
@@ -11,225 +12,259 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hgqga.algorithms.adaptive.archive import Archive, Evaluation, lowest
+from hgqga.algorithms.adaptive.archive import Archive, Evaluation, best_of
 from hgqga.algorithms.adaptive.space import Box, Subspace
 from hgqga.arrays import Floats, Ints, Mask
 
-_MISMATCH = 1e-3  # the most that a sum may be off by, as a share of the differences in it
-_PARABOLAS = 3  # the most in a row on one line
+_ADDITIVE_TOLERANCE = 1e-3  # how far the sums may differ, as a share of the differences in them
 _ROUNDING = 1e-14
-_PATIENCE = 20  # evaluations for each variable without a gain, after which it pauses
-_CLIFF = 5e-3  # in the cube: half a line's greatest rise within this distance is a cliff
-_NOTABLE = 1e-4  # of a line's heights: a smaller gain does not renew the patience
-_MAX_POINTS = 200  # on a line
-_RECALLED = 400  # of the lowest earlier points, among which one on a line is sought
-_HOPE = 1e-2  # of a line's heights: how far below the lowest a hidden dip is taken to go
+_PATIENCE = 20  # evaluations for each variable without a decrease, after which the search pauses
+_SIGNIFICANT = 1e-4  # of a line's spread: a smaller decrease or prediction error does not count
+_MAX_EARLIER_STARTS = 400  # the best earlier evaluations, among which one on a line is looked for
+
+_MAX_LINE_POINTS = 200
+_MAX_PARABOLAS = 3  # in a row on one line
+_JUMP_DISTANCE = 5e-3  # half of a line's range of values within this distance counts as a jump
+_HIDDEN_DEPTH = 1e-2  # of a line's spread: how far below the best a hidden minimum is assumed to be
 
 
 def crossover(a: Floats, b: Floats, crossed: Mask) -> list[Floats]:
-    """The two children that take their parents' `crossed` coordinates in turn."""
+    """Return two children that take the `crossed` coordinates from parents a and b alternately."""
     odd = crossed.cumsum() % 2 == 1
     return [np.where(odd, a, b), np.where(odd, b, a)]
 
 
-def parents_among(places: Floats, crossed: Mask) -> tuple[Floats, Floats] | None:
-    """The first two rows of which a later one is a child."""
-    firsts: dict[bytes, Floats] = {}
-    seconds: dict[bytes, Floats] = {}
-    for place in places:
-        first, second = (half.tobytes() for half in crossover(place, ~crossed * place, crossed))
-        a, b = firsts.setdefault(first, place), seconds.setdefault(second, place)
+def find_parents(normalised: Floats, crossed: Mask) -> tuple[Floats, Floats] | None:
+    """Return the first two points whose `crossover` gives a later one of the points, or None."""
+    by_first_half: dict[bytes, Floats] = {}
+    by_second_half: dict[bytes, Floats] = {}
+    for child in normalised:
+        first_half, second_half = crossover(child, ~crossed * child, crossed)
+        a = by_first_half.setdefault(first_half.tobytes(), child)
+        b = by_second_half.setdefault(second_half.tobytes(), child)
         if (a != b)[crossed].all():
             return a, b
     return None
 
 
-def separable(family: Sequence[Evaluation | None]) -> bool:
-    """Whether, of two parents and their two children, the children differ and add up to them."""
-    a, b, c, d = (math.inf if member is None else member.height for member in family)
-    return max(a, b, c, d) < math.inf and abs((c - a) + (d - b)) < _MISMATCH * min(
-        abs(c - a), abs(d - a)
-    )
+def is_additive(family: Sequence[Evaluation | None]) -> bool:
+    """Return True if two children's values add up to their parents', as in a separable function.
+
+    `family` is the two parents and then the two children. The result is False if one is missing or
+    has failed, or if a child merely has the value of the first parent.
+    """
+    a, b, c, d = (math.inf if member is None else member.value for member in family)
+    if max(a, b, c, d) == math.inf:
+        return False
+    return abs((c - a) + (d - b)) < _ADDITIVE_TOLERANCE * min(abs(c - a), abs(d - a))
 
 
-def lined_up(place: Floats, others: Floats) -> bool:
-    """Whether any of the others differs from the place in just one variable."""
-    return bool(((others != place).sum(axis=1) == 1).any())
+def shares_a_line(point: Floats, others: Floats) -> bool:
+    """Return True if any row of `others` differs from the point in exactly one coordinate."""
+    return bool(((others != point).sum(axis=1) == 1).any())
 
 
 class CoordinateSearch:
-    """A `Method`. After it has ended, `resume` lets it go on.
+    """A search method that minimises along each coordinate in turn, over its whole range.
 
-    It goes on from the lines that any `earlier` rows lie on.
+    It stops when it has gained nothing for a while, and `resume` lets it go on. If the archive's
+    `earlier_rows` come from such a search, it continues from their lines and not from `start`.
+
+    Attributes:
+        resumed: True once `resume` has been called.
+        found_inseparable: True if a value has contradicted the assumption of separability.
     """
 
     def __init__(
-        self, archive: Archive, subspace: Subspace, start: Evaluation, earlier: Ints | None
+        self, archive: Archive, subspace: Subspace, start: Evaluation, earlier_rows: Ints | None
     ) -> None:
-        rows = np.empty(0, np.int64) if earlier is None else earlier
-        rows = rows[subspace.holds(archive.places[rows])]
-        places, heights = subspace.own(archive.places[rows]), archive.heights[rows]
-        best = (archive[row] for row in archive.ranked(rows)[:_RECALLED])
-        lined = (b for b in best if not b.failed and lined_up(subspace.own(b.place), places))
-        self.best, self._subspace = next(lined, start), subspace
-        self._base = self.best  # has every line's best value; its height may be a prediction
-        ts, steps = subspace.own(self.best.place).tolist(), subspace.step.tolist()
-        self._lines = list(map(_Line, ts, steps))
+        rows = np.empty(0, np.int64) if earlier_rows is None else earlier_rows
+        rows = rows[subspace.contains(archive.normalised[rows])]
+        earlier, values = subspace.project(archive.normalised[rows]), archive.values[rows]
+        for row in archive.sort_best_first(rows)[:_MAX_EARLIER_STARTS]:
+            candidate = archive[row]
+            if not candidate.failed and shares_a_line(
+                subspace.project(candidate.normalised), earlier
+            ):
+                start = candidate
+                break
+        self.best, self._subspace = start, subspace
+        self.resumed = self.found_inseparable = False
+        self._base = start  # has the best position on every line; its value may be a prediction
+        positions = subspace.project(start.normalised).tolist()
+        self._lines = list(map(_CoordinateLine, positions, subspace.step.tolist()))
         self._coordinates = np.flatnonzero(subspace.free).tolist()  # of the lines, in the cube
-        self._asked: list[int] = []  # the lines that the points lie on
-        self.stints, self._turn, self._fruitless = 1, 0, 0
-        self.refuted = False  # whether the function has turned out to be no such sum
-        self._recall(places[::-1], heights[::-1].tolist())
+        self._asked: list[int] = []  # the line of each asked point
+        self._next_line = self._evaluations_since_gain = 0
+        self._restore_lines(earlier[::-1], values[::-1].tolist())
 
     def granule(self) -> Box:
-        """The whole subspace."""
+        """Return the box in the unit cube that spans the whole range of every searched variable."""
         half = np.full(self._subspace.size, 0.5)
         return self._subspace.box(half, half)
 
-    @property
-    def _pauses(self) -> bool:
-        # A cliff may be the edge of a forbidden region, which only a descent can follow.
-        if self.stints == 1 and self._lines[self._turn].at_cliff:
-            return True
-        return self._fruitless >= _PATIENCE * len(self._lines)
-
     def resume(self) -> None:
-        """Renew its patience."""
-        self.stints, self._fruitless = self.stints + 1, 0
-
-    def _recall(self, places: Floats, heights: list[float]) -> None:
-        for index, line in enumerate(self._lines):
-            groups: dict[bytes, dict[float, float]] = {}
-            others, ts = np.delete(places, index, axis=1), places[:, index].tolist()
-            for rest, t, height in zip(others, ts, heights, strict=True):
-                groups.setdefault(rest.tobytes(), {})[t] = height
-            line.recall([group for group in groups.values() if len(group) > 1])
+        """Let the search go on after it has stopped for lack of progress."""
+        self.resumed, self._evaluations_since_gain = True, 0
 
     def ask(self, room: int) -> list[Floats]:
-        """One point on each of the next lines, after the base if that is still unknown."""
-        if self.refuted:
+        """Reserve and return a point for each of the next coordinates, or none if it has stopped.
+
+        The point that combines every line's best position comes first, if it is not yet evaluated.
+        """
+        if self.found_inseparable:
             return []
-        points: list[Floats] = []
-        subspace, count, self._asked = self._subspace, len(self._lines), []
-        if self._base is not self.best:
-            points += subspace.claim_at([subspace.own(self._base.place)])
-        for _ in range(0 if self._pauses else count):
+        subspace, base = self._subspace, self._subspace.project(self._base.normalised)
+        self._asked = []
+        points = [] if self._base is self.best else subspace.reserve_nearest([base])
+        if self._should_pause():
+            return points
+        for _ in self._lines:
             if len(points) == room:
                 break
-            index, self._turn = self._turn, (self._turn + 1) % count
-            place = subspace.own(self._base.place).copy()
-            for t in self._lines[index].trials():
-                place[index] = t
-                if claimed := subspace.claim_at([place]):
-                    points += claimed
+            index = self._next_line
+            self._next_line = (index + 1) % len(self._lines)
+            target = base.copy()
+            for t in self._lines[index].next_positions():
+                target[index] = t
+                if reserved := subspace.reserve_nearest([target]):
+                    points += reserved
                     self._asked.append(index)
                     break
         return points
 
     def learn(self, evaluations: list[Evaluation]) -> None:
-        """Take the evaluations of the points that were asked."""
-        if len(evaluations) > len(self._asked):
-            error = abs(evaluations[0].height - self._base.height)
-            self.refuted = error > _NOTABLE * max(line.spread for line in self._lines)
+        """Add the evaluations of the asked points to their lines, and combine any improvements."""
+        if len(evaluations) > len(self._asked):  # the first is the base, which was a prediction
+            error = abs(evaluations[0].value - self._base.value)
+            self.found_inseparable = error > _SIGNIFICANT * max(line.spread for line in self._lines)
             self._base = evaluations[0]
         base, gains = self._base, []
-        self._fruitless += len(evaluations)
-        for index, each in zip(self._asked[::-1], evaluations[::-1], strict=False):
+        self._evaluations_since_gain += len(evaluations)
+        for index, evaluation in zip(self._asked[::-1], evaluations[::-1], strict=False):
             line, coordinate = self._lines[index], self._coordinates[index]
-            rise = each.height - base.height
-            if not self.refuted:
-                line.add(float(each.place[coordinate]), rise, _ROUNDING * abs(base.height))
-            if rise < 0:
-                gains.append((coordinate, each))
-            if -rise > _NOTABLE * line.spread:
-                self._fruitless = 0
-        self.best = lowest(self.best, *evaluations)
+            delta = evaluation.value - base.value
+            if not self.found_inseparable:
+                t = float(evaluation.normalised[coordinate])
+                line.add(t, delta, _ROUNDING * abs(base.value))
+            if delta < 0:
+                gains.append((coordinate, evaluation))
+            if -delta > _SIGNIFICANT * line.spread:
+                self._evaluations_since_gain = 0
+        self.best = best_of(self.best, *evaluations)
         if len(gains) == 1:
             self._base = gains[0][1]
         elif gains:
-            place = base.place.copy()
-            for coordinate, each in gains:
-                place[coordinate] = each.place[coordinate]
-            height = base.height + sum(each.height - base.height for _, each in gains)
-            self._base = base._replace(place=place, height=height)
+            combined = base.normalised.copy()
+            for coordinate, evaluation in gains:
+                combined[coordinate] = evaluation.normalised[coordinate]
+            value = base.value + sum(evaluation.value - base.value for _, evaluation in gains)
+            self._base = base._replace(normalised=combined, value=value)
+
+    def _should_pause(self) -> bool:
+        # A jump may be the edge of a forbidden region, which only a descent can follow.
+        if not self.resumed and self._lines[self._next_line].has_jump_at_best():
+            return True
+        return self._evaluations_since_gain >= _PATIENCE * len(self._lines)
+
+    def _restore_lines(self, points: Floats, values: list[float]) -> None:
+        """Give each coordinate's line the earlier points that differ only in that coordinate."""
+        for index, line in enumerate(self._lines):
+            groups: dict[bytes, dict[float, float]] = {}
+            others, ts = np.delete(points, index, axis=1), points[:, index].tolist()
+            for rest, t, value in zip(others, ts, values, strict=True):
+                groups.setdefault(rest.tobytes(), {})[t] = value
+            line.restore([group for group in groups.values() if len(group) > 1])
 
 
-class _Line:
-    """What is known of one variable's term: its rises above the lowest, by place."""
+class _CoordinateLine:
+    """The evaluated positions t of one variable, and how far each one's value is above the best."""
 
     def __init__(self, t: float, step: float) -> None:
-        self._ts, self._rises, self._step = [t], [0.0], step
-        self._parabolas, self._rounding = 0, 0.0
+        self._ts, self._deltas, self._step = [t], [0.0], step
+        self._parabolas_in_a_row, self._rounding = 0, 0.0
 
     @property
     def spread(self) -> float:
-        """The median rise."""
-        rises = sorted(filter(math.isfinite, self._rises))
-        return rises[len(rises) // 2]
+        """The median amount by which the finite values on the line exceed the best one."""
+        deltas = sorted(filter(math.isfinite, self._deltas))
+        return deltas[len(deltas) // 2]
 
-    @property
-    def at_cliff(self) -> bool:
-        """Whether a great rise or a failure lies right next to the lowest place."""
-        at = self._rises.index(0.0)
-        close = (i for i, t in enumerate(self._ts) if 0 < abs(t - self._ts[at]) < _CLIFF)
-        highest = max(filter(math.isfinite, self._rises))
-        return any(self._rises[i] > highest / 2 for i in close)
+    def has_jump_at_best(self) -> bool:
+        """Return True if a much higher value, or a failure, lies just beside the best position."""
+        best = self._ts[self._deltas.index(0.0)]
+        highest = max(filter(math.isfinite, self._deltas))
+        return any(
+            0 < abs(t - best) < _JUMP_DISTANCE and delta > highest / 2
+            for t, delta in zip(self._ts, self._deltas, strict=True)
+        )
 
-    def add(self, t: float, rise: float, rounding: float) -> None:
-        """Take the rise at `t` from the lowest so far."""
-        at, self._rounding = bisect.bisect(self._ts, t), rounding
+    def add(self, t: float, delta: float, rounding: float) -> None:
+        """Record that the value at position `t` is `delta` above the best, ± `rounding`."""
+        self._rounding = rounding
         if t not in self._ts:
-            self._ts.insert(at, t)
-            self._rises.insert(at, rise)
-            if rise < 0:
-                self._rises = [other - rise for other in self._rises]
+            index = bisect.bisect(self._ts, t)
+            self._ts.insert(index, t)
+            self._deltas.insert(index, delta)
+            if delta < 0:
+                self._deltas = [other - delta for other in self._deltas]
 
-    def recall(self, groups: list[dict[float, float]]) -> None:
-        """Take heights by place. Each group has a level of its own, which a shared place tells."""
-        known = dict(zip(self._ts, self._rises, strict=True))
+    def restore(self, groups: list[dict[float, float]]) -> None:
+        """Add earlier evaluations, given as groups that each map positions to objective values.
+
+        The other variables shift each group's values by a constant. So a group is used only if it
+        shares a position with the line, which reveals that constant.
+        """
+        deltas = dict(zip(self._ts, self._deltas, strict=True))
         for group in groups:
-            shared = [t for t in group if math.isfinite(group[t] - known.get(t, math.inf))]
-            if shared and len(known) < _MAX_POINTS // 2:
-                level = group[shared[0]] - known[shared[0]]
-                # A lower place is left out, to be found again: the base does not have it.
-                known |= {t: y - level for t, y in group.items() if y > level and t not in known}
-        self._ts = sorted(known)
-        self._rises = [known[t] for t in self._ts]
+            shared = [t for t in group if math.isfinite(group[t] - deltas.get(t, math.inf))]
+            if shared and len(deltas) < _MAX_LINE_POINTS // 2:
+                shift = group[shared[0]] - deltas[shared[0]]
+                # A better position is left to be found again, since the base does not have it.
+                deltas |= {t: y - shift for t, y in group.items() if y > shift and t not in deltas}
+        self._ts = sorted(deltas)
+        self._deltas = [deltas[t] for t in self._ts]
 
-    def trials(self) -> list[float]:
-        """Places to try next, the best first."""
+    def next_positions(self) -> list[float]:
+        """Return the positions on the line that are worth trying next, the most promising first."""
         ts = self._ts
-        if len(ts) >= _MAX_POINTS:
+        if len(ts) >= _MAX_LINE_POINTS:
             return []
-        trials = [end for end in (0.0, 1.0) if min(abs(end - ts[0]), abs(end - ts[-1])) > 1e-3]
-        if trials or len(ts) < 2:
-            return trials
-        worst = max(filter(math.isfinite, self._rises)) or 1.0
-        rises = [min(rise / worst, 1.0) for rise in self._rises]
-        vertex = _lowest_vertex(ts, rises) if self._parabolas < _PARABOLAS else None
+        positions = [end for end in (0.0, 1.0) if min(abs(end - ts[0]), abs(end - ts[-1])) > 1e-3]
+        if positions or len(ts) < 2:
+            return positions
+        worst = max(filter(math.isfinite, self._deltas)) or 1.0
+        deltas = [min(delta / worst, 1.0) for delta in self._deltas]
+        vertex = _lowest_vertex(ts, deltas) if self._parabolas_in_a_row < _MAX_PARABOLAS else None
         if vertex is not None and -vertex[0] * worst > self._rounding:
-            trials.append(vertex[1])
-        self._parabolas = self._parabolas + 1 if trials else 0
-        # An interval's ease is the width of the parabola through its ends that dips that far.
-        hope = _HOPE * self.spread / worst + 1e-30
-        roots = [math.sqrt(rise + hope) for rise in rises]
-        wide = [i for i in range(len(ts) - 1) if ts[i + 1] - ts[i] > 1.5 * self._step]
-        wide.sort(key=lambda i: (ts[i] - ts[i + 1]) / (roots[i] + roots[i + 1]))
-        return trials + [(ts[i] + ts[i + 1]) / 2 for i in wide[:1]]
+            positions.append(vertex[1])
+        self._parabolas_in_a_row = self._parabolas_in_a_row + 1 if positions else 0
+        # The easiest interval has the widest parabola that joins its ends and dips to that depth.
+        depth = _HIDDEN_DEPTH * self.spread / worst + 1e-30
+        roots = [math.sqrt(delta + depth) for delta in deltas]
+        divisible = [i for i in range(len(ts) - 1) if ts[i + 1] - ts[i] > 1.5 * self._step]
+        divisible.sort(key=lambda i: (ts[i] - ts[i + 1]) / (roots[i] + roots[i + 1]))
+        return positions + [(ts[i] + ts[i + 1]) / 2 for i in divisible[:1]]
 
 
-def _lowest_vertex(ts: list[float], rises: list[float]) -> tuple[float, float] | None:
-    """The rise and place of the lowest vertex among the parabolas through the dips."""
+def _lowest_vertex(ts: list[float], values: list[float]) -> tuple[float, float] | None:
+    """Fit a parabola at each local minimum of the values, and return the lowest vertex, or None.
+
+    The vertex is returned as (value, t). The positions `ts` must be sorted.
+    """
     vertices = []
-    for at in range(1, len(ts) - 1):
-        if rises[at - 1] >= rises[at] <= rises[at + 1]:
-            # Three points on one side converge faster, once they are closer together.
-            firsts = range(max(at - 2, 0), min(at, len(ts) - 3) + 1)
-            for first in min(firsts, key=lambda i: ts[i + 2] - ts[i]), at - 1:
-                (a, b, c), (p, q, r) = ts[first : first + 3], rises[first : first + 3]
-                slope = (q - p) / (b - a)
-                bend = ((r - q) / (c - b) - slope) / (c - a)
-                if bend > 0 and ts[at - 1] < (t := (a + b - slope / bend) / 2) < ts[at + 1]:
-                    vertices.append((q + (t - b) * (slope + bend * (t - a)), t))
-                    break
+    for middle in range(1, len(ts) - 1):
+        if values[middle - 1] >= values[middle] <= values[middle + 1]:
+            # Three points on one side converge faster, once they are the closest together.
+            firsts = range(max(middle - 2, 0), min(middle, len(ts) - 3) + 1)
+            for first in min(firsts, key=lambda i: ts[i + 2] - ts[i]), middle - 1:
+                a, b, c = ts[first : first + 3]
+                fa, fb, fc = values[first : first + 3]
+                slope = (fb - fa) / (b - a)
+                curvature = ((fc - fb) / (c - b) - slope) / (c - a)
+                if curvature > 0:
+                    t = (a + b - slope / curvature) / 2
+                    if ts[middle - 1] < t < ts[middle + 1]:
+                        vertices.append((fb + (t - b) * (slope + curvature * (t - a)), t))
+                        break
     return min(vertices, default=None)

@@ -1,4 +1,9 @@
-"""A descent: a trust region that follows quadratic models downhill, one generation a step."""
+"""A descent: a derivative-free trust-region method on quadratic models, one step a generation.
+
+`Descent` fits models of the objective and of each limit to the nearest evaluations. `ModelStep`
+minimises them within the trust region, and `DescentProgress` decides when to stop. Under limits,
+points are compared by their *merit*: the objective value plus a penalty for violation.
+"""
 
 import enum
 import math
@@ -9,246 +14,90 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hgqga.algorithms.adaptive.archive import Archive, Evaluation, lowest
-from hgqga.algorithms.adaptive.quadratic import Quadratic, close_model, close_points
+from hgqga.algorithms.adaptive.archive import Archive, Evaluation, best_of
+from hgqga.algorithms.adaptive.quadratic import Quadratic, fit_local_model, local_model_points
 from hgqga.algorithms.adaptive.space import Box, Subspace
 from hgqga.algorithms.adaptive.trust_region import (
-    Boundary,
+    ConstrainedSubproblem,
     Plane,
-    Subproblem,
+    StepConstraints,
     TrustRegion,
-    length,
-    modelled,
+    norm,
+    quadratic_excess,
 )
 from hgqga.arrays import Floats, Mask
 
-# One step of a descent: where its models lead, and what they promise there.
+# The radius follows the ratio of a step's actual decrease to its predicted decrease.
+_GOOD_RATIO, _POOR_RATIO = 0.3, 0.07
+_GROWTH = 2.5  # after a good step, the radius is this many times the step's length
+_MIN_FACTOR_AFTER_SUCCESS = 0.5
+_MILD_SHRINK, _STRONG_SHRINK = 0.7, 0.25  # the range of the factor after a poor step
+
+# Geometry points, which are evaluated to improve the model and not to decrease the objective.
+_NEAR = 1.4  # radii, within which a point supports the model
+_COVERED = 0.3  # with this weight of near points, a direction needs no geometry point
+_MIN_GEOMETRY_DISTANCE = 0.5  # radii; a bound or rounding may bring such a point closer
+
+# Further points for a generation that has room: steps of other lengths, then a stencil.
+_OTHER_LENGTHS = (2.5, 0.4)  # times the first step's length
+_DISTINCT = 0.2  # of that length: how far from the first step another one must end
+_STENCIL_SIZE = 0.3  # of that length: how far from the step's end the stencil's points lie
+_MIN_STENCIL_LENGTH = 0.1  # radii; a shorter step counts as this long
+_STENCIL_GROWTH = 1.5  # for each further layer of points
+
+# Steps under limits on outputs.
+_PENALTY_FACTOR = 2.0  # times the limits' shadow price
+_MIN_PENALTY = 0.5  # of the objective's slope, for a violation that no model predicted
+_MARGIN_COST = 0.03  # of its predicted decrease: what a step gives up to end inside the limits
+_MAX_MARGIN = 0.1  # of the step's length
+_MIN_MARGIN = 1e-7  # radii, for a step from outside the limits
+_MAX_EXCESS = 0.2  # of the typical excess: the centre moves no further outside a limit
+
+# Convergence.
+_ROUNDING = 1e-14  # a smaller relative difference means nothing
+_MIN_RADIUS = 1e-13
+_MAX_IDLE_STEPS = 2  # in a row, for which the model predicts no decrease
+_NOISE_SHRINKAGE = 100.0  # if the radius shrinks this much and the deltas do not halve, it is noise
+
+# A descent is hopeless if many times its likely decrease would still not beat the incumbent.
+_RECENT_STEPS = 3  # times (variables + 1): the steps over which the recent decrease is measured
+_RECENT_MARGIN = 5.0  # times the recent decrease
+_EXPECTED_MARGIN = 6.0  # times the expected decrease
+_SPREAD_AS_DECREASE = 0.3  # a model may predict too little, so the nearby deltas count as well
+_MAX_RELIABLE_RADIUS = 0.03  # of the cube's diagonal; a wider model is too rough to judge by
+
+# A descent is slow if a window of evaluations gains over a small share of what the last one did.
+_WINDOW_PER_VARIABLE, _MIN_WINDOW, _MAX_WINDOW = 8, 40, 100
+_SLOW_RATIO = 0.02
+_MODERATE_RADII = (1e-3, 0.045)  # of the diagonal: where a smooth function should suit a quadratic
 
 
-_PENALTY = 2.0  # times the price of the limits
-_LEAST_PENALTY = 0.5  # of the objective's slope, for a limit that no model saw coming
-_INSIDE = 0.03  # of its promise: what a step gives up to end inside the limits
-_MOST_INSIDE = 0.1  # of its length
-_LEAST_INSIDE = 1e-7  # radii, for a step from outside
-
-
-class ModelStep:
-    """The least point of the objective's model, within a region and every constraint.
-
-    `models` are functions of the region's z: the objective's, and then each excess's. A step is
-    judged by the *merit*: the height, plus a penalty that outweighs what a violation gains.
-    """
-
-    def __init__(
-        self,
-        subspace: Subspace,
-        region: TrustRegion,
-        centre: Evaluation,
-        models: Sequence[Quadratic],
-    ) -> None:
-        self._subspace, self._region, self._centre, self._models = subspace, region, centre, models
-        self.lagrangian = model = models[0]  # whose contours matter along the constraints
-        self.bound = False  # whether a constraint has held it back
-        self._sizes, self._penalty = np.empty(0), 0.0  # of the limits; see `Boundary`
-        place, whole = region.least(model), subspace.step > 0
-        mixed = whole.any() and not whole.all()
-        if mixed or len(models) > 1 or subspace.claims.repair:
-            boundary = self._boundary()
-            self.bound = bool(centre.violation) or not boundary.allows(place)
-            if self.bound:
-                place = self._within(boundary)
-            if mixed:  # rounding alone would leave the floor of a valley
-                place = self._within(boundary, Plane(subspace.rounded(place), ~whole))
-        self.point = subspace.point(place)
-        self.end = self._end_in(region)
-        self.promise = self._promise(self.end)
-
-    @property
-    def reach(self) -> float:
-        """Its length, in radii."""
-        return length(self.end)
-
-    @property
-    def restores(self) -> bool:
-        """Whether it is expected to lead from outside the limits to a feasible point."""
-        return bool(self._centre.violation) and bool((self._excess(self.end) < 0).all())
-
-    def gain(self, evaluation: Evaluation) -> float:
-        """By how much an evaluation's merit is below the centre's."""
-        fall = self._centre.height - evaluation.height
-        return fall if evaluation.failed else fall + self._penalty * self._closer(evaluation.excess)
-
-    def scaled(self, factor: float) -> "ModelStep":
-        """The step within that many times the radius. Its `end` is in this one's z."""
-        region = replace(self._region, radius=self._region.radius * factor)
-        models = [model.through(factor * np.eye(len(self.end))) for model in self._models]
-        step = ModelStep(self._subspace, region, self._centre, models)
-        step.end = step._end_in(self._region)
-        return step
-
-    def _end_in(self, region: TrustRegion) -> Floats:
-        place = region.centre if self.point is None else self._subspace.of(self.point)
-        return region.coordinates(place)
-
-    def _excess(self, z: Floats) -> Floats:
-        return np.asarray(self._centre.excess - [model.gain(z) for model in self._models[1:]])
-
-    def _closer(self, excess: Floats) -> float:
-        """By how many radii these excesses are closer to the limits than the centre's."""
-        if not len(excess):
-            return 0.0
-        before, after = (max(0.0, *each / self._sizes) for each in (self._centre.excess, excess))
-        return float(before - after)
-
-    def _promise(self, z: Floats) -> float:
-        return self._models[0].gain(z) + self._penalty * self._closer(self._excess(z))
-
-    def _boundary(self) -> Boundary:
-        region, (model, *limits) = self._region, self._models
-        of_offsets = [each.through(region.inverse / region.radius) for each in limits]
-        excess = modelled(self._centre.excess, of_offsets) if limits else None
-        boundary = Boundary(region, excess, self._subspace.known(region.centre))
-        self._sizes = boundary.sizes[: len(limits)]
-        self._penalty = _LEAST_PENALTY * model.scale * length(model.gradient) or model.scale
-        return boundary
-
-    def _within(self, boundary: Boundary, plane: Plane | None = None) -> Floats:
-        """The subproblem's solution, a little inside the limits that hold it back."""
-        model, *limits = self._models
-        found = Subproblem(boundary, model, plane)
-        if plane is None:
-            weights = found.multipliers[: len(limits)] / self._sizes
-            bends = (w * each.scale * each.hessian for w, each in zip(weights, limits, strict=True))
-            gradient = model.gradient + found.multipliers @ boundary.slopes
-            self.lagrangian = Quadratic(gradient, sum(bends, model.hessian))
-        price, z = model.scale * found.price, self._region.coordinates(found.place)
-        self._penalty = max(self._penalty, _PENALTY * price)
-        if (closer := self._closer(self._excess(z))) > 0:  # a step back to the limits must pay
-            self._penalty = max(self._penalty, -_PENALTY * model.gain(z) / closer)
-        margin = _MOST_INSIDE * length(z)
-        if price:
-            margin = min(margin, _INSIDE * self._promise(z) / price)
-        if self._centre.violation:
-            return found.inside(max(margin, _LEAST_INSIDE))
-        return found.inside(margin) if price else found.place
-
-
-# When a descent should stop: it has converged, it is lost in noise, or it cannot win.
-
-
-_LEAST_RADIUS = 1e-13
-_IDLE_STEPS = 2  # in a row, for which the model promises nothing
-_NOISE_SHRINKAGE = 100.0  # of the radius, over which the rises should at least halve
-
-# A descent cannot win if it would still lose after many times the gain that is in sight.
-_PACE_STEPS = 3  # that make its pace, for each variable and for one more
-_PACE_MARGIN = 5.0
-_PROMISE_MARGIN = 6.0
-_SPREAD_AS_PROMISE = 0.3  # a model may promise too little: the rises around it count as well
-_JUDGED_RADIUS = 0.03  # of the cube's diagonal; a wider model is too rough to judge by
-
-# A descent crawls if a lap gains more than a small share of what the lap before it did.
-_LAP_STEPS, _SHORTEST_LAP, _LONGEST_LAP = 8, 40, 100  # the first is for each variable
-_CRAWL = 0.02
-_MIDDLING = (1e-3, 0.045)  # of the diagonal: radii at which a smooth function suits a quadratic
-
-
-class End(enum.Enum):
-    """Why a descent stops."""
+class StopReason(enum.Enum):
+    """The reason why a trust-region descent or BFGS stops."""
 
     CONVERGED = enum.auto()
-    HOPELESS = enum.auto()  # it cannot beat the run's best point
-    SETTLED = enum.auto()  # what it can still gain would not change which discrete values are best
-    TOO_FINE = enum.auto()  # its granule has become narrower than an integer variable's step
-
-
-class Progress:
-    """Watches one descent. A *spread* is the typical size of the rises next to its centre."""
-
-    def __init__(self, archive: Archive, variables: int, height: float, radius: float) -> None:
-        self._archive, self._diagonal = archive, math.sqrt(variables)
-        self._heights = deque([height], maxlen=_PACE_STEPS * (variables + 1) + 1)
-        self._marked_spread, self._marked_radius = math.inf, radius
-        self.idle_steps, self.in_sight = 0, math.inf  # the second is a gain
-        self.crawling = False
-        self._lap = min(max(_LAP_STEPS * variables, _SHORTEST_LAP), _LONGEST_LAP)
-        self._laps, self._steps = [height], 0  # the height at each lap's end
-
-    def judge(self, radius: float, kept: bool) -> None:
-        """Note whether a step kept a fair part of its promise."""
-        least, most = _MIDDLING
-        if least < radius / self._diagonal < most:
-            self._archive.kept += kept
-            self._archive.broken += not kept
-
-    def record(self, height: float, points: int) -> None:
-        """Take the height of the descent's centre after a generation of that many points."""
-        # Points that are chosen together gain less than as many in series.
-        self._heights.extend([height] * math.isqrt(points))
-        self._steps += points
-        if self._steps >= self._lap:
-            self._laps, self._steps = [*self._laps[-2:], height], 0
-            if len(self._laps) == 3:
-                first, second, third = self._laps
-                self.crawling = second - third > _CRAWL * (first - second)
-
-    def end(self, radius: float, spread: float) -> End | None:
-        """Why to stop before the next step, if at all."""
-        if spread < self._marked_spread / 2 or radius > self._marked_radius:
-            self._marked_spread, self._marked_radius = spread, radius
-        lost_in_noise = radius < self._marked_radius / _NOISE_SHRINKAGE
-        if lost_in_noise or self.idle_steps >= _IDLE_STEPS or radius < _LEAST_RADIUS:
-            return End.CONVERGED
-        heights = self._heights
-        pace = max(heights) - min(heights)
-        if len(heights) == heights.maxlen and self._loses(_PACE_MARGIN * pace):
-            return End.HOPELESS
-        return None
-
-    def too_little(self, promise: float, radius: float, spread: float) -> bool:
-        """Whether the gain that the model promises leaves the descent hopeless."""
-        self.in_sight = max(promise, _SPREAD_AS_PROMISE * spread)
-        judged = radius < _JUDGED_RADIUS * self._diagonal
-        return judged and self._loses(_PROMISE_MARGIN * self.in_sight)
-
-    def _loses(self, gain: float) -> bool:
-        """Whether the run's best point would still be lower after this gain."""
-        return min(self._heights) - gain > self._archive.least
-
-
-# A descent: a trust region that follows quadratic models downhill, one generation a step.
-
-
-_GOOD, _POOR = 0.3, 0.07  # a step's gain, as a share of the model's promise
-_GROW = 2.5  # after a good step, the radius is this many times its length
-_SETTLE = 0.5  # the least factor of the radius after a step that gained
-_SHRINK, _COLLAPSE = 0.7, 0.25  # the greatest and the least after one that did not
-
-_NEAR = 1.4  # radii, within which a point vouches for the model
-_COVERED = 0.3  # the weight of near points along a direction that needs no probe
-_SHORTEST_PROBE = 0.5  # radii; a bound or rounding may cut a probe short
-_STRAY = 0.2  # of the usual excess: the centre moves no further outside a limit
-_ROUNDING = 1e-14  # a smaller relative difference means nothing
-
-_OTHER_RADII = (2.5, 0.4)  # of further steps, in a generation that has room for them
-_DISTINCT = 0.2  # of its length: how far such a step must lie from the first
-_ESCORT = 0.3  # of a step's length: how far the points around its end lie from it
-_LEAST_ESCORT = 0.1  # radii: the least length that this is reckoned from
-_OUTER_ESCORT = 1.5  # the factor of that distance, for each further point on an axis
+    HOPELESS = enum.auto()  # it cannot beat the incumbent
+    PAUSED = enum.auto()  # what it can still gain would not change which discrete values are best
+    TOO_FINE = enum.auto()  # its region has become narrower than an integer variable's step
 
 
 class _Neighbours(NamedTuple):
-    """Evaluated points, nearest first: their z in the region, and their rises from its centre."""
+    """The evaluations nearest to a trust region's centre, nearest first."""
 
     z: Floats
-    rises: Floats  # a column for the height, and one for each excess
-    spread: float  # the median size of the nearest rises in height
+    deltas: Floats  # from the centre: a column for the objective value, and one for each excess
+    spread: float  # the median size of the nearest deltas of the objective value
 
 
 class Descent:
-    """A trust-region search from `start`, which has the first `models` of offsets, if any.
+    """A trust-region search of a subspace, starting from the evaluation `start`.
 
-    `best` is its best evaluation. Its centre is that of least merit, which may be infeasible.
+    Attributes:
+        best: the best evaluation so far. The region is centred on the one of least merit, which
+            may be infeasible.
+        models: quadratic models of the objective and of each limit's excess, as functions of the
+            offset from the centre. Any that are passed in supply the first Hessians.
+        is_constrained: True if a constraint held the latest step back.
     """
 
     def __init__(
@@ -259,168 +108,381 @@ class Descent:
         region: TrustRegion,
         models: Sequence[Quadratic] = (),
     ) -> None:
-        self.best, self._centre = start, start._replace(excess=archive.pressed(start.excess))
-        self.subspace, self.region = subspace, region
+        self.best, self.subspace, self.region = start, subspace, region
+        self._centre = start._replace(excess=archive.compress_excess(start.excess))
         self._archive, self._size = archive, subspace.size
-        self.models = models or [Quadratic.level(self._size)] * (1 + len(start.excess))
-        self.progress = Progress(archive, self._size, start.height, region.radius)
-        self.bound = False  # whether a constraint held its latest step back
-        self._steps: list[ModelStep] = []  # to the first points that were asked
-        self._judge: ModelStep | None = None  # the latest, whose merit is the one to go by
-        self._vouched = False  # whether its models rested on near points
-        self._in_doubt = False  # whether they have just failed
+        self.models = models or [Quadratic.zero(self._size)] * (1 + len(start.excess))
+        self.progress = DescentProgress(archive, self._size, start.value, region.radius)
+        self.is_constrained = False
+        self._pending_steps: list[ModelStep] = []  # they lead to the first points that were asked
+        self._latest_step: ModelStep | None = None  # its penalty defines the merit
+        self._model_is_supported = False  # True if it was fitted to points near the centre
+        self._model_has_failed = False
 
     @property
     def too_fine(self) -> Mask:
-        """Marks the free integer variables whose next value is out of the region's reach."""
-        return 2 * self.region.extent < self.subspace.step
+        """A mask of the integer variables whose step is wider than the whole trust region."""
+        return 2 * self.region.half_widths < self.subspace.step
 
     def granule(self) -> Box:
-        """The box around the region."""
-        return self.subspace.box(self.region.centre, self.region.extent)
+        """Return the box in the unit cube that encloses the trust region."""
+        return self.subspace.box(self.region.centre, self.region.half_widths)
 
-    def ask(self, room: int) -> list[Floats] | End:
-        """The next points, claimed, or why there are none."""
-        # More than renew the whole model would be of better use to another round.
-        room = min(room, close_points(self._size) - 1)
+    def ask(self, room: int) -> list[Floats] | StopReason:
+        """Reserve and return up to `room` points to evaluate, or return the reason to stop."""
+        # Ask for no more points than the model uses, and leave the rest of the batch to others.
+        room = min(room, local_model_points(self._size) - 1)
         while not self.too_fine.any():
-            near = self._neighbours()
-            if end := self.progress.end(self.region.radius, near.spread):
-                return end
-            doubt, self._in_doubt = self._in_doubt or len(near.z) < 2, False
-            points = self._probes(near.z, room) if doubt else []
+            neighbours = self._neighbours()
+            if reason := self.progress.check_stop(self.region.radius, neighbours.spread):
+                return reason
+            needs_geometry = self._model_has_failed or len(neighbours.z) < 2
+            self._model_has_failed = False
+            points = self._geometry_points(neighbours.z, room) if needs_geometry else []
             if len(points) < room:
-                steps = self._follow_models(near, room - len(points))
-                if isinstance(steps, End) and not points:
-                    return steps
-                if not isinstance(steps, End):
-                    points = steps + points
+                outcome = self._model_points(neighbours, room - len(points))
+                if isinstance(outcome, StopReason):
+                    return points or outcome
+                points = outcome + points
             if points:
                 return points
             self.progress.idle_steps += 1
-            self._in_doubt = True
-            self._resize(_COLLAPSE)
-        return End.TOO_FINE
+            self._model_has_failed = True
+            self._resize(_STRONG_SHRINK)
+        return StopReason.TOO_FINE
 
     def learn(self, evaluations: list[Evaluation]) -> None:
-        """Take the evaluations of the points that were asked."""
-        steps, self._steps = self._steps, []
-        self.best = lowest(self.best, *evaluations)
-        evaluations = list(map(self._judged, evaluations))
-        if self._judge is None:
-            better = lowest(self._centre, *evaluations)
+        """Move, resize and reshape the trust region, given the evaluations of the asked points."""
+        steps, self._pending_steps = self._pending_steps, []
+        self.best = best_of(self.best, *evaluations)
+        evaluations = [self._prepare_for_merit(evaluation) for evaluation in evaluations]
+        if self._latest_step is None:
+            self._centre = best_of(self._centre, *evaluations)
         else:
-            better = max(self._centre, *evaluations, key=self._judge.gain)
-        self._centre = better
-        self.region = replace(self.region, centre=self.subspace.own(better.place))
-        self.progress.record(better.height, len(evaluations))
+            self._centre = max(self._centre, *evaluations, key=self._latest_step.actual_decrease)
+        self.region = replace(self.region, centre=self.subspace.project(self._centre.normalised))
+        self.progress.record_generation(self._centre.value, len(evaluations))
         if steps:
-            gains = [steps[0].gain(each) for each in evaluations[: len(steps)]]
-            gain, shortest = max(gains), min(steps, key=lambda step: step.reach)
-            self._adapt(steps[gains.index(gain)] if gain > 0 else shortest, gain)
+            decreases = list(map(steps[0].actual_decrease, evaluations[: len(steps)]))
+            decrease = max(decreases)
+            if decrease > 0:
+                self._update_radius(steps[decreases.index(decrease)], decrease)
+            else:
+                self._update_radius(min(steps, key=lambda step: step.length), decrease)
             if self._size > 1:
-                self.region = self.region.reshaped(steps[0].lagrangian, len(evaluations))
-        elif all(each.failed for each in evaluations):
-            self._resize(_SHRINK)
+                self.region = self.region.reshape(steps[0].lagrangian, len(evaluations))
+        elif all(evaluation.failed for evaluation in evaluations):
+            self._resize(_MILD_SHRINK)
 
-    def _judged(self, evaluation: Evaluation) -> Evaluation:
-        """With its excesses as the models take them. It fails if it has strayed far outside."""
+    def _prepare_for_merit(self, evaluation: Evaluation) -> Evaluation:
+        """Return the evaluation with compressed excesses, or as failed if it is far infeasible."""
         if not evaluation.excess.size:
             return evaluation
-        excess, usual = self._archive.pressed(evaluation.excess), self._archive.usual_excess
-        if (excess / usual).max() > max(_STRAY, (self._centre.excess / usual).max()):
-            return evaluation._replace(height=math.inf, violation=math.inf)
+        excess = self._archive.compress_excess(evaluation.excess)
+        typical = self._archive.typical_excess()
+        if (excess / typical).max() > max(_MAX_EXCESS, (self._centre.excess / typical).max()):
+            return evaluation._replace(value=math.inf, violation=math.inf)
         return evaluation._replace(excess=excess)
 
     def _neighbours(self) -> _Neighbours:
-        """The nearest recent points of the subspace."""
+        """Return the recent evaluations in the subspace that are nearest to the region's centre."""
         archive, rows = self._archive, np.array(self._archive.recent)
-        rows = rows[self.subspace.holds(archive.places[rows])]
-        z = self.region.coordinates(self.subspace.own(archive.places[rows]))
+        rows = rows[self.subspace.contains(archive.normalised[rows])]
+        z = self.region.to_z(self.subspace.project(archive.normalised[rows]))
         squares = np.square(z).sum(axis=1)
-        nearest = squares.argsort(kind="stable")[: close_points(self._size)]
+        nearest = squares.argsort(kind="stable")[: local_model_points(self._size)]
         nearest = nearest[squares[nearest] > _ROUNDING**2]  # not the centre itself
-        rows, centre = rows[nearest], self._centre
-        rises = np.column_stack([archive.heights[rows], archive.pressed(archive.excess[rows])])
-        rises -= [centre.height, *centre.excess]
-        # A failed point counts as the worst of the rest. A higher wall would drown their slope.
-        failed = np.isinf(rises[:, 0])
-        rises[failed] = np.abs(rises[~failed]).max(axis=0, initial=0.0)
-        sizes = sorted(np.abs(rises[: self._size + 1, 0]).tolist()) or [math.inf]
-        return _Neighbours(z[nearest], rises, sizes[(len(sizes) - 1) // 2])
+        rows = rows[nearest]
+        excess = archive.compress_excess(archive.excess[rows])
+        deltas = np.column_stack([archive.values[rows], excess])
+        deltas -= [self._centre.value, *self._centre.excess]
+        # A failed point counts as the worst of the rest. A higher value would hide their slope.
+        failed = np.isinf(deltas[:, 0])
+        deltas[failed] = np.abs(deltas[~failed]).max(axis=0, initial=0.0)
+        sizes = sorted(np.abs(deltas[: self._size + 1, 0]).tolist()) or [math.inf]
+        return _Neighbours(z[nearest], deltas, sizes[(len(sizes) - 1) // 2])
 
-    def _probes(self, z: Floats, room: int) -> list[Floats]:
-        """Points in the directions that the near points say too little about, least first."""
+    def _geometry_points(self, z: Floats, room: int) -> list[Floats]:
+        """Reserve and return points in the directions that the model's data `z` cover too little.
+
+        The least covered direction comes first, and each is tried downhill before uphill.
+        """
+        subspace, region = self.subspace, self.region
         distances = np.sqrt(np.square(z).sum(axis=1))
         weights = np.minimum(1, distances * _NEAR) / np.maximum(1, (distances / _NEAR) ** 2)
         directions = z * (weights / distances)[:, None]
-        cover, axes = np.linalg.eigh(directions.T @ directions)
+        coverage, axes = np.linalg.eigh(directions.T @ directions)
         points: list[Floats] = []
-        for axis in axes.T[cover < _COVERED]:
-            uphill = self.models[0].gradient @ self.region.shape @ axis > 0
-            for sign in (-1, 1) if uphill else (1, -1):
-                point = self.subspace.point(self.region.place(sign * axis))
+        for axis in axes.T[coverage < _COVERED]:
+            is_uphill = self.models[0].gradient @ region.shape @ axis > 0
+            for sign in (-1, 1) if is_uphill else (1, -1):
+                point = subspace.feasible_point(region.from_z(sign * axis))
                 if point is None:
                     continue
-                reached = self.region.coordinates(self.subspace.of(point))
-                if length(reached) >= _SHORTEST_PROBE and self.subspace.claims.claim(point):
+                distance = norm(region.to_z(subspace.coordinates_of(point)))
+                if distance >= _MIN_GEOMETRY_DISTANCE and subspace.reservations.reserve(point):
                     points.append(point)
                     break
             if len(points) == room:
                 break
         return points
 
-    def _follow_models(self, near: _Neighbours, room: int) -> list[Floats] | End:
-        """The models' least point and its company, or nothing if they promise nothing new."""
-        region, centre, claims = self.region, self._centre, self.subspace.claims
-        rounding = 0.0 if centre.violation else _ROUNDING * abs(centre.height)
-        changes = near.rises[: 2 * self._size, : None if centre.violation else 1]
-        if np.abs(changes).max(initial=0.0) <= rounding:
-            return []
-        formers = (model.through(region.shape * region.radius) for model in self.models)
-        models = [close_model(near.z, *each) for each in zip(near.rises.T, formers, strict=True)]
-        self.models = [model.through(region.inverse / region.radius) for model in models]
-        self._judge = step = ModelStep(self.subspace, region, centre, models)
-        if self.progress.too_little(step.promise, region.radius, near.spread):
-            return End.HOPELESS
-        worthless = step.promise <= rounding and not step.restores
-        if worthless or not (points := claims.claim(step.point)):
-            return []
-        self._steps, self.bound, self.progress.idle_steps = [step], step.bound, 0
-        self._vouched = length(near.z[: self._size + 1][-1]) < _NEAR
-        for share in _OTHER_RADII[: room // 2]:
-            other = step.scaled(share * step.reach)
-            distinct = length(other.end - step.end) > _DISTINCT * step.reach
-            if distinct and (claimed := claims.claim(other.point)):
-                self._steps.append(other)
-                points += claimed
-        return points + self._escort(step.end, room - len(points))
+    def _model_points(self, neighbours: _Neighbours, room: int) -> list[Floats] | StopReason:
+        """Refit the models, and reserve and return their minimum with up to `room` − 1 more points.
 
-    def _escort(self, end: Floats, count: int) -> list[Floats]:
-        """Points around a step's end, from which the next model learns the slope there."""
-        points, rng, size = [], self.subspace.claims.rng, self._size
-        distance = _ESCORT * max(length(end), _LEAST_ESCORT)
-        for due in range(count, 0, -size):
-            # Across the step first, since the step itself tells the slope along it.
+        The list is empty if they predict no decrease, or if their minimum is already taken.
+        """
+        region, centre, reservations = self.region, self._centre, self.subspace.reservations
+        rounding = 0.0 if centre.violation else _ROUNDING * abs(centre.value)
+        columns = slice(None if centre.violation else 1)  # the excesses count only if infeasible
+        if np.abs(neighbours.deltas[: 2 * self._size, columns]).max(initial=0.0) <= rounding:
+            return []
+        models = [
+            fit_local_model(neighbours.z, deltas, previous.substitute(region.shape * region.radius))
+            for deltas, previous in zip(neighbours.deltas.T, self.models, strict=True)
+        ]
+        self.models = [model.substitute(region.inverse / region.radius) for model in models]
+        self._latest_step = step = ModelStep(self.subspace, region, centre, models)
+        self.progress.record_prediction(step.predicted_decrease, neighbours.spread)
+        if self.progress.expects_too_little(region.radius):
+            return StopReason.HOPELESS
+        if step.predicted_decrease <= rounding and not step.restores_feasibility:
+            return []
+        points = reservations.reserve(step.point)
+        if not points:
+            return []
+        self._pending_steps, self.is_constrained = [step], step.is_constrained
+        self.progress.idle_steps = 0
+        self._model_is_supported = norm(neighbours.z[: self._size + 1][-1]) < _NEAR
+        for factor in _OTHER_LENGTHS[: room // 2]:
+            other = step.with_radius(factor * step.length)
+            is_distinct = norm(other.end - step.end) > _DISTINCT * step.length
+            if is_distinct and (reserved := reservations.reserve(other.point)):
+                self._pending_steps.append(other)
+                points += reserved
+        return points + self._stencil_points(step.end, room - len(points))
+
+    def _stencil_points(self, end: Floats, count: int) -> list[Floats]:
+        """Reserve and return up to `count` points around a step's end, to measure its slope."""
+        points, rng, size = [], self.subspace.reservations.rng, self._size
+        distance = _STENCIL_SIZE * max(norm(end), _MIN_STENCIL_LENGTH)
+        for remaining in range(count, 0, -size):
+            # Across the step first, since the step itself shows the slope along it.
             axes = np.linalg.qr(np.column_stack([end, rng.normal(size=(size, size))]))[0]
-            axes = (axes * rng.choice([-1, 1], size)).T[::-1][:due]
-            points += self.subspace.claim_at(self.region.place(end + distance * a) for a in axes)
-            distance *= _OUTER_ESCORT
+            axes = (axes * rng.choice([-1, 1], size)).T[::-1][:remaining]
+            targets = [self.region.from_z(end + distance * axis) for axis in axes]
+            points += self.subspace.reserve_nearest(targets)
+            distance *= _STENCIL_GROWTH
         return points
 
-    def _adapt(self, step: ModelStep, gain: float) -> None:
-        """Grow after a step that kept its promise, and shrink after one that did not."""
-        self.progress.judge(self.region.radius, gain > _POOR * step.promise)
-        if gain > _GOOD * step.promise:
-            self._resize(max(_SETTLE, _GROW * step.reach))
-        elif gain > _POOR * step.promise:
-            self._resize(max(_SETTLE, step.reach))
+    def _update_radius(self, step: "ModelStep", decrease: float) -> None:
+        """Resize the trust region by the ratio of a step's actual to its predicted decrease."""
+        is_successful = decrease > _POOR_RATIO * step.predicted_decrease
+        self.progress.record_step(self.region.radius, is_successful)
+        if decrease > _GOOD_RATIO * step.predicted_decrease:
+            self._resize(max(_MIN_FACTOR_AFTER_SUCCESS, _GROWTH * step.length))
+        elif is_successful:
+            self._resize(max(_MIN_FACTOR_AFTER_SUCCESS, step.length))
         else:
-            # A model that rests on far points may be at fault itself, rather than the radius.
-            self._in_doubt = True
-            shrink = max(_COLLAPSE, min(_SHRINK, step.reach))
-            self._resize(shrink if self._vouched else math.sqrt(_SHRINK))
+            self._model_has_failed = True
+            if self._model_is_supported:
+                self._resize(max(_STRONG_SHRINK, min(_MILD_SHRINK, step.length)))
+            else:  # the fault may lie with the model's distant points, and not with the radius
+                self._resize(math.sqrt(_MILD_SHRINK))
 
     def _resize(self, factor: float) -> None:
         half_diagonal = math.sqrt(self._size) / 2
         self.region = replace(self.region, radius=min(self.region.radius * factor, half_diagonal))
+
+
+class ModelStep:
+    """A step to the minimum of the objective's model, within a trust region and every constraint.
+
+    `models` are functions of the region's z: the objective's, then one for each limit's excess.
+
+    Attributes:
+        point: the feasible point where the step ends, or None if none was found.
+        end: the z of that point.
+        predicted_decrease: how much lower the models expect the merit to be there.
+        is_constrained: True if a constraint has held the step back.
+        lagrangian: the model whose contours matter when moving along the active constraints.
+    """
+
+    def __init__(
+        self,
+        subspace: Subspace,
+        region: TrustRegion,
+        centre: Evaluation,
+        models: Sequence[Quadratic],
+    ) -> None:
+        self._subspace, self._region, self._centre, self._models = subspace, region, centre, models
+        self.lagrangian, self.is_constrained = models[0], False
+        self._limit_scales = np.empty(0)  # each limit's change over one radius
+        self._penalty = 0.0  # in the merit, for each radius outside the limits
+        minimum = region.minimise(models[0])
+        is_integer = subspace.step > 0
+        is_mixed = is_integer.any() and not is_integer.all()
+        if is_mixed or len(models) > 1 or subspace.reservations.repair:
+            constraints = self._set_up_constraints()
+            self.is_constrained = bool(centre.violation) or not constraints.hold_at(minimum)
+            if self.is_constrained:
+                minimum = self._minimise_within(constraints)
+            if is_mixed:  # the real variables follow the rounded ones, to stay on a valley's floor
+                plane = Plane(subspace.snap(minimum), ~is_integer)
+                minimum = self._minimise_within(constraints, plane)
+        self.point = subspace.feasible_point(minimum)
+        self.end = self._end_in(region)
+        self.predicted_decrease = self._predict_decrease(self.end)
+
+    @property
+    def length(self) -> float:
+        """The length of the step, as a multiple of the trust region's radius."""
+        return norm(self.end)
+
+    @property
+    def restores_feasibility(self) -> bool:
+        """True if the step starts outside the limits, and the models expect it to end inside."""
+        return bool(self._centre.violation) and bool((self._predict_excess(self.end) < 0).all())
+
+    def actual_decrease(self, evaluation: Evaluation) -> float:
+        """Return how much lower an evaluation's penalised value is than the region centre's."""
+        decrease = self._centre.value - evaluation.value
+        if evaluation.failed:
+            return decrease
+        return decrease + self._penalty * self._violation_decrease(evaluation.excess)
+
+    def with_radius(self, factor: float) -> "ModelStep":
+        """Return the step that the same models give in a region `factor` times as large.
+
+        Its `end` is in the z of this step's region, so that the two can be compared.
+        """
+        region = replace(self._region, radius=self._region.radius * factor)
+        models = [model.substitute(factor * np.eye(len(self.end))) for model in self._models]
+        step = ModelStep(self._subspace, region, self._centre, models)
+        step.end = step._end_in(self._region)
+        return step
+
+    def _end_in(self, region: TrustRegion) -> Floats:
+        end = region.centre if self.point is None else self._subspace.coordinates_of(self.point)
+        return region.to_z(end)
+
+    def _predict_excess(self, z: Floats) -> Floats:
+        return np.asarray(self._centre.excess - [model.decrease(z) for model in self._models[1:]])
+
+    def _predict_decrease(self, z: Floats) -> float:
+        violation_decrease = self._violation_decrease(self._predict_excess(z))
+        return self._models[0].decrease(z) + self._penalty * violation_decrease
+
+    def _violation_decrease(self, excess: Floats) -> float:
+        """Return how many radii less these excesses violate the limits than the centre's do."""
+        if not len(excess):
+            return 0.0
+        before = max(0.0, *self._centre.excess / self._limit_scales)
+        after = max(0.0, *excess / self._limit_scales)
+        return float(before - after)
+
+    def _set_up_constraints(self) -> StepConstraints:
+        """Return the constraints on the step, and set the limits' scales and a first penalty."""
+        region = self._region
+        objective, *limits = self._models
+        of_offsets = [limit.substitute(region.inverse / region.radius) for limit in limits]
+        excess = quadratic_excess(self._centre.excess, of_offsets) if limits else None
+        constraints = StepConstraints(
+            region, excess, self._subspace.known_constraints(region.centre)
+        )
+        self._limit_scales = constraints.scales[: len(limits)]
+        self._penalty = _MIN_PENALTY * objective.scale * norm(objective.gradient) or objective.scale
+        return constraints
+
+    def _minimise_within(self, constraints: StepConstraints, plane: Plane | None = None) -> Floats:
+        """Return the model's constrained minimum, moved a little inside the active limits.
+
+        The penalty is raised as needed to outweigh what violating those limits would gain.
+        """
+        objective, *limits = self._models
+        subproblem = ConstrainedSubproblem(constraints, objective, plane)
+        if plane is None:
+            weights = subproblem.multipliers[: len(limits)] / self._limit_scales
+            hessian = objective.hessian
+            for weight, limit in zip(weights, limits, strict=True):
+                hessian = hessian + weight * limit.scale * limit.hessian
+            gradient = objective.gradient + subproblem.multipliers @ constraints.jacobian
+            self.lagrangian = Quadratic(gradient, hessian)
+        price = objective.scale * subproblem.shadow_price
+        z = self._region.to_z(subproblem.solution)
+        self._penalty = max(self._penalty, _PENALTY_FACTOR * price)
+        violation_decrease = self._violation_decrease(self._predict_excess(z))
+        if violation_decrease > 0:  # a step back towards the limits must lower the merit
+            needed = -_PENALTY_FACTOR * objective.decrease(z) / violation_decrease
+            self._penalty = max(self._penalty, needed)
+        margin = _MAX_MARGIN * norm(z)
+        if price:
+            margin = min(margin, _MARGIN_COST * self._predict_decrease(z) / price)
+        if self._centre.violation:
+            return subproblem.solve_with_margin(max(margin, _MIN_MARGIN))
+        return subproblem.solve_with_margin(margin) if price else subproblem.solution
+
+
+class DescentProgress:
+    """Tracks a descent, to tell when it has converged, is lost in noise or cannot beat the best.
+
+    A `spread` is the typical difference between the centre's value and its nearest neighbours'.
+
+    Attributes:
+        idle_steps: the number of steps in a row for which the models gave no new point.
+        expected_decrease: how much the next step may gain.
+        is_slow: True if the descent converges only linearly, so that BFGS may do better.
+    """
+
+    def __init__(self, archive: Archive, variables: int, value: float, radius: float) -> None:
+        self.idle_steps, self.expected_decrease, self.is_slow = 0, math.inf, False
+        self._archive, self._diagonal = archive, math.sqrt(variables)
+        self._recent_values = deque([value], maxlen=_RECENT_STEPS * (variables + 1) + 1)
+        self._reference_spread, self._reference_radius = math.inf, radius
+        self._window = min(max(_WINDOW_PER_VARIABLE * variables, _MIN_WINDOW), _MAX_WINDOW)
+        self._window_values = [value]  # at the ends of the latest windows
+        self._points_in_window = 0
+
+    def record_step(self, radius: float, is_successful: bool) -> None:
+        """Count a step as successful or poor in the archive, if its radius is a moderate one."""
+        smallest, largest = _MODERATE_RADII
+        if smallest < radius / self._diagonal < largest:
+            self._archive.successful_steps += is_successful
+            self._archive.poor_steps += not is_successful
+
+    def record_generation(self, value: float, points: int) -> None:
+        """Record the objective value at the descent's centre after it has evaluated more points."""
+        # Points that are chosen together gain less than as many chosen one after another.
+        self._recent_values.extend([value] * math.isqrt(points))
+        self._points_in_window += points
+        if self._points_in_window >= self._window:
+            self._window_values, self._points_in_window = [*self._window_values[-2:], value], 0
+            if len(self._window_values) == 3:
+                first, second, third = self._window_values
+                self.is_slow = second - third > _SLOW_RATIO * (first - second)
+
+    def record_prediction(self, predicted_decrease: float, spread: float) -> None:
+        """Set `expected_decrease` from the model's prediction and the spread of nearby values."""
+        self.expected_decrease = max(predicted_decrease, _SPREAD_AS_DECREASE * spread)
+
+    def check_stop(self, radius: float, spread: float) -> StopReason | None:
+        """Return the reason to stop the descent before its next step, or None to go on."""
+        if spread < self._reference_spread / 2 or radius > self._reference_radius:
+            self._reference_spread, self._reference_radius = spread, radius
+        is_lost_in_noise = radius < self._reference_radius / _NOISE_SHRINKAGE
+        if is_lost_in_noise or self.idle_steps >= _MAX_IDLE_STEPS or radius < _MIN_RADIUS:
+            return StopReason.CONVERGED
+        values = self._recent_values
+        recent_decrease = max(values) - min(values)
+        if len(values) == values.maxlen and self._stays_behind(_RECENT_MARGIN * recent_decrease):
+            return StopReason.HOPELESS
+        return None
+
+    def expects_too_little(self, radius: float) -> bool:
+        """Return True if a reliable model expects far too little to beat the run's best value."""
+        is_reliable = radius < _MAX_RELIABLE_RADIUS * self._diagonal
+        return is_reliable and self._stays_behind(_EXPECTED_MARGIN * self.expected_decrease)
+
+    def _stays_behind(self, decrease: float) -> bool:
+        """Return True if the run's best value would still be lower after this further decrease."""
+        return min(self._recent_values) - decrease > self._archive.best_feasible_value

@@ -1,297 +1,346 @@
-"""A Gaussian process: a quadratic, smooth waves and ripples, seen through noise.
+"""Two Gaussian processes, for inputs and outputs of about unit size.
 
-It works on coordinates and rises of about unit size. Its variances, the length of its waves and
-the stretch of its coordinates are all fitted, by Newton steps on their posterior density.
+`GaussianProcess` is the surrogate under noise. Its kernel is the sum of a quadratic trend, two
+squared-exponential terms (a *coarse* and a *fine* one), and a *nugget* for detail that is too fine
+to model. Newton steps on the posterior density fit its variances, its length scale, and a linear
+transform of its inputs.
+
+`FixedKernelProcess` is cheaper, and fits only a noise level for each output. It ranks the
+population of CMA-ES, and models the limits under noise.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from hgqga.arrays import Floats, Ints
 
-# The shape of a granule: the coordinates in which a narrow valley looks round.
+# The indices of the hyperparameters: eight variances, and the coarse term's squared length scale.
+# MISFIT is an error in proportion to a point's delta, so that a steep wall distorts no valley.
+LINEAR, COUPLING, ISOTROPIC, COARSE, FINE, NUGGET, MISFIT, NOISE, LENGTH = range(9)
 
+# They are fitted as logarithms, which have normal priors.
+PRIOR_LOG_PARAMETERS = np.log([0.3, 0.1, 1.0, 0.3, 3e-3, 1e-4, 3e-3, 0.1, 1.0])
+_PRIOR_DEVIATIONS = np.array([2.0, 2.5, 1.5, 3.0, 3.0, 3.0, 2.5, 4.0, 1.5])
+_MEASURED_NOISE_DEVIATION = 1.0  # replaces the noise's, once repeats have measured the noise
+MIN_LOG_PARAMETER, MAX_LOG_PARAMETER = -28.0, 12.0
+_MAX_LOG_MISFIT = -3.0  # any more, and a constant function with misfits would explain everything
+_PARAMETERS = len(PRIOR_LOG_PARAMETERS)
 
-_TURNS_UP_TO = 12  # variables; with more, the axes are stretched but not turned
-_MOST_STRETCH = 8.0
+# The transform of the inputs.
+_STRETCH_DEVIATION = 1.0  # of the prior for the logarithm of an axis's stretch
+_MAX_LOG_STRETCH = 8.0
+_MAX_ROTATED_VARIABLES = 12  # with more, the axes are stretched but not rotated
+
+_CONSTANT_VARIANCE = 4.0
+_FINE_RATIO = 4  # the coarse length scale over the fine one
+_JITTER = 1e-12
+_SAME_POINT = 1e-14  # a squared distance, relative to the squared norm, that rounding can explain
+_MAX_LOG_STEP, _MAX_STRETCH_STEP = 2.0, 0.4  # about the most that one Newton step changes
+_BLOCK = 32  # the largest triangular matrix that is inverted directly
+
+# The variances of `FixedKernelProcess`: a quadratic's terms, and a Matérn term.
+_FIXED_CONSTANT, _FIXED_LINEAR, _FIXED_ISOTROPIC, _FIXED_COUPLING = 10.0, 3.0, 1.0, 1.0
+_MATERN_VARIANCE, _MATERN_LENGTH = 3.0, 2.0
+_NOISE_VARIANCES = np.logspace(-6, 0.5, 12)  # the likeliest is taken
 
 
 @dataclass(frozen=True, eq=False)
-class Shape:
-    """A linear map that keeps volumes: turn to the `axes` (rows), then stretch each."""
+class InputTransform:
+    """A linear map that preserves volume, and is fitted to make a narrow valley look round.
+
+    It rotates to the `axes`, which are rows, and then stretches each.
+    """
 
     axes: Floats
-    stretch: Floats  # logarithms, which sum to 0
+    log_stretch: Floats  # sums to 0
 
     @classmethod
-    def round(cls, variables: int) -> "Shape":
+    def identity(cls, variables: int) -> "InputTransform":
         return cls(np.eye(variables), np.zeros(variables))
 
     @property
     def matrix(self) -> Floats:
-        return np.exp(self.stretch)[:, None] * self.axes
+        return np.exp(self.log_stretch)[:, None] * self.axes
 
     @property
     def inverse(self) -> Floats:
-        return self.axes.T * np.exp(-self.stretch)
+        return self.axes.T * np.exp(-self.log_stretch)
 
-    def changed(self, step: Floats) -> "Shape":
-        """This map, followed by the exponential of the symmetric matrix with those entries."""
-        variables = len(self.stretch)
+    def after_step(self, step: Floats) -> "InputTransform":
+        """Return this map followed by exp(E), where `step` holds a symmetric matrix E's entries.
+
+        Those are its upper triangle, or only its diagonal.
+        """
+        variables = len(self.log_stretch)
         if len(step) == variables:
-            axes, stretch = self.axes, self.stretch + step
+            axes, log_stretch = self.axes, self.log_stretch + step
         else:
             change = np.zeros((variables, variables))
-            change[entries(variables)] = step
+            change[_fitted_entries(variables)] = step
             logs, vectors = np.linalg.eigh(change, UPLO="U")
-            _, sizes, axes = np.linalg.svd((vectors * np.exp(logs)).T @ self.matrix)
-            stretch = np.log(sizes)
-        stretch = np.clip(stretch, -_MOST_STRETCH, _MOST_STRETCH)
-        return Shape(axes, stretch - stretch.mean())
+            _, stretch, axes = np.linalg.svd((vectors * np.exp(logs)).T @ self.matrix)
+            log_stretch = np.log(stretch)
+        log_stretch = np.clip(log_stretch, -_MAX_LOG_STRETCH, _MAX_LOG_STRETCH)
+        return InputTransform(axes, log_stretch - log_stretch.mean())
 
 
 @cache
-def entries(variables: int) -> tuple[Ints, Ints]:
-    """The rows and columns that a change of shape may touch."""
-    if variables > _TURNS_UP_TO:
+def _fitted_entries(variables: int) -> tuple[Ints, Ints]:
+    """Return the rows and columns of the matrix entries by which the input transform is fitted."""
+    if variables > _MAX_ROTATED_VARIABLES:
         return np.arange(variables), np.arange(variables)
     rows, columns = np.triu_indices(variables)
     return rows, columns
 
 
-# A Gaussian process: a quadratic, smooth waves and ripples, seen through noise.
-
-
-# The hyperparameters are `logs`: of eight variances, and of the waves' squared length.
-SLOPE, COUPLING, BOWL, WAVES, RIPPLES, GRAIN, MISFIT, NOISE, LENGTH = range(9)
-USUAL = np.log([0.3, 0.1, 1.0, 0.3, 3e-3, 1e-4, 3e-3, 0.1, 1.0])
-_DOUBT = np.array([2.0, 2.5, 1.5, 3.0, 3.0, 3.0, 2.5, 4.0, 1.5])  # their priors' deviations
-_MEASURED_DOUBT = 1.0  # of the noise, once repeats have shown it
-_STRETCH_DOUBT = 1.0  # of the logarithm of an axis
-LEAST, MOST = -28.0, 12.0  # of a logarithm
-# Any more, and a level function with misfits would explain everything.
-_MOST_MISFIT = -3.0
-
-_LEVEL = 4.0  # the variance of the constant term
-_RIPPLES_PER_WAVE = 4
-_JITTER = 1e-12
-_SAME = 1e-14  # a squared distance, as a share of the squared lengths, that rounding can explain
-_LOG_STEP, _STRETCH_STEP = 2.0, 0.4  # about the most that one Newton step changes
-_BLOCK = 32  # rows of a triangle that is inverted at once
-
-
 @dataclass(frozen=True, eq=False)
-class Observations:
-    """Mean rises at distinct places."""
+class TrainingData:
+    """The data of a Gaussian process: distinct inputs, and the mean of the values seen at each."""
 
     z: Floats
-    rises: Floats
-    counts: Floats  # of the evaluations in each mean
+    deltas: Floats  # the mean values, relative to a reference and scaled to about unit size
+    counts: Floats  # the number of evaluations in each mean
     scatter: float  # the sum of the squares by which repeats differ from their means
-    repeats: int  # its degrees of freedom
-    noise: float | None  # the log variance that the run's latest repeats show
+    repeats: int  # the degrees of freedom of `scatter`
+    log_noise: float | None  # the log variance that the run's latest repeats show, if any
+
+
+class _KernelTerms(NamedTuple):
+    """The matrices, over all pairs from two sets of inputs, that the kernel is built from."""
+
+    dots: Floats
+    squared_distances: Floats
+    coarse: Floats
+    fine: Floats
 
 
 class GaussianProcess:
-    """The posterior, given a sample whose coordinates are already in that `shape`.
+    """The posterior of a Gaussian process, for data whose inputs have been through `transform`.
 
-    `surprise` is minus the log density of the sample, the hyperparameters and the shape together.
+    Attributes:
+        parameters: the hyperparameters, indexed by this module's constants such as `NOISE`.
+        loss: minus the log joint density of the data, the hyperparameters and the transform.
     """
 
-    def __init__(self, sample: Observations, logs: Floats, shape: Shape) -> None:
-        self.sample, self.logs, self.shape = sample, logs, shape
-        self.sizes = sizes = np.exp(logs)
-        self._squares = np.square(sample.z).sum(axis=1)
-        # A point may be missed by a share of its rise, so that a high wall bends no valley's floor.
-        self._misfit = sizes[MISFIT] * np.square(np.maximum(sample.rises, 0))
-        self._errors = self._misfit + sizes[NOISE] / sample.counts
-        self._dots, self._apart, self._waves, self._ripples = parts = self._parts(
-            sample.z, sample.z
-        )
-        kernel = self._sum(self._squares, self._squares, *parts)
-        diagonal = np.einsum("ii->i", kernel)
-        diagonal += self._errors + sizes[GRAIN] + _JITTER * diagonal
+    def __init__(
+        self, data: TrainingData, log_parameters: Floats, transform: InputTransform
+    ) -> None:
+        self.data, self.log_parameters, self.transform = data, log_parameters, transform
+        self.parameters = parameters = np.exp(log_parameters)
+        self._squares = np.square(data.z).sum(axis=1)
+        self._misfit_variances = parameters[MISFIT] * np.square(np.maximum(data.deltas, 0))
+        self._error_variances = self._misfit_variances + parameters[NOISE] / data.counts
+        self._terms = self._kernel_terms(data.z, data.z)
+        kernel = self._smooth_kernel(self._squares, self._squares, self._terms)
+        diagonal = np.einsum("ii->i", kernel)  # a view that can be written to
+        diagonal += self._error_variances + parameters[NUGGET] + _JITTER * diagonal
         lower = _cholesky(kernel)
-        self._whiten = _inverse_of_lower(lower)
-        white = self._whiten @ sample.rises
-        self._weights = white @ self._whiten
-        self._usual, self._doubt = USUAL.copy(), _DOUBT.copy()
-        if sample.noise is not None:
-            self._usual[NOISE], self._doubt[NOISE] = sample.noise, _MEASURED_DOUBT
-        self.surprise = float(
+        self._whiten = _invert_lower_triangular(lower)
+        whitened = self._whiten @ data.deltas
+        self._weights = whitened @ self._whiten
+        self._prior_means = PRIOR_LOG_PARAMETERS.copy()
+        self._prior_deviations = _PRIOR_DEVIATIONS.copy()
+        if data.log_noise is not None:
+            self._prior_means[NOISE] = data.log_noise
+            self._prior_deviations[NOISE] = _MEASURED_NOISE_DEVIATION
+        residual = whitened @ whitened + data.scatter / parameters[NOISE]
+        self.loss = float(
             np.log(lower.diagonal()).sum()
-            + (white @ white + sample.scatter / sizes[NOISE] + sample.repeats * logs[NOISE]) / 2
-            + np.square((logs - self._usual) / self._doubt).sum() / 2
-            + np.square(shape.stretch / _STRETCH_DOUBT).sum() / 2
+            + (residual + data.repeats * log_parameters[NOISE]) / 2
+            + np.square((log_parameters - self._prior_means) / self._prior_deviations).sum() / 2
+            + np.square(transform.log_stretch / _STRETCH_DEVIATION).sum() / 2
         )
 
-    def fitted(self) -> Floats:
-        """The expected rise at each of the sample's places."""
-        return np.asarray(self.sample.rises - self._errors * self._weights)
+    def mean_at_data(self) -> Floats:
+        """Return the posterior mean at each input of the training data."""
+        return np.asarray(self.data.deltas - self._error_variances * self._weights)
 
     def mean(self, z: Floats) -> Floats:
-        """The expected rise at each row of `z`, without the grain."""
-        squares = np.square(z).sum(axis=1)
-        return self._sum(squares, self._squares, *self._parts(z, self.sample.z)) @ self._weights
+        """Return the posterior mean at each row of `z`, leaving out the kernel's nugget term."""
+        squares, terms = np.square(z).sum(axis=1), self._kernel_terms(z, self.data.z)
+        return self._smooth_kernel(squares, self._squares, terms) @ self._weights
 
-    def joint(self, z: Floats) -> tuple[Floats, Floats]:
-        """The mean and the covariance of the true rises at the rows of `z`."""
-        cross = self._kernel(z, self.sample.z)
-        white = cross @ self._whiten.T
-        return cross @ self._weights, self._kernel(z, z) - white @ white.T
+    def mean_and_covariance(self, z: Floats) -> tuple[Floats, Floats]:
+        """Return the posterior mean and covariance of the noise-free values at the rows of `z`."""
+        cross = self._kernel(z, self.data.z)
+        whitened = cross @ self._whiten.T
+        return cross @ self._weights, self._kernel(z, z) - whitened @ whitened.T
 
     def gradients(self, z: Floats) -> Floats:
-        """The gradient of the mean at each row of `z`."""
-        sizes, known, weights = self.sizes, self.sample.z, self._weights
-        dots, _, waves, ripples = self._parts(z, known)
-        pulls = weights * (waves + _RIPPLES_PER_WAVE**2 * ripples) / sizes[LENGTH]
-        own = 2 * sizes[BOWL] * (weights @ self._squares) - pulls.sum(axis=1, keepdims=True)
-        return np.asarray(
-            (pulls + weights * (sizes[SLOPE] + 2 * sizes[COUPLING] * dots)) @ known + own * z
-        )
+        """Return the gradient of the posterior mean at each row of `z`."""
+        parameters, weights = self.parameters, self._weights
+        dots, _, coarse, fine = self._kernel_terms(z, self.data.z)
+        radial = weights * (coarse + _FINE_RATIO**2 * fine) / parameters[LENGTH]
+        isotropic = 2 * parameters[ISOTROPIC] * (weights @ self._squares)
+        along_z = isotropic - radial.sum(axis=1, keepdims=True)
+        along_data = radial + weights * (parameters[LINEAR] + 2 * parameters[COUPLING] * dots)
+        return np.asarray(along_data @ self.data.z + along_z * z)
 
     def hessian(self, z: Floats) -> Floats:
-        """The Hessian of the mean at one place."""
-        sizes, known, weights = self.sizes, self.sample.z, self._weights
-        _, _, waves, ripples = self._parts(z[None], known)
-        offsets, fine = known - z, _RIPPLES_PER_WAVE**2
-        first = weights * (waves[0] + fine * ripples[0]) / sizes[LENGTH]
-        second = weights * (waves[0] + fine**2 * ripples[0]) / sizes[LENGTH] ** 2
-        hessian = (offsets.T * second) @ offsets + 2 * sizes[COUPLING] * (known.T * weights) @ known
-        even = 2 * sizes[BOWL] * (weights @ self._squares) - first.sum()
-        return np.asarray(hessian + even * np.eye(len(z)))
+        """Return the Hessian of the posterior mean at the single input `z`."""
+        parameters, inputs, weights = self.parameters, self.data.z, self._weights
+        _, _, coarse, fine = self._kernel_terms(z[None], inputs)
+        offsets, ratio = inputs - z, _FINE_RATIO**2
+        first = weights * (coarse[0] + ratio * fine[0]) / parameters[LENGTH]
+        second = weights * (coarse[0] + ratio**2 * fine[0]) / parameters[LENGTH] ** 2
+        coupling = 2 * parameters[COUPLING] * (inputs.T * weights) @ inputs
+        isotropic = 2 * parameters[ISOTROPIC] * (weights @ self._squares) - first.sum()
+        return np.asarray((offsets.T * second) @ offsets + coupling + isotropic * np.eye(len(z)))
 
-    def improved(self) -> "GaussianProcess":
-        """After a Newton step on the hyperparameters and the shape, or itself if that loses."""
+    def after_fitting_step(self) -> "GaussianProcess":
+        """Return the process after one Newton step on its hyperparameters and input transform.
+
+        If neither the whole step nor a shorter one lowers the loss, return this process itself.
+        """
         step = self._newton_step()
         for share in 1.0, 0.3:
-            logs = np.clip(self.logs + share * step[: len(USUAL)], LEAST, MOST)
-            logs[MISFIT] = min(logs[MISFIT], _MOST_MISFIT)
-            shape = self.shape.changed(share * step[len(USUAL) :])
-            z = self.sample.z @ (shape.matrix @ self.shape.inverse).T
-            other = GaussianProcess(replace(self.sample, z=z), logs, shape)
-            if other.surprise < self.surprise:
-                return other
+            logs = self.log_parameters + share * step[:_PARAMETERS]
+            logs = np.clip(logs, MIN_LOG_PARAMETER, MAX_LOG_PARAMETER)
+            logs[MISFIT] = min(logs[MISFIT], _MAX_LOG_MISFIT)
+            transform = self.transform.after_step(share * step[_PARAMETERS:])
+            z = self.data.z @ (transform.matrix @ self.transform.inverse).T
+            candidate = GaussianProcess(replace(self.data, z=z), logs, transform)
+            if candidate.loss < self.loss:
+                return candidate
         return self
 
-    def _parts(self, a: Floats, b: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """Between rows: dot products, squared distances, and two kernels that fall with those."""
+    def _kernel_terms(self, a: Floats, b: Floats) -> _KernelTerms:
         dots = a @ b.T
-        apart = np.square(a).sum(axis=1)[:, None] + np.square(b).sum(axis=1)
-        apart -= 2 * dots
-        near = np.exp(np.clip(apart * (-0.5 / self.sizes[LENGTH]), -20.0, 0.0))
-        ripples = np.square(near)
-        for _ in range(3):  # to the power of _RIPPLES_PER_WAVE², without a second exponential
-            ripples *= ripples
-        near *= self.sizes[WAVES]
-        ripples *= self.sizes[RIPPLES]
-        return dots, apart, near, ripples
+        squared_distances = np.square(a).sum(axis=1)[:, None] + np.square(b).sum(axis=1)
+        squared_distances -= 2 * dots
+        coarse = np.exp(np.clip(squared_distances * (-0.5 / self.parameters[LENGTH]), -20.0, 0.0))
+        fine = np.square(coarse)
+        for _ in range(3):  # to the power of _FINE_RATIO², without a second exponential
+            fine *= fine
+        coarse *= self.parameters[COARSE]
+        fine *= self.parameters[FINE]
+        return _KernelTerms(dots, squared_distances, coarse, fine)
 
-    def _sum(
-        self, a: Floats, b: Floats, dots: Floats, _: Floats, waves: Floats, ripples: Floats
-    ) -> Floats:
-        """The kernel without its grain, from its parts and the rows' squared lengths."""
-        kernel = self.sizes[COUPLING] * dots
-        kernel += self.sizes[SLOPE]
-        kernel *= dots
-        kernel += (self.sizes[BOWL] * a)[:, None] * b
-        kernel += waves
-        kernel += ripples
-        kernel += _LEVEL
+    def _smooth_kernel(self, a_squares: Floats, b_squares: Floats, terms: _KernelTerms) -> Floats:
+        """Sum the kernel's terms except the nugget, given the squared norms of both input sets."""
+        kernel = self.parameters[COUPLING] * terms.dots
+        kernel += self.parameters[LINEAR]
+        kernel *= terms.dots
+        kernel += (self.parameters[ISOTROPIC] * a_squares)[:, None] * b_squares
+        kernel += terms.coarse
+        kernel += terms.fine
+        kernel += _CONSTANT_VARIANCE
         return np.asarray(kernel)
 
     def _kernel(self, a: Floats, b: Floats) -> Floats:
-        """The grain is what is too fine to model. Unlike noise, a repeat shows it again."""
-        parts, squares = self._parts(a, b), np.square(a).sum(axis=1)
-        kernel = self._sum(squares, np.square(b).sum(axis=1), *parts)
-        kernel[parts[1] <= _SAME * (squares[:, None] + _SAME)] += self.sizes[GRAIN]
+        """Return the covariance matrix of the noise-free values at the rows of `a` and of `b`.
+
+        It includes the nugget where two inputs coincide. Unlike noise, that recurs in a repeat.
+        """
+        terms, squares = self._kernel_terms(a, b), np.square(a).sum(axis=1)
+        kernel = self._smooth_kernel(squares, np.square(b).sum(axis=1), terms)
+        coincide = terms.squared_distances <= _SAME_POINT * (squares[:, None] + _SAME_POINT)
+        kernel[coincide] += self.parameters[NUGGET]
         return kernel
 
     def _newton_step(self) -> Floats:
-        """With the average information for a Hessian (Gilmour, Thompson and Cullis, 1995).
+        """Return a damped Newton step for the log hyperparameters, followed by the transform's.
 
-        For the kernel's derivative K′ by each unknown, a *push* is K′ · weights, and a *trace* is
-        that of K⁻¹ · K′. They give both the gradient and the information.
+        The average information stands in for the Hessian (Gilmour, Thompson and Cullis, 1995). It
+        and the gradient need two things of the kernel's derivative K′ by each unknown: the product
+        K′ · weights, and the trace of K⁻¹ · K′.
         """
         precision = self._whiten.T @ self._whiten
-        steepness = (self._waves + _RIPPLES_PER_WAVE**2 * self._ripples) / self.sizes[LENGTH]
-        by_hyperparameter = self._by_hyperparameter(precision, steepness)
-        by_shape = self._by_shape(precision, steepness)
-        pushes, traces = (
-            np.hstack([by_hyperparameter[0], by_shape[0]]),
-            np.append(by_hyperparameter[1], by_shape[1]),
-        )
-        rows, columns = entries(len(self.shape.stretch))
-        stretch, along = self.shape.stretch, rows == columns
+        decay = (self._terms.coarse + _FINE_RATIO**2 * self._terms.fine) / self.parameters[LENGTH]
+        parameter_products, parameter_traces = self._parameter_derivatives(precision, decay)
+        transform_products, transform_traces = self._transform_derivatives(precision, decay)
+        products = np.hstack([parameter_products, transform_products])
+        traces = np.append(parameter_traces, transform_traces)
+
+        # The priors.
+        stretch = self.transform.log_stretch
+        rows, columns = _fitted_entries(len(stretch))
+        on_diagonal = rows == columns
         gaps = np.abs(stretch[rows] - stretch[columns]) + 1e-6
-        gradient = (self._weights @ pushes - traces) / 2 - np.append(
-            (self.logs - self._usual) / self._doubt**2,
-            along * stretch[rows] / _STRETCH_DOUBT**2,
+        gradient = (self._weights @ products - traces) / 2 - np.append(
+            (self.log_parameters - self._prior_means) / self._prior_deviations**2,
+            on_diagonal * stretch[rows] / _STRETCH_DEVIATION**2,
         )
         curvature = np.append(
-            1 / self._doubt**2, (2 - along) * gaps / np.tanh(gaps) / _STRETCH_DOUBT**2
+            1 / self._prior_deviations**2,
+            (2 - on_diagonal) * gaps / np.tanh(gaps) / _STRETCH_DEVIATION**2,
         )
-        scatter = self.sample.scatter / self.sizes[NOISE]
-        gradient[NOISE] += (scatter - self.sample.repeats) / 2
-        curvature[NOISE] += scatter / 2
-        gradient[: len(USUAL)][(self.logs <= LEAST) & (gradient[: len(USUAL)] < 0)] = 0
-        if self.logs[MISFIT] >= _MOST_MISFIT and gradient[MISFIT] > 0:
-            gradient[MISFIT], pushes[:, MISFIT] = 0, 0
-        limits = np.repeat([_LOG_STEP, _STRETCH_STEP], [len(USUAL), len(rows)])
-        white = self._whiten @ pushes
-        information = white.T @ white / 2
-        curvature += np.abs(gradient) / limits + 1e-9 * information.diagonal()
-        step = np.linalg.solve(information + np.diag(curvature), gradient)
-        return np.asarray(step / max(1.0, float(np.abs(step / limits).max())))
 
-    def _by_hyperparameter(self, precision: Floats, steepness: Floats) -> tuple[Floats, Floats]:
-        sizes, weights, squares = self.sizes, self._weights, self._squares
-        pushes, traces = np.empty((len(weights), len(USUAL))), np.empty(len(USUAL))
+        # The scatter of repeated evaluations.
+        scatter = self.data.scatter / self.parameters[NOISE]
+        gradient[NOISE] += (scatter - self.data.repeats) / 2
+        curvature[NOISE] += scatter / 2
+
+        # A hyperparameter at its bound may not push beyond it.
+        at_minimum = self.log_parameters <= MIN_LOG_PARAMETER
+        gradient[:_PARAMETERS][at_minimum & (gradient[:_PARAMETERS] < 0)] = 0
+        if self.log_parameters[MISFIT] >= _MAX_LOG_MISFIT and gradient[MISFIT] > 0:
+            gradient[MISFIT], products[:, MISFIT] = 0, 0
+
+        max_steps = np.repeat([_MAX_LOG_STEP, _MAX_STRETCH_STEP], [_PARAMETERS, len(rows)])
+        whitened = self._whiten @ products
+        information = whitened.T @ whitened / 2
+        curvature += np.abs(gradient) / max_steps + 1e-9 * information.diagonal()
+        step = np.linalg.solve(information + np.diag(curvature), gradient)
+        return np.asarray(step / max(1.0, float(np.abs(step / max_steps).max())))
+
+    def _parameter_derivatives(self, precision: Floats, decay: Floats) -> tuple[Floats, Floats]:
+        """Return K′ · weights and trace(K⁻¹ · K′), where K′ is by each log hyperparameter.
+
+        `precision` is K⁻¹, and `decay` is −2 times the kernel's derivative by the squared distance.
+        """
+        parameters, weights, squares = self.parameters, self._weights, self._squares
+        products, traces = np.empty((len(weights), _PARAMETERS)), np.empty(_PARAMETERS)
         for index, factor, matrix in (
-            (SLOPE, sizes[SLOPE], self._dots),
-            (COUPLING, sizes[COUPLING], np.square(self._dots)),
-            (WAVES, 1.0, self._waves),
-            (RIPPLES, 1.0, self._ripples),
-            (LENGTH, 0.5, steepness * self._apart),
+            (LINEAR, parameters[LINEAR], self._terms.dots),
+            (COUPLING, parameters[COUPLING], np.square(self._terms.dots)),
+            (COARSE, 1.0, self._terms.coarse),
+            (FINE, 1.0, self._terms.fine),
+            (LENGTH, 0.5, decay * self._terms.squared_distances),
         ):
-            pushes[:, index] = factor * (matrix @ weights)
+            products[:, index] = factor * (matrix @ weights)
             traces[index] = factor * np.vdot(precision, matrix)
         for index, diagonal in (
-            (GRAIN, sizes[GRAIN]),
-            (MISFIT, self._misfit),
-            (NOISE, sizes[NOISE] / self.sample.counts),
+            (NUGGET, parameters[NUGGET]),
+            (MISFIT, self._misfit_variances),
+            (NOISE, parameters[NOISE] / self.data.counts),
         ):
-            pushes[:, index] = diagonal * weights
+            products[:, index] = diagonal * weights
             traces[index] = (diagonal * precision.diagonal()).sum()
-        pushes[:, BOWL] = sizes[BOWL] * (squares @ weights) * squares
-        traces[BOWL] = sizes[BOWL] * (squares @ precision @ squares)
-        return pushes, traces
+        products[:, ISOTROPIC] = parameters[ISOTROPIC] * (squares @ weights) * squares
+        traces[ISOTROPIC] = parameters[ISOTROPIC] * (squares @ precision @ squares)
+        return products, traces
 
-    def _by_shape(self, precision: Floats, steepness: Floats) -> tuple[Floats, Floats]:
-        """For z → (1 + E) z, by the entries of a symmetric E without a trace."""
-        sizes, weights, z = self.sizes, self._weights, self.sample.z
-        rows, columns = entries(z.shape[1])
-        # The kernel's derivatives by a pair's dot product, and by its first squared length.
-        by_dot = sizes[SLOPE] + 2 * sizes[COUPLING] * self._dots + steepness
-        by_square = sizes[BOWL] * self._squares - steepness / 2
-        products, pulled = z[:, rows] * z[:, columns], by_dot @ (weights[:, None] * z)
-        pushes = z[:, rows] * pulled[:, columns] + z[:, columns] * pulled[:, rows]
-        pushes += 2 * (by_square @ weights)[:, None] * products
-        pushes += 2 * by_square.T @ (weights[:, None] * products)
+    def _transform_derivatives(self, precision: Floats, decay: Floats) -> tuple[Floats, Floats]:
+        """Return K′ · weights and trace(K⁻¹ · K′), where K′ is by each entry of an input change.
+
+        The change is z → (1 + E) z, for a symmetric matrix E with a trace of 0. `precision` is K⁻¹,
+        and `decay` is −2 times the kernel's derivative by the squared distance.
+        """
+        parameters, weights, z = self.parameters, self._weights, self.data.z
+        rows, columns = _fitted_entries(z.shape[1])
+        # The kernel's derivatives by a pair's dot product, and by the squared norm of one of them.
+        by_dot = parameters[LINEAR] + 2 * parameters[COUPLING] * self._terms.dots + decay
+        by_square = parameters[ISOTROPIC] * self._squares - decay / 2
+        monomials, weighted_z = z[:, rows] * z[:, columns], by_dot @ (weights[:, None] * z)
+        products = z[:, rows] * weighted_z[:, columns] + z[:, columns] * weighted_z[:, rows]
+        products += 2 * (by_square @ weights)[:, None] * monomials
+        products += 2 * by_square.T @ (weights[:, None] * monomials)
         traces = 2 * (z.T @ (precision * by_dot) @ z)[rows, columns]
-        traces += 4 * np.einsum("ij,ij->i", precision, by_square) @ products
-        along = rows == columns
-        pushes[:, along] -= pushes[:, along].mean(axis=1, keepdims=True)
-        traces[along] -= traces[along].mean()
-        return pushes * (2 - along), traces * (2 - along)
+        traces += 4 * np.einsum("ij,ij->i", precision, by_square) @ monomials
+        on_diagonal = rows == columns
+        products[:, on_diagonal] -= products[:, on_diagonal].mean(axis=1, keepdims=True)
+        traces[on_diagonal] -= traces[on_diagonal].mean()
+        return products * (2 - on_diagonal), traces * (2 - on_diagonal)
 
 
 def _cholesky(kernel: Floats) -> Floats:
-    """With as much more on the diagonal as rounding demands."""
+    """Return the lower Cholesky factor, adding ever more to the diagonal until one exists."""
     for power in range(-10, 0, 2):
         try:
             return np.asarray(np.linalg.cholesky(kernel), float)
@@ -300,65 +349,59 @@ def _cholesky(kernel: Floats) -> Floats:
     return np.diag(np.sqrt(kernel.diagonal()))
 
 
-def _inverse_of_lower(lower: Floats) -> Floats:
-    """By halves, since NumPy has no triangular solver and SciPy's runs on a BLAS of its own."""
+def _invert_lower_triangular(lower: Floats) -> Floats:
+    """Invert a lower triangular matrix, by recursion on its two halves.
+
+    NumPy has no triangular solver, and SciPy's runs on a separate BLAS library.
+    """
     if len(lower) <= _BLOCK:
         return np.asarray(np.linalg.inv(lower), float)
     half, inverse = len(lower) // 2, np.zeros_like(lower)
-    inverse[:half, :half] = top = _inverse_of_lower(lower[:half, :half])
-    inverse[half:, half:] = bottom = _inverse_of_lower(lower[half:, half:])
+    inverse[:half, :half] = top = _invert_lower_triangular(lower[:half, :half])
+    inverse[half:, half:] = bottom = _invert_lower_triangular(lower[half:, half:])
     inverse[half:, :half] = -bottom @ (lower[half:, :half] @ top)
     return inverse
 
 
-# A Gaussian process of fixed hyperparameters, with a fitted noise level for each output.
+class FixedKernelProcess:
+    """A Gaussian process for each column of `outputs`, with one fixed kernel and fitted noise.
 
-
-# Prior variances: a quadratic's terms, and bumps on it whose width is in radii.
-_SMOOTHER_LEVEL, _SLOPE, _BOWL, _CURVATURE = 10.0, 3.0, 1.0, 1.0
-_BUMPS, _BUMP_WIDTH = 3.0, 2.0
-_NOISES = np.logspace(-6, 0.5, 12)  # the variances of what is left, of which the likeliest is taken
-
-
-class Smoother:
-    """Predicts the columns of `outputs`. `coordinates` puts the places within about 1 of 0.
-
-    `noise` is the standard deviation of what it leaves unexplained of each.
+    `to_z` must map the `inputs` to within about 1 of the origin. The attribute `noise` holds the
+    standard deviation that the model leaves unexplained in each output.
     """
 
-    def __init__(
-        self, coordinates: Callable[[Floats], Floats], places: Floats, outputs: Floats
-    ) -> None:
-        self._coordinates, self._z = coordinates, coordinates(places)
-        self._level, spans = outputs.mean(axis=0), np.ptp(outputs, axis=0)
-        variances, self._axes = np.linalg.eigh(_kernel(self._z, self._z))
-        totals = np.maximum(variances, 0) + _NOISES[:, None]
-        parts = ((outputs - self._level) / np.where(spans > 0, spans, 1)).T @ self._axes
-        squares = np.square(parts) @ (1 / totals).T + 1e-300  # (outputs, noises)
-        likeliest = (len(places) * np.log(squares) + np.log(totals).sum(axis=1)).argmin(axis=1)
-        self._totals = totals[likeliest]
-        self._weights = self._axes @ (parts / self._totals).T * spans
-        self._sizes = spans * np.sqrt(squares[np.arange(len(spans)), likeliest] / len(places))
-        self.noise: Floats = self._sizes * np.sqrt(_NOISES[likeliest])
+    def __init__(self, to_z: Callable[[Floats], Floats], inputs: Floats, outputs: Floats) -> None:
+        self._to_z, self._z = to_z, to_z(inputs)
+        self._means, spans = outputs.mean(axis=0), np.ptp(outputs, axis=0)
+        # In the kernel's eigenbasis, the likelihood of every noise level is cheap to compute.
+        eigenvalues, self._axes = np.linalg.eigh(_fixed_kernel(self._z, self._z))
+        variances = np.maximum(eigenvalues, 0) + _NOISE_VARIANCES[:, None]
+        components = ((outputs - self._means) / np.where(spans > 0, spans, 1)).T @ self._axes
+        squares = np.square(components) @ (1 / variances).T + 1e-300  # (outputs, noise levels)
+        likeliest = (len(inputs) * np.log(squares) + np.log(variances).sum(axis=1)).argmin(axis=1)
+        self._variances = variances[likeliest]
+        self._weights = self._axes @ (components / self._variances).T * spans
+        self._scales = spans * np.sqrt(squares[np.arange(len(spans)), likeliest] / len(inputs))
+        self.noise: Floats = self._scales * np.sqrt(_NOISE_VARIANCES[likeliest])
 
-    def mean(self, places: Floats) -> Floats:
-        """The expected outputs (places, outputs)."""
-        return np.asarray(self._level + _kernel(self._coordinates(places), self._z) @ self._weights)
+    def mean(self, inputs: Floats) -> Floats:
+        """Return the predicted outputs at each row of `inputs`, with shape (inputs, outputs)."""
+        return np.asarray(self._means + _fixed_kernel(self._to_z(inputs), self._z) @ self._weights)
 
-    def error(self, places: Floats) -> Floats:
-        """The standard errors of `mean`."""
-        z = self._coordinates(places)
-        explained = np.square(_kernel(z, self._z) @ self._axes) @ (1 / self._totals).T
-        variances = _kernel(z, z).diagonal()[:, None] - explained
-        return np.asarray(self._sizes * np.sqrt(np.maximum(variances, 0)))
+    def standard_error(self, inputs: Floats) -> Floats:
+        """Return the standard errors of the predicted outputs, with shape (inputs, outputs)."""
+        z = self._to_z(inputs)
+        explained = np.square(_fixed_kernel(z, self._z) @ self._axes) @ (1 / self._variances).T
+        variances = _fixed_kernel(z, z).diagonal()[:, None] - explained
+        return np.asarray(self._scales * np.sqrt(np.maximum(variances, 0)))
 
 
-def _kernel(a: Floats, b: Floats) -> Floats:
-    """A quadratic's covariance, and a Matérn 5/2 one for the bumps on it."""
-    dots, left, right = a @ b.T, np.square(a).sum(axis=1)[:, None], np.square(b).sum(axis=1)
-    gaps = np.sqrt(5 * np.maximum(left + right - 2 * dots, 0)) / _BUMP_WIDTH
-    bumps = _BUMPS * (1 + gaps + gaps * gaps / 3) * np.exp(-gaps)
-    kernel: Floats = (
-        _SMOOTHER_LEVEL + dots * (_SLOPE + _CURVATURE * dots) + _BOWL * left * right + bumps
-    )
+def _fixed_kernel(a: Floats, b: Floats) -> Floats:
+    """Return a quadratic kernel plus a Matérn 5/2 kernel, between the rows of `a` and of `b`."""
+    dots = a @ b.T
+    a_squares, b_squares = np.square(a).sum(axis=1)[:, None], np.square(b).sum(axis=1)
+    distances = np.sqrt(5 * np.maximum(a_squares + b_squares - 2 * dots, 0)) / _MATERN_LENGTH
+    matern = _MATERN_VARIANCE * (1 + distances + distances * distances / 3) * np.exp(-distances)
+    polynomial = _FIXED_CONSTANT + dots * (_FIXED_LINEAR + _FIXED_COUPLING * dots)
+    kernel: Floats = polynomial + _FIXED_ISOTROPIC * a_squares * b_squares + matern
     return kernel

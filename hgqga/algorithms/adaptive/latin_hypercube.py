@@ -1,7 +1,8 @@
-"""A Latin hypercube by entanglement: eight chromosomes that cover a granule evenly.
+"""A Latin hypercube from entangled qubits: sets of eight samples that cover a box evenly.
 
-The eight are CNOT copies of one random register, each under a fixed pattern of X gates. Each alone
-is uniform. Together they fall into eight different eighths of every variable's range.
+A sample is measured as a *chromosome*, a bit string that encodes each variable in turn. The eight
+chromosomes of a set are CNOT copies of one random register, each under a fixed pattern of X gates.
+Each one alone is uniform. Together they fall into all eight eighths of every variable's range.
 """
 
 import math
@@ -15,43 +16,47 @@ from hgqga.algorithms.domain import Granule
 from hgqga.arrays import Bits, Floats, Ints, Mask
 from hgqga.ir import Batch, Layer
 
-BROOD = 8  # the chromosomes that share one random register
-WIDTH = 2 * BROOD  # a circuit holds two bit positions of a brood
+SET_SIZE = 8  # the samples that share one random register
+CIRCUIT_WIDTH = 2 * SET_SIZE  # each half of a circuit holds one bit position of a sample set
 
-_BITS = 8  # of a variable; the descent supplies the finer digits
-_STRATUM_BITS = 3  # the leading bits, which name an eighth
+_BITS = 8  # for each variable; the descents supply the finer digits
+_STRATUM_BITS = 3  # the leading bits, which select an eighth of the range
 _SHARED_BITS = 4  # one more keeps neighbours apart; the later bits are independent jitter
 
-# The copies spread from the middle of a line, which any coupling map holds without a swap.
+# The copies spread from the middle of a line of qubits, which any device holds without a swap.
 _SOURCE = 3
 _COPIES = ({4: 3}, {2: 3, 5: 4}, {1: 2, 6: 5}, {0: 1, 7: 6})  # target: control, layer by layer
 
 # The shifts of this shift-register sequence, and a row of zeros, are an orthogonal array: any two
 # columns hold each pair of bits twice, and any three in a row hold each triple once.
 _SEQUENCE = (1, 0, 0, 1, 0, 1, 1)
-_ARRAY = np.array([[0] * 7, *(np.roll(_SEQUENCE, shift) for shift in range(7))], bool)
+_ORTHOGONAL_ARRAY = np.array([[0] * 7, *(np.roll(_SEQUENCE, shift) for shift in range(7))], bool)
 
 
 class LatinHypercube:
-    """The circuits of a brood, and their decoding, for variables with these numbers of bits.
+    """Builds the circuits for sets of eight evenly spread samples, and decodes their outcomes.
 
-    The code is plain binary, most significant bit first: under it the X patterns shift a point,
-    where under a Gray code they would mirror it.
+    `bits` gives the number of bits of each variable. The code is plain binary, most significant bit
+    first, so that the X gates shift a sample. Under a Gray code they would mirror it.
     """
 
     def __init__(self, bits: Sequence[int]) -> None:
         self.length = sum(bits)
-        self.circuits_per_brood = math.ceil(self.length / 2)
+        self.circuits_per_set = math.ceil(self.length / 2)
+        self._cell_width = 0.5 ** np.array(bits)
+        # For each bit position of a chromosome: its variable, and its index within that variable.
         self._variable = np.repeat(np.arange(len(bits)), bits)
-        self._depth = np.concatenate([np.arange(count) for count in bits])
-        self._cell = 0.5 ** np.array(bits)
-        # Shared positions fill the circuits' first halves first, so that most hold only one line.
-        order = np.argsort(self._depth >= _SHARED_BITS, kind="stable")
-        self._half, self._circuit = np.divmod(np.argsort(order), self.circuits_per_brood)
+        self._digit = np.concatenate([np.arange(count) for count in bits])
+        # Shared positions fill the first halves first, so most circuits have one line of CNOTs.
+        order = np.argsort(self._digit >= _SHARED_BITS, kind="stable")
+        self._half, self._circuit = np.divmod(np.argsort(order), self.circuits_per_set)
 
     @classmethod
-    def of(cls, domain: Granule) -> Self:
-        """An integer variable takes fewer bits if they share out evenly among its values."""
+    def for_domain(cls, domain: Granule) -> Self:
+        """Return the design for a domain, with eight bits for each variable.
+
+        An integer variable with 2, 4, 8, ... values gets only as many bits as it needs.
+        """
         bits = [_BITS] * len(domain.low)
         for variable in np.flatnonzero(domain.whole):
             span = int(domain.high[variable] - domain.low[variable])
@@ -59,43 +64,46 @@ class LatinHypercube:
                 bits[variable] = min(_BITS, span.bit_length())
         return cls(bits)
 
-    def circuits(self, broods: int) -> Batch:
-        """The circuits of that many broods, brood after brood."""
-        shared = np.tile(self._depth < _SHARED_BITS, (BROOD, 1))
-        member = np.arange(BROOD)[:, None]
-        layers = [Layer("H", self._laid_out(~shared | (member == _SOURCE)))]
+    def circuits(self, sets: int) -> Batch:
+        """Return the circuits for this many sample sets, one set after another."""
+        shared = np.tile(self._digit < _SHARED_BITS, (SET_SIZE, 1))
+        member = np.arange(SET_SIZE)[:, None]
+        layers = [Layer("H", self._to_qubits(~shared | (member == _SOURCE)))]
         for copies in _COPIES:
-            targets = self._laid_out(shared & np.isin(member, list(copies)))
-            line = np.array([copies.get(qubit, qubit) for qubit in range(BROOD)])
-            controls: Ints = np.tile(np.append(line, line + BROOD), (len(targets), 1))
+            targets = self._to_qubits(shared & np.isin(member, list(copies)))
+            line = np.array([copies.get(qubit, qubit) for qubit in range(SET_SIZE)])
+            controls: Ints = np.tile(np.append(line, line + SET_SIZE), (len(targets), 1))
             layers.append(Layer("CNOT", targets, controls=controls))
-        layers.append(Layer("X", self._laid_out(self._patterns())))
-        return Batch(self.circuits_per_brood, WIDTH, layers).repeated(broods)
+        layers.append(Layer("X", self._to_qubits(self._flipped_bits())))
+        return Batch(self.circuits_per_set, CIRCUIT_WIDTH, layers).repeated(sets)
 
     def chromosomes(self, bits: Bits) -> Bits:
-        """The circuits' outcomes (circuits, WIDTH) as chromosomes (broods, BROOD, length)."""
-        halves = bits.reshape(-1, self.circuits_per_brood, 2, BROOD)
+        """Rearrange measured bits (circuits, qubits) into sample bit strings (sets, 8, length)."""
+        halves = bits.reshape(-1, self.circuits_per_set, 2, SET_SIZE)
         return halves[:, self._circuit, self._half].transpose(0, 2, 1)
 
     def fractions(self, chromosomes: Bits) -> Floats:
-        """The middle of each chromosome's cell in the unit cube: (..., variables)."""
-        starts = np.flatnonzero(self._depth == 0)
-        corners = np.add.reduceat(chromosomes * 0.5 ** (self._depth + 1), starts, axis=-1)
-        middles: Floats = corners + self._cell / 2
+        """Decode bit strings (..., length) to the middles of their grid cells (..., variables).
+
+        Each result is a fraction of the variable's range, between 0 and 1.
+        """
+        starts = np.flatnonzero(self._digit == 0)
+        corners = np.add.reduceat(chromosomes * 0.5 ** (self._digit + 1), starts, axis=-1)
+        middles: Floats = corners + self._cell_width / 2
         return middles
 
-    def _patterns(self) -> Mask:
-        """The X gates (BROOD, length), which send each chromosome to a stratum of its own."""
-        columns = _ARRAY.shape[1]
+    def _flipped_bits(self) -> Mask:
+        """Mark the bits (8, length) that get an X gate, to send each sample to its own stratum."""
+        columns = _ORTHOGONAL_ARRAY.shape[1]
         # The array serves seven variables. Each further seven get its rows in another fixed order.
         group = self._variable // columns
-        rows = np.array([seeds.generator(0, g).permutation(BROOD) for g in range(group[-1] + 1)])
-        # A stride of two makes neighbouring variables even in 2 × 4 and 4 × 2 cells as well.
-        patterns: Mask = _ARRAY[rows[group].T, (2 * self._variable + self._depth) % columns]
-        return patterns & (self._depth < _STRATUM_BITS)
+        rows = np.array([seeds.generator(0, g).permutation(SET_SIZE) for g in range(group[-1] + 1)])
+        # A stride of two spreads neighbouring variables evenly over 2 × 4 and 4 × 2 cells as well.
+        flips: Mask = _ORTHOGONAL_ARRAY[rows[group].T, (2 * self._variable + self._digit) % columns]
+        return flips & (self._digit < _STRATUM_BITS)
 
-    def _laid_out(self, marks: Mask) -> Mask:
-        """Marks on a brood's bits (BROOD, length) as marks on its circuits' qubits."""
-        halves = np.zeros((self.circuits_per_brood, 2, BROOD), bool)
-        halves[self._circuit, self._half] = marks.T
-        return halves.reshape(-1, WIDTH)
+    def _to_qubits(self, mask: Mask) -> Mask:
+        """Convert a mask of a sample set's bits (8, length) to one of qubits (circuits, qubits)."""
+        halves = np.zeros((self.circuits_per_set, 2, SET_SIZE), bool)
+        halves[self._circuit, self._half] = mask.T
+        return halves.reshape(-1, CIRCUIT_WIDTH)

@@ -1,4 +1,13 @@
-"""The search of one basin: descents, and polls of the discrete variables that they hold."""
+"""The search of one basin: descents in the continuous variables, and polls of the discrete ones.
+
+With only real variables, this is one trust-region descent, which hands over to BFGS if it is slow.
+
+A descent holds every choice *fixed*, and an integer variable too once the trust region is narrower
+than its step. Before and after each descent, a *poll* tries single moves in the fixed variables. A
+move may pay only once the other variables have followed it, so the incumbent's basin also runs
+*trials*: descents from the moves that the poll rejected. The main descent is paused before its
+last digits, until all the trials have lost.
+"""
 
 import math
 from collections import deque
@@ -10,230 +19,252 @@ import numpy as np
 
 from hgqga.algorithms.adaptive.archive import Archive, Evaluation
 from hgqga.algorithms.adaptive.bfgs import BFGS
-from hgqga.algorithms.adaptive.descent import Descent, End
+from hgqga.algorithms.adaptive.descent import Descent, StopReason
 from hgqga.algorithms.adaptive.quadratic import Quadratic
-from hgqga.algorithms.adaptive.space import Box, Claims, Subspace
+from hgqga.algorithms.adaptive.space import Box, Move, Reservations, Subspace
 from hgqga.algorithms.adaptive.trust_region import TrustRegion
 from hgqga.arrays import Floats, Mask
 
-# A poll: single moves in the discrete variables, away from the best point.
+_MIN_BFGS_VARIABLES = 3
+_BROAD_RADIUS = 0.01  # above it, a region's shape describes the basin and not just a ripple
+_PAUSE_RATIO = 1e-3  # a descent pauses when it expects less than this share of its decrease so far
+_MAX_TRIALS = 10  # in a row that find nothing better
+_TRIAL_LENGTH = 12  # times (variables + 1): with so many earlier evaluations, a trial seems done
+_MIN_TRIAL_RADIUS = 0.03  # of the cube's diagonal
 
 
-class Poll:
-    """Tries each move in the `held` coordinates, and after a gain tries them all again.
-
-    `losers` are the evaluations of the moves since the last gain.
-    """
-
-    def __init__(self, claims: Claims, start: Evaluation, held: Mask) -> None:
-        self.best, self._claims, cube = start, claims, claims.cube
-        self.losers: list[Evaluation] = []
-        # The values of choices come in a random order, since theirs means nothing.
-        choices = cube.moves(held & ~cube.ordered)
-        shuffled = [choices[i] for i in claims.rng.permutation(len(choices))]
-        self._untried = deque(cube.moves(held & cube.ordered) + shuffled)
-        self._tried: list[tuple[int, int]] = []  # since the last one that gained
-        self._asked: list[tuple[int, int]] = []
-
-    def ask(self, room: int) -> list[Floats]:
-        """The next free points that are one move from the best, repaired by the other variables."""
-        points: list[Floats] = []
-        claims, cube, self._asked = self._claims, self._claims.cube, []
-        while self._untried and len(points) < room:
-            self._tried.append(move := self._untried.popleft())
-            point = cube.moved(start := cube.point(self.best.place), move)
-            others = np.asarray(cube.variable != cube.variable[move[0]])
-            if (point != start).any() and (claimed := claims.claim(claims.feasible(point, others))):
-                points += claimed
-                self._asked.append(move)
-        return points
-
-    def learn(self, evaluations: list[Evaluation]) -> None:
-        """Take the evaluations of the points that were asked."""
-        ranked = sorted(zip(evaluations, self._asked, strict=True), key=lambda pair: pair[0].rank)
-        self.losers += [each for each in evaluations if not each.failed]
-        if gains := [move for each, move in ranked if each.rank < self.best.rank]:
-            self.best, self.losers = ranked[0][0], []
-            # Go on with the moves that gained first. Every other is new again from here.
-            rest = [move for move in self._tried if move not in gains]
-            self._untried, self._tried = deque([*gains, *self._untried, *rest]), []
-
-
-# The search of one basin: descents, and polls of the discrete variables that they hold.
-
-
-_BFGS_FROM = 3  # variables
-_BROAD = 0.01  # the least radius at which a region's shape speaks of the landscape, not a ripple
-_SETTLED = 1e-3  # of its gain: a descent with less in sight waits until the trials are over
-_TRIALS = 10  # in a row that lose
-_TRIAL_LENGTH = 12  # evaluations for each variable and one more, after which a trial seems over
-_TRIAL_RADIUS = 0.03  # of the diagonal, at least
-
-
-class _Geometry(NamedTuple):
-    """What one descent hands on to another: a region in the cube, and models of offsets there."""
+class _DescentState(NamedTuple):
+    """The trust region and models that one descent hands to the next, in the whole unit cube."""
 
     region: TrustRegion
     models: Sequence[Quadratic] = ()
 
     @classmethod
-    def of(cls, method: Descent | BFGS) -> "_Geometry":
+    def from_method(cls, method: Descent | BFGS) -> "_DescentState":
         models = method.models if isinstance(method, Descent) else ()
-        subspace = method.subspace
-        return cls(subspace.widened(method.region), [m.through(subspace.basis.T) for m in models])
+        embedded = [model.substitute(method.subspace.basis.T) for model in models]
+        return cls(method.subspace.embed_region(method.region), embedded)
 
 
 class LocalSearch:
-    """A `Method` that goes downhill from `start`, with `region` as its first trust region.
-
-    With only real variables that is a descent, which hands over to BFGS if it crawls.
-
-    A choice is always *held*, and an integer variable once the region is narrower than its step.
-    Before and after each descent of the other variables, the held ones are polled. A move may gain
-    only once those others follow it, so the run's best basin also tries descents from the moves
-    that lost. The last digits are left until all those *trials* have lost too.
-    """
+    """A search method that goes downhill from `start`, with `region` as its first trust region."""
 
     def __init__(
-        self, archive: Archive, claims: Claims, start: Evaluation, region: TrustRegion
+        self, archive: Archive, reservations: Reservations, start: Evaluation, region: TrustRegion
     ) -> None:
-        self.best, self._archive, self._claims, self._cube = start, archive, claims, claims.cube
-        self._held: Mask = (self._cube.step > region.radius) | ~self._cube.ordered
-        self._method: Descent | BFGS | None = None
-        self._poll = Poll(claims, start, self._held)
-        self._due: _Geometry | None = _Geometry(region)  # of a descent that follows the poll
-        self._broad = _Geometry(region)
-        self._settled: Descent | None = None  # which waits for the trials
-        self._before: Evaluation | None = start  # the best when the descent began, if it may settle
-        self._tried: set[bytes] = set()  # the values of discrete variables that descents have had
+        self.best = start
+        self._archive, self._reservations, self._cube = archive, reservations, reservations.cube
+        self._fixed: Mask = (self._cube.step > region.radius) | ~self._cube.ordered
+        self._method: Descent | BFGS | None = None  # None while the poll has its turn
+        self._poll = Poll(reservations, start, self._fixed)
+        self._after_poll: _DescentState | None = _DescentState(region)  # for a descent that is due
+        self._broad = _DescentState(region)  # the latest state that had a broad region
+        self._paused: Descent | None = None
+        # The best evaluation when the descent began, or None if the descent may not pause again.
+        self._best_before: Evaluation | None = start
+        self._searched: set[bytes] = set()  # the discrete values at which descents have ended
         self._trials = 0
 
     @property
     def broad_region(self) -> TrustRegion | None:
-        """The last region of a descent that was broad."""
+        """The last trust region that was wide enough to have the basin's shape, or None."""
         return self._broad.region if self._broad.models else None
 
     def granule(self) -> Box:
-        """The box in which the proposed points lie."""
+        """Return the box in the unit cube that the current descent or poll is searching."""
         if self._method is not None:
             return self._method.granule()
-        return self._cube.box(self.best.place, self._cube.step * self._held)
+        return self._cube.box(self.best.normalised, self._cube.step * self._fixed)
 
     def ask(self, room: int) -> list[Floats]:
-        """The next points, claimed, or none when the basin has no more to give."""
+        """Reserve and return the next points to evaluate, or none if the search has ended."""
         while True:
             if self._method is not None:
                 outcome = self._ask_method(self._method, room)
-                if not isinstance(outcome, End):
+                if not isinstance(outcome, StopReason):
                     return outcome
-                if outcome is End.HOPELESS and self._method.best is self.best:
+                if outcome is StopReason.HOPELESS and self._method.best is self.best:
                     return []
-                self._follow(self._method, outcome)
+                self._on_stop(self._method, outcome)
             elif points := self._poll.ask(room):
                 return points
-            elif self._held.all():
+            elif self._fixed.all():
                 return []
-            elif self._due is not None:
-                self._descend(self.best, self._due)
-            elif loser := self._next_loser():
-                self._try(loser)
-            elif self._settled is not None:
-                self._method, self._settled, self._before = self._settled, None, None
+            elif self._after_poll is not None:
+                self._start_descent(self.best, self._after_poll)
+            elif start := self._next_trial_start():
+                self._start_trial(start)
+            elif self._paused is not None:
+                self._method = self._paused
+                self._paused = self._best_before = None
             else:
                 return []
 
-    def recall_trials(self) -> None:
-        """Take the descent for settled, and earlier evaluations for its poll and trials so far.
-
-        A run that is resumed a batch at a time would otherwise poll again after every last digit.
-        """
-        archive, held = self._archive, self._held
-        if held.all() or not held.any():
-            return
-        rows = archive.ranked(archive.recent)
-        values = archive.places[rows][:, held]
-        _, firsts, counts = np.unique(values, axis=0, return_index=True, return_counts=True)
-        changes = (values[firsts] != self.best.place[held]).sum(axis=1)  # two, for another choice
-        short = counts < _TRIAL_LENGTH * ((~held).sum() + 1)
-        losers = [archive[row] for row in rows[firsts[np.isin(changes, (1, 2)) & short]]]
-        self._settled = self._descend(self.best, self._broad)
-        self._method, self._poll = None, Poll(self._claims, self.best, held & False)
-        self._poll.losers = [loser for loser in losers if not loser.failed]
-
-    def hand_over(self, start: Evaluation, region: TrustRegion, *, trusted: bool = False) -> BFGS:
-        """Let BFGS move the real variables, from a region in the cube."""
-        subspace, self._due = Subspace(self._claims, start.place, self._cube.real), None
-        self._method = BFGS(self._archive, subspace, start, subspace.narrowed(region), trusted)
-        return self._method
-
     def learn(self, evaluations: list[Evaluation]) -> None:
-        """Take the evaluations of the points that were asked."""
+        """Pass the evaluations to the descent or poll that asked for them, and update `best`."""
         method = self._method or self._poll
         method.learn(evaluations)
-        if method.best.rank < self.best.rank:
-            self.best, self._settled, self._trials = method.best, None, 0
+        if method.best.sort_key < self.best.sort_key:
+            self.best, self._paused, self._trials = method.best, None, 0
             if method is self._poll:
-                self._due = self._due or self._broad
-        ahead = method.best is self.best
-        if ahead and isinstance(method, Descent) and method.region.radius > _BROAD:
-            self._broad = _Geometry.of(method)
+                self._after_poll = self._after_poll or self._broad
+        has_best = method.best is self.best
+        if has_best and isinstance(method, Descent) and method.region.radius > _BROAD_RADIUS:
+            self._broad = _DescentState.from_method(method)
 
-    def _ask_method(self, method: Descent | BFGS, room: int) -> list[Floats] | End:
-        """The method's answer, unless it is a descent that has settled or that BFGS takes over."""
-        if isinstance(method, BFGS) or method.best.violation:
-            return method.ask(room)
-        if self._before is not None and method.best is self.best and self._held.any():
-            gain = abs(self._before.height - self.best.height)
-            if method.progress.in_sight < _SETTLED * gain:
-                return End.SETTLED
-        # With room for a point on every side of a step, the model has the slope already.
-        wide = self._cube.real.sum() >= max(_BFGS_FROM, room)
-        if wide and method.progress.crawling and not method.bound:
-            method = self.hand_over(method.best, _Geometry.of(method).region)
-        return method.ask(room)
+    def switch_to_bfgs(
+        self, start: Evaluation, region: TrustRegion, *, trust_shape: bool = False
+    ) -> BFGS:
+        """Continue with BFGS on the real variables, and return that method.
 
-    def _try(self, loser: Evaluation) -> None:
-        """Open a trial, with what the last broad descent had learnt."""
-        region, least = self._broad.region, _TRIAL_RADIUS * math.sqrt((~self._held).sum())
-        region = replace(region, radius=max(region.radius, least))
-        self._descend(loser, self._broad._replace(region=region))
-        self._trials += 1
-
-    def _descend(self, start: Evaluation, geometry: _Geometry) -> Descent:
-        """Open a descent of the variables that are not held."""
-        subspace = Subspace(self._claims, start.place, ~self._held)
-        region = subspace.narrowed(replace(geometry.region, centre=start.place))
-        models = [model.through(subspace.basis) for model in geometry.models]
-        self._method = Descent(self._archive, subspace, start, region, models)
-        self._due, self._before = None, self.best
+        `region` is in the whole unit cube. Pass `trust_shape` if its shape came from BFGS itself.
+        """
+        subspace = Subspace(self._reservations, start.normalised, self._cube.real)
+        self._after_poll = None
+        region = subspace.restrict_region(region)
+        self._method = BFGS(self._archive, subspace, start, region, trust_shape)
         return self._method
 
-    def _follow(self, method: Descent | BFGS, end: End) -> None:
-        """Decide what comes after a method that has ended."""
-        self._method, discrete = None, ~self._cube.real
-        if end is not End.TOO_FINE:
-            self._tried.add(method.best.place[discrete].tobytes())
-        if end is End.HOPELESS or (method.best is not self.best and isinstance(method, Descent)):
-            return
-        if isinstance(method, BFGS):
-            # A model can go on where differences cannot: along an edge, or at a kink.
-            self._held = discrete
-            self._descend(method.best, _Geometry.of(method))
-            return
-        held = discrete.copy()
-        if end is End.TOO_FINE:
-            held[method.subspace.free] = method.too_fine
-        if changed := bool((held != self._held).any()):
-            self._held, self._due = held, _Geometry.of(method)
-        elif end is End.SETTLED:
-            self._settled = method
-        if changed or (self._poll.best is not self.best and self._before is not None):
-            self._poll = Poll(self._claims, self.best, held)
+    def restore_trials(self) -> None:
+        """Skip the poll, and go straight to descents from the discrete neighbours in the archive.
 
-    def _next_loser(self) -> Evaluation | None:
-        """The lowest of the poll's losers whose discrete values no descent has had."""
-        if self._trials == _TRIALS or not self._archive.is_best(self.best):
+        A run that is resumed for one batch at a time would otherwise repeat the poll after every
+        tiny improvement, and never reach those descents.
+        """
+        archive, fixed = self._archive, self._fixed
+        if fixed.all() or not fixed.any():
+            return
+        rows = archive.sort_best_first(archive.recent)
+        settings = archive.normalised[rows][:, fixed]
+        _, firsts, counts = np.unique(settings, axis=0, return_index=True, return_counts=True)
+        changes = (settings[firsts] != self.best.normalised[fixed]).sum(axis=1)
+        is_neighbour = np.isin(changes, (1, 2))  # another choice changes two coordinates
+        is_unfinished = counts < _TRIAL_LENGTH * ((~fixed).sum() + 1)
+        neighbours = [archive[row] for row in rows[firsts[is_neighbour & is_unfinished]]]
+        self._paused = self._start_descent(self.best, self._broad)
+        self._method = None
+        self._poll = Poll(self._reservations, self.best, np.zeros_like(fixed))
+        self._poll.rejected = [neighbour for neighbour in neighbours if not neighbour.failed]
+
+    def _ask_method(self, method: Descent | BFGS, room: int) -> list[Floats] | StopReason:
+        """Return the method's next points, after pausing a descent or switching to BFGS if due."""
+        if isinstance(method, BFGS) or method.best.violation:
+            return method.ask(room)
+        if self._best_before is not None and method.best is self.best and self._fixed.any():
+            decrease = abs(self._best_before.value - self.best.value)
+            if method.progress.expected_decrease < _PAUSE_RATIO * decrease:
+                return StopReason.PAUSED
+        # With room for a point in every direction, the descent's model has the gradient already.
+        has_many_variables = self._cube.real.sum() >= max(_MIN_BFGS_VARIABLES, room)
+        if has_many_variables and method.progress.is_slow and not method.is_constrained:
+            method = self.switch_to_bfgs(method.best, _DescentState.from_method(method).region)
+        return method.ask(room)
+
+    def _start_descent(self, start: Evaluation, state: _DescentState) -> Descent:
+        """Start a descent in the variables that are not fixed, from an earlier one's `state`."""
+        subspace = Subspace(self._reservations, start.normalised, ~self._fixed)
+        region = subspace.restrict_region(replace(state.region, centre=start.normalised))
+        models = [model.substitute(subspace.basis) for model in state.models]
+        self._method = Descent(self._archive, subspace, start, region, models)
+        self._after_poll, self._best_before = None, self.best
+        return self._method
+
+    def _start_trial(self, start: Evaluation) -> None:
+        """Start a descent from a rejected discrete move, reusing an earlier wide trust region."""
+        min_radius = _MIN_TRIAL_RADIUS * math.sqrt((~self._fixed).sum())
+        region = replace(self._broad.region, radius=max(self._broad.region.radius, min_radius))
+        self._start_descent(start, self._broad._replace(region=region))
+        self._trials += 1
+
+    def _next_trial_start(self) -> Evaluation | None:
+        """Return the best rejected move whose discrete values no descent has searched, or None.
+
+        Only the basin that holds the run's best point gets such descents.
+        """
+        if self._trials == _MAX_TRIALS or not self._archive.is_best(self.best):
             return None
-        losers, discrete = self._poll.losers, ~self._cube.real
-        new = (each for each in losers if each.place[discrete].tobytes() not in self._tried)
-        return min(new, key=lambda each: each.height, default=None)
+        unsearched = (
+            evaluation
+            for evaluation in self._poll.rejected
+            if self._discrete_key(evaluation) not in self._searched
+        )
+        return min(unsearched, key=lambda evaluation: evaluation.value, default=None)
+
+    def _discrete_key(self, evaluation: Evaluation) -> bytes:
+        return evaluation.normalised[~self._cube.real].tobytes()
+
+    def _on_stop(self, method: Descent | BFGS, reason: StopReason) -> None:
+        """Set up the poll or descent, if any, that follows when a descent or BFGS has stopped."""
+        self._method = None
+        if reason is not StopReason.TOO_FINE:
+            self._searched.add(self._discrete_key(method.best))
+        is_lost_trial = isinstance(method, Descent) and method.best is not self.best
+        if reason is StopReason.HOPELESS or is_lost_trial:
+            return
+        fixed = ~self._cube.real
+        if isinstance(method, BFGS):
+            # A model can go on where finite differences cannot: along an edge, or at a kink.
+            self._fixed = fixed
+            self._start_descent(method.best, _DescentState.from_method(method))
+            return
+        if reason is StopReason.TOO_FINE:
+            fixed[method.subspace.free] = method.too_fine
+        has_changed = bool((fixed != self._fixed).any())
+        if has_changed:
+            self._fixed, self._after_poll = fixed, _DescentState.from_method(method)
+        elif reason is StopReason.PAUSED:
+            self._paused = method
+        if has_changed or (self._poll.best is not self.best and self._best_before is not None):
+            self._poll = Poll(self._reservations, self.best, fixed)
+
+
+class Poll:
+    """Tries every single move in the marked discrete coordinates, and starts over after a gain.
+
+    Attributes:
+        best: the best evaluation so far, from which the moves are made.
+        rejected: the evaluations since the last gain that were no better, except failed ones.
+    """
+
+    def __init__(self, reservations: Reservations, start: Evaluation, coordinates: Mask) -> None:
+        self.best = start
+        self.rejected: list[Evaluation] = []
+        self._reservations, cube = reservations, reservations.cube
+        # A choice's values are tried in random order, since their own order means nothing.
+        choices = cube.moves(coordinates & ~cube.ordered)
+        shuffled = [choices[index] for index in reservations.rng.permutation(len(choices))]
+        self._untried = deque(cube.moves(coordinates & cube.ordered) + shuffled)
+        self._tried: list[Move] = []  # since the last gain
+        self._asked: list[Move] = []
+
+    def ask(self, room: int) -> list[Floats]:
+        """Reserve and return up to `room` new points that are one discrete move from the best.
+
+        If a move violates a known constraint, the other variables are changed to repair it.
+        """
+        reservations, cube = self._reservations, self._reservations.cube
+        points: list[Floats] = []
+        self._asked = []
+        while self._untried and len(points) < room:
+            move = self._untried.popleft()
+            self._tried.append(move)
+            start = cube.denormalise(self.best.normalised)
+            point = cube.apply_move(start, move)
+            if (point == start).all():
+                continue
+            others = np.asarray(cube.variable_of != cube.variable_of[move[0]])
+            if reserved := reservations.reserve(reservations.make_feasible(point, others)):
+                points += reserved
+                self._asked.append(move)
+        return points
+
+    def learn(self, evaluations: list[Evaluation]) -> None:
+        """Take the evaluations of the asked moves, and continue from the best if it is better."""
+        results = sorted(zip(evaluations, self._asked, strict=True), key=lambda r: r[0].sort_key)
+        self.rejected += [evaluation for evaluation in evaluations if not evaluation.failed]
+        gains = [move for evaluation, move in results if evaluation.sort_key < self.best.sort_key]
+        if gains:
+            self.best, self.rejected = results[0][0], []
+            # Repeat the moves that gained first. From the new point, all the others are new again.
+            rest = [move for move in self._tried if move not in gains]
+            self._untried, self._tried = deque([*gains, *self._untried, *rest]), []

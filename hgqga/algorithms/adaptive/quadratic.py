@@ -1,7 +1,7 @@
-"""Quadratic models of points already paid for: a close one for steps, a wide one for trends.
+"""Quadratic surrogate models: a local one for trust-region steps, and one for the overall trend.
 
-Both are Bayesian regressions, solved through their kernel. They therefore need no set number or
-arrangement of points, and a far point counts for less than a near one.
+Both are Bayesian regressions, solved in kernel form. So they need no particular number or layout
+of points, and a distant point counts for less than a near one.
 """
 
 from dataclasses import dataclass
@@ -10,33 +10,33 @@ import numpy as np
 
 from hgqga.arrays import Floats
 
-# Prior variances of the close model's terms, where a change in one curvature has 1.
-_SLOPE = 50.0
-_BOWL = 0.2  # an equal change in every curvature, which lets few points speak for many variables
-_REMAINDER = 2e-4  # what no quadratic explains; it grows as the cube of the distance
-_ROUNDING = 1e-13
-_MAX_INHERITED = 100.0  # a curvature beyond this many times the rises is left over from a cliff
+# Prior variances of the local model's terms. A change in one entry of the Hessian has variance 1.
+_GRADIENT_VARIANCE = 50.0
+_ISOTROPIC_VARIANCE = 0.2  # the same change in every curvature, which few points can determine
+_REMAINDER_VARIANCE = 2e-4  # what no quadratic explains, which grows as the cube of the distance
+_JITTER = 1e-13
+_MAX_PRIOR_CURVATURE = 100.0  # times the largest delta; any more is left over from a discontinuity
 
-# Prior variances of the wide model's terms, where a round bowl has 1. The simpler a shape, the
-# fewer samples it takes to believe in it.
-_TREND_LEVEL = 100.0
-_TREND_SLOPE = 10.0
-_TREND_AXES = 0.2  # a curvature for each variable
+# Prior variances of the trend model's terms. An isotropic curvature has variance 1. The simpler a
+# term is, the fewer samples it takes to establish it.
+_TREND_CONSTANT = 100.0
+_TREND_GRADIENT = 10.0
+_TREND_DIAGONAL = 0.2  # a separate curvature for each variable
 _TREND_COUPLING = 0.1
-_TREND_RIPPLE = 0.2
+_TREND_RESIDUAL = 0.2
 
-# How many points a model rests on, for each of a quadratic's terms.
-_CLOSE_POINTS = 1.1
-_WIDE_POINTS = 4.5
+# How many points a model is fitted to, for each coefficient of a quadratic.
+_LOCAL_POINTS_PER_TERM = 1.1
+_TREND_POINTS_PER_TERM = 4.5
 # From 100 rows on, OpenBLAS solves in threads, and its rounding depends on how many there are.
 _MAX_POINTS = 96
 
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
-    """The rise from the origin, scale · (gradient · z + z · hessian · z / 2).
+    """The function scale · (gradient · z + z · hessian · z / 2), which is 0 at the origin.
 
-    The scale is kept apart so that values near 1e308 and near 1e-308 take the same arithmetic.
+    The scale is kept separate so that values near 1e308 and near 1e-308 take the same arithmetic.
     """
 
     gradient: Floats
@@ -44,86 +44,83 @@ class Quadratic:
     scale: float = 1.0
 
     @classmethod
-    def level(cls, size: int) -> "Quadratic":
-        """The function that is 0 everywhere."""
+    def zero(cls, size: int) -> "Quadratic":
+        """Return the function of `size` variables that is 0 everywhere."""
         return cls(np.zeros(size), np.zeros((size, size)))
 
-    def gain(self, z: Floats) -> float:
-        """How far the model falls from the origin to `z`."""
+    def decrease(self, z: Floats) -> float:
+        """Return how much lower the model is at `z` than at the origin."""
         return -self.scale * float(z @ (self.gradient + self.hessian @ z / 2))
 
-    def through(self, change: Floats) -> "Quadratic":
-        """The same function of new coordinates w, where z = change · w."""
-        return Quadratic(self.gradient @ change, change.T @ self.hessian @ change, self.scale)
+    def substitute(self, matrix: Floats) -> "Quadratic":
+        """Return the same function in new coordinates w, where z = matrix · w."""
+        return Quadratic(self.gradient @ matrix, matrix.T @ self.hessian @ matrix, self.scale)
 
 
-def close_points(variables: int) -> int:
-    """How many points the close model takes, counting the origin."""
-    return _points(_CLOSE_POINTS, variables, spare=3)
+def local_model_points(variables: int) -> int:
+    """Return how many points the local quadratic model is fitted to, including its centre."""
+    return _model_points(_LOCAL_POINTS_PER_TERM, variables, extra=3)
 
 
-def wide_points(variables: int) -> int:
-    """How many samples the wide model takes."""
-    return _points(_WIDE_POINTS, variables, spare=8)
+def trend_model_points(variables: int) -> int:
+    """Return how many samples the quadratic model of the overall trend is fitted to."""
+    return _model_points(_TREND_POINTS_PER_TERM, variables, extra=8)
 
 
-def _points(per_term: float, variables: int, spare: int) -> int:
+def _model_points(per_term: float, variables: int, extra: int) -> int:
     terms = variables * (variables + 3) / 2
-    return min(int(per_term * terms) + spare, _MAX_POINTS)
+    return min(int(per_term * terms) + extra, _MAX_POINTS)
 
 
-def close_model(z: Floats, rises: Floats, former: Quadratic) -> Quadratic:
-    """The model that nearly meets the `rises` at the rows of `z`.
+def fit_local_model(z: Floats, deltas: Floats, previous: Quadratic) -> Quadratic:
+    """Return a quadratic through the origin that nearly interpolates `deltas` at the rows of `z`.
 
-    What the points leave open about the curvature stays as in the `former` model, so curvature is
-    learnt over many steps.
+    Where the points leave the Hessian undetermined, it stays as in the `previous` model. So the
+    curvature is learnt over many steps.
 
     >>> z = np.array([[-1.0], [0.5], [1.0]])
-    >>> model = close_model(z, (z * z - z).ravel(), Quadratic.level(1))
-    >>> round(model.gain(np.array([0.5])), 2)
+    >>> model = fit_local_model(z, (z * z - z).ravel(), Quadratic.zero(1))
+    >>> round(model.decrease(np.array([0.5])), 2)
     0.25
     """
-    scale = float(np.abs(rises).max(initial=0.0))
+    scale = float(np.abs(deltas).max(initial=0.0))
     if not scale:
-        return Quadratic.level(z.shape[1])
+        return Quadratic.zero(z.shape[1])
     dots = z @ z.T
     squares = dots.diagonal()
-    prior = _inherited(former, scale, min(1.0, float(squares.max())))
-    kernel = dots * (_SLOPE + dots) + _BOWL * np.outer(squares, squares)
-    kernel += np.diag(_REMAINDER * squares**3 + _ROUNDING * kernel.diagonal())
-    weights = np.linalg.solve(kernel, rises / scale - ((z @ prior) * z).sum(axis=1) / 2)
-    change = (z.T * weights) @ z + _BOWL * (weights @ squares) * np.eye(len(prior))
-    return Quadratic(_SLOPE * weights @ z, prior + 2 * change, scale)
+    prior = _prior_hessian(previous, scale, min(1.0, float(squares.max())))
+    kernel = dots * (_GRADIENT_VARIANCE + dots) + _ISOTROPIC_VARIANCE * np.outer(squares, squares)
+    kernel += np.diag(_REMAINDER_VARIANCE * squares**3 + _JITTER * kernel.diagonal())
+    weights = np.linalg.solve(kernel, deltas / scale - ((z @ prior) * z).sum(axis=1) / 2)
+    change = (z.T * weights) @ z + _ISOTROPIC_VARIANCE * (weights @ squares) * np.eye(len(prior))
+    return Quadratic(_GRADIENT_VARIANCE * weights @ z, prior + 2 * change, scale)
 
 
-def _inherited(former: Quadratic, scale: float, square_reach: float) -> Floats:
-    """The former curvature on the new scale, cut down if the rises cannot bear it out."""
-    largest = float(np.abs(former.hessian).max())
+def _prior_hessian(previous: Quadratic, scale: float, squared_radius: float) -> Floats:
+    """Return the previous model's Hessian in units of `scale`, reduced if it is implausibly large.
+
+    The new data vary by about `scale` within that radius, which bounds their curvature.
+    """
+    largest = float(np.abs(previous.hessian).max())
     if largest == 0:
-        return former.hessian
-    size = min(largest * (former.scale / scale), _MAX_INHERITED / square_reach)
-    return former.hessian / largest * size
+        return previous.hessian
+    size = min(largest * (previous.scale / scale), _MAX_PRIOR_CURVATURE / squared_radius)
+    return previous.hessian / largest * size
 
 
-def wide_model(z: Floats, rises: Floats) -> Quadratic:
-    """The trend under the ripples of samples that lie about [−1, 1] in every variable.
+def fit_trend_model(z: Floats, deltas: Floats) -> Quadratic:
+    """Return a quadratic that follows the overall trend of samples, and ignores their ripples.
 
-    The `rises` are counted from the lowest sample, and are not all zero.
+    The rows of `z` should lie in about [−1, 1]. The `deltas` are the samples' values minus the
+    lowest one, and must not all be zero.
     """
     dots, squares = z @ z.T, z * z
     radial = squares.sum(axis=1)
-    kernel = _TREND_LEVEL + dots * (_TREND_SLOPE + _TREND_COUPLING * dots)
-    kernel += _TREND_AXES * squares @ squares.T + np.outer(radial, radial)
-    ripple = _TREND_RIPPLE * (1 + (radial / z.shape[1]) ** 2)
-    scale = float(rises.max())
-    weights = np.linalg.solve(kernel + np.diag(ripple), rises / scale)
-    diagonal = _TREND_AXES * weights @ squares + weights @ radial
+    kernel = _TREND_CONSTANT + dots * (_TREND_GRADIENT + _TREND_COUPLING * dots)
+    kernel += _TREND_DIAGONAL * squares @ squares.T + np.outer(radial, radial)
+    residual = _TREND_RESIDUAL * (1 + (radial / z.shape[1]) ** 2)
+    scale = float(deltas.max())
+    weights = np.linalg.solve(kernel + np.diag(residual), deltas / scale)
+    diagonal = _TREND_DIAGONAL * weights @ squares + weights @ radial
     hessian = 2 * (_TREND_COUPLING * (z.T * weights) @ z + np.diag(diagonal))
-    return Quadratic(_TREND_SLOPE * weights @ z, hessian, scale)
-
-
-def worst_for_failed(heights: Floats, excess: Floats) -> Floats:
-    """The heights and excesses as columns, in which a failed row has the worst of the others'."""
-    outputs, failed = np.column_stack([heights, excess]), np.isinf(heights)
-    outputs[failed] = 0.0 if failed.all() else outputs[~failed].max(axis=0)
-    return outputs
+    return Quadratic(_TREND_GRADIENT * weights @ z, hessian, scale)

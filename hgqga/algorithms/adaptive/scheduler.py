@@ -1,320 +1,417 @@
-"""The scheduler: which round comes next, and which method it gets.
+"""The rounds of a run, and the scheduler that decides which round comes next.
 
-A *far* round samples the whole box, and searches a basin that is not yet searched. A *near* one
-samples around the best point, where a rugged function tends to hide a better one. CMA-ES joins them
-if the descents find the function rough, and a coordinate search if it is separable. Under noise,
-every round's method is the one `Race`.
+A round samples a box, tries any points that the samples suggest, and then runs one search method.
+A *global* round samples the whole cube, and searches a basin that has not been searched yet. A
+*nearby* round samples around the incumbent, where a rugged function tends to hide a better point.
+CMA-ES gets rounds too, soon if the function is rough, and so does a coordinate search if it is
+separable. Under noise, the method of every round is the same `BasinRace`.
 """
 
+import itertools
 import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Protocol, Self
 
 import numpy as np
 
-from hgqga.algorithms.adaptive.archive import Archive, Evaluation, Starts
+from hgqga.algorithms.adaptive.archive import Archive, Evaluation, StartCandidates
 from hgqga.algorithms.adaptive.cma_es import CMAES
-from hgqga.algorithms.adaptive.coordinate_search import CoordinateSearch
-from hgqga.algorithms.adaptive.latin_hypercube import BROOD
+from hgqga.algorithms.adaptive.coordinate_search import CoordinateSearch, crossover, is_additive
+from hgqga.algorithms.adaptive.latin_hypercube import SET_SIZE
 from hgqga.algorithms.adaptive.local_search import LocalSearch
-from hgqga.algorithms.adaptive.noisy.race import Race
-from hgqga.algorithms.adaptive.rounds import Method, Opening, Round, TrendRound
-from hgqga.algorithms.adaptive.space import Claims, Cube, Subspace
+from hgqga.algorithms.adaptive.noisy import BasinRace
+from hgqga.algorithms.adaptive.quadratic import fit_trend_model, trend_model_points
+from hgqga.algorithms.adaptive.space import Box, Reservations, Subspace
 from hgqga.algorithms.adaptive.trust_region import TrustRegion
 from hgqga.algorithms.adaptive.warm_start import WarmStart
-from hgqga.arrays import Bits, Floats
+from hgqga.arrays import Floats
 
-# The scheduler: which round comes next, and which method it gets.
+# The order of the rounds, counted in rounds that take samples.
+_CYCLE = 3  # the second round of each cycle is nearby, and the others are global
+_CMA_ES_AFTER = 9
+_CMA_ES_AFTER_IF_ROUGH = 2
 
+# Half the side of a box in the unit cube, or of the box whose corners a trust region touches.
+_WHOLE_CUBE_WIDTH = 0.5
+_NEARBY_WIDTHS = (0.2, 0.1, 0.05)  # used in turn
+_CMA_ES_WIDTHS = (0.15, 0.05)  # used in turn
+_FIRST_DESCENT_WIDTH = 0.1  # wide, to step over ripples
+_GLOBAL_DESCENT_WIDTH = 0.04  # narrow, to stay in the start's basin
+_POLISH_WIDTH = 1e-3  # for a descent that refines the result of another method
+_NEARBY_DESCENT_SHARE = 0.35  # of the round's own width
 
-_CYCLE = 3  # rounds with samples, of which the second is near and the others are far
-_EVOLUTION_AFTER = 9  # such rounds, where the function seems smooth
-_EVOLUTION_AFTER_IF_ROUGH = 2
-
-# A width is half a granule's side, in the unit cube.
-_NEAR_WIDTHS = (0.2, 0.1, 0.05)  # of the near rounds, in turn
-_EVOLUTION_WIDTHS = (0.15, 0.05)
-_FIRST_DESCENT = 0.1  # wide, to ride over ripples
-_FAR_DESCENT = 0.04  # narrow, to stay in its own basin
-_NEAR_DESCENT = 0.35  # of the round's width
-_POLISH = 1e-3  # of the descent that follows a coordinate search
-
-_TWO_BROODS_FROM = 40  # evaluations; a smaller budget opens with one, to leave room for a descent
-_CLEARANCE = 0.08  # of the cube's diagonal: a sample so close to a lower point shares its basin
-_CLEARANCE_IN_SPACINGS = 1.3  # which is less, once the samples are dense
+# A sample with a better point within the clearance is taken to lie in a known basin.
+_CLEARANCE = 0.08  # of the cube's diagonal
+_CLEARANCE_IN_SPACINGS = 1.3  # of the samples' spacing, which is less once they are dense
 _CLEARANCE_UNDER_NOISE = 0.12
 
-_Opener = Callable[[int], Round]  # given the room that is left in the generation
+_TWO_SETS_FROM = 40  # evaluations; a smaller budget opens with one sample set, to afford a descent
+_PARENT_CANDIDATES = 4  # the first parent of the separability test is among this many best samples
+_TREND_RADIUS = 0.4  # of the distance to the corners of the round's box
 
 
-class Scheduler:
-    """Opens the rounds of a run that has `budget` evaluations left, `batch` at a time."""
+class Method(Protocol):
+    """A search method. Calls of `ask` and `learn` alternate until `ask` returns no point."""
 
-    def __init__(
-        self, archive: Archive, claims: Claims, budget: int, batch: int, noisy: bool
-    ) -> None:
-        self.searches = 0  # the methods that have started
-        self._archive, self._claims, self._budget, cube = archive, claims, budget, claims.cube
-        self._variables = max(1, int(cube.ordered.sum()))
-        self._race = Race(archive, claims, budget, batch) if noisy else None
-        self._kind = Round if noisy else TrendRound
-        # In one variable nothing but descents is needed.
-        several = cube.graded.sum() > 1 and not noisy
-        self._evolves = several and not (claims.repair and claims.repair.equality.any())
-        self._separates = several and not (claims.repair or cube.domain.limits)
-        self._due: deque[_Opener] = deque([self._opening])  # before the usual cycle goes on
-        self._open = self._turns = self._evolutions = 0
-        self._evolved_at: float = -_EVOLUTION_AFTER_IF_ROUGH  # the turn; infinite while it evolves
-        self._far_starts = Starts(archive)
-        self._best_region: TrustRegion | None = None  # of the basin that holds the best point
-        self._coordinates: CoordinateSearch | None = None
-        self._warm = WarmStart(archive, claims, self._far_starts) if archive.count else None
-        self._unfinished = None if self._warm is None or noisy else self._warm.descent()
-        if self._unfinished and self._warm and not self._warm.along_axes:
-            self._due.appendleft(self._carrying_on)
+    @property
+    def best(self) -> Evaluation:
+        """The best evaluation that the method has made or started from."""
 
-    def open(self, room: int) -> Round | None:
-        """The next round, if it can begin yet. Its samples fill the generation's `room`."""
-        if self._race and self._open:
-            return None
-        self._open += 1
-        if self._due:
-            return self._due.popleft()(room)
-        wait = _EVOLUTION_AFTER_IF_ROUGH if self._archive.rough else _EVOLUTION_AFTER
-        best = self._archive.best
-        if self._evolves and best is not None and self._turns >= self._evolved_at + wait:
-            return self._evolving(best)
-        return self._sampling(room)
+    def granule(self) -> Box:
+        """Return the box in the unit cube that the method is searching."""
 
-    def close(self, finished: Round) -> None:
-        """Take note of a round that is over."""
-        method, self._open = finished.method, self._open - 1
-        if isinstance(method, LocalSearch) and finished.leads:
-            self._best_region = method.broad_region or self._best_region
-        elif isinstance(method, CMAES):
-            self._evolved_at = self._turns
-            if finished.leads and not self._claims.cube.real.all():
-                self._due.append(self._polishing)
-        elif isinstance(method, CoordinateSearch):
-            # Other rounds come between its stints, since a sum may hold in only part of the box.
-            between = [self._sampling] * _CYCLE if method.stints > 1 else [self._polishing]
-            self._due += between if method.refuted else [*between, self._resuming]
+    def ask(self, room: int) -> list[Floats]:
+        """Reserve and return the next points to evaluate, or none if the method has ended.
 
-    def _opening(self, room: int) -> Round:
-        wanted = BROOD * (2 if self._budget >= _TWO_BROODS_FROM else 1)
-        broods = math.ceil((wanted - self._archive.sampled) / BROOD)
-        samples = max(broods * BROOD, room) if broods > 0 else 0
-        samples = self._race.first_samples if self._race else samples
-        kind = Opening if self._separates else self._kind
-        opening = kind(self._archive, self._claims, self._first, samples, starts=self._far_starts)
-        if isinstance(opening, Opening) and self._warm is not None:
-            opening.parents = self._warm.parents()
-        return opening
+        `room` is how many can be evaluated at once. Any more wait for later generations.
+        """
 
-    def _sampling(self, room: int) -> Round:
-        archive, claims, race = self._archive, self._claims, self._race
-        samples = race.further_samples if race else max(BROOD, room)
-        best = race.best if race and race.basins else archive.best
-        cycles, position = divmod(self._turns, _CYCLE)
-        self._turns += 1
-        if best is not None and position == 1:
-            width = _NEAR_WIDTHS[cycles % len(_NEAR_WIDTHS)]
-            return self._kind(archive, claims, self._near, samples, best.place, width)
-        return self._kind(archive, claims, self._far, samples, starts=self._far_starts)
-
-    def _evolving(self, best: Evaluation) -> Round:
-        subspace = self._graded(best)
-        width = _EVOLUTION_WIDTHS[self._evolutions % len(_EVOLUTION_WIDTHS)]
-        region = TrustRegion.ball(subspace.own(best.place), width * math.sqrt(subspace.size))
-        if self._warm is not None and not self._evolutions:
-            cloud = self._warm.cloud(subspace, best) or region
-            region = min(region, cloud, key=lambda each: each.radius)
-        self._evolutions, self._evolved_at = self._evolutions + 1, math.inf
-        return self._round_of(CMAES(self._archive, subspace, best, region))
-
-    def _carrying_on(self, _: int) -> Round:
-        assert self._unfinished is not None
-        centre, region, by_bfgs = self._unfinished
-        search = LocalSearch(self._archive, self._claims, centre, region)
-        # Differences gain nothing until there is one for each variable.
-        if by_bfgs and self._budget > 3 * self._variables:
-            search.hand_over(centre, region, trusted=True)
-        elif region.radius < _POLISH:
-            search.recall_trials()
-        return self._round_of(search)
-
-    def _polishing(self, _: int) -> Round:
-        best = self._archive.best
-        assert best is not None
-        region = self._ball(best, _POLISH)
-        return self._round_of(LocalSearch(self._archive, self._claims, best, region))
-
-    def _resuming(self, _: int) -> Round:
-        assert self._coordinates is not None
-        self._coordinates.resume()
-        return self._round_of(self._coordinates)
-
-    def _round_of(self, method: Method) -> Round:
-        self.searches += 1
-        return Round.of(self._archive, self._claims, method)
-
-    def _first(self, current: Round) -> Method | None:
-        best, warm = self._archive.best, self._warm
-        if isinstance(current, Opening) and current.separable and best is not None:
-            self.searches += 1
-            earlier = None if warm is None else warm.latest
-            self._coordinates = CoordinateSearch(self._archive, self._graded(best), best, earlier)
-            return self._coordinates
-        if self._unfinished and warm:
-            if not warm.along_axes:
-                return self._far(current) if current.took_samples or warm.has_sampled else None
-            self._due.appendleft(self._carrying_on)
-            return None
-        return self._search(current, 0.0, _FIRST_DESCENT)
-
-    def _far(self, current: Round) -> Method | None:
-        spacing = max(1, self._archive.sampled) ** (-1 / self._variables)
-        clearance = min(_CLEARANCE * math.sqrt(self._variables), _CLEARANCE_IN_SPACINGS * spacing)
-        if self._race:
-            clearance = _CLEARANCE_UNDER_NOISE * math.sqrt(self._variables)
-        return self._search(current, clearance, _FAR_DESCENT)
-
-    def _near(self, current: Round) -> Method | None:
-        # All of its samples are close to a lower point: that is no fault in them.
-        return self._search(current, 0.0, _NEAR_DESCENT * current.width, near=True)
-
-    def _search(
-        self, current: Round, clearance: float, width: float, *, near: bool = False
-    ) -> Method | None:
-        """The search from the round's most promising start, if any sample has not failed."""
-        start = current.starts.take(clearance)
-        if self._race and self._archive.best:
-            self.searches += 1
-            self._race.enter(start, near)
-            return self._race
-        if start is None:
-            return None
-        self.searches += 1
-        region = self._ball(start, width)
-        if near and self._best_region is not None:
-            region = replace(self._best_region, centre=region.centre, radius=region.radius)
-        return LocalSearch(self._archive, self._claims, start, region)
-
-    def _ball(self, centre: Evaluation, width: float) -> TrustRegion:
-        return TrustRegion.ball(centre.place, width * math.sqrt(self._variables))
-
-    def _graded(self, base: Evaluation) -> Subspace:
-        return Subspace(self._claims, base.place, self._claims.cube.graded)
+    def learn(self, evaluations: list[Evaluation]) -> None:
+        """Take the evaluations of all the points that `ask` last returned, in the same order."""
 
 
-# One run: its rounds, cut into generations.
+class Round:
+    """A number of samples from a box, followed by the points of one search method.
 
-
-class Move(NamedTuple):
-    """One generation of one run, and a granule that holds its points."""
-
-    points: Floats
-    level: int
-    low: Floats
-    high: Floats
-    chromosomes: dict[int, Bits]  # of the points that circuits gave, by their rows
-
-
-class AdaptiveRun:
-    """A generation is `plan`, then `propose` once its samples are in, then `learn`.
-
-    It is filled from the open rounds in order, and what room they leave opens another. So one
-    point a generation means one round at a time, and a large batch means several at once.
-    Level 1 is the opening exploration, and each search that follows takes the next level.
+    The box extends `width` to each side of the normalised point `centre`, and keeps its choices.
+    By default it is the whole cube. The evaluated samples are added to `starts`. Then
+    `choose_method` returns the method, or None if there is no point to start from.
     """
 
     def __init__(
-        self, cube: Cube, rng: np.random.Generator, budget: int, batch: int | None, noisy: bool
+        self,
+        archive: Archive,
+        reservations: Reservations,
+        choose_method: Callable[["Round"], Method | None] | None,
+        samples: int = 0,
+        centre: Floats | None = None,
+        width: float = _WHOLE_CUBE_WIDTH,
+        starts: StartCandidates | None = None,
     ) -> None:
-        # Measured chromosomes, with how far across a granule each lies. Other runs refill it too,
-        # so nothing that this one decides may depend on its length.
-        self.unused: deque[tuple[Bits, Floats]] = deque()
-        self._cube, self._budget, self._batch, self._noisy = cube, budget, batch, noisy
-        self._claims, self._archive = Claims(cube, rng, noisy), Archive(cube, batch or 1)
-        self._scheduler: Scheduler | None = None  # made once the earlier evaluations are in
-        self._rounds: list[Round] = []
-        self._shares: list[tuple[Round, int]] = []  # of the planned generation
-        self._points = np.empty((0, cube.variables))
-        self._level = 1
+        cube = reservations.cube
+        self.samples_due, self.takes_samples, self.width = samples, samples > 0, width
+        self.starts = StartCandidates(archive) if starts is None else starts
+        self.method: Method | None = None
+        self.queue: deque[Floats] = deque()  # points that are reserved but not yet proposed
+        self._archive, self._reservations = archive, reservations
+        self._choose_method = choose_method
+        self._centre = np.full(cube.size, 0.5) if centre is None else centre
+        # The box always includes an integer variable's neighbouring values.
+        self._box = cube.box(self._centre, np.maximum(width, cube.step) * cube.ordered)
+        self._has_suggested = False
+        self._evaluations: list[Evaluation] = []  # of the points that were last queued
+
+    @classmethod
+    def without_samples(cls, archive: Archive, reservations: Reservations, method: Method) -> Self:
+        """Return a round that only runs the given method."""
+        round_ = cls(archive, reservations, None)
+        round_.method = method
+        return round_
 
     @property
-    def exhausted(self) -> bool:
-        """Whether there is no point left to propose."""
-        return self._claims.exhausted and not any(each.waiting for each in self._rounds)
+    def has_incumbent(self) -> bool:
+        """True if the best evaluation of the round's method is the best of the whole run."""
+        return self.method is not None and self._archive.is_best(self.method.best)
 
-    @property
-    def needs_samples(self) -> bool:
-        """Whether the planned generation takes more samples than are unused."""
-        return sum(count for each, count in self._shares if each.samples_due) > len(self.unused)
+    def granule(self) -> Box:
+        """Return the box in the unit cube that the round is sampling or searching."""
+        return self._box if self.method is None else self.method.granule()
 
-    def observe(self, points: Floats, values: Floats) -> None:
-        """Take evaluations that were made before the first generation."""
-        if (held := self._cube.holds(points)).any():
-            self._claims.claim_all(points[held])
-            self._archive.add(points[held], values[held])
+    def fill_queue(self, room: int) -> int:
+        """Queue the round's next points if none is waiting, and return the length of the queue.
 
-    def plan(self) -> None:
-        """Share the next generation out among the rounds."""
-        if self._shares:
-            return
-        room, unasked = self._batch or 1, sorted(self._rounds, key=lambda each: not each.leads)
-        if self._scheduler is None:
-            self._scheduler = Scheduler(
-                self._archive, self._claims, self._budget, room, self._noisy
+        Call this only after the samples have been evaluated. A length of 0 means the round is over.
+        """
+        if not self._has_suggested:
+            self._has_suggested, self._evaluations = True, []
+            self.queue.extend(self._suggest_points())
+        if not self.queue:
+            if self.method is None and self._choose_method is not None:
+                self.method = self._choose_method(self)
+            if self.method is not None:
+                self._evaluations = []
+                self.queue.extend(self.method.ask(room))
+        return len(self.queue)
+
+    def take(self, count: int) -> list[Floats]:
+        """Remove and return the first `count` points of the queue."""
+        return [self.queue.popleft() for _ in range(count)]
+
+    def learn(self, evaluations: list[Evaluation]) -> None:
+        """Take the evaluations of this round's points in a generation."""
+        self._evaluations += evaluations
+        if self.method is None:
+            self.samples_due = max(0, self.samples_due - len(evaluations))
+            for evaluation in evaluations:
+                self._archive.add_sample(evaluation)
+                self.starts.add(evaluation)
+        elif not self.queue:
+            self.method.learn(self._evaluations)
+
+    def _suggest_points(self) -> list[Floats]:
+        """Reserve and return any points to try after the samples and before the method."""
+        return []
+
+
+class TrendRound(Round):
+    """A round that also tries the minimum of a quadratic trend through the nearest samples."""
+
+    def _suggest_points(self) -> list[Floats]:
+        if not self.takes_samples:  # a run resumed for one batch at a time would try nothing else
+            return []
+        archive, reservations, cube = self._archive, self._reservations, self._reservations.cube
+        samples = np.array(archive.samples, np.int64)
+        z = (archive.normalised[samples] - self._centre) / self.width
+        by_distance = np.square(z).sum(axis=1).argsort(kind="stable")
+        nearest = by_distance[: trend_model_points(cube.variables)]
+        values = archive.values[samples[nearest]]
+        deltas = values - values.min(initial=math.inf)
+        if not deltas.any():
+            return []
+        radius = _TREND_RADIUS * math.sqrt(cube.variables)
+        model = fit_trend_model(z[nearest], deltas).substitute(radius * np.eye(cube.size))
+        minimum = TrustRegion.ball(self._centre, radius * self.width).minimise(model)
+        return reservations.reserve(reservations.make_feasible(cube.denormalise(minimum)))
+
+
+class SeparabilityRound(TrendRound):
+    """A first round that also tests for separability, by crossing two of its best samples.
+
+    Set `parents` to two normalised points that an earlier run has crossed, to complete that test.
+    """
+
+    parents: tuple[Floats, Floats] | None = None
+
+    def is_separable(self) -> bool:
+        """Return True if the test suggests that the objective is a sum of one-variable terms."""
+        family = [self._archive.find(member) for member in self._parents_and_children()]
+        return bool(family) and is_additive(family)
+
+    def _suggest_points(self) -> list[Floats]:
+        points = super()._suggest_points()
+        archive, cube = self._archive, self._reservations.cube
+        self.parents = self.parents or self._choose_parents()
+        for member in self._parents_and_children():
+            if archive.find(member) is None:
+                points += self._reservations.reserve(cube.denormalise(member))
+        return points
+
+    def _choose_parents(self) -> tuple[Floats, Floats] | None:
+        """Return the best two samples that differ in every coordinate that crossover exchanges."""
+        archive, graded = self._archive, self._reservations.cube.graded
+        ranked = archive.normalised[archive.sort_best_first(archive.samples)]
+        for first, second in itertools.product(ranked[:_PARENT_CANDIDATES], ranked):
+            if (first != second)[graded].all():
+                return first, np.where(graded, second, first)  # with the same choices and bits
+        return None
+
+    def _parents_and_children(self) -> list[Floats]:
+        if self.parents is None:
+            return []
+        return [*self.parents, *crossover(*self.parents, self._reservations.cube.graded)]
+
+
+class Scheduler:
+    """Opens the rounds of a run that has `budget` evaluations left, and makes `batch` at a time."""
+
+    def __init__(
+        self, archive: Archive, reservations: Reservations, budget: int, batch: int, noisy: bool
+    ) -> None:
+        cube, repair = reservations.cube, reservations.repair
+        self.methods_started = 0
+        self._archive, self._reservations, self._budget = archive, reservations, budget
+        self._ordered_variables = max(1, int(cube.ordered.sum()))
+        self._race = BasinRace(archive, reservations, budget, batch) if noisy else None
+        self._round_class = Round if noisy else TrendRound
+        needs_more_than_descents = cube.graded.sum() > 1 and not noisy
+        self._uses_cma_es = needs_more_than_descents and not (repair and repair.equality.any())
+        self._tests_separability = needs_more_than_descents and not (repair or cube.domain.limits)
+        # The rounds that come before the usual cycle goes on. Each is given the generation's room.
+        self._due: deque[Callable[[int], Round]] = deque([self._first_round])
+        self._open_rounds = self._cycle_rounds = self._cma_es_rounds = 0
+        # The value of `_cycle_rounds` when CMA-ES last ended, or infinity while it is running.
+        self._cma_es_ended_at: float = -_CMA_ES_AFTER_IF_ROUGH
+        self._global_starts = StartCandidates(archive)
+        self._best_region: TrustRegion | None = None  # has the shape of the incumbent's basin
+        self._coordinate_search: CoordinateSearch | None = None
+        self._warm = (
+            WarmStart(archive, reservations, self._global_starts) if archive.count else None
+        )
+        self._unfinished = None if self._warm is None or noisy else self._warm.find_descent()
+        if self._unfinished and self._warm and not self._warm.ends_in_coordinate_search:
+            self._due.appendleft(self._resume_descent)
+
+    def open_round(self, room: int) -> Round | None:
+        """Return the next round, or None if it must wait for the open one to end.
+
+        A round that takes samples takes at least `room`, so that they fill the generation.
+        """
+        if self._race and self._open_rounds:
+            return None
+        self._open_rounds += 1
+        if self._due:
+            return self._due.popleft()(room)
+        wait = _CMA_ES_AFTER_IF_ROUGH if self._archive.seems_rough else _CMA_ES_AFTER
+        best = self._archive.best
+        cma_es_is_due = self._uses_cma_es and self._cycle_rounds >= self._cma_es_ended_at + wait
+        if cma_es_is_due and best is not None:
+            return self._cma_es_round(best)
+        return self._cycle_round(room)
+
+    def close_round(self, finished: Round) -> None:
+        """Note that a round has ended, and queue any rounds that should follow it."""
+        self._open_rounds -= 1
+        method = finished.method
+        if isinstance(method, LocalSearch) and finished.has_incumbent:
+            self._best_region = method.broad_region or self._best_region
+        elif isinstance(method, CMAES):
+            self._cma_es_ended_at = self._cycle_rounds
+            if finished.has_incumbent and not self._reservations.cube.real.all():
+                self._due.append(self._polish_round)
+        elif isinstance(method, CoordinateSearch):
+            # Other rounds come before it resumes: the function may be separable only in places.
+            if method.resumed:
+                self._due += [self._cycle_round] * _CYCLE
+            else:
+                self._due.append(self._polish_round)
+            if not method.found_inseparable:
+                self._due.append(self._resume_coordinate_search)
+
+    # The kinds of round.
+
+    def _first_round(self, room: int) -> Round:
+        """Return the round that explores the whole cube, less any samples from earlier runs."""
+        if self._race:
+            samples = self._race.first_samples
+        else:
+            wanted = SET_SIZE * (2 if self._budget >= _TWO_SETS_FROM else 1)
+            sets = math.ceil((wanted - self._archive.sample_count) / SET_SIZE)
+            samples = max(sets * SET_SIZE, room) if sets > 0 else 0
+        round_class = SeparabilityRound if self._tests_separability else self._round_class
+        round_ = round_class(
+            self._archive,
+            self._reservations,
+            self._first_method,
+            samples,
+            starts=self._global_starts,
+        )
+        if isinstance(round_, SeparabilityRound) and self._warm is not None:
+            round_.parents = self._warm.find_parents()
+        return round_
+
+    def _cycle_round(self, room: int) -> Round:
+        """Return the next global or nearby round of the usual cycle."""
+        archive, reservations, race = self._archive, self._reservations, self._race
+        samples = race.later_samples if race else max(SET_SIZE, room)
+        best = race.best if race and race.basins else archive.best
+        cycles, position = divmod(self._cycle_rounds, _CYCLE)
+        self._cycle_rounds += 1
+        if best is not None and position == 1:
+            width = _NEARBY_WIDTHS[cycles % len(_NEARBY_WIDTHS)]
+            return self._round_class(
+                archive, reservations, self._nearby_method, samples, best.normalised, width
             )
-        while room > 0 and (unasked or not self._claims.exhausted):
-            if not unasked:
-                if (opened := self._scheduler.open(room)) is None:
-                    break
-                unasked.append(opened)
-                self._rounds.append(opened)
-            current = unasked.pop(0)
-            if current.samples_due:
-                count = min(current.samples_due, room if self._batch else BROOD)
-            else:
-                count = min(current.prepare(room), room)
-            if count:
-                self._shares.append((current, count))
-                room -= count
-            else:
-                self._rounds.remove(current)
-                self._scheduler.close(current)
+        return self._round_class(
+            archive, reservations, self._global_method, samples, starts=self._global_starts
+        )
 
-    def propose(self) -> Move:
-        """The planned generation. Its granule is the first round's, widened to every point."""
-        assert self._scheduler is not None  # it has planned
-        cube, claims, planned, self._shares = self._cube, self._claims, self._shares, []
-        points: list[Floats] = []
-        chromosomes: dict[int, Bits] = {}
-        for current, count in planned:
-            first = len(points)
-            if not current.samples_due:
-                points += current.take(count)
-            for _ in range(count if current.samples_due else 0):
-                chromosome, fractions = self.unused.popleft()
-                sample = cube.spread(fractions, current.granule())
-                claimed = claims.claim(claims.feasible(sample))
-                if claimed and claimed[0] is sample:
-                    chromosomes[len(points)] = chromosome
-                points += claimed or claims.claim_any()
-            if len(points) > first:
-                self._shares.append((current, len(points) - first))
-        self._points = np.array(points).reshape(-1, cube.variables)
-        self._level = min(self._level + 1, 1 + self._scheduler.searches)
-        edges = np.vstack([cube.corners(planned[0][0].granule()), self._points])
-        return Move(self._points, self._level, edges.min(axis=0), edges.max(axis=0), chromosomes)
+    def _cma_es_round(self, best: Evaluation) -> Round:
+        subspace = self._graded_subspace(best)
+        width = _CMA_ES_WIDTHS[self._cma_es_rounds % len(_CMA_ES_WIDTHS)]
+        centre = subspace.project(best.normalised)
+        region = TrustRegion.ball(centre, width * math.sqrt(subspace.size))
+        if self._warm is not None and not self._cma_es_rounds:
+            earlier = self._warm.find_population(subspace, best)
+            if earlier is not None and earlier.radius < region.radius:
+                region = earlier
+        self._cma_es_rounds += 1
+        self._cma_es_ended_at = math.inf
+        return self._round_of(CMAES(self._archive, subspace, best, region))
 
-    def learn(self, values: Floats) -> None:
-        """Take the values of the proposed points. Any beyond them are padding."""
-        shares, self._shares, start = self._shares, [], 0
-        for current, count in shares:
-            own = slice(start, start := start + count)
-            rows = self._archive.add(self._points[own], values[own])
-            current.learn([self._archive[row] for row in rows])
+    def _resume_descent(self, _room: int) -> Round:
+        """Return a round that continues the descent which the earlier evaluations left off."""
+        assert self._unfinished is not None
+        centre, region, by_bfgs = self._unfinished
+        search = LocalSearch(self._archive, self._reservations, centre, region)
+        # A gradient costs an evaluation for each variable, which a small budget cannot repay.
+        if by_bfgs and self._budget > 3 * self._ordered_variables:
+            search.switch_to_bfgs(centre, region, trust_shape=True)
+        elif region.radius < _POLISH_WIDTH:
+            search.restore_trials()
+        return self._round_of(search)
+
+    def _polish_round(self, _room: int) -> Round:
+        """Return a round that refines the incumbent, starting from a very small trust region."""
+        best = self._archive.best
+        assert best is not None
+        region = self._ball(best, _POLISH_WIDTH)
+        return self._round_of(LocalSearch(self._archive, self._reservations, best, region))
+
+    def _resume_coordinate_search(self, _room: int) -> Round:
+        assert self._coordinate_search is not None
+        self._coordinate_search.resume()
+        return self._round_of(self._coordinate_search)
+
+    def _round_of(self, method: Method) -> Round:
+        self.methods_started += 1
+        return Round.without_samples(self._archive, self._reservations, method)
+
+    # The method that follows a round's samples.
+
+    def _first_method(self, round_: Round) -> Method | None:
+        archive, best, warm = self._archive, self._archive.best, self._warm
+        if isinstance(round_, SeparabilityRound) and round_.is_separable() and best is not None:
+            self.methods_started += 1
+            earlier_rows = None if warm is None else warm.latest_rows
+            subspace = self._graded_subspace(best)
+            self._coordinate_search = CoordinateSearch(archive, subspace, best, earlier_rows)
+            return self._coordinate_search
+        if not (self._unfinished and warm):
+            return self._start_search(round_, 0.0, _FIRST_DESCENT_WIDTH)
+        if warm.ends_in_coordinate_search:  # the descent has waited for the separability test
+            self._due.appendleft(self._resume_descent)
+        elif round_.takes_samples or warm.ends_in_samples():
+            return self._global_method(round_)
+        return None
+
+    def _global_method(self, round_: Round) -> Method | None:
+        diagonal = math.sqrt(self._ordered_variables)
+        if self._race:
+            clearance = _CLEARANCE_UNDER_NOISE * diagonal
+        else:
+            spacing = max(1, self._archive.sample_count) ** (-1 / self._ordered_variables)
+            clearance = min(_CLEARANCE * diagonal, _CLEARANCE_IN_SPACINGS * spacing)
+        return self._start_search(round_, clearance, _GLOBAL_DESCENT_WIDTH)
+
+    def _nearby_method(self, round_: Round) -> Method | None:
+        # No clearance is asked for, since all of its samples lie close to the incumbent.
+        return self._start_search(round_, 0.0, _NEARBY_DESCENT_SHARE * round_.width, nearby=True)
+
+    def _start_search(
+        self, round_: Round, clearance: float, width: float, *, nearby: bool = False
+    ) -> Method | None:
+        """Return a search from the round's most promising sample, or None if all have failed.
+
+        Samples with no better point within `clearance` are preferred. `width` sizes the first
+        trust region.
+        """
+        start = round_.starts.take(clearance)
+        if self._race and self._archive.best:
+            self.methods_started += 1
+            self._race.add_basin(start, nearby)
+            return self._race
+        if start is None:
+            return None
+        self.methods_started += 1
+        region = self._ball(start, width)
+        if nearby and self._best_region is not None:
+            region = replace(self._best_region, centre=region.centre, radius=region.radius)
+        return LocalSearch(self._archive, self._reservations, start, region)
+
+    def _ball(self, centre: Evaluation, width: float) -> TrustRegion:
+        return TrustRegion.ball(centre.normalised, width * math.sqrt(self._ordered_variables))
+
+    def _graded_subspace(self, base: Evaluation) -> Subspace:
+        return Subspace(self._reservations, base.normalised, self._reservations.cube.graded)

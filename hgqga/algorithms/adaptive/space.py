@@ -1,8 +1,9 @@
-"""The unit cube that the search works in.
+"""The search space: the unit cube, its subspaces, and the points that a run may still propose.
 
-A *place* lies in the cube, and a *point* in the domain. An ordered variable is one coordinate. A
-choice is one-hot, with a coordinate for each value, so that no value is nearer to one than to
-another. Whole numbers, and float64 in a narrow range, make many places one point.
+A *normalised point* lies in the unit cube, and a *point* in the domain. An ordered variable, real
+or integer, is one coordinate of the cube. A choice is one-hot, with a coordinate for each of its
+values, so that all its values are equally far apart. Many normalised points give the same point if
+a variable is an integer, or if its range holds only a few floats.
 """
 
 import math
@@ -11,368 +12,420 @@ from dataclasses import replace
 
 import numpy as np
 
-from hgqga.algorithms.adaptive.trust_region import Excess, TrustRegion
+from hgqga.algorithms.adaptive.trust_region import ExcessFunction, TrustRegion
 from hgqga.algorithms.domain import Domain, DomainConstraints
 from hgqga.arrays import Floats, Mask
 
-# The unit cube that the search works in.
+Box = tuple[Floats, Floats]  # the low and the high corner, in the unit cube
+Move = tuple[int, int]  # a discrete coordinate, and the direction to move it in: 1 or -1
+
+# Repairing a point that violates the known constraints.
+_FINITE_DIFFERENCE = 1e-7  # in the unit cube
+_REPAIR_STEPS = 30  # at most, plus one for each coordinate
+_OVERSHOOT = 1e-3  # a step aims inside the constraints by this share of its distance outside
+_MIN_OVERSHOOT = 2e-16  # and by at least this distance, which doubles with every step
+_DAMPING = 1e-7  # the weight of a step's length, which picks the shortest step that suffices
+_STEP_FRACTIONS = np.array([[1.0], [0.5], [0.2], [0.05]])  # the best of these is taken
+_STALL_RATIO = 0.999  # a step must cut the squared violation to less than this share
+
+# Finding any point that is feasible and not yet reserved.
+_ATTEMPTS = 8  # at random, before the domain is scanned in order
+_ATTEMPTS_WITH_CONSTRAINTS = 100
+_DRAWS_PER_ATTEMPT = 64  # with constraints; the least violating one is repaired
+_SHRINK_PER_ATTEMPT = 0.85  # of the box around a feasible point, in which attempts are drawn
+_MAX_SCANNED = 100_000  # a larger domain with constraints is not scanned
 
 
-Box = tuple[Floats, Floats]  # its low and high corners
+class UnitCube:
+    """Converts between the points of a domain and normalised points, which lie in the unit cube.
 
-
-class Cube:
-    """Converts between places and points. Its masks, and `step`, are by coordinate."""
+    Attributes:
+        variables: the number of variables.
+        size: the number of coordinates. A choice has one for each of its values.
+        variable_of: the variable that each coordinate belongs to.
+        real: marks the coordinates of real variables.
+        ordered: marks the coordinates of real and integer variables.
+        graded: marks the ordered coordinates that have more than two values.
+        step: the distance between neighbouring values of each coordinate, or 0 if it is real.
+        point_count: the number of distinct points in the domain.
+    """
 
     def __init__(self, domain: Domain) -> None:
         self.domain, self.variables = domain, len(domain.low)
-        with np.errstate(over="ignore"):  # only halves of (-1e308, 1e308) can be subtracted
+        # The width of (-1e308, 1e308) overflows, so such bounds are halved first.
+        with np.errstate(over="ignore"):
             self._factor = np.where(np.isinf(domain.high - domain.low), 0.5, 1.0)
         self._width = domain.high * self._factor - domain.low * self._factor
         counts = np.where(domain.unordered, self._width + 1, 1).astype(np.int64)
-        self.variable = np.repeat(np.arange(self.variables), counts)  # of each coordinate
-        self.size, self._first = len(self.variable), counts.cumsum() - counts
-        self._value = np.arange(self.size) - self._first[self.variable]
-        self._choices = {i: self.variable == i for i in np.flatnonzero(domain.unordered).tolist()}
-        self.real: Mask = ~domain.whole[self.variable]
-        self.ordered: Mask = ~domain.unordered[self.variable]
-        self._step = domain.whole / np.where(domain.whole, self._width, 1.0)
-        # The distance between a coordinate's values, and 0 for a real one.
-        self.step: Floats = np.where(self.ordered, self._step[self.variable], 1.0)
-        self.graded: Mask = self.step < 1  # the ordered coordinates with more than two values
-        self.points = math.prod(
-            int(high - low) + 1 if whole else _ordinal(high) - _ordinal(low) + 1
+        self.variable_of = np.repeat(np.arange(self.variables), counts)
+        self.size = len(self.variable_of)
+        self._first_coordinate = counts.cumsum() - counts
+        self._choice_value = np.arange(self.size) - self._first_coordinate[self.variable_of]
+        self._choice_coordinates = {
+            variable: self.variable_of == variable
+            for variable in np.flatnonzero(domain.unordered).tolist()
+        }
+        self.real: Mask = ~domain.whole[self.variable_of]
+        self.ordered: Mask = ~domain.unordered[self.variable_of]
+        self._variable_step = domain.whole / np.where(domain.whole, self._width, 1.0)
+        self.step: Floats = np.where(self.ordered, self._variable_step[self.variable_of], 1.0)
+        self.graded: Mask = self.step < 1
+        self.point_count = math.prod(
+            int(high - low) + 1 if whole else _float_index(high) - _float_index(low) + 1
             for low, high, whole in zip(domain.low, domain.high, domain.whole, strict=True)
         )
 
     @property
     def whole_box(self) -> Box:
-        """The cube's own corners."""
+        """The low and high corners of the whole unit cube."""
         return np.zeros(self.size), np.ones(self.size)
 
-    def point(self, place: Floats) -> Floats:
-        """The point that is nearest to a place, or to each of many."""
-        point = self._at(place[..., self._first])
-        for variable, coordinates in self._choices.items():
-            point[..., variable] = place[..., coordinates].argmax(axis=-1)
+    def normalise(self, point: Floats) -> Floats:
+        """Return the coordinates in the unit cube of a point, or of each row of points."""
+        fractions = (point * self._factor - self.domain.low * self._factor) / self._width
+        if not self._choice_coordinates:
+            return fractions
+        is_chosen = point[..., self.variable_of] == self._choice_value
+        return np.where(self.ordered, fractions[..., self.variable_of], is_chosen)
+
+    def denormalise(self, normalised: Floats) -> Floats:
+        """Return the point of the domain that is nearest to a normalised point, or to each row."""
+        point = self._point_at(normalised[..., self._first_coordinate])
+        for variable, coordinates in self._choice_coordinates.items():
+            point[..., variable] = normalised[..., coordinates].argmax(axis=-1)
         return point
 
-    def place(self, point: Floats) -> Floats:
-        """Where a point lies, or each of many."""
-        place = (point * self._factor - self.domain.low * self._factor) / self._width
-        if not self._choices:
-            return place
-        chosen = point[..., self.variable] == self._value
-        return np.where(self.ordered, place[..., self.variable], chosen)
+    def snap(self, normalised: Floats) -> Floats:
+        """Round a normalised point to the nearest one that corresponds to a point of the domain."""
+        return self.normalise(self.denormalise(normalised))
 
-    def holds(self, points: Floats) -> Mask:
-        """Marks the rows that are points of the domain."""
-        fits = (self.domain.low <= points) & (points <= self.domain.high)
-        held: Mask = (fits & (~self.domain.whole | (points == np.rint(points)))).all(axis=1)
-        return held
+    def in_domain(self, points: Floats) -> Mask:
+        """Mark the points that lie within the bounds, with whole numbers for integer variables."""
+        in_bounds = (self.domain.low <= points) & (points <= self.domain.high)
+        valid: Mask = (in_bounds & (~self.domain.whole | (points == np.rint(points)))).all(axis=1)
+        return valid
 
-    def box(self, centre: Floats, reach: Floats) -> Box:
-        """What the cube holds of the box that reaches so far from a centre."""
-        return np.maximum(centre - reach, 0.0), np.minimum(centre + reach, 1.0)
+    def box(self, centre: Floats, half_widths: Floats) -> Box:
+        """Return the box with this centre and these half-widths, clipped to the unit cube."""
+        return np.maximum(centre - half_widths, 0.0), np.minimum(centre + half_widths, 1.0)
 
     def corners(self, box: Box) -> Floats:
-        """A box's low and high corners as points."""
-        return self._at(self._edges(box))
+        """Return the low and high corners of a box in the unit cube as points of the domain."""
+        return self._point_at(self._corner_fractions(box))
 
-    def spread(self, fractions: Floats, box: Box) -> Floats:
-        """The points that lie these fractions of the way across a box, in each variable.
+    def point_in_box(self, fractions: Floats, box: Box) -> Floats:
+        """Return the point that lies the given fraction of the way across a box in each variable.
 
-        The whole numbers at its edges get the same share as those inside.
+        The whole numbers at the box's edges get the same share of the fractions as those inside.
         """
-        low, high = self._edges(box) + np.outer([-0.5, 0.5], self._step)
-        return self._at(np.clip(low + fractions * (high - low), 0.0, 1.0))
+        low, high = self._corner_fractions(box) + np.outer([-0.5, 0.5], self._variable_step)
+        return self._point_at(np.clip(low + fractions * (high - low), 0.0, 1.0))
 
-    def _edges(self, box: Box) -> Floats:
-        """A box's corners as fractions of each variable's range."""
-        edges = np.array(box)[:, self._first]
-        for variable, coordinates in self._choices.items():
-            open_values = np.flatnonzero(box[1][coordinates])
-            edges[:, variable] = open_values[[0, -1]] / self._width[variable]
-        return edges
-
-    def _at(self, fractions: Floats) -> Floats:
-        with np.errstate(over="ignore"):  # a sum next to the largest float; it is clipped
-            return self.domain.point(fractions) + 0.0
-
-    def moves(self, held: Mask) -> list[tuple[int, int]]:
-        """The single moves in these discrete coordinates: an integer ±1, a choice to any value."""
-        signs = {True: (1, -1), False: (1,)}
+    def moves(self, coordinates: Mask) -> list[Move]:
+        """List the moves in the marked discrete coordinates: ±1 for an integer, or a new choice."""
         return [
-            (i, sign) for i in np.flatnonzero(held).tolist() for sign in signs[self.ordered.item(i)]
+            (coordinate, sign)
+            for coordinate in np.flatnonzero(coordinates).tolist()
+            for sign in ((1, -1) if self.ordered.item(coordinate) else (1,))
         ]
 
-    def moved(self, point: Floats, move: tuple[int, int]) -> Floats:
-        """The point after a move. One that would leave the domain changes nothing."""
-        (coordinate, sign), point = move, point.copy()
-        variable, domain = self.variable[coordinate], self.domain
-        value = point[variable] + sign if self.ordered[coordinate] else self._value[coordinate]
-        point[variable] = min(max(value, domain.low[variable]), domain.high[variable])
+    def apply_move(self, point: Floats, move: Move) -> Floats:
+        """Return a copy of the point after a discrete move, clipped to the bounds."""
+        coordinate, sign = move
+        variable, point = self.variable_of[coordinate], point.copy()
+        new = point[variable] + sign if self.ordered[coordinate] else self._choice_value[coordinate]
+        point[variable] = min(max(new, self.domain.low[variable]), self.domain.high[variable])
         return point
 
-    def following(self, point: Floats) -> Floats:
-        """The next point, as an odometer counts. The last is followed by the first."""
+    def next_point(self, point: Floats) -> Floats:
+        """Return the domain's next point, counting like an odometer and wrapping at the end."""
         point, domain = point.copy(), self.domain
-        for variable, (value, high) in enumerate(zip(point, domain.high, strict=True)):
-            if value < high:
-                whole = domain.whole[variable]
-                point[variable] = value + 1 if whole else math.nextafter(value, high)
+        for variable, (x, high) in enumerate(zip(point, domain.high, strict=True)):
+            if x < high:
+                point[variable] = x + 1 if domain.whole[variable] else math.nextafter(x, high)
                 break
             point[variable] = domain.low[variable]
-        return point + 0.0
+        return point + 0.0  # turns -0.0 into 0.0
+
+    def _corner_fractions(self, box: Box) -> Floats:
+        """Return a box's two corners as fractions of each variable's range."""
+        corners = np.array(box)[:, self._first_coordinate]
+        for variable, coordinates in self._choice_coordinates.items():
+            included = np.flatnonzero(box[1][coordinates])
+            corners[:, variable] = included[[0, -1]] / self._width[variable]
+        return corners
+
+    def _point_at(self, fractions: Floats) -> Floats:
+        with np.errstate(over="ignore"):  # a sum near the largest float may overflow; it is clipped
+            return self.domain.point(fractions) + 0.0
 
 
-def _ordinal(number: float) -> int:
-    """A float's position among all floats, counted from zero."""
+def _float_index(number: float) -> int:
+    """Return a float's position in the ordered list of all floats, where 0.0 has position 0."""
     position = int(np.float64(abs(number)).view(np.int64))
     return -position if number < 0 else position
 
 
-# Repair: moves a point that violates the known constraints to one nearby that does not.
-
-
-_DIFFERENCE = 1e-7  # in the cube
-_STEPS = 30  # the most, and one more for each coordinate
-_INSIDE = 1e-3  # of the distance outside: how far inside a step aims
-_ROUNDING = 2e-16  # and at least this far, which doubles with every step
-_DAMPING = 1e-7  # of a step's length, which makes it the shortest of those that suffice
-_SHARES = np.array([[1.0], [0.5], [0.2], [0.05]])  # of a step, of which the best is taken
-_STALLED = 0.999  # of the squared violation: what a step must at least get below
-
-
 class Repair:
-    """The known constraints, as functions of places."""
+    """Moves points that violate the problem's known constraints to feasible points nearby."""
 
     def __init__(
-        self, cube: Cube, constraints: DomainConstraints, rng: np.random.Generator
+        self, cube: UnitCube, constraints: DomainConstraints, rng: np.random.Generator
     ) -> None:
-        self._rng = rng
-        self._cube, self._constraints, self.equality = cube, constraints, constraints.equality
+        self._cube, self._constraints, self._rng = cube, constraints, rng
+        self.equality = constraints.equality
 
     def violation(self, points: Floats) -> Floats:
-        """Of each row. It is 0 where the point may be evaluated."""
+        """Return each point's largest constraint violation, which is 0 if it is feasible."""
         return self._constraints.violation(points)
 
-    def linearised(self, place: Floats, free: Mask) -> tuple[Floats, Floats]:
-        """Each constraint's excess, and its slopes in the `free` coordinates, by differences.
+    def linearise(self, normalised: Floats, free: Mask) -> tuple[Floats, Floats]:
+        """Return the constraints' excesses at a normalised point, and their Jacobian.
 
-        The user's functions see points only. Between and beyond those, the slopes stand in.
+        The Jacobian has a column for each `free` coordinate, found by finite differences. The
+        user's functions are called only at valid points, and extrapolated from the nearest one.
         """
         cube = self._cube
-        base = cube.place(cube.point(place))
-        steps = np.where(cube.real, _DIFFERENCE, cube.step) * np.where(base < 0.5, 1, -1)
-        excess = self._constraints.excess(
-            cube.point(np.vstack([base, base + np.diag(steps)[free]]))
-        )
+        base = cube.snap(normalised)
+        steps = np.where(cube.real, _FINITE_DIFFERENCE, cube.step) * np.where(base < 0.5, 1, -1)
+        stencil = np.vstack([base, base + np.diag(steps)[free]])
+        excess = self._constraints.excess(cube.denormalise(stencil))
         with np.errstate(invalid="ignore", over="ignore"):
-            slopes = np.nan_to_num((excess[1:] - excess[0]).T / steps[free], posinf=0, neginf=0)
-        return _finite(excess[0]) + slopes @ (place - base)[free], slopes
+            jacobian = np.nan_to_num((excess[1:] - excess[0]).T / steps[free], posinf=0, neginf=0)
+        return _make_finite(excess[0]) + jacobian @ (normalised - base)[free], jacobian
 
-    def nearest(self, point: Floats, free: Mask) -> Floats | None:
-        """A feasible point close by that differs only in the `free` coordinates, if it finds one.
+    def nearest_feasible(self, point: Floats, free: Mask) -> Floats | None:
+        """Return a nearby feasible point that differs only in the `free` coordinates, or None.
 
-        It takes Gauss-Newton steps on the violation, and single discrete moves where those stall.
+        The search takes Gauss-Newton steps on the violation, and discrete moves where those stall.
         """
         cube, ordered = self._cube, free & self._cube.ordered
-        for count in range(_STEPS + cube.size):
+        movable = [ordered]
+        if (ordered & ~cube.real).any():
+            # Rounding may undo an integer's part of a step, so the real variables also step alone.
+            movable.append(ordered & cube.real)
+        for iteration in range(_REPAIR_STEPS + cube.size):
             if not self.violation(point[None])[0]:
                 return point
-            place = cube.place(point)
-            excess, slopes = self.linearised(place, ordered)
-            # As distances in the cube, so that no constraint counts for more by its unit.
-            sizes = np.linalg.norm(slopes, axis=1)
-            sizes = np.where(sizes > 0, sizes, np.abs(excess) + (excess == 0))
-            rows = np.zeros((len(excess), cube.size))
-            rows[:, ordered] = slopes / sizes[:, None]
-            rounding = _ROUNDING * 2 ** min(count, 20)
-            # Rounding may undo an integer's share of a step, so the real ones also step alone.
-            movers = [ordered] + [ordered & cube.real] * bool((ordered & ~cube.real).any())
-            steps = [self._step(place, excess / sizes, rows, each, rounding) for each in movers]
-            others = cube.point(np.vstack([place + _SHARES * step for step in steps]))
-            now = self._squares(excess / sizes)
-            squares = self._squares(_finite(self._constraints.excess(others)) / sizes)
-            if squares.min() >= _STALLED * now and (moves := cube.moves(free & ~cube.real)):
-                others = self._rng.permutation([cube.moved(point, move) for move in moves])
-                squares = self._squares(_finite(self._constraints.excess(others)) / sizes)
-            if squares.min() >= _STALLED * now > (1e3 * rounding) ** 2:
+            normalised = cube.normalise(point)
+            excess, jacobian = self.linearise(normalised, ordered)
+            # Excesses become distances in the cube, so that no constraint's unit gives it weight.
+            scales = np.linalg.norm(jacobian, axis=1)
+            scales = np.where(scales > 0, scales, np.abs(excess) + (excess == 0))
+            distances, normals = excess / scales, np.zeros((len(excess), cube.size))
+            normals[:, ordered] = jacobian / scales[:, None]
+            overshoot = _MIN_OVERSHOOT * 2 ** min(iteration, 20)
+            steps = [
+                self._step(normalised, distances, normals, mask, overshoot) for mask in movable
+            ]
+            trials = cube.denormalise(
+                np.vstack([normalised + _STEP_FRACTIONS * step for step in steps])
+            )
+            to_beat = _STALL_RATIO * self._squared_violation(distances)
+            squares = self._squared_violation_at(trials, scales)
+            if squares.min() >= to_beat and (moves := cube.moves(free & ~cube.real)):
+                trials = self._rng.permutation([cube.apply_move(point, move) for move in moves])
+                squares = self._squared_violation_at(trials, scales)
+            if squares.min() >= to_beat > (1e3 * overshoot) ** 2:  # stalled, and not by rounding
                 return None
-            point = others[squares.argmin()]
+            point = trials[squares.argmin()]
         return None
 
-    def _squares(self, distances: Floats) -> Floats:
+    def _squared_violation_at(self, points: Floats, scales: Floats) -> Floats:
+        return self._squared_violation(_make_finite(self._constraints.excess(points)) / scales)
+
+    def _squared_violation(self, distances: Floats) -> Floats:
         outside = np.where(self.equality, distances, np.maximum(distances, 0))
         return np.asarray(np.square(np.clip(outside, -1e100, 1e100)).sum(axis=-1))
 
     def _step(
-        self, place: Floats, distances: Floats, rows: Floats, movers: Mask, rounding: float
+        self, start: Floats, distances: Floats, normals: Floats, movable: Mask, overshoot: float
     ) -> Floats:
-        """The shortest step within the cube that best meets the linearised constraints."""
+        """Return the shortest step within the cube that best meets the linearised constraints.
+
+        `start` lies `distances` outside the constraints, whose unit gradients are `normals`. The
+        step changes only the `movable` coordinates, and aims at least `overshoot` inside.
+        """
         from scipy.optimize import lsq_linear  # imported late: SciPy is slow to load
 
-        step, size = np.zeros(len(place)), int(movers.sum())
+        step, size = np.zeros(len(start)), int(movable.sum())
         if not size:
             return step
-        outside = float(np.sqrt(self._squares(distances))) + rounding
+        outside = float(np.sqrt(self._squared_violation(distances))) + overshoot
         near = self.equality | (distances > -10 * outside)
         inequality = ~self.equality[near]
-        wanted = -distances[near] / outside - inequality * (_INSIDE + rounding / outside)
-        # Each inequality has a slack, which is not negative and costs nothing.
-        slacks = np.eye(len(wanted))[:, inequality]
-        matrix = np.hstack([rows[near][:, movers], slacks])
+        target = -distances[near] / outside - inequality * (_OVERSHOOT + overshoot / outside)
+        # Each inequality has a slack variable, which is not negative and costs nothing.
+        slacks = np.eye(len(target))[:, inequality]
+        matrix = np.hstack([normals[near][:, movable], slacks])
         matrix = np.vstack([matrix, _DAMPING * np.eye(size, matrix.shape[1])])
-        low = np.append(-place[movers] / outside, np.zeros(slacks.shape[1]))
-        high = np.append((1 - place[movers]) / outside, np.full(slacks.shape[1], np.inf))
-        found = lsq_linear(
-            matrix, np.append(wanted, np.zeros(size)), (low, high), "bvls", tol=1e-15
-        )
-        step[movers] = outside * found.x[:size]
+        low = np.append(-start[movable] / outside, np.zeros(slacks.shape[1]))
+        high = np.append((1 - start[movable]) / outside, np.full(slacks.shape[1], np.inf))
+        target = np.append(target, np.zeros(size))
+        solution = lsq_linear(matrix, target, (low, high), "bvls", tol=1e-15)
+        step[movable] = outside * solution.x[:size]
         return step
 
 
-def _finite(excess: Floats) -> Floats:
-    """With a great violation in place of NaN."""
+def _make_finite(excess: Floats) -> Floats:
+    """Replace infinite excesses by huge finite ones, and NaN by a huge violation."""
     return np.asarray(np.nan_to_num(excess, nan=1e50, posinf=1e50, neginf=-1e50))
 
 
-# Which points a run may propose: the feasible ones, and unless it is noisy each only once.
+class Reservations:
+    """The points that one run has proposed or is about to, so that none is evaluated twice.
 
+    With `allow_repeats`, as under noise, every point stays available. The run's cube, random
+    generator and constraint repair are kept here too, since every method needs them to make points.
+    """
 
-_TRIES = 8  # for a free point, before a scan
-_TRIES_WITH_CONSTRAINTS, _DRAWS = 100, 64  # and the points of which each repairs the best
-_CLOSER = 0.85  # the factor of each further try's reach around a feasible point
-_MOST_SCANNED = 100_000  # points of a domain with constraints
-
-
-class Claims:
-    """The points that one run has taken. With `repeats`, it may take any of them again."""
-
-    def __init__(self, cube: Cube, rng: np.random.Generator, repeats: bool) -> None:
-        self.cube, self.rng, self._repeats = cube, rng, repeats
+    def __init__(self, cube: UnitCube, rng: np.random.Generator, allow_repeats: bool) -> None:
+        self.cube, self.rng, self._allow_repeats = cube, rng, allow_repeats
         constraints = cube.domain.constraints
         self.repair = None if constraints is None else Repair(cube, constraints, rng)
-        self._taken: set[bytes] = set()
+        self._reserved: set[bytes] = set()
         self._latest: Floats | None = None
-        self._scanned = cube.domain.low + 0.0  # every point before this one is taken or infeasible
-        self._given_up = False
+        self._scan_point = cube.domain.low + 0.0  # every point before it is reserved or infeasible
+        self._has_given_up = False
 
     @property
     def exhausted(self) -> bool:
-        """Whether no point is left, or none can be found."""
-        return self._given_up or len(self._taken) >= self.cube.points
+        """True if every point is reserved, or no further feasible point can be found."""
+        return self._has_given_up or len(self._reserved) >= self.cube.point_count
 
-    def feasible(self, point: Floats, free: Mask | None = None) -> Floats | None:
-        """The point, repaired in the `free` coordinates if it needs that, or None if that fails."""
+    def make_feasible(self, point: Floats, free: Mask | None = None) -> Floats | None:
+        """Return the point if it meets the known constraints, or else a repaired one, or None.
+
+        A repair changes only the `free` coordinates, which by default are all of them.
+        """
         if self.repair is None:
             return point
-        return self.repair.nearest(point, np.ones(self.cube.size, bool) if free is None else free)
+        if free is None:
+            free = np.ones(self.cube.size, bool)
+        return self.repair.nearest_feasible(point, free)
 
-    def claim(self, point: Floats | None) -> list[Floats]:
-        """Take a feasible point. Returns it in a list, which is empty if it was not free."""
-        if point is None or point.tobytes() in self._taken:
+    def reserve(self, point: Floats | None) -> list[Floats]:
+        """Reserve a feasible point and return `[point]`, or return `[]` if it is taken or None."""
+        if point is None or point.tobytes() in self._reserved:
             return []
-        self.claim_all(point[None])
+        self.reserve_all(point[None])
         return [point]
 
-    def claim_all(self, points: Floats) -> None:
-        """Take some feasible points, free or not."""
+    def reserve_all(self, points: Floats) -> None:
+        """Mark feasible points as taken, whether or not they were already."""
         self._latest = points[-1]
-        if not self._repeats:
-            self._taken.update(point.tobytes() for point in points + 0.0)
+        if not self._allow_repeats:
+            self._reserved.update(point.tobytes() for point in points + 0.0)
 
-    def claim_any(self) -> list[Floats]:
-        """Take some free point, unless none can be found."""
+    def reserve_any(self) -> list[Floats]:
+        """Reserve any available feasible point and return `[point]`, or `[]` if none is found."""
         if self.exhausted:
             return []
-        for attempt in range(_TRIES if self.repair is None else _TRIES_WITH_CONSTRAINTS):
-            if claimed := self.claim(self._drawn(attempt)):
-                return claimed
-        if self.repair is None or self.cube.points <= _MOST_SCANNED:
-            for _ in range(self.cube.points):
-                if claimed := self.claim(self.feasible(self._scanned, self.cube.real & False)):
-                    return claimed
-                self._scanned = self.cube.following(self._scanned)
-        self._given_up = True
+        for attempt in range(_ATTEMPTS if self.repair is None else _ATTEMPTS_WITH_CONSTRAINTS):
+            if reserved := self.reserve(self._draw_feasible(attempt)):
+                return reserved
+        if self.repair is None or self.cube.point_count <= _MAX_SCANNED:
+            none_free = np.zeros(self.cube.size, bool)
+            for _ in range(self.cube.point_count):
+                if reserved := self.reserve(self.make_feasible(self._scan_point, none_free)):
+                    return reserved
+                self._scan_point = self.cube.next_point(self._scan_point)
+        self._has_given_up = True
         return []
 
-    def _drawn(self, attempt: int) -> Floats | None:
-        """A random feasible point. Later attempts stay ever closer to one that is known."""
+    def _draw_feasible(self, attempt: int) -> Floats | None:
+        """Draw a random feasible point, or return None if the draw cannot be repaired.
+
+        With constraints, each further attempt stays closer to the point that was last reserved.
+        """
         cube, box = self.cube, self.cube.whole_box
         if self.repair is None:
-            return cube.spread(self.rng.random(cube.variables), box)
+            return cube.point_in_box(self.rng.random(cube.variables), box)
         if self._latest is not None:
-            box = cube.box(cube.place(self._latest), np.maximum(_CLOSER**attempt, cube.step))
-        points = cube.spread(self.rng.random((_DRAWS, cube.variables)), box)
-        return self.feasible(points[self.repair.violation(points).argmin()])
-
-
-# A subspace: the coordinates that a method moves, while the others stay where they are.
+            half_widths = np.maximum(_SHRINK_PER_ATTEMPT**attempt, cube.step)
+            box = cube.box(cube.normalise(self._latest), half_widths)
+        points = cube.point_in_box(self.rng.random((_DRAWS_PER_ATTEMPT, cube.variables)), box)
+        return self.make_feasible(points[self.repair.violation(points).argmin()])
 
 
 class Subspace:
-    """The places that differ from `base` only in the `free` coordinates, which are ordered ones.
+    """The normalised points that differ from `base` only in the `free` coordinates.
 
-    A method's *own* places and regions have just those coordinates.
+    A method moves those coordinates, which must be ordered ones, and leaves the rest alone. Its
+    vectors and trust regions are in *subspace coordinates*: just the free ones.
     """
 
-    def __init__(self, claims: Claims, base: Floats, free: Mask) -> None:
-        self.claims, self.free, self._base = claims, free, base
-        self.size, self.step = int(free.sum()), claims.cube.step[free]
-        self.basis: Floats = np.eye(len(free))[:, free]  # takes own offsets to the cube's
+    def __init__(self, reservations: Reservations, base: Floats, free: Mask) -> None:
+        self.reservations, self.free, self._base = reservations, free, base
+        self.size, self.step = int(free.sum()), reservations.cube.step[free]
+        self.basis: Floats = np.eye(len(free))[:, free]  # maps offsets in it to offsets in the cube
 
-    def own(self, places: Floats) -> Floats:
-        """The free coordinates of a place, or of many."""
-        return places if self.size == len(self.free) else places[..., self.free]
+    def contains(self, normalised: Floats) -> Mask:
+        """Mark the normalised points that lie in the subspace."""
+        return np.asarray((normalised[:, ~self.free] == self._base[~self.free]).all(axis=1))
 
-    def holds(self, places: Floats) -> Mask:
-        """Marks the rows that lie in the subspace."""
-        return np.asarray((places[:, ~self.free] == self._base[~self.free]).all(axis=1))
+    def project(self, normalised: Floats) -> Floats:
+        """Return only the free coordinates of a normalised point, or of each row."""
+        return normalised if self.size == len(self.free) else normalised[..., self.free]
 
-    def place(self, own: Floats) -> Floats:
-        """The place in the cube of an own one, or of many."""
-        place = np.empty((*own.shape[:-1], len(self.free)))
-        place[...], place[..., self.free] = self._base, own
-        return place
+    def embed(self, coordinates: Floats) -> Floats:
+        """Return the normalised points with these free coordinates, and the base's other ones."""
+        normalised = np.empty((*coordinates.shape[:-1], len(self.free)))
+        normalised[...] = self._base
+        normalised[..., self.free] = coordinates
+        return normalised
 
-    def of(self, point: Floats) -> Floats:
-        """The own place of a point."""
-        return self.own(self.claims.cube.place(point))
+    def coordinates_of(self, point: Floats) -> Floats:
+        """Return the subspace coordinates of a point of the domain, or of each row."""
+        return self.project(self.reservations.cube.normalise(point))
 
-    def rounded(self, own: Floats) -> Floats:
-        """The nearest own place that is a point's."""
-        return self.of(self.claims.cube.point(self.place(own)))
+    def snap(self, coordinates: Floats) -> Floats:
+        """Round subspace coordinates to those of the nearest point of the domain."""
+        return self.project(self.reservations.cube.snap(self.embed(coordinates)))
 
-    def known(self, centre: Floats) -> tuple[Excess, Mask] | None:
-        """The known constraints by the offset from an own place, and which are equalities."""
-        if (repair := self.claims.repair) is None:
+    def feasible_point(self, coordinates: Floats) -> Floats | None:
+        """Return the feasible point nearest to these subspace coordinates, or None if not found."""
+        point = self.reservations.cube.denormalise(self.embed(coordinates))
+        return self.reservations.make_feasible(point, self.free)
+
+    def reserve_nearest(self, targets: Iterable[Floats]) -> list[Floats]:
+        """Reserve and return the feasible point nearest to each target, if it is still available.
+
+        The targets are in subspace coordinates.
+        """
+        points = []
+        for target in targets:
+            points += self.reservations.reserve(self.feasible_point(target))
+        return points
+
+    def known_constraints(self, centre: Floats) -> tuple[ExcessFunction, Mask] | None:
+        """Return the known constraints as a function of the offset from `centre`, or None.
+
+        The second item marks the equalities.
+        """
+        repair = self.reservations.repair
+        if repair is None:
             return None
-        return lambda by: repair.linearised(self.place(centre + by), self.free), repair.equality
 
-    def box(self, centre: Floats, reach: Floats) -> Box:
-        """The box in the cube that reaches so far from an own place."""
-        return self.claims.cube.box(self.place(centre), self.place(reach) * self.free)
+        def excess(offset: Floats) -> tuple[Floats, Floats]:
+            return repair.linearise(self.embed(centre + offset), self.free)
 
-    def point(self, own: Floats) -> Floats | None:
-        """The feasible point that is nearest to an own place, if there is one."""
-        return self.claims.feasible(self.claims.cube.point(self.place(own)), self.free)
+        return excess, repair.equality
 
-    def claim_at(self, places: Iterable[Floats]) -> list[Floats]:
-        """Take the points that are nearest to own places. Returns those that were free."""
-        return [point for own in places for point in self.claims.claim(self.point(own))]
+    def box(self, centre: Floats, half_widths: Floats) -> Box:
+        """Return the box in the unit cube for a centre and half-widths in subspace coordinates."""
+        return self.reservations.cube.box(self.embed(centre), self.embed(half_widths) * self.free)
 
-    def narrowed(self, region: TrustRegion) -> TrustRegion:
-        """The own region that is a section through the centre of one in the cube."""
+    def restrict_region(self, region: TrustRegion) -> TrustRegion:
+        """Return the cross-section in the free coordinates of a trust region in the whole cube."""
         if self.free.all():
             return region
         centre, columns = region.centre[self.free], region.inverse[:, self.free]
-        return TrustRegion.within(centre, columns, region.radius)
+        return TrustRegion.from_norm(centre, columns, region.radius)
 
-    def widened(self, region: TrustRegion) -> TrustRegion:
-        """A region in the cube, of which an own one is the section."""
-        block, shape = np.ix_(self.free, self.free), np.eye(len(self.free))
-        inverse = shape.copy()
+    def embed_region(self, region: TrustRegion) -> TrustRegion:
+        """Extend a trust region in the subspace to the whole cube, round in the new coordinates."""
+        block = np.ix_(self.free, self.free)
+        shape, inverse = np.eye(len(self.free)), np.eye(len(self.free))
         shape[block], inverse[block] = region.shape, region.inverse
-        return replace(region, centre=self.place(region.centre), shape=shape, inverse=inverse)
+        return replace(region, centre=self.embed(region.centre), shape=shape, inverse=inverse)

@@ -1,4 +1,9 @@
-"""The trust region: an ellipsoid in the unit cube, and a model's least point inside both."""
+"""The trust region, an ellipsoid in the unit cube, and how a quadratic is minimised inside it.
+
+A region has its own coordinates z, in which it is the unit ball. So a length in z is measured in
+*radii*. `TrustRegion.minimise` respects only the cube's bounds. `ConstrainedSubproblem` also
+respects the known constraints, and models of the limits on outputs.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -10,26 +15,43 @@ import numpy as np
 from hgqga.algorithms.adaptive.quadratic import Quadratic
 from hgqga.arrays import Floats, Mask
 
-# The trust region: an ellipsoid in the unit cube, and a model's least point inside both.
+# Takes an offset from a region's centre, and returns some constraints' excesses and their Jacobian.
+ExcessFunction = Callable[[Floats], tuple[Floats, Floats]]
 
-
-_RESHAPING = 0.15  # the power of the curvature that one step takes on; 0.5 would be all of it
-_RESHAPING_IN_ALL = 0.6  # over all variables: with many, one step says little about each
-_SLOPE_AS_CURVATURE = 0.25  # on a steep slope the curvature matters little, and reshapes little
-_MOST_RESHAPING = 0.35  # after a generation of many points
-_LEAST_CURVATURE = 1e-3  # of the greatest, in one reshaping
+# Reshaping scales each axis by its curvature to the minus this power. 0.5 would match the model.
+_RESHAPE_POWER = 0.15
+_RESHAPE_POWER_IN_ALL = 0.6  # over all variables: with many, one step says little about each
+_MAX_RESHAPE_POWER = 0.35  # after a generation of many points
+_GRADIENT_AS_CURVATURE = 0.25  # on a steep slope the curvature matters little, and reshapes little
+_MIN_CURVATURE = 1e-3  # of the greatest, in one reshaping
 _MAX_ELONGATION = 3e4
 
+# The subproblem with bounds only.
 _NEWTON_STEPS = 20
-_LENGTH_TOLERANCE = 1.02
-_LEAST_DAMPING = 1e-13  # of the model's size; keeps a flat direction from dividing by zero
-_BOUNDED_TRIES = 6
-_LONG_ENOUGH = 0.7  # of the radius, for a step along a bound
+_LENGTH_TOLERANCE = 1.02  # radii
+_MIN_DAMPING = 1e-13  # of the model's size; keeps a flat direction from dividing by zero
+_BOUNDED_ATTEMPTS = 6
+_LONG_ENOUGH = 0.7  # radii, for a step along a bound
+
+# The subproblem with constraints. Its costs are per radius, for an objective with a slope near 1.
+_MAX_DISTANCE = 1e6  # radii, from a constraint
+_RELAXATION_COST = 1e3
+_MARGIN_REWARD, _MIN_MARGIN_REWARD = 2.0, 0.1  # times the limits' shadow price, plus a constant
+_SLSQP_ITERATIONS = 40
+_SLSQP_TOLERANCE = 1e-10
+_ROUNDING = 1e-15  # in the unit cube
+_ACTIVE_DISTANCE = 1e-6  # radii; a constraint this close to the solution counts as active
+_MIN_SINE = 1e-5  # of the angle between an equality and the others, for it to be independent
+
+
+def norm(vector: Floats) -> float:
+    """Return the Euclidean length of a vector, with less overhead than `np.linalg.norm`."""
+    return math.sqrt(vector @ vector)
 
 
 @dataclass(frozen=True, eq=False)
 class TrustRegion:
-    """The places centre + radius · shape · z with |z| ≤ 1. The shape has determinant 1."""
+    """The ellipsoid centre + radius · shape · z with |z| ≤ 1. The shape has determinant 1."""
 
     centre: Floats
     radius: float
@@ -38,298 +60,319 @@ class TrustRegion:
 
     @classmethod
     def ball(cls, centre: Floats, radius: float) -> Self:
-        """A round region."""
+        """Return a spherical trust region."""
         return cls(centre, radius, np.eye(len(centre)), np.eye(len(centre)))
 
     @classmethod
-    def along(cls, centre: Floats, axes: Floats, lengths: Floats) -> Self:
-        """The region that reaches these lengths along the orthonormal columns of `axes`."""
+    def from_axes(cls, centre: Floats, axes: Floats, lengths: Floats) -> Self:
+        """Return the ellipsoid with semi-axes of these lengths, along the columns of `axes`."""
         radius = math.exp(np.log(lengths).mean())
         lengths = lengths / radius
         return cls(centre, radius, axes * lengths @ axes.T, axes / lengths @ axes.T)
 
     @classmethod
-    def within(cls, centre: Floats, matrix: Floats, reach: float) -> Self:
-        """The region of the offsets that a matrix takes to vectors no longer than `reach`."""
+    def from_norm(cls, centre: Floats, matrix: Floats, bound: float) -> Self:
+        """Return the ellipsoid of all x for which |matrix · (x − centre)| ≤ bound."""
         squares, axes = np.linalg.eigh(matrix.T @ matrix)
-        return cls.along(centre, axes, reach / np.sqrt(squares))
+        return cls.from_axes(centre, axes, bound / np.sqrt(squares))
 
     @property
-    def extent(self) -> Floats:
-        """How far the region reaches from its centre in each variable."""
-        extent: Floats = self.radius * np.sqrt(np.square(self.shape).sum(axis=1))
-        return extent
+    def half_widths(self) -> Floats:
+        """The distance that the region extends from its centre along each coordinate."""
+        half_widths: Floats = self.radius * np.sqrt(np.square(self.shape).sum(axis=1))
+        return half_widths
 
-    def coordinates(self, places: Floats) -> Floats:
-        """The z of each place."""
-        z: Floats = (places - self.centre) @ self.inverse.T / self.radius
+    def to_z(self, normalised: Floats) -> Floats:
+        """Convert normalised points to the coordinates in which the region is the unit ball."""
+        z: Floats = (normalised - self.centre) @ self.inverse.T / self.radius
         return z
 
-    def place(self, z: Floats) -> Floats:
-        """The place at `z`, or the nearest in the cube."""
+    def from_z(self, z: Floats) -> Floats:
+        """Convert the region's unit-ball coordinates to a normalised point, clipped to the cube."""
         return np.minimum(np.maximum(self.centre + self.radius * (self.shape @ z), 0.0), 1.0)
 
-    def reshaped(self, model: Quadratic, points: int = 1) -> Self:
-        """Stretched a little towards the model's contours, so that a valley comes to look round."""
+    def reshape(self, model: Quadratic, new_points: int = 1) -> Self:
+        """Return the region stretched a little towards the shape of the model's contours.
+
+        Over many steps, that makes a narrow valley look round in z. The more `new_points` the
+        model has learnt from, the greater the change.
+        """
         curvatures, axes = np.linalg.eigh(model.hessian)
         curvatures = np.abs(curvatures)
-        floor = _LEAST_CURVATURE * curvatures.max() + _SLOPE_AS_CURVATURE * length(model.gradient)
+        floor = _MIN_CURVATURE * curvatures.max() + _GRADIENT_AS_CURVATURE * norm(model.gradient)
         if floor == 0:
             return self
-        power = min(_RESHAPING, _RESHAPING_IN_ALL / len(curvatures))
-        power = min(power * math.sqrt(points), _MOST_RESHAPING)
+        power = min(_RESHAPE_POWER, _RESHAPE_POWER_IN_ALL / len(curvatures))
+        power = min(power * math.sqrt(new_points), _MAX_RESHAPE_POWER)
         stretched = self.shape @ axes * (1 + curvatures / floor) ** -power
         squares, axes = np.linalg.eigh(stretched @ stretched.T)
         lengths = np.sqrt(np.maximum(squares, squares[-1] / _MAX_ELONGATION**2))
-        return replace(self.along(self.centre, axes, lengths), radius=self.radius)
+        return replace(self.from_axes(self.centre, axes, lengths), radius=self.radius)
 
-    def least(self, model: Quadratic) -> Floats:
-        """The place where a model of z is about least, within the region and the cube."""
+    def minimise(self, model: Quadratic) -> Floats:
+        """Return the normalised point that about minimises a model of z, in the region and cube."""
         size = float(np.abs(model.hessian).max() + np.abs(model.gradient).max())
         if size == 0:
             return self.centre
         curvatures, axes = np.linalg.eigh(model.hessian / size)
         slopes = model.gradient @ axes / size
-        # Lifting the curvatures until none is negative changes nothing on the region's surface.
-        curvatures = curvatures - min(0.0, curvatures[0]) + _LEAST_DAMPING
+        # Raising the curvatures until none is negative changes nothing on the region's surface.
+        curvatures = curvatures - min(0.0, curvatures[0]) + _MIN_DAMPING
         damping = _damping(slopes, curvatures)
         z = axes @ (-slopes / (curvatures + damping))
-        place: Floats = self.centre + self.radius * (self.shape @ z)
-        if place.min() < 0 or place.max() > 1:
-            return self._least_on_bounds(axes, slopes, curvatures, damping)
-        return place
+        minimum: Floats = self.centre + self.radius * (self.shape @ z)
+        if minimum.min() < 0 or minimum.max() > 1:
+            return self._minimise_with_bounds(axes, slopes, curvatures, damping)
+        return minimum
 
-    def _least_on_bounds(
+    def _minimise_with_bounds(
         self, axes: Floats, slopes: Floats, curvatures: Floats, damping: float
     ) -> Floats:
-        """Minimise the damped model over the cube, with less damping while the step is short."""
+        """Minimise the damped model over the unit cube, with less damping while the step is short.
+
+        The model is given by its `slopes` and `curvatures` along its principal `axes`.
+        """
         from scipy.optimize import lsq_linear  # imported late: SciPy is slow to load
 
-        room = -self.centre / self.radius, (1 - self.centre) / self.radius
-        for _ in range(_BOUNDED_TRIES):
+        low, high = -self.centre / self.radius, (1 - self.centre) / self.radius
+        for _ in range(_BOUNDED_ATTEMPTS):
             roots = np.sqrt(curvatures + damping)
             matrix = (axes * roots).T @ self.inverse
-            step = lsq_linear(matrix, -slopes / roots, room, method="bvls", tol=1e-14).x
-            reach = length(self.inverse @ step)
-            if reach > _LONG_ENOUGH or damping < _LEAST_DAMPING:
+            step = lsq_linear(matrix, -slopes / roots, (low, high), method="bvls", tol=1e-14).x
+            length = norm(self.inverse @ step)
+            if length > _LONG_ENOUGH or damping < _MIN_DAMPING:
                 break
-            damping *= max(reach, 0.1)
-        # Rounding must not leave a step that ends on a bound just short of it.
-        inside = self.centre + self.radius * step / max(1.0, reach / _LENGTH_TOLERANCE)
-        if reach <= _LENGTH_TOLERANCE:
-            inside = np.where(step <= room[0], 0.0, np.where(step >= room[1], 1.0, inside))
-        return np.clip(inside, 0.0, 1.0)
-
-
-def length(vector: Floats) -> float:
-    """The Euclidean length."""
-    return math.sqrt(vector @ vector)
+            damping *= max(length, 0.1)
+        end = self.centre + self.radius * step / max(1.0, length / _LENGTH_TOLERANCE)
+        if length <= _LENGTH_TOLERANCE:  # rounding must not leave a step just short of its bound
+            end = np.where(step <= low, 0.0, np.where(step >= high, 1.0, end))
+        return np.clip(end, 0.0, 1.0)
 
 
 def _damping(slopes: Floats, curvatures: Floats) -> float:
-    """What to add to the curvatures so that the Newton step fits the unit ball.
+    """Return what to add to every curvature so that the Newton step fits in the unit ball.
 
-    Newton's method on 1 / |step|, which rises to the answer from this lower bound.
+    This solves the secular equation 1 / |step| = 1 by Newton's method, from a lower bound.
     """
     damping = max(0.0, float((np.abs(slopes) - curvatures).max()))
     for _ in range(_NEWTON_STEPS):
         step = slopes / (curvatures + damping)
-        reach = length(step)
-        if reach < _LENGTH_TOLERANCE:
+        length = norm(step)
+        if length < _LENGTH_TOLERANCE:
             break
-        damping += (reach - 1) * reach**2 / float(step @ (step / (curvatures + damping)))
+        damping += (length - 1) * length**2 / float(step @ (step / (curvatures + damping)))
     return damping
 
 
-# The constraints that a step must keep, as distances in its trust region.
+class StepConstraints:
+    """All the constraints on a trust-region step, expressed as distances in radii.
 
-
-_FARTHEST = 1e6  # radii
-
-# Gives some constraints' excesses, and their slopes, at an offset from a region's centre.
-Excess = Callable[[Floats], tuple[Floats, Floats]]
-
-
-class Boundary:
-    """The limits, then the known constraints with their `equality` marks, then the cube's faces.
-
-    A constraint's *size* is its change over one radius, by which its excess becomes a distance.
+    In order, they are the modelled `limits` on outputs, the `known` constraints (with a mask of the
+    equalities), and the nearby faces of the cube. Each excess is divided by its entry in `scales`,
+    which is its change over one radius.
     """
 
     def __init__(
-        self, region: TrustRegion, limits: Excess | None, known: tuple[Excess, Mask] | None
+        self,
+        region: TrustRegion,
+        limits: ExcessFunction | None,
+        known: tuple[ExcessFunction, Mask] | None,
     ) -> None:
-        self.region, self._change = region, region.radius * region.shape  # from z to offsets
-        self._parts = [part for part in (limits, known and known[0], _faces(region)) if part]
-        at_centre = [part(0 * region.centre) for part in self._parts]
-        excess, slopes = (np.concatenate(each) for each in zip(*at_centre, strict=True))
-        self.limits = len(at_centre[0][0]) if limits else 0
+        self.region, self._z_to_offset = region, region.radius * region.shape
+        functions = (limits, known[0] if known else None, _nearby_faces(region))
+        self._functions = [function for function in functions if function is not None]
+        at_centre = [function(0 * region.centre) for function in self._functions]
+        excess, jacobian = (np.concatenate(parts) for parts in zip(*at_centre, strict=True))
+        self.limit_count = len(at_centre[0][0]) if limits else 0
         self.equality = np.zeros(len(excess), bool)
         if known:
-            self.equality[self.limits : self.limits + len(known[1])] = known[1]
-        sizes = np.hypot.reduce(slopes @ self._change, axis=1)
-        sizes = np.maximum(sizes, np.abs(excess) / _FARTHEST)
-        self.sizes: Floats = np.where(sizes > 0, sizes, 1.0)
-        self.slopes = slopes @ self._change / self.sizes[:, None]  # at the centre
+            self.equality[self.limit_count : self.limit_count + len(known[1])] = known[1]
+        scales = np.hypot.reduce(jacobian @ self._z_to_offset, axis=1)
+        scales = np.maximum(scales, np.abs(excess) / _MAX_DISTANCE)
+        self.scales: Floats = np.where(scales > 0, scales, 1.0)
+        self.jacobian = jacobian @ self._z_to_offset / self.scales[:, None]  # at the centre, by z
 
-    def at(self, z: Floats) -> tuple[Floats, Floats]:
-        """How far z lies outside each constraint, and the slopes of that."""
-        excess, slopes = zip(*(part(self._change @ z) for part in self._parts), strict=True)
-        sizes = self.sizes
-        return np.concatenate(excess) / sizes, np.vstack(slopes) @ self._change / sizes[:, None]
+    def distances(self, z: Floats) -> tuple[Floats, Floats]:
+        """Return how far `z` lies outside each constraint, and the Jacobian of those distances."""
+        parts = (function(self._z_to_offset @ z) for function in self._functions)
+        excesses, jacobians = zip(*parts, strict=True)
+        jacobian = np.vstack(jacobians) @ self._z_to_offset / self.scales[:, None]
+        return np.concatenate(excesses) / self.scales, jacobian
 
-    def allows(self, place: Floats) -> bool:
-        """Whether every constraint holds at a place."""
-        return (
-            not self.equality.any()
-            and self.at(self.region.coordinates(place))[0].max(initial=0) == 0
-        )
+    def hold_at(self, normalised: Floats) -> bool:
+        """Return True if there is no equality, and every inequality holds at a normalised point."""
+        if self.equality.any():
+            return False
+        distances, _ = self.distances(self.region.to_z(normalised))
+        return bool(distances.max(initial=0) == 0)
 
 
-def modelled(levels: Floats, models: Sequence[Quadratic]) -> Excess:
-    """The excesses that rise from these levels as these models of offsets do."""
+def quadratic_excess(at_centre: Floats, models: Sequence[Quadratic]) -> ExcessFunction:
+    """Return a function that predicts the limits' excesses at an offset from a region's centre.
+
+    Each excess is its value `at_centre`, plus its quadratic model of the offset.
+    """
     gradients = np.array([model.scale * model.gradient for model in models])
     hessians = np.array([model.scale * model.hessian for model in models])
 
     def excess(offset: Floats) -> tuple[Floats, Floats]:
-        bends = hessians @ offset
-        return levels + (gradients + bends / 2) @ offset, gradients + bends
+        gradient_changes = hessians @ offset
+        return at_centre + (gradients + gradient_changes / 2) @ offset, gradients + gradient_changes
 
     return excess
 
 
-def _faces(region: TrustRegion) -> Excess:
-    """The cube's faces that lie within twice the region's reach."""
-    rows = np.vstack([-np.eye(len(region.centre)), np.eye(len(region.centre))])
+def _nearby_faces(region: TrustRegion) -> ExcessFunction:
+    """Return the cube's faces within twice the region's half-widths, as linear constraints."""
+    normals = np.vstack([-np.eye(len(region.centre)), np.eye(len(region.centre))])
     gaps = np.append(region.centre, 1 - region.centre)
-    near = gaps < 2 * np.tile(region.extent, 2)
-    rows, gaps = rows[near], gaps[near]
-    return lambda offset: (rows @ offset - gaps, rows)
-
-
-# The trust-region subproblem under constraints, solved by SLSQP.
-
-
-# Prices are of one radius, where the objective has a slope of about 1.
-_EASING = 1e3  # the price of easing the limits
-_MARGIN, _LEAST_MARGIN = 2.0, 0.1  # a margin is worth this many times their own price, and this
-_ITERATIONS = 40
-_TOLERANCE, _ROUNDING = 1e-10, 1e-15  # the second is in the cube
-_ACTIVE = 1e-6  # radii: a constraint so near to a step's end may have held it back
-_INDEPENDENT = 1e-5  # the least sine of an equality's angle to the others
+    near = gaps < 2 * np.tile(region.half_widths, 2)
+    normals, gaps = normals[near], gaps[near]
+    return lambda offset: (normals @ offset - gaps, normals)
 
 
 class Plane(NamedTuple):
-    """Where a step must end: at this place, but for the `free` coordinates."""
+    """The normalised points that equal `through`, except in the `free` coordinates."""
 
-    place: Floats
+    through: Floats
     free: Mask
 
 
-class Subproblem:
-    """The least `place` of a model of z within a boundary. The limits are eased if they must be.
+class ConstrainedSubproblem:
+    """Minimises a quadratic model of z within a trust region and its constraints, by SLSQP.
 
-    `multipliers` are Lagrange's, one for each constraint, in units of the model's scale. The
-    solver's unknowns v are z within the plane, and then the easing.
+    If the limits on outputs cannot be met, they are all relaxed by as little as possible. With a
+    `plane`, the solution must lie in it. The solver's unknowns v are the coordinates of z within
+    the plane, followed by the relaxation.
+
+    Attributes:
+        solution: the minimum, as a normalised point.
+        multipliers: each constraint's Lagrange multiplier, in units of the model's scale.
     """
 
-    def __init__(self, boundary: Boundary, model: Quadratic, plane: Plane | None = None) -> None:
-        self._boundary, region = boundary, boundary.region
-        self._size = length(model.gradient) + float(np.abs(model.hessian).max()) or 1.0
+    def __init__(
+        self, constraints: StepConstraints, model: Quadratic, plane: Plane | None = None
+    ) -> None:
+        self._constraints, region = constraints, constraints.region
+        self._size = norm(model.gradient) + float(np.abs(model.hessian).max()) or 1.0
         self._gradient, self._hessian = model.gradient / self._size, model.hessian / self._size
         self._origin, self._basis = 0 * region.centre, np.eye(len(region.centre))
         if plane is not None:
             self._basis = np.linalg.qr(region.inverse[:, plane.free])[0]
-            through = region.coordinates(plane.place)
+            through = region.to_z(plane.through)
             self._origin = through - self._basis @ (through @ self._basis)
-        self._eased = np.arange(len(boundary.sizes)) < boundary.limits
-        self._inequality = np.append(~boundary.equality, True)
-        self._equality = _independent(boundary.slopes @ self._basis, boundary.equality)
-        self._rooms: dict[bytes, tuple[Floats, Floats]] = {}
+        self._is_limit = np.arange(len(constraints.scales)) < constraints.limit_count
+        self._inequality = np.append(~constraints.equality, True)
+        self._equalities = _independent_equalities(
+            constraints.jacobian @ self._basis, constraints.equality
+        )
+        self._slack_cache: dict[bytes, tuple[Floats, Floats]] = {}
         start = np.zeros(self._basis.shape[1] + 1)
-        start[-1] = -self._room(start)[0][: boundary.limits].min(initial=0.0)
-        self._least = self._solved(start, (0.0, start[-1]), _EASING)
-        self.place, self.multipliers = self._place(self._least), self._multipliers(self._least)
+        start[-1] = -self._slacks(start)[0][: constraints.limit_count].min(initial=0.0)
+        self._v = self._solve(start, (0.0, start[-1]), _RELAXATION_COST)
+        self.solution = self._to_normalised(self._v)
+        self.multipliers = self._multipliers(self._v)
 
     @property
-    def price(self) -> float:
-        """The gain that would come of easing every limit by one radius."""
-        return float(self.multipliers[: self._boundary.limits].sum())
+    def shadow_price(self) -> float:
+        """The model's further decrease if every limit on outputs were relaxed by one radius."""
+        return float(self.multipliers[: self._constraints.limit_count].sum())
 
-    def inside(self, margin: float) -> Floats:
-        """A place that is up to so many radii inside the limits.
+    def solve_with_margin(self, margin: float) -> Floats:
+        """Return a solution that lies up to `margin` radii inside the limits on outputs.
 
-        In a narrow wedge a margin costs far more than the limits' price, and is not taken.
+        The margin is given up where it costs far more than the shadow price, as in a narrow wedge.
         """
-        if self._least[-1] > _ACTIVE or not self._boundary.limits or margin <= 0:
-            return self.place
-        worth = _MARGIN * self.price / self._size + _LEAST_MARGIN
-        return self._place(self._solved(self._least, (-margin, 0.0), worth))
+        if self._v[-1] > _ACTIVE_DISTANCE or not self._constraints.limit_count or margin <= 0:
+            return self.solution
+        reward = _MARGIN_REWARD * self.shadow_price / self._size + _MIN_MARGIN_REWARD
+        return self._to_normalised(self._solve(self._v, (-margin, 0.0), reward))
 
-    def _place(self, v: Floats) -> Floats:
-        return self._boundary.region.place(self._origin + self._basis @ v[:-1])
+    def _to_normalised(self, v: Floats) -> Floats:
+        return self._constraints.region.from_z(self._origin + self._basis @ v[:-1])
 
-    def _cost(self, v: Floats, price: float) -> tuple[float, Floats]:
+    def _cost(self, v: Floats, relaxation_cost: float) -> tuple[float, Floats]:
+        """Return the model's value plus the cost of relaxing the limits, and the gradient."""
         z = self._origin + self._basis @ v[:-1]
-        slope = self._gradient + self._hessian @ z
-        value = float(z @ (self._gradient + slope)) / 2
-        return value + price * v[-1], np.append(slope @ self._basis, price)
+        gradient = self._gradient + self._hessian @ z
+        value = float(z @ (self._gradient + gradient)) / 2
+        return value + relaxation_cost * v[-1], np.append(gradient @ self._basis, relaxation_cost)
 
-    def _room(self, v: Floats) -> tuple[Floats, Floats]:
-        """How far inside each constraint v lies, the region's edge last, and the slopes of that."""
-        if (key := v.tobytes()) not in self._rooms:
-            w, eased = v[:-1], self._eased
-            outside, slopes = self._boundary.at(self._origin + self._basis @ w)
-            self._rooms[key] = (
-                np.append(eased * v[-1] - outside, (1 - w @ w) / 2),
-                np.vstack([np.column_stack([-slopes @ self._basis, eased]), np.append(-w, 0)]),
+    def _slacks(self, v: Floats) -> tuple[Floats, Floats]:
+        """Return how far inside each constraint the unknowns `v` lie, and the Jacobian of that.
+
+        The last constraint is the surface of the trust region.
+        """
+        key = v.tobytes()
+        if key not in self._slack_cache:
+            w, relaxation, is_limit = v[:-1], v[-1], self._is_limit
+            outside, jacobian = self._constraints.distances(self._origin + self._basis @ w)
+            jacobian = np.column_stack([-jacobian @ self._basis, is_limit])
+            self._slack_cache[key] = (
+                np.append(is_limit * relaxation - outside, (1 - w @ w) / 2),
+                np.vstack([jacobian, np.append(-w, 0)]),
             )
-        return self._rooms[key]
+        return self._slack_cache[key]
 
-    def _solved(self, start: Floats, easing: tuple[float, float], price: float) -> Floats:
+    def _solve(
+        self, start: Floats, relaxation_bounds: tuple[float, float], relaxation_cost: float
+    ) -> Floats:
+        """Run SLSQP from `start`, and return the unknowns where it ends."""
         from scipy.optimize import minimize  # imported late: SciPy is slow to load
 
         def constraint(kind: str, rows: Any) -> Any:
-            room, slopes = (lambda v: self._room(v)[0][rows]), (lambda v: self._room(v)[1][rows])
-            return {"type": kind, "fun": room, "jac": slopes}
+            return {
+                "type": kind,
+                "fun": lambda v: self._slacks(v)[0][rows],
+                "jac": lambda v: self._slacks(v)[1][rows],
+            }
 
         constraints = [constraint("ineq", self._inequality)]
-        constraints += [constraint("eq", self._equality)] if self._equality else []
-        tolerance = max(_TOLERANCE, _ROUNDING / self._boundary.region.radius)
-        found = minimize(
+        if self._equalities:
+            constraints.append(constraint("eq", self._equalities))
+        tolerance = max(_SLSQP_TOLERANCE, _ROUNDING / self._constraints.region.radius)
+        result = minimize(
             self._cost,
             start,
-            (price,),
+            (relaxation_cost,),
             "SLSQP",
             jac=True,
-            bounds=[(-1, 1)] * (len(start) - 1) + [easing],
+            bounds=[(-1, 1)] * (len(start) - 1) + [relaxation_bounds],
             constraints=constraints,
-            options={"maxiter": _ITERATIONS, "ftol": tolerance},
+            options={"maxiter": _SLSQP_ITERATIONS, "ftol": tolerance},
         )
-        v: Floats = np.nan_to_num(found.x)  # however it ended: the step's promise will tell
-        v[:-1] /= max(1.0, length(v[:-1]))
+        # A failure needs no check here, since it shows as a small predicted decrease.
+        v: Floats = np.nan_to_num(result.x)
+        v[:-1] /= max(1.0, norm(v[:-1]))
         return v
 
     def _multipliers(self, v: Floats) -> Floats:
-        """The weights by which the active constraints' slopes add up to the cost's."""
+        """Return the Lagrange multipliers at the solution `v`, by non-negative least squares."""
         from scipy.optimize import nnls
 
-        (room, slopes), equality = self._room(v), self._equality
-        active = [*np.flatnonzero(self._inequality & (room < _ACTIVE)), *equality]
-        multipliers, unknowns = np.zeros(len(room)), slice(None if v[-1] > _ACTIVE else -1)
+        slacks, jacobian = self._slacks(v)
+        equalities = self._equalities
+        active = [*np.flatnonzero(self._inequality & (slacks < _ACTIVE_DISTANCE)), *equalities]
+        multipliers = np.zeros(len(slacks))
         if active:
-            columns = np.vstack([slopes[active], -slopes[equality]]).T[unknowns]
-            gradient = self._cost(v, _EASING)[1][unknowns]
+            is_relaxed = v[-1] > _ACTIVE_DISTANCE
+            unknowns = slice(None if is_relaxed else -1)
+            # An equality enters with both signs, since its multiplier may be negative.
+            columns = np.vstack([jacobian[active], -jacobian[equalities]]).T[unknowns]
+            gradient = self._cost(v, _RELAXATION_COST)[1][unknowns]
             weights = nnls(columns, gradient, maxiter=100 * columns.size)[0]
             multipliers[active] = weights[: len(active)]
-            multipliers[equality] -= weights[len(active) :]
+            multipliers[equalities] -= weights[len(active) :]
         return self._size * multipliers[:-1]
 
 
-def _independent(slopes: Floats, equality: Mask) -> list[int]:
-    """The equalities that do not follow from earlier ones. SLSQP gives up on any that do."""
+def _independent_equalities(jacobian: Floats, equality: Mask) -> list[int]:
+    """Return the indices of the equalities that do not follow from earlier ones.
+
+    SLSQP gives up if it is given any that do.
+    """
     rows: list[int] = []
     for row in np.flatnonzero(equality).tolist():
-        if np.linalg.matrix_rank(slopes[[*rows, row]], _INDEPENDENT) > len(rows):
+        if np.linalg.matrix_rank(jacobian[[*rows, row]], _MIN_SINE) > len(rows):
             rows.append(row)
     return rows

@@ -1,7 +1,8 @@
-"""Warm start: rebuilds the search state from earlier evaluations.
+"""Warm start: rebuilds the state of a search from evaluations that were made earlier.
 
-They carry no labels, so their layout has to tell. A point far from all earlier ones is a sample,
-and a crowd around the best point is a descent. Only a bounded number are looked at closely.
+Nothing records which method proposed them, so that is inferred from where they lie. A point far
+from all earlier ones is a sample, and a cluster around the best point is a descent. Only a bounded
+number of them are examined closely.
 """
 
 import math
@@ -10,28 +11,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hgqga.algorithms.adaptive.archive import Archive, Evaluation, Starts
-from hgqga.algorithms.adaptive.bfgs import DIFFERENCE
-from hgqga.algorithms.adaptive.coordinate_search import lined_up, parents_among
-from hgqga.algorithms.adaptive.latin_hypercube import BROOD
-from hgqga.algorithms.adaptive.quadratic import Quadratic, close_model, close_points
-from hgqga.algorithms.adaptive.space import Claims, Subspace
+from hgqga.algorithms.adaptive.archive import Archive, Evaluation, StartCandidates
+from hgqga.algorithms.adaptive.bfgs import FINITE_DIFFERENCE
+from hgqga.algorithms.adaptive.coordinate_search import find_parents, shares_a_line
+from hgqga.algorithms.adaptive.latin_hypercube import SET_SIZE
+from hgqga.algorithms.adaptive.quadratic import Quadratic, fit_local_model, local_model_points
+from hgqga.algorithms.adaptive.space import Reservations, Subspace
 from hgqga.algorithms.adaptive.trust_region import TrustRegion
 from hgqga.arrays import Floats, Ints
 
-_EXAMINED = 600  # of the lowest evaluations, and as many from all over
-_LATEST = 2000
-_APART = 0.015  # for each variable: the least distance of a sample from the earlier ones
-_CROWDED = 0.1  # of the cube's diagonal: the widest region of a descent that is under way
-_CONVERGED = 1e-6  # a radius
+_EXAMINED_ROWS = 600  # the best so many may count as samples, and as many from all over the archive
+_LATEST_ROWS = 2000
+_SAMPLE_DISTANCE = 0.015  # times the variables: the least distance of a sample from earlier ones
+_MAX_DESCENT_RADIUS = 0.1  # of the cube's diagonal; a wider cluster is no descent
+_CONVERGED_RADIUS = 1e-6
 _RESHAPINGS = 12
-_LINE_SEARCH = 70  # evaluations: the most between one set of differences and the next
-_CLOUD = 4  # evaluations for each variable, that show where CMA-ES had got to
-_CLOUD_SPREAD = 6.0  # the most that their distances from the best point may differ, as a factor
+_MAX_LINE_SEARCH = 70  # evaluations between one set of finite differences and the next
+_POPULATION_PER_VARIABLE = 4  # so many last evaluations show where CMA-ES had got to
+_MAX_DISTANCE_RATIO = 6.0  # between a population's far and near points, seen from the best one
 
 
-class Unfinished(NamedTuple):
-    """A descent that earlier evaluations show, with its region in the cube."""
+class UnfinishedDescent(NamedTuple):
+    """A descent that earlier evaluations reveal, with its trust region in the whole unit cube."""
 
     centre: Evaluation
     region: TrustRegion
@@ -39,143 +40,171 @@ class Unfinished(NamedTuple):
 
 
 class WarmStart:
-    """Marks an archive's samples and recent rows, and works out which search was under way."""
+    """Works out from an archive of earlier evaluations which searches were under way.
 
-    def __init__(self, archive: Archive, claims: Claims, starts: Starts) -> None:
-        self._archive, self._claims, self._starts = archive, claims, starts
-        rows, places = np.arange(archive.count), archive.places
-        order = archive.ranked(rows)
-        self._mark_samples(order)
-        squares = np.square(places - places[order[0]]).sum(axis=1)
-        capacity = archive.recent.maxlen or 0
-        nearest = np.lexsort((archive.heights, squares))[: 4 * capacity]
-        distinct = np.sort(np.unique(places[nearest], axis=0, return_index=True)[1])
-        archive.recent.clear()  # the farthest are forgotten first
-        archive.recent.extend(nearest[distinct][:capacity][::-1].tolist())
-        self.latest = rows[-_LATEST:]
-        # Whether the last points each differ from an earlier one in a single variable.
-        self.along_axes = claims.cube.graded.sum() > 1 and _along_axes(places[self.latest])
+    Creating it sets the archive's `samples` and `recent` rows, and adds the samples to `starts`.
 
-    def parents(self) -> tuple[Floats, Floats] | None:
-        """The two places that an earlier opening has crossed, if any has."""
-        return parents_among(self._archive.places[self.latest], self._claims.cube.graded)
+    Attributes:
+        latest_rows: the last rows of the archive, which are the ones that are searched for clues.
+        ends_in_coordinate_search: True if most of the last points differ from an earlier one in a
+            single variable.
+    """
 
-    @property
-    def has_sampled(self) -> bool:
-        """Whether the evaluations end in a brood of samples, from which a search is due."""
-        return np.array_equal(list(self._archive.samples)[-BROOD:], self.latest[-BROOD:])
+    def __init__(
+        self, archive: Archive, reservations: Reservations, starts: StartCandidates
+    ) -> None:
+        self._archive, self._reservations, self._starts = archive, reservations, starts
+        rows = np.arange(archive.count)
+        best_first = archive.sort_best_first(rows)
+        self._mark_samples(best_first)
+        self._mark_recent(best_first[0])
+        self.latest_rows = rows[-_LATEST_ROWS:]
+        latest = archive.normalised[self.latest_rows]
+        self.ends_in_coordinate_search = archive.cube.graded.sum() > 1 and _ends_along_axes(latest)
 
-    def descent(self) -> Unfinished | None:
-        """The descent at the best point or, if that has converged, the one that came last.
+    def ends_in_samples(self) -> bool:
+        """Return True if the last evaluations are exploratory samples, so a search is due next."""
+        return np.array_equal(list(self._archive.samples)[-SET_SIZE:], self.latest_rows[-SET_SIZE:])
 
-        If there never was one at the best point, that point becomes a start.
+    def find_parents(self) -> tuple[Floats, Floats] | None:
+        """Return the two normalised points that an earlier separability test crossed, or None."""
+        return find_parents(self._archive.normalised[self.latest_rows], self._archive.cube.graded)
+
+    def find_descent(self) -> UnfinishedDescent | None:
+        """Return the descent to continue: the best point's or, if that has converged, the latest.
+
+        If no descent has reached the best point, return None and make that point a start candidate.
         """
         archive = self._archive
         if archive.best is None:
             return None
-        found = self._descent_at(archive.best, np.array(archive.recent))
-        if found is None and not self._starts.match(archive.best):
-            self._starts.add(archive.best)
-        last = archive[archive.ranked(self.latest[-archive.cube.variables - 2 :])[0]]
-        if (
-            found is None
-            or found.region.radius > _CONVERGED
-            or last.failed
-            or last.row in archive.samples
-        ):
-            return found
-        rows = self.latest[-(archive.recent.maxlen or 0) // 2 :]
+        at_best = self._descent_at(archive.best, np.array(archive.recent))
+        if at_best is None:
+            if not self._starts.has_one_as_good_as(archive.best):
+                self._starts.add(archive.best)
+            return None
+        last = archive[archive.sort_best_first(self.latest_rows[-archive.cube.variables - 2 :])[0]]
+        if at_best.region.radius > _CONVERGED_RADIUS or last.failed or last.row in archive.samples:
+            return at_best
+        rows = self.latest_rows[-(archive.recent.maxlen or 0) // 2 :]
         archive.recent.extend(np.setdiff1d(rows, archive.recent).tolist())
-        return self._descent_at(self._lowest_near(last, rows), rows) or found
+        return self._descent_at(self._best_near(last, rows), rows) or at_best
 
-    def _lowest_near(self, last: Evaluation, rows: Ints) -> Evaluation:
-        squares = np.square(self._archive.places[rows] - last.place).sum(axis=1)
-        nearest = rows[squares.argsort(kind="stable")[: close_points(len(last.place))]]
-        return self._archive[self._archive.ranked(nearest)[0]]
-
-    def _descent_at(self, centre: Evaluation, rows: Ints) -> Unfinished | None:
-        archive, cube = self._archive, self._claims.cube
-        real = Subspace(self._claims, centre.place, cube.real)
-        region = _region_of_differences(real.own(archive.places), archive.heights, centre.row)
-        if region is not None and not centre.violation:
-            return Unfinished(centre, real.widened(region), by_bfgs=True)
-        ordered = Subspace(self._claims, centre.place, cube.ordered)
-        rows = rows[ordered.holds(archive.places[rows])]
-        places, rises = ordered.own(archive.places[rows]), archive.heights[rows] - centre.height
-        if ordered.size and (region := _region_of_model(ordered.own(centre.place), places, rises)):
-            return Unfinished(centre, ordered.widened(region), by_bfgs=False)
-        return None
-
-    def cloud(self, subspace: Subspace, best: Evaluation) -> TrustRegion | None:
-        """The ellipsoid of the last points, if they lie about `best` as a population does."""
-        variables, centre = subspace.size, subspace.own(best.place)
-        rows = self.latest[-_CLOUD * variables - 10 :]
-        offsets = subspace.own(self._archive.places[rows]) - centre
+    def find_population(self, subspace: Subspace, best: Evaluation) -> TrustRegion | None:
+        """Return the last points' ellipsoid if they surround `best` like a CMA-ES population."""
+        variables, centre = subspace.size, subspace.project(best.normalised)
+        rows = self.latest_rows[-_POPULATION_PER_VARIABLE * variables - 10 :]
+        offsets = subspace.project(self._archive.normalised[rows]) - centre
         near, far = np.quantile(np.sqrt(np.square(offsets).sum(axis=1)), [0.2, 1.0])
-        if len(offsets) <= _CLOUD * variables or not far < _CLOUD_SPREAD * near:
+        if len(rows) <= _POPULATION_PER_VARIABLE * variables or far >= _MAX_DISTANCE_RATIO * near:
             return None
         variances, axes = np.linalg.eigh(offsets.T @ offsets * (variables / len(offsets)))
-        # So few points exaggerate a cloud's narrowness.
-        return TrustRegion.along(centre, axes, np.sqrt(variances + 0.01 * variances.mean()))
+        # So few points exaggerate how narrow the distribution is.
+        return TrustRegion.from_axes(centre, axes, np.sqrt(variances + 0.01 * variances.mean()))
 
-    def _mark_samples(self, order: Ints) -> None:
-        """Take as samples the examined points that lie apart from every earlier one that does."""
+    def _mark_samples(self, best_first: Ints) -> None:
+        """Count as samples the examined evaluations that lie far from every earlier sample."""
         archive = self._archive
-        spread = np.arange(0, archive.count, math.ceil(archive.count / _EXAMINED))
-        rows = np.union1d(order[:_EXAMINED], spread)
-        places, distance = archive.places[rows], _APART * archive.cube.variables
-        apart = archive.heights[rows] < math.inf
+        evenly_spaced = np.arange(0, archive.count, math.ceil(archive.count / _EXAMINED_ROWS))
+        rows = np.union1d(best_first[:_EXAMINED_ROWS], evenly_spaced)
+        normalised, distance = archive.normalised[rows], _SAMPLE_DISTANCE * archive.cube.variables
+        is_far = archive.values[rows] < math.inf
         for index, row in enumerate(rows):
-            if apart[index]:
-                apart &= np.square(places - places[index]).sum(axis=1) >= distance**2
+            if is_far[index]:
+                is_far &= np.square(normalised - normalised[index]).sum(axis=1) >= distance**2
                 self._starts.add(archive[row], rows)
                 archive.add_sample(archive[row])
 
+    def _mark_recent(self, best_row: int) -> None:
+        """Make the distinct points nearest to the best one the archive's recent rows."""
+        archive, normalised = self._archive, self._archive.normalised
+        squares = np.square(normalised - normalised[best_row]).sum(axis=1)
+        capacity = archive.recent.maxlen or 0
+        nearest = np.lexsort((archive.values, squares))[: 4 * capacity]
+        distinct = np.sort(np.unique(normalised[nearest], axis=0, return_index=True)[1])
+        archive.recent.clear()
+        archive.recent.extend(nearest[distinct][:capacity][::-1].tolist())  # the farthest go first
 
-def _along_axes(places: Floats) -> bool:
-    last = range(max(1, len(places) - 2 * places.shape[1] - 6), len(places))
-    return 2 * sum(lined_up(places[row], places[:row]) for row in last) > len(last)
+    def _best_near(self, evaluation: Evaluation, rows: Ints) -> Evaluation:
+        """Return the best of the evaluation's nearest neighbours among these archive rows."""
+        archive, centre = self._archive, evaluation.normalised
+        squares = np.square(archive.normalised[rows] - centre).sum(axis=1)
+        nearest = rows[squares.argsort(kind="stable")[: local_model_points(len(centre))]]
+        return archive[archive.sort_best_first(nearest)[0]]
+
+    def _descent_at(self, centre: Evaluation, rows: Ints) -> UnfinishedDescent | None:
+        """Return the BFGS or trust-region descent that seems to have led to `centre`, or None.
+
+        A trust region is inferred from the neighbours of `centre` among the archive's `rows`.
+        """
+        archive, cube = self._archive, self._archive.cube
+        real = Subspace(self._reservations, centre.normalised, cube.real)
+        region = _infer_bfgs_region(real.project(archive.normalised), archive.values, centre.row)
+        if region is not None and not centre.violation:
+            return UnfinishedDescent(centre, real.embed_region(region), by_bfgs=True)
+        ordered = Subspace(self._reservations, centre.normalised, cube.ordered)
+        if not ordered.size:
+            return None
+        rows = rows[ordered.contains(archive.normalised[rows])]
+        neighbours = ordered.project(archive.normalised[rows])
+        deltas = archive.values[rows] - centre.value
+        region = _infer_trust_region(ordered.project(centre.normalised), neighbours, deltas)
+        if region is None:
+            return None
+        return UnfinishedDescent(centre, ordered.embed_region(region), by_bfgs=False)
 
 
-def _region_of_differences(places: Floats, heights: Floats, best: int) -> TrustRegion | None:
-    """The region of a BFGS that has led to the best point.
+def _ends_along_axes(points: Floats) -> bool:
+    """Return True if most of the last points differ from an earlier one in only one coordinate."""
+    last = range(max(1, len(points) - 2 * points.shape[1] - 6), len(points))
+    return 2 * sum(shares_a_line(points[row], points[:row]) for row in last) > len(last)
 
-    Its differences, taken from the best point before them, are the rows of a symmetric matrix.
+
+def _infer_bfgs_region(points: Floats, values: Floats, best_row: int) -> TrustRegion | None:
+    """Return the step ellipsoid of a BFGS search that led to the best point, or None if none did.
+
+    BFGS is recognised by its finite differences: consecutive points whose offsets from the best
+    point before them form a small symmetric matrix.
     """
-    variables = places.shape[1]
-    firsts = range(max(1, best - variables - _LINE_SEARCH), best + _LINE_SEARCH)
-    if variables < 3 or firsts[0] > len(places) - variables:
+    variables = points.shape[1]
+    firsts = range(max(1, best_row - variables - _MAX_LINE_SEARCH), best_row + _MAX_LINE_SEARCH)
+    if variables < 3 or firsts[0] > len(points) - variables:
         return None
-    centre, found = int(heights[: firsts[0]].argmin()), None
-    for first in firsts[: len(places) - variables + 1 - firsts[0]]:
-        offsets = places[first : first + variables] - places[centre]
+    centre, differences = int(values[: firsts[0]].argmin()), None
+    for first in firsts[: len(points) - variables + 1 - firsts[0]]:
+        offsets = points[first : first + variables] - points[centre]
         size = np.abs(offsets).max()
         if 0 < size < 1e-3 and np.abs(offsets - offsets.T).max() < 1e-3 * size:
-            found = offsets
-        centre = first if heights[first] < heights[centre] else centre
-    if found is None:
+            differences = offsets
+        if values[first] < values[centre]:
+            centre = first
+    if differences is None:
         return None
-    lengths, axes = np.linalg.eigh(found)
+    lengths, axes = np.linalg.eigh(differences)
     lengths = np.maximum(np.abs(lengths), 1e-7 * np.abs(lengths).max())
-    return TrustRegion.along(places[best].copy(), axes, lengths / max(DIFFERENCE, lengths.max()))
+    lengths = lengths / max(FINITE_DIFFERENCE, lengths.max())
+    return TrustRegion.from_axes(points[best_row].copy(), axes, lengths)
 
 
-def _region_of_model(best: Floats, places: Floats, rises: Floats) -> TrustRegion | None:
-    """The region that just holds the best point's neighbours, shaped by their model."""
-    variables = len(best)
-    usable = np.isfinite(rises) & (np.abs(places - best).max(axis=1) > 1e-15)
-    places, rises = places[usable], rises[usable]
-    if len(places) <= variables:
+def _infer_trust_region(centre: Floats, points: Floats, deltas: Floats) -> TrustRegion | None:
+    """Return a trust region that just holds the points nearest to `centre`, shaped by their model.
+
+    `deltas` are the points' values minus the centre's. The result is None if the points are too
+    few, or too far away, to come from a descent.
+    """
+    variables = len(centre)
+    usable = np.isfinite(deltas) & (np.abs(points - centre).max(axis=1) > 1e-15)
+    points, deltas = points[usable], deltas[usable]
+    if len(points) <= variables:
         return None
-    region = TrustRegion.ball(best, 1.0)
-    flat = Quadratic.level(variables)
-    for turn in range(_RESHAPINGS + 1):
-        distances = np.sqrt(np.square(region.coordinates(places)).sum(axis=1))
-        nearest = distances.argsort(kind="stable")[: close_points(variables)]
+    region, no_model = TrustRegion.ball(centre, 1.0), Quadratic.zero(variables)
+    for iteration in range(_RESHAPINGS + 1):
+        distances = np.sqrt(np.square(region.to_z(points)).sum(axis=1))
+        nearest = distances.argsort(kind="stable")[: local_model_points(variables)]
         region = replace(region, radius=region.radius * float(distances[nearest[variables // 2]]))
-        if turn == 0 and region.radius > _CROWDED * math.sqrt(variables):
+        if iteration == 0 and region.radius > _MAX_DESCENT_RADIUS * math.sqrt(variables):
             return None
-        if turn < _RESHAPINGS and rises[nearest].any():
-            z = region.coordinates(places[nearest])
-            region = region.reshaped(close_model(z, rises[nearest], flat))
+        if iteration < _RESHAPINGS and deltas[nearest].any():
+            z = region.to_z(points[nearest])
+            region = region.reshape(fit_local_model(z, deltas[nearest], no_model))
     return region

@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 
 import hgqga
-from hgqga.algorithms.adaptive.latin_hypercube import BROOD, LatinHypercube
+from hgqga.algorithms.adaptive.latin_hypercube import SET_SIZE, LatinHypercube
 from hgqga.ir import split
 from tests.circuits import qiskit_probabilities
 
 
-def draw(bits, broods, backend="numpy"):
-    """Chromosomes (broods, BROOD, length), and their places (broods, BROOD, variables)."""
+def draw(bits, sets, backend="numpy"):
+    """Chromosomes (sets, SET_SIZE, length), and their fractions (sets, SET_SIZE, variables)."""
     sampling = LatinHypercube(bits)
-    outcomes = hgqga.get_backend(backend).run(sampling.circuits(broods), 1, seed=1)[:, 0]
+    outcomes = hgqga.get_backend(backend).run(sampling.circuits(sets), 1, seed=1)[:, 0]
     chromosomes = sampling.chromosomes(outcomes)
     return chromosomes, sampling.fractions(chromosomes)
 
@@ -23,9 +23,9 @@ def test_a_chromosome_is_plain_binary_and_names_the_middle_of_its_cell():
 
 
 @pytest.mark.parametrize("backend", ["numpy", "cirq"])
-def test_a_brood_has_one_point_in_each_eighth_of_every_variable(backend):
-    _, places = draw([8, 3, 5, 8, 4, 8, 8, 8, 6], 5, backend)
-    assert (np.sort(np.floor(places * 8), axis=1) == np.arange(8)[:, None]).all()
+def test_a_sample_set_has_one_point_in_each_eighth_of_every_variable(backend):
+    _, fractions = draw([8, 3, 5, 8, 4, 8, 8, 8, 6], 5, backend)
+    assert (np.sort(np.floor(fractions * 8), axis=1) == np.arange(8)[:, None]).all()
 
 
 def test_any_two_of_seven_variables_have_two_points_in_each_quarter():
@@ -37,8 +37,8 @@ def test_any_two_of_seven_variables_have_two_points_in_each_quarter():
 
 @pytest.mark.parametrize("cells", [(2, 4), (4, 2)])
 def test_two_variables_have_one_point_in_each_oblong(cells):
-    _, places = draw([8, 8], 20)
-    assert (np.sort(np.floor(places * cells) @ [cells[1], 1]) == np.arange(8)).all()
+    _, fractions = draw([8, 8], 20)
+    assert (np.sort(np.floor(fractions * cells) @ [cells[1], 1]) == np.arange(8)).all()
 
 
 def test_no_two_binary_variables_are_tied_in_every_group_of_seven():
@@ -57,11 +57,11 @@ def test_by_qiskit_every_qubit_is_a_fair_coin_and_a_shared_position_has_two_outc
 
 
 def test_each_chromosome_alone_is_uniform():
-    broods, cells = 6400, 64
-    _, places = draw([5, 1], broods)
-    for member in range(BROOD):
-        counts = np.bincount((np.floor(places[:, member] * [32, 2]) @ [2, 1]).astype(int))
-        chi_square = ((counts - broods / cells) ** 2).sum() / (broods / cells)
+    sets, cells = 6400, 64
+    _, fractions = draw([5, 1], sets)
+    for member in range(SET_SIZE):
+        counts = np.bincount((np.floor(fractions[:, member] * [32, 2]) @ [2, 1]).astype(int))
+        chi_square = ((counts - sets / cells) ** 2).sum() / (sets / cells)
         assert len(counts) == cells
         assert chi_square < 114  # passed once in 10,000 times, with 63 degrees of freedom
 

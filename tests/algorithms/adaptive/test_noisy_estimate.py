@@ -5,7 +5,13 @@ import pytest
 from scipy.optimize import approx_fprime
 
 import hgqga
-from hgqga.algorithms.adaptive.gaussian_process import USUAL, GaussianProcess, Observations, Shape
+from hgqga.algorithms.adaptive.gaussian_process import (
+    NOISE,
+    PRIOR_LOG_PARAMETERS,
+    GaussianProcess,
+    InputTransform,
+    TrainingData,
+)
 from hgqga.algorithms.domain import Domain
 
 LINE = Domain(np.array([-1.0]), np.array([1.0]), np.array([False]), np.array([False]))
@@ -58,9 +64,11 @@ def test_values_that_are_not_finite_are_left_out():
 def process_of(function, count=60):
     rng = np.random.default_rng(0)
     z = rng.uniform(-1, 1, (count, 2))
-    rises = function(z) + 0.01 * rng.normal(size=count)
+    deltas = function(z) + 0.01 * rng.normal(size=count)
     return GaussianProcess(
-        Observations(z, rises, np.ones(count), 0.0, 0, None), USUAL, Shape.round(2)
+        TrainingData(z, deltas, np.ones(count), 0.0, 0, None),
+        PRIOR_LOG_PARAMETERS,
+        InputTransform.identity(2),
     )
 
 
@@ -75,7 +83,7 @@ def test_the_derivatives_are_those_of_the_mean():
 def test_a_fit_finds_the_noise_and_turns_to_the_valley():
     process = process_of(lambda z: (z[:, 0] + z[:, 1]) ** 2 + 0.04 * (z[:, 0] - z[:, 1]) ** 2)
     for _ in range(25):
-        process = process.improved()
-    assert 0.007 < np.sqrt(process.sizes[-2]) < 0.014
-    across, along = np.linalg.norm(process.shape.matrix @ [[1, 1], [1, -1]], axis=0)
+        process = process.after_fitting_step()
+    assert 0.007 < np.sqrt(process.parameters[NOISE]) < 0.014
+    across, along = np.linalg.norm(process.transform.matrix @ [[1, 1], [1, -1]], axis=0)
     assert across / along == pytest.approx(5, rel=0.2)

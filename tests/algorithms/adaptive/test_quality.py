@@ -147,16 +147,16 @@ def test_a_step_gains_nearly_what_scipys_constrained_minimum_does(seed):
     rng = np.random.default_rng(seed)
     root = rng.normal(size=(3, 3))
     model = Quadratic(3 * rng.normal(size=3), root @ root.T)
-    region = TrustRegion.ball(rng.random(3), 0.4).reshaped(model)
+    region = TrustRegion.ball(rng.random(3), 0.4).reshape(model)
     reference = optimize.minimize(
-        lambda place: -model.gain(region.coordinates(place)),
+        lambda point: -model.decrease(region.to_z(point)),
         region.centre,
         bounds=[(0, 1)] * 3,
         constraints=optimize.NonlinearConstraint(
-            lambda place: np.sum(region.coordinates(place) ** 2), -np.inf, 1
+            lambda point: np.sum(region.to_z(point) ** 2), -np.inf, 1
         ),
     )
-    place = region.least(model)
-    assert ((place >= 0) & (place <= 1)).all()
-    assert np.linalg.norm(region.coordinates(place)) < 1.03
-    assert model.gain(region.coordinates(place)) > -0.7 * reference.fun
+    point = region.minimise(model)
+    assert ((point >= 0) & (point <= 1)).all()
+    assert np.linalg.norm(region.to_z(point)) < 1.03
+    assert model.decrease(region.to_z(point)) > -0.7 * reference.fun

@@ -1,1 +1,0 @@
-"""Adaptive under noise: searches on a Gaussian process, and the answer that it supports."""
