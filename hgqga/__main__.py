@@ -1,4 +1,4 @@
-"""`python -m hgqga`."""
+"""Runs the `hgqga` command as `python -m hgqga`."""
 
 import sys
 

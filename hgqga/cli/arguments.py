@@ -1,4 +1,8 @@
-"""Turns what people type into what Hydra's grammar accepts, before Hydra writes anything."""
+"""Turns what people type into what Hydra's grammar accepts, before Hydra writes anything.
+
+`clean` repairs or refuses slips in typing, and `for_hydra` then spells the arguments for Hydra. An
+*override* is an argument of the form KEY=VALUE or GROUP=NAME.
+"""
 
 import difflib
 import json
@@ -19,209 +23,87 @@ from hydra.plugins.config_source import ConfigLoadError
 from hgqga import checks
 from hgqga.backends import credentials
 from hgqga.cli import build, conf, internals, yaml_files
-from hgqga.cli.problem import listed_file, read_problem_file
-from hgqga.cli.program import OWN_FOLDER
-from hgqga.cli.yaml_files import ODD_SPACES, has_odd
+from hgqga.cli.problem import find_problem_file, problem_keys_for_hydra
+from hgqga.cli.program import EVALUATION_FOLDER
+from hgqga.cli.yaml_files import ODD_SPACES, odd_character_message
 
-# Slips in typing a command: mended where the meaning is plain, and otherwise named.
-
-
-_KEY = r"[+~]{0,2}[A-Za-z_][\w./@]*"
-_NEXT = re.compile(rf"{_KEY}=|--?[A-Za-z][\w-]*(=|$)(?<!-pi)|~\w")
-_HYDRA_FLAGS = (
+CONFIG_FLAGS = ("--config-dir", "-cd", "--config-path", "-cp", "--config-name", "-cn")
+SWEEP_FLAGS = frozenset({"-m", "--multirun"})
+_LONG_FLAGS = (
     *("--help", "--hydra-help", "--version", "--cfg", "--resolve", "--package", "--run"),
     *("--multirun", "--shell-completion", "--config-path", "--config-name", "--config-dir"),
     *("--experimental-rerun", "--info"),
 )
 _SHORT_FLAGS = ("-h", "-c", "-p", "-r", "-m", "-sc", "-cp", "-cn", "-cd", "-i")
-# A path or a name may hold such a character. A key, a flag or a number cannot.
-_ODD = re.compile(
+
+_KEY = r"[+~]{0,2}[A-Za-z_][\w./@]*"
+_OVERRIDE = re.compile(r"([+~]{0,2}[\w./@]+)=(.*)", re.DOTALL)
+_NEW_ARGUMENT = re.compile(rf"{_KEY}=|--?[A-Za-z][\w-]*(=|$)(?<!-pi)|~\w")
+_SWEEPER_PARAMS = re.compile(r"\+{0,2}hydra\.sweeper\.params(?:\.([\w./]+))?=(.*)", re.DOTALL)
+# A typographic dash, quote or space in a key, a flag or a number. A path or a name may hold one.
+_ODD_CHARACTER = re.compile(
     rf"^([\u2010-\u2015\u2212\u201c\u2018])|^[^=]*?([{ODD_SPACES}])|([{ODD_SPACES}])(?:{_KEY}=|$)"
     rf"|=[-\d.,\[\] ]*([\u2212\u2013{ODD_SPACES}])[\d.]"
 )
 
-
-def rejoined(arguments: Sequence[str]) -> list[str]:
-    """The arguments, with those that a shell split at spaces whole again.
-
-    >>> rejoined(["x0=[4,", "-2]", "seed", "=", "1", "-m", "runs=1,", "2"])
-    ['x0=[4, -2]', 'seed=1', '-m', 'runs=1, 2']
-    """
-    whole: list[str] = []
-    for argument in arguments:
-        last = whole[-1] if whole else ""
-        key, equals, value = last.partition("=")
-        unclosed = sum(map(value.count, "[({")) > sum(map(value.count, "])}"))
-        if not re.fullmatch(_KEY, key) or (_NEXT.match(argument) and not _closes(value, argument)):
-            whole.append(argument)
-        elif argument.startswith("=") if not equals else not value:
-            whole[-1] += argument
-        elif unclosed or value.endswith(",") or (equals and argument.startswith(",")):
-            whole[-1] += f" {argument}"
-        else:
-            whole.append(argument)
-    return whole
-
-
-def _closes(value: str, argument: str) -> bool:
-    """Whether what looks like an override ends a call, as in `range(1, 9,` and `step=2)`."""
-    return value.endswith(",") and argument.count(")") > argument.count("(")
-
-
-def refuse_slips(arguments: Sequence[str]) -> None:
-    """Say what to type in place of a flag that Hydra lacks, or of a pasted character."""
-    for argument, following in zip(arguments, [*arguments[1:], ""], strict=False):
-        flag, equals, value = argument.partition("=")
-        if flag.startswith("-") and flag.isascii() and not _is_hydras(flag):
-            if not equals and not _NEXT.match(following):
-                value = following
-            raise checks.BadValue(f"there is no option {flag}. {_instead(flag, value)}")
-        if not flag.startswith("--") and (odd := _ODD.search(argument)):
-            character = next(filter(None, odd.groups()))
-            raise checks.BadValue(f"the argument {checks.quote(argument)} {has_odd(character)}")
-
-
-def _is_hydras(flag: str) -> bool:
-    if flag in _SHORT_FLAGS + _HYDRA_FLAGS:
-        return True
-    # argparse takes the start of a long flag for the flag, but --mu is no --multirun.
-    ours = any(key.rpartition(".")[2] == flag.lstrip("-") for key in conf.all_keys())
-    return not ours and any(known.startswith(flag) for known in _HYDRA_FLAGS)
-
-
-def _instead(flag: str, value: str) -> str:
-    name = flag.lstrip("-").replace("-", "_").lower()
-    if name.startswith("no_"):
-        name, value = name.removeprefix("no_"), "false"
-    keys = [*conf.all_keys(), "resume"]
-    same = [key for key in keys if name in (key, key.rpartition(".")[2])]
-    if found := sorted(same, key=len) or difflib.get_close_matches(name, keys, n=1, cutoff=0.75):
-        return f"Settings have the form KEY=VALUE: type {found[0]}={value or 'true'}"
-    if found := difflib.get_close_matches(flag, _HYDRA_FLAGS, n=1, cutoff=0.75):
-        return f"Did you mean {found[0]}?"
-    return "Settings have the form KEY=VALUE, such as seed=1. See hgqga --help"
-
-
-# Finds what `GROUP=NAME` means: a packaged file, a plugin, or something of the user's own.
-
-
-_PROVIDER = "hgqga "  # then a node's `Source`: Hydra takes its store to a launcher's workers
-_GRID_TASKS = {"tune", "compare", "tuning", "comparison"}
-
-
-class Source(NamedTuple):
-    """What the user typed for a group, and the file or class of their own that it stands for."""
-
-    typed: str
-    place: str | None = None
-
-
-def option(group: str, typed: str, folders: Sequence[Path], own_configs: bool) -> str:
-    """The name under which Hydra finds what the user means."""
-    offered = conf.options(group)
-    packaged = typed.lower() in map(str.lower, offered)
-    if group == "problem" and typed.lower() != "custom" and (path := listed_file(typed, folders)):
-        node = {**conf.load("problem/custom"), **read_problem_file(path)}
-        return _stored(group, path.stem, path, node, typed)
-    if group == "algorithm" and build.is_class(typed):
-        node = build.node_for(typed)
-        return _stored(group, node["name"], node["class"], node, typed)
-    if (own_configs and not packaged) or (group, typed) == ("experiment", "null"):
-        return typed  # Hydra may find it in the user's own folder
-    name = checks.choice(group, typed, offered)
-    if not (conf.FOLDER / group / f"{name}.yaml").exists():
-        node = build.node_for(name) if group == "algorithm" else {"name": name}
-        internals.store(group, name, node)
-    return name
-
-
-def _stored(group: str, stem: str, place: str | Path, node: conf.Config, typed: str) -> str:
-    name, provider = _stored_name(stem, place), _PROVIDER + json.dumps(Source(typed, str(place)))
-    internals.store(group, name, node, provider)
-    return name
-
-
-def _stored_name(stem: str, place: str | Path) -> str:
-    """The name under which Hydra knows something of the user's own. Its grammar takes few signs."""
-    stem = re.sub(r"\W", "_", stem, flags=re.ASCII)
-    return f"{stem}_{zlib.crc32(os.fsencode(place)):08x}"
-
-
-def stored_file(name: str, folders: Iterable[Path]) -> Path | None:
-    """The file in these folders that Hydra once knew by this name, if there is one."""
-    if not (stored := re.fullmatch(r"(\w+)_[0-9a-f]{8}", name)):
-        return None
-    pattern = f"{stored[1].replace('_', '?')}.*"
-    paths = (path.resolve() for folder in folders for path in folder.glob(pattern))
-    return next((path for path in paths if _stored_name(path.stem, path) == name), None)
-
-
-def source(group: str, name: str) -> Source:
-    """Where one of `option`'s names came from, in any process of the command."""
-    try:
-        provider = ConfigStore.instance().load(f"{group}/{name}.yaml").provider or ""
-    except ConfigLoadError:
-        provider = ""
-    is_own = provider.startswith(_PROVIDER)
-    return Source(*json.loads(provider.removeprefix(_PROVIDER))) if is_own else Source(name)
-
-
-def as_mapping(overrides: Sequence[str]) -> dict[str, str]:
-    """The text of each overridden key."""
-    return dict(override.lstrip("+").partition("=")[::2] for override in overrides)
-
-
-def hydra_key(key: str, typed: Mapping[str, str]) -> str:
-    """The key, with `++` if no file need list it. `typed` holds all the command's overrides.
-
-    Whatever takes such a key checks it: the grid, the algorithm or the backend.
-    """
-
-    def chosen(group: str) -> set[str]:
-        return set(re.findall(r"[^\s,()'\"]+", typed.get(group, "").lower()))
-
-    bare = key.lstrip("+")
-    if bare.startswith("task.grid."):
-        is_open = key != bare or bool((chosen("task") | chosen("experiment")) & _GRID_TASKS)
-    elif bare.split(".")[:2] in (["backend", "options"], ["problem", "limits"]):
-        is_open = True
-    elif bare.startswith(("algorithm.", "backend.")):
-        group = bare.partition(".")[0]
-        is_open = key != bare or bool(chosen(group) - set(conf.packaged(group)))
-    else:
-        is_open = key != bare and bare == "task.rivals"
-    return f"++{bare}" if is_open else key
-
-
-# Turns what people type into what Hydra's grammar accepts, before Hydra writes anything.
-
-
-_OVERRIDE = re.compile(r"([+~]{0,2}[\w./@]+)=(.*)", re.DOTALL)
 _SECRET = r"(token|api_?key|password|secret)"
 _CREDENTIAL = re.compile(
     rf"QISKIT_IBM_TOKEN|^\+*(\w+_)?{_SECRET}=|^\+*(task\.)?backend.*{_SECRET}\W*[=:]", re.IGNORECASE
 )
-_OPTIONS = re.compile(r"^\+*(?:task|backend)\b.*?\boptions\b(.*)", re.DOTALL)
-CONFIG_FLAGS = ("--config-dir", "-cd", "--config-path", "-cp", "--config-name", "-cn")
-_IN_OWN_FOLDER = f"problem.cwd='{OWN_FOLDER}'"
-_CUSTOM_KEYS = ("problem.function", "problem.command", "problem.variables")
+_DEVICE_OPTIONS = re.compile(r"^\+*(?:task|backend)\b.*?\boptions\b(.*)", re.DOTALL)
+
+_CWD_IS_EVALUATION_FOLDER = f"problem.cwd='{EVALUATION_FOLDER}'"
+_CUSTOM_PROBLEM_KEYS = {"problem.function", "problem.command", "problem.variables"}
+_TASKS_WITH_GRID = {"tune", "compare", "tuning", "comparison"}
+# A choice's `Source` follows this in its provider, as Hydra copies that to a launcher's workers.
+_PROVIDER_PREFIX = "hgqga "
 
 
-def checked(typed: Sequence[str]) -> list[str]:
-    """The arguments as the user meant them, if they are safe to hand on."""
-    yaml_files.check_overrides(typed)
-    arguments = rejoined(typed)
+# Checking what was typed.
+
+
+def clean(argv: Sequence[str]) -> list[str]:
+    """Return the command's arguments, rejoined where the shell split them.
+
+    Raise if they are too long, hold a credential, or have an unknown flag or a pasted character.
+    """
+    yaml_files.check_overrides(argv)
+    arguments = rejoin(argv)
     yaml_files.check_overrides(arguments)
-    refuse_credentials(arguments)
-    refuse_slips(arguments)
+    _refuse_credentials(arguments)
+    _refuse_slips(arguments)
     return arguments
 
 
-def refuse_credentials(arguments: Sequence[str]) -> None:
-    """Hydra saves every override, and quotes it in its errors, so no token may get that far."""
+def rejoin(arguments: Sequence[str]) -> list[str]:
+    """Join the parts of each override that a shell has split at spaces.
+
+    >>> rejoin(["x0=[4,", "-2]", "seed", "=", "1", "-m", "runs=1,", "2"])
+    ['x0=[4, -2]', 'seed=1', '-m', 'runs=1, 2']
+    """
+    joined: list[str] = []
+    for argument in arguments:
+        key, equals, value = (joined[-1] if joined else "").partition("=")
+        # `step=2)` looks like an override, but after `range(1, 9,` it ends a call.
+        ends_call = value.endswith(",") and argument.count(")") > argument.count("(")
+        is_split_at_equals = not value if equals else argument.startswith("=")
+        is_unclosed = sum(map(value.count, "[({")) > sum(map(value.count, "])}"))
+        if not re.fullmatch(_KEY, key) or (_NEW_ARGUMENT.match(argument) and not ends_call):
+            joined.append(argument)
+        elif is_split_at_equals:
+            joined[-1] += argument
+        elif is_unclosed or value.endswith(",") or (equals and argument.startswith(",")):
+            joined[-1] += f" {argument}"
+        else:
+            joined.append(argument)
+    return joined
+
+
+def _refuse_credentials(arguments: Sequence[str]) -> None:
+    """Raise if an argument holds a credential, since Hydra saves and quotes every override."""
     secrets = [value for value in credentials.in_environment() if len(value) >= 12]
     for argument in arguments:
-        options = _OPTIONS.search(argument)
+        options = _DEVICE_OPTIONS.search(argument)
         keys = re.findall(r"([\w-]+)['\"]?\s*[=:.]", options[1]) if options else []
         if (
             _CREDENTIAL.search(argument)
@@ -231,51 +113,176 @@ def refuse_credentials(arguments: Sequence[str]) -> None:
             raise checks.BadValue(build.NO_CREDENTIALS)
 
 
-def is_for_job(argument: str) -> bool:
-    """Whether an argument overrides a key of the job, and is no flag and none of Hydra's keys."""
-    is_override = argument.startswith("~") or bool(_OVERRIDE.fullmatch(argument))
-    return is_override and not argument.lstrip("+~").startswith(("hydra.", "hydra/"))
+def _refuse_slips(arguments: Sequence[str]) -> None:
+    """Raise, saying what to type instead, for an unknown flag or a typographic character."""
+    for argument, following in zip(arguments, [*arguments[1:], ""], strict=False):
+        flag, equals, value = argument.partition("=")
+        if flag.startswith("-") and flag.isascii() and not _is_hydra_flag(flag):
+            if not equals and not _NEW_ARGUMENT.match(following):
+                value = following
+            raise checks.BadValue(f"there is no option {flag}. {_advice_for_flag(flag, value)}")
+        if not flag.startswith("--") and (odd := _ODD_CHARACTER.search(argument)):
+            complaint = odd_character_message(next(filter(None, odd.groups())))
+            raise checks.BadValue(f"the argument {checks.quote(argument)} {complaint}")
+
+
+def _is_hydra_flag(flag: str) -> bool:
+    if flag in _SHORT_FLAGS + _LONG_FLAGS:
+        return True
+    # argparse accepts the start of a long flag, but --mu means algorithm.mu and not --multirun.
+    names_key = any(key.rpartition(".")[2] == flag.lstrip("-") for key in conf.all_keys())
+    return not names_key and any(long_flag.startswith(flag) for long_flag in _LONG_FLAGS)
+
+
+def _advice_for_flag(flag: str, value: str) -> str:
+    name = flag.lstrip("-").replace("-", "_").lower()
+    if name.startswith("no_"):
+        name, value = name.removeprefix("no_"), "false"
+    keys = [*conf.all_keys(), "resume"]
+    same_name = sorted((key for key in keys if name in (key, key.rpartition(".")[2])), key=len)
+    if near_keys := same_name or difflib.get_close_matches(name, keys, n=1, cutoff=0.75):
+        return f"Settings have the form KEY=VALUE: type {near_keys[0]}={value or 'true'}"
+    if near_flags := difflib.get_close_matches(flag, _LONG_FLAGS, n=1, cutoff=0.75):
+        return f"Did you mean {near_flags[0]}?"
+    return "Settings have the form KEY=VALUE, such as seed=1. See hgqga --help"
+
+
+def expand_sweeper_params(arguments: Sequence[str]) -> list[str]:
+    """Replace a sweep's `hydra.sweeper.params` with the plain overrides that they stand for.
+
+    >>> expand_sweeper_params(["-m", "+hydra.sweeper.params={seed: '1,2'}"])
+    ['seed=1,2', '-m']
+    """
+    if not SWEEP_FLAGS.intersection(arguments):
+        return list(arguments)
+    params, others = [], []
+    for argument in arguments:
+        match = _SWEEPER_PARAMS.fullmatch(argument)
+        if match and match[1]:
+            params.append(f"{match[1]}={unquote(match[2])}")
+        elif match and match[2].startswith("{"):
+            mapping: Any = OverridesParser.create().parse_overrides([argument])[0].value()
+            params += [f"{key}={value}" for key, value in mapping.items()]
+        else:
+            others.append(argument)
+    return [*clean(params), *others]
+
+
+# Spelling the arguments for Hydra.
 
 
 def for_hydra(arguments: Sequence[str]) -> list[str]:
-    """`checked` overrides, with names in their own case and awkward values quoted, then flags."""
+    """Return the arguments from `clean` as Hydra's command line: the overrides, then the flags.
+
+    Each group's choice gets the name that Hydra knows it by, awkward values are quoted, and a
+    choice that the command implies, such as `problem=custom`, is added.
+    """
     flags = [argument for argument in arguments if not _OVERRIDE.fullmatch(argument)]
     pairs = [match.groups() for match in map(_OVERRIDE.fullmatch, arguments) if match]
-    given = {key.lstrip("+"): value for key, value in pairs}
-    keys = set(given)
-    own_configs = any(flag.startswith(CONFIG_FLAGS) for flag in flags)
-    sweep = bool({"-m", "--multirun"} & set(flags))
-    implied = []
-    if "problem" not in keys and keys & set(_CUSTOM_KEYS):
-        implied = ["problem=custom"]
-    elif not own_configs and not keys & {"problem", "algorithm", "task", "experiment"}:
-        implied = ["experiment=case_study"]
-    folders = [Path(), *(Path(flag.rpartition("=")[2]) for flag in flags if own_configs)]
-    overrides, plain, files = [], [], list[Path]()
+    values = {key.lstrip("+"): value for key, value in pairs}
+    has_config_flag = any(flag.startswith(CONFIG_FLAGS) for flag in flags)
+    is_sweep = bool(SWEEP_FLAGS.intersection(flags))
+    folders = [Path()]
+    if has_config_flag:
+        folders += [Path(flag.rpartition("=")[2]) for flag in flags]
+
+    overrides, key_overrides, problem_files = [], [], list[Path]()
     for key, value in pairs:
         group = key.lstrip("+")
         if group in conf.GROUPS and not value.startswith(("glob(", "choice(")):
             names = [value] if Path(value).is_file() else value.split(",")
             names = [name.strip("'\" ") for name in names]
-            chosen = [option(group, name, folders, own_configs) for name in names]
-            overrides.append(f"{group}={','.join(chosen)}")
+            choices = [register_choice(group, name, folders, has_config_flag) for name in names]
+            overrides.append(f"{group}={','.join(choices)}")
             if group == "problem":
-                files += filter(None, (listed_file(name, folders) for name in names))
+                problem_files += filter(None, (find_problem_file(name, folders) for name in names))
         else:
-            plain.append(parseable(hydra_key(key, given), value, sweep))
-            overrides.append(plain[-1])
-    if len(files) == 1:  # its program is still found beside it
-        beside = f"problem.cwd={quoted_path(files[0].parent / OWN_FOLDER)}"
-        overrides = [beside if each == _IN_OWN_FOLDER else each for each in overrides]
-    _check_sizes(plain, files, count_jobs=sweep and "hydra/sweeper" not in keys)
+            override = spell_override(hydra_key(key, values), value, is_sweep)
+            key_overrides.append(override)
+            overrides.append(override)
+    if len(problem_files) == 1:  # its program must still be found beside the file
+        cwd = f"problem.cwd={quote_path(problem_files[0].parent / EVALUATION_FOLDER)}"
+        overrides = [cwd if text == _CWD_IS_EVALUATION_FOLDER else text for text in overrides]
+    count_jobs = is_sweep and "hydra/sweeper" not in values
+    _check_expansion(key_overrides, problem_files, count_jobs)
+
     # argparse wants the overrides together, and ~key is one though it has no value.
-    loose = [flag for flag in flags if flag.startswith("~")]
-    return [*implied, *overrides, *loose, *(flag for flag in flags if flag not in loose)]
+    deletions = [flag for flag in flags if flag.startswith("~")]
+    flags = [flag for flag in flags if flag not in deletions]
+    return [*_implied_choices(set(values), has_config_flag), *overrides, *deletions, *flags]
 
 
-def _check_sizes(overrides: list[str], files: Sequence[Path], count_jobs: bool) -> None:
-    """Refuse what is short to type, but that Hydra would expand without end."""
-    texts = [*(o.encode(errors="replace") for o in overrides), *map(Path.read_bytes, files)]
+def _implied_choices(keys: set[str], has_config_flag: bool) -> list[str]:
+    if "problem" not in keys and keys & _CUSTOM_PROBLEM_KEYS:
+        return ["problem=custom"]
+    if not has_config_flag and not keys & {"problem", "algorithm", "task", "experiment"}:
+        return ["experiment=case_study"]
+    return []
+
+
+def hydra_key(key: str, values: Mapping[str, str]) -> str:
+    """Return an override's key, prefixed with `++` if Hydra should add it where it is missing.
+
+    `values` holds all the command's overrides, by key. The grid, the algorithm or the backend that
+    receives an added key checks it.
+    """
+
+    def choices(group: str) -> set[str]:
+        return set(re.findall(r"[^\s,()'\"]+", values.get(group, "").lower()))
+
+    bare, has_plus = key.lstrip("+"), key.startswith("+")
+    if bare.startswith("task.grid."):
+        may_add = has_plus or bool((choices("task") | choices("experiment")) & _TASKS_WITH_GRID)
+    elif bare.split(".")[:2] in (["backend", "options"], ["problem", "limits"]):
+        may_add = True
+    elif bare.startswith(("algorithm.", "backend.")):
+        group = bare.partition(".")[0]
+        may_add = has_plus or bool(choices(group) - set(conf.packaged_options(group)))
+    else:
+        may_add = has_plus and bare == "task.rivals"
+    return f"++{bare}" if may_add else key
+
+
+def spell_override(key: str, value: str, is_sweep: bool = False) -> str:
+    """Return `key=value` as typed if Hydra can parse it, or else quoted or respelt so it can."""
+    if key.lstrip("+") == "problem.command" and value != "null":
+        return f"{key}={_spell_command(value)}"
+    if key.lstrip("+") == "problem.cwd" and unquote(value) == EVALUATION_FOLDER:
+        return _CWD_IS_EVALUATION_FOLDER
+    spellings = [value]
+    if value.startswith(("[", "(", "{")):
+        spellings.append(value.replace("π", "pi").replace("(", "[").replace(")", "]"))
+    for spelling in spellings:
+        try:
+            OverridesParser.create().parse_overrides([f"{key}={spelling}"])
+        except HydraException:
+            continue
+        return f"{key}={spelling}"
+    if value.startswith(("[", "{")):
+        raise checks.BadValue(
+            f"{key} must be a list such as [a,b] or a mapping such as {{a: 1}}, with quotes round "
+            f"any unusual text; got {checks.quote(value)}"
+        )
+    parts = value.split(",") if is_sweep else [value]
+    return f"{key}=" + ",".join(map(_quote, parts))
+
+
+def _spell_command(value: str) -> str:
+    """Quote a `problem.command`, so that Hydra leaves its commas and braces alone."""
+    if re.fullmatch(r"""('[^']*'|"[^"]*")(,\s*('[^']*'|"[^"]*"))*""", value):
+        return value  # quoted already, or a sweep over quoted commands
+    if not value.startswith("["):
+        return _quote(value)
+    words = yaml_files.from_yaml(f"command: {value}", "problem.command")["command"]
+    if not all(isinstance(word, str) for word in words):
+        raise checks.BadValue(f"problem.command must be a list of words, got {checks.quote(value)}")
+    return f"[{','.join(map(_quote, words))}]"
+
+
+def _check_expansion(overrides: list[str], problem_files: Sequence[Path], count_jobs: bool) -> None:
+    """Raise if a short command would expand into too many jobs or interpolations."""
+    texts = [override.encode(errors="replace") for override in overrides]
+    texts += [path.read_bytes() for path in problem_files]
     interpolates = any(b"$" in text or b"\\" in text for text in texts)
     if not interpolates and not count_jobs:
         return
@@ -291,56 +298,100 @@ def _check_sizes(overrides: list[str], files: Sequence[Path], count_jobs: bool) 
         else:
             settings.append((override.key_or_group, value))
     if count_jobs:
-        yaml_files.require(
-            "a sweep", jobs, yaml_files.MAX_JOBS, "jobs", "runs=N repeats within one job"
-        )
-    for problem in [read_problem_file(path) for path in files if interpolates] or [{}]:
+        advice = "runs=N repeats within one job"
+        yaml_files.check_limit("a sweep", jobs, yaml_files.MAX_JOBS, "jobs", advice)
+    problems = [problem_keys_for_hydra(path) for path in problem_files] if interpolates else []
+    for problem in problems or [{}]:
         yaml_files.check_interpolations([("problem", problem), *settings])
 
 
-def parseable(key: str, value: str, sweep: bool = False) -> str:
-    """The override as typed if Hydra can read it, or else spelt so that it can."""
-    if key.lstrip("+") == "problem.command" and value != "null":
-        return f"{key}={_command(value)}"
-    if key.lstrip("+") == "problem.cwd" and unquoted(value) == OWN_FOLDER:
-        return _IN_OWN_FOLDER
-    as_list = value.replace("π", "pi").replace("(", "[").replace(")", "]")
-    for spelling in [value, *([as_list] if value.startswith(("[", "(", "{")) else [])]:
-        try:
-            OverridesParser.create().parse_overrides([f"{key}={spelling}"])
-        except HydraException:
-            continue
-        return f"{key}={spelling}"
-    if value.startswith(("[", "{")):
-        raise checks.BadValue(
-            f"{key} must be a list such as [a,b] or a mapping such as {{a: 1}}, with quotes round "
-            f"any unusual text; got {checks.quote(value)}"
-        )
-    parts = value.split(",") if sweep else [value]
-    return f"{key}=" + ",".join(map(_quoted, parts))
+def quote_path(path: Path) -> str:
+    """Return a path quoted and escaped for use as the value of an override."""
+    return _quote(str(path).replace("${", r"\${"))
 
 
-def _command(value: str) -> str:
-    """A command's commas and braces are its own. To sweep over commands, quote each."""
-    if re.fullmatch(r"""('[^']*'|"[^"]*")(,\s*('[^']*'|"[^"]*"))*""", value):
-        return value
-    if not value.startswith("["):
-        return _quoted(value)
-    words = yaml_files.from_yaml(f"command: {value}", "problem.command")["command"]
-    if not all(isinstance(word, str) for word in words):
-        raise checks.BadValue(f"problem.command must be a list of words, got {checks.quote(value)}")
-    return f"[{','.join(map(_quoted, words))}]"
+def _quote(text: str) -> str:
+    return QuotedString(text, Quote.single).with_quotes()
 
 
-def quoted_path(path: Path) -> str:
-    """A path as the value of an override."""
-    return _quoted(str(path).replace("${", r"\${"))
-
-
-def unquoted(text: str) -> str:
-    """An override's value without the quotes round it."""
+def unquote(text: str) -> str:
+    """Return an override's value without any quotes round it."""
     return text[1:-1] if re.fullmatch(r"""'[^']*'|"[^"]*\"""", text) else text
 
 
-def _quoted(text: str) -> str:
-    return QuotedString(text, Quote.single).with_quotes()
+def as_mapping(overrides: Sequence[str]) -> dict[str, str]:
+    """Return the text of each override's value, by its key without any leading `+`."""
+    return dict(override.lstrip("+").partition("=")[::2] for override in overrides)
+
+
+def is_job_override(argument: str) -> bool:
+    """Return True if an argument sets a key of the job, and is not a flag or a `hydra.*` key."""
+    is_override = argument.startswith("~") or bool(_OVERRIDE.fullmatch(argument))
+    return is_override and not argument.lstrip("+~").startswith(("hydra.", "hydra/"))
+
+
+# What GROUP=NAME stands for: a packaged file, a plugin, or the user's own file or class.
+
+
+class Source(NamedTuple):
+    """The text that the user typed for a group, and the `location` of their file or class."""
+
+    typed: str
+    location: str | None = None
+
+
+def register_choice(group: str, typed: str, folders: Sequence[Path], has_config_flag: bool) -> str:
+    """Return Hydra's name for the choice `group=typed`, storing it in Hydra if it has no file.
+
+    Problem files are sought in `folders`. If the command names a configuration folder of the
+    user's (`has_config_flag`), an unknown name is left for Hydra to find there.
+    """
+    options = conf.options(group)
+    is_option = typed.lower() in map(str.lower, options)
+    may_be_file = group == "problem" and typed.lower() != "custom"
+    if may_be_file and (path := find_problem_file(typed, folders)):
+        node = {**conf.load("problem/custom"), **problem_keys_for_hydra(path)}
+        return _store(group, path.stem, node, Source(typed, str(path)))
+    if group == "algorithm" and build.names_code(typed):
+        node = build.default_algorithm_node(typed)
+        return _store(group, node["name"], node, Source(typed, node["class"]))
+    if (has_config_flag and not is_option) or (group, typed) == ("experiment", "null"):
+        return typed
+    name = checks.choice(group, typed, options)
+    if not (conf.FOLDER / group / f"{name}.yaml").exists():
+        node = build.default_algorithm_node(name) if group == "algorithm" else {"name": name}
+        internals.store(group, name, node)
+    return name
+
+
+def _store(group: str, stem: str, node: conf.Config, source: Source) -> str:
+    """Store the user's problem file or class as a choice in Hydra, and return its name there."""
+    name = _stored_name(stem, str(source.location))
+    internals.store(group, name, node, _PROVIDER_PREFIX + json.dumps(source))
+    return name
+
+
+def _stored_name(stem: str, location: str | Path) -> str:
+    """Return a name that Hydra's grammar accepts: the stem, and a checksum of the location."""
+    stem = re.sub(r"\W", "_", stem, flags=re.ASCII)
+    return f"{stem}_{zlib.crc32(os.fsencode(location)):08x}"
+
+
+def find_stored_file(name: str, folders: Iterable[Path]) -> Path | None:
+    """Return the file in `folders` to which `register_choice` would give this name, if any."""
+    if not (match := re.fullmatch(r"(\w+)_[0-9a-f]{8}", name)):
+        return None
+    pattern = f"{match[1].replace('_', '?')}.*"
+    paths = (path.resolve() for folder in folders for path in folder.glob(pattern))
+    return next((path for path in paths if _stored_name(path.stem, path) == name), None)
+
+
+def source_of(group: str, name: str) -> Source:
+    """Return what the user typed for a name from `register_choice`. This works in workers too."""
+    try:
+        provider = ConfigStore.instance().load(f"{group}/{name}.yaml").provider or ""
+    except ConfigLoadError:
+        provider = ""
+    if provider.startswith(_PROVIDER_PREFIX):
+        return Source(*json.loads(provider.removeprefix(_PROVIDER_PREFIX)))
+    return Source(name)

@@ -1,4 +1,9 @@
-"""Builds a task's calls from its configuration, and decides which keep a journal."""
+"""Builds the library's objects from a job's configuration: algorithms, backends, calls and trials.
+
+An algorithm's node (its mapping in the configuration) holds its name and its settings. For a user's
+class it also holds a spec such as `mine.py:Mine` under `class`, which is a keyword of Python and so
+never the name of a setting. A backend's device may be a spec too: `lab.py:make`.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -13,57 +18,47 @@ from hgqga.backends.registry import as_backend
 from hgqga.call import SETTING_KEYWORDS, Call, Settings
 from hgqga.cli import user_code
 from hgqga.cli.conf import Config, as_list
-from hgqga.cli.problem import problem as build_problem
+from hgqga.cli.problem import build_problem
 from hgqga.journal import CallJournal
 from hgqga.problems.problem import Problem
 from hgqga.studies.trial import Trial, base_trial
 
-# Algorithms in the configuration: ours, a plugin's, or a class named as `mine.py:Mine`.
-#
-# A node holds the name, the settings and, for a user's class, its place under `class`. That is a
-# keyword of Python, so no setting can have it as its name.
-
-
+NO_CREDENTIALS = (
+    "a credential is never a setting, since settings are saved. Put it in the provider's "
+    "environment variable, such as QISKIT_IBM_TOKEN or IONQ_API_KEY, or in its saved account; or "
+    "make the device in a function of yours: backend.device=lab.py:make"
+)
 _NOT_SETTINGS = ("name", "class")
+_SDK_BACKENDS = ("pennylane", "qiskit", "cirq")  # a plugin's device may be any text
 
 
-def is_class(typed: str) -> bool:
-    """Whether the text names a class, or tries to, and not a registered algorithm."""
-    return ":" in typed or typed.endswith(".py")
+def names_code(value: object) -> bool:
+    """Return True if a value is meant as a spec such as `mine.py:Mine`, and not as a plain name."""
+    return isinstance(value, str) and (":" in value or value.endswith(".py"))
 
 
-def node_for(typed: str) -> dict[str, Any]:
-    """The node of an algorithm that has no file: its settings, with their defaults."""
-    if is_class(typed):
-        place = {"class": user_code.anchored(typed, [Path.cwd()])}
-        head = {"name": _class_of(place).name, **place}
-    else:
-        head = {"name": typed}
-    defaults = {key: _literal(value) for key, value in _class_of(head).defaults().items()}
-    return {**head, **defaults}
-
-
-def _literal(value: Any) -> Any:
-    """A default that Hydra will not take for an interpolation."""
-    return value.replace("${", r"\${") if isinstance(value, str) else value
+# Algorithms.
 
 
 def build_algorithm(node: Config) -> Algorithm:
-    """The algorithm that a node describes."""
-    kind = _class_of(node)
+    """Return the algorithm that a node describes. Raise if a setting is unknown or missing."""
+    cls = _load_algorithm_class(node)
     settings = {key: value for key, value in node.items() if key not in _NOT_SETTINGS}
-    known = fields.of(kind)
-    checks.keywords(f"a setting of {kind.name}", settings, known)
-    defaults = kind.defaults()
-    if missing := [key for key in known if key not in defaults and key not in settings]:
+    field_names = fields.of(cls)
+    checks.keywords(f"a setting of {cls.name}", settings, field_names)
+    defaults = cls.defaults()
+    if missing := [key for key in field_names if key not in defaults and key not in settings]:
         raise checks.BadValue(
-            f"{kind.name} has no default for {missing[0]}, so give it: algorithm.{missing[0]}=..."
+            f"{cls.name} has no default for {missing[0]}, so give it: algorithm.{missing[0]}=..."
         )
-    return kind(**fields.from_plain(kind, settings))
+    return cls(**fields.from_plain(cls, settings))
 
 
-def from_value(value: object, key: str) -> tuple[Algorithm, dict[str, Any]]:
-    """An algorithm and its node, from a name, a class, or a mapping of either with settings."""
+def algorithm_and_node(value: object, key: str) -> tuple[Algorithm, dict[str, Any]]:
+    """Return the algorithm that the value of `key` describes, and the node that it was built from.
+
+    The value is a name, a class's spec, or a mapping that holds either with settings.
+    """
     node = dict(value) if isinstance(value, Mapping) else {"name": value}
     name = node.get("class", node.get("name"))
     if not isinstance(name, str):
@@ -71,13 +66,25 @@ def from_value(value: object, key: str) -> tuple[Algorithm, dict[str, Any]]:
             f"{key} must hold names, classes such as mine.py:Mine, or mappings such as "
             f"{{name: hgqga, mu: 0.3}}; got {checks.quote(value)}"
         )
-    if is_class(name):
+    if names_code(name):
         node["class"] = name
     return build_algorithm(node), node
 
 
-def typed(node: Config) -> str:
-    """What follows `algorithm=` in a command that is typed here."""
+def default_algorithm_node(name_or_spec: str) -> dict[str, Any]:
+    """Return a node with the default settings of a plugin's or a user's algorithm."""
+    node: dict[str, Any] = {"name": name_or_spec}
+    if names_code(name_or_spec):
+        node["class"] = user_code.absolute_spec(name_or_spec, [Path.cwd()])
+        node["name"] = _load_algorithm_class(node).name
+    for key, value in _load_algorithm_class(node).defaults().items():
+        # Hydra must not take a default for an interpolation.
+        node[key] = value.replace("${", r"\${") if isinstance(value, str) else value
+    return node
+
+
+def algorithm_argument(node: Config) -> str:
+    """Return what to type after `algorithm=`, in the current folder, to choose this algorithm."""
     if "class" not in node:
         return str(node["name"])
     source, _, name = node["class"].rpartition(":")
@@ -86,132 +93,132 @@ def typed(node: Config) -> str:
     return f"{source}:{name}"
 
 
-def _class_of(node: Config) -> type[Algorithm]:
+def _load_algorithm_class(node: Config) -> type[Algorithm]:
     if (spec := node.get("class")) is None:
-        kind = algorithm_class(node.get("name"))  # type: ignore[arg-type]  # it checks
+        cls = algorithm_class(node.get("name"))  # type: ignore[arg-type]  # it checks
     else:
-        kind = as_class(user_code.load(str(spec), Path.cwd(), "algorithm"), str(spec))
-    user_code.answers_for(
+        cls = as_class(user_code.load(str(spec), Path.cwd(), "algorithm"), str(spec))
+    user_code.register_algorithm_classes(
         parent
-        for parent in kind.__mro__
+        for parent in cls.__mro__
         if issubclass(parent, Algorithm) and not fields.is_built_in(parent)
     )
-    return kind
+    return cls
 
 
-# Backends in the configuration, whose device may be a function of the user's: `lab.py:make`.
+# Backends.
 
 
-_DOORS = ("pennylane", "qiskit", "cirq")  # a plugin's device may be any text
-NO_CREDENTIALS = (
-    "a credential is never a setting, since settings are saved. Put it in the provider's "
-    "environment variable, such as QISKIT_IBM_TOKEN or IONQ_API_KEY, or in its saved account; or "
-    "make the device in a function of yours: backend.device=lab.py:make"
-)
-
-
-def build_backend(spec: object) -> Backend:
-    """The backend that a name, `name:device` or a mapping describes."""
-    node = _node(spec)
-    if code := _code(node):
-        node["device"] = user_code.device(code)
+def build_backend(description: object) -> Backend:
+    """Return the backend that a name, `name:device` or a mapping describes."""
+    node = _backend_node(description)
+    if spec := _device_spec(node):
+        node["device"] = user_code.load_device(spec)
     elif node.get("name") == "pool" and isinstance(node.get("backends"), list):
         node["backends"] = list(map(build_backend, node["backends"]))
-    return as_backend(node or spec)
+    return as_backend(node or description)
 
 
-def is_code(device: object) -> bool:
-    """Whether a device's name is a place in the user's code, or tries to be."""
-    return isinstance(device, str) and (":" in device or device.endswith(".py"))
-
-
-def nodes(config: Config) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Every backend that a job names, a pool's members too, each with its key."""
-    task = config.get("task") or {}
-    specs = {"backend": config.get("backend"), "task.noiseless": task.get("noiseless")}
-    specs |= {f"task.backends.{i}": spec for i, spec in enumerate(as_list(task.get("backends")))}
-    waiting = list(specs.items())
-    for key, spec in waiting:
-        yield key, (node := _node(spec))
-        if node.get("name") == "pool":
-            members = enumerate(as_list(node.get("backends")))
-            waiting += [(f"{key}.backends.{i}", member) for i, member in members]
-
-
-def code_of(config: Config) -> dict[str, str]:
-    """The places of the job's devices in the user's code, by their keys."""
-    return {f"{key}.device": code for key, node in nodes(config) if (code := _code(node))}
+def device_specs(config: Config) -> dict[str, str]:
+    """Return the spec of each device that the user's code makes, by its dotted key."""
+    specs = {f"{key}.device": _device_spec(node) for key, node in _backend_nodes(config)}
+    return {key: spec for key, spec in specs.items() if spec}
 
 
 def refuse_credentials(config: Config) -> None:
-    """Refuse a device's option that is named like a credential, wherever it was written."""
-    for key, node in nodes(config):
-        if node.get("name") in _DOORS:
+    """Raise if any backend of a job has a device option that is named like a credential."""
+    for key, node in _backend_nodes(config):
+        if node.get("name") in _SDK_BACKENDS:
             for name in credentials.named_in(node.get("options")):
                 raise checks.BadValue(f"{key}.options has {name}, but {NO_CREDENTIALS}")
 
 
-def _node(spec: object) -> dict[str, Any]:
-    if isinstance(spec, str):
-        name, _, device = spec.partition(":")
-        return {"name": name, **({"device": device} if device else {})}
-    return dict(spec) if isinstance(spec, Mapping) else {}
+def _backend_nodes(config: Config) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Yield the dotted key and the node of each backend of a job, and of each member of a pool."""
+    task = config.get("task") or {}
+    queue = [("backend", config.get("backend")), ("task.noiseless", task.get("noiseless"))]
+    queue += [(f"task.backends.{i}", item) for i, item in enumerate(as_list(task.get("backends")))]
+    for key, description in queue:
+        node = _backend_node(description)
+        yield key, node
+        if node.get("name") == "pool":
+            members = enumerate(as_list(node.get("backends")))
+            queue += [(f"{key}.backends.{i}", member) for i, member in members]
 
 
-def _code(node: Mapping[str, Any]) -> str | None:
-    is_own = str(node.get("name")).lower() in _DOORS and is_code(node.get("device"))
-    return node["device"] if is_own else None
+def _backend_node(description: object) -> dict[str, Any]:
+    if isinstance(description, str):
+        name, _, device = description.partition(":")
+        return {"name": name, "device": device} if device else {"name": name}
+    return dict(description) if isinstance(description, Mapping) else {}
 
 
-# Builds a task's calls from its configuration, and decides which keep a journal.
+def _device_spec(node: Config) -> str | None:
+    is_sdk = str(node.get("name")).lower() in _SDK_BACKENDS
+    return node["device"] if is_sdk and names_code(node.get("device")) else None
 
 
-def call(config: Config, folder: Path, *, always_journal: bool) -> Call:
-    """The one call of a task that is no study."""
+# Calls and trials, and their journals.
+
+
+def build_call(config: Config, folder: Path, *, always_journal: bool) -> Call:
+    """Return the single call of a task such as `optimize`, with a journal in `folder` if needed."""
     problem, backend = build_problem(config["problem"]), build_backend(config["backend"])
     journal = folder / "journal.jsonl"
-    # No seed repeats a prior, nor a course that a journal already holds.
-    kept = always_journal or config["prior"] or journal.exists()
-    kept = kept or _worth_keeping(config, [problem], [backend])
-    return Call(_settings(config, problem, folder), backend, journal if kept else None)
+    # The seed alone cannot reproduce a prior, or evaluations that a journal already holds.
+    keeps_journal = (
+        always_journal
+        or config["prior"]
+        or journal.exists()
+        or _needs_journal(config, [problem], [backend])
+    )
+    settings = _build_settings(config, problem, folder)
+    return Call(settings, backend, journal if keeps_journal else None)
 
 
-def trials(
+def build_trials(
     config: Config, folder: Path, problems: Sequence[Problem], backend: Backend, *others: Backend
 ) -> list[Trial]:
-    """For each problem, the trial that a study varies. `others` are its other backends."""
-    kept = folder if _worth_keeping(config, problems, [backend, *others]) else None
-    return [base_trial(_settings(config, p, folder), backend, kept) for p in problems]
+    """Return a trial on `backend` for each problem, from which a study derives its own trials.
+
+    `others` are the study's other backends. They count when deciding whether to keep journals.
+    """
+    journal_folder = folder if _needs_journal(config, problems, [backend, *others]) else None
+    return [
+        base_trial(_build_settings(config, problem, folder), backend, journal_folder)
+        for problem in problems
+    ]
 
 
-def journals(folder: Path) -> list[Path]:
-    """The journals that a job has begun."""
+def journal_paths(folder: Path) -> list[Path]:
+    """Return the paths of the journals in a job's folder."""
     return [*folder.glob("journal*.jsonl"), *folder.glob("journals/*.jsonl")]
 
 
-def _settings(config: Config, problem: Problem, folder: Path) -> Settings:
-    return Settings(
-        problem,
-        build_algorithm(config["algorithm"]),
-        runs=config["runs"],
-        **{name: config[name] for name in SETTING_KEYWORDS}
-        | {"prior": _prior(config, problem, folder)},
-    )
+def _build_settings(config: Config, problem: Problem, folder: Path) -> Settings:
+    algorithm = build_algorithm(config["algorithm"])
+    keywords = {name: config[name] for name in SETTING_KEYWORDS}
+    keywords["prior"] = _prior(config, problem, folder)
+    return Settings(problem, algorithm, runs=config["runs"], **keywords)
 
 
 def _prior(config: Config, problem: Problem, folder: Path) -> Any:
-    """`prior`, or if its file is gone and the job has no copy, what a journal holds of it."""
-    given, space = config["prior"], problem.space
-    if isinstance(given, str) and not Path(given).expanduser().exists():
-        for journal in map(CallJournal, journals(folder)):
-            if (prior := journal.read_prior()) and journal.has_space(space):
-                return prior
-    return given
+    """Return the configured prior or, if its file is gone, the prior that a journal has stored."""
+    prior = config["prior"]
+    if isinstance(prior, str) and not Path(prior).expanduser().exists():
+        for journal in map(CallJournal, journal_paths(folder)):
+            if (stored := journal.read_prior()) and journal.has_space(problem.space):
+                return stored
+    return prior
 
 
-def _worth_keeping(
+def _needs_journal(
     config: Config, problems: Sequence[Problem], backends: Sequence[Backend]
 ) -> bool:
-    """Our own functions on a plain simulator are quicker to run again, if there is time."""
-    is_paid = any(b.paid or known_noise(b) is None for b in backends)
-    return is_paid or not all(p.built_in for p in problems) or config["max_time"] is not None
+    """Return False if the work is cheap to repeat: built-in problems on plain simulators.
+
+    A job with `max_time` always needs a journal, in order to go on where it stopped.
+    """
+    is_costly = any(backend.paid or known_noise(backend) is None for backend in backends)
+    all_built_in = all(problem.built_in for problem in problems)
+    return is_costly or not all_built_in or config["max_time"] is not None

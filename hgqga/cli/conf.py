@@ -1,4 +1,8 @@
-"""Where the packaged configuration is, and what it holds."""
+"""Reads the packaged Hydra configuration in `conf/`: its groups, their keys and their defaults.
+
+A *group* is a part of the configuration that is chosen by name, as in `algorithm=qea`. A *node* is
+the mapping that a job's configuration holds for one group.
+"""
 
 import copy
 import functools
@@ -20,73 +24,79 @@ Config = Mapping[str, Any]  # a job's composed configuration, or a part of it
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries conf/ inside the package; a checkout has it beside.
 FOLDER = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+_HYDRA_KEYS = ("defaults", "hydra")
 
 
 def options(group: str) -> list[str]:
-    """The names that a group offers. A plugin needs no file."""
-    known = {"problem": problem_names, "backend": backend_names, "algorithm": algorithm_names}
-    return list(dict.fromkeys(known.get(group, list)() + packaged(group)))
+    """Return the names that a group accepts: the registered ones, then other packaged files."""
+    registries = {"problem": problem_names, "backend": backend_names, "algorithm": algorithm_names}
+    registered = registries[group]() if group in registries else []
+    return list(dict.fromkeys(registered + packaged_options(group)))
 
 
-def packaged(group: str) -> list[str]:
-    """The group's names that have a file."""
+def packaged_options(group: str) -> list[str]:
+    """Return the names of a group's YAML files in `conf/`. A plugin has no such file."""
     return sorted(path.stem for path in (FOLDER / group).glob("*.yaml"))
 
 
 def load(name: str) -> dict[str, Any]:
-    """One packaged file, as it stands."""
-    return copy.deepcopy(_parsed(name))
+    """Return the content of a packaged file, such as "problem/custom", without composing it."""
+    return copy.deepcopy(_parse(name))
 
 
 @functools.cache
-def _parsed(name: str) -> dict[str, Any]:
+def _parse(name: str) -> dict[str, Any]:
     return dict(yaml.safe_load((FOLDER / f"{name}.yaml").read_text(encoding="utf-8")))
 
 
-def completed(config: Config) -> dict[str, Any]:
-    """A stored configuration, with the defaults of the keys that have been added since."""
-    top = {key: value for key, value in load("config").items() if key not in ("defaults", "hydra")}
-    found = {**top, **config}
-    task = found.get("task") or {}
+def with_defaults(stored: Config) -> dict[str, Any]:
+    """Return a stored configuration with the default of each key that a later release added."""
+    config = {key: value for key, value in load("config").items() if key not in _HYDRA_KEYS}
+    config.update(stored)
+    task = config.get("task") or {}
     if task.get("name") == "compare" and "rivals" not in task:
         # Such a job compared HGQGA, whichever algorithm it named, and its journals are HGQGA's.
-        found["algorithm"] = {**found["algorithm"], "name": "hgqga"}
+        config["algorithm"] = {**config["algorithm"], "name": "hgqga"}
     for group in ("problem", "algorithm", "backend", "task"):
-        if (node := found.get(group)) and "class" not in node:
-            name = (
-                f"{group}/{'custom' if group == 'problem' and 'function' in node else node['name']}"
-            )
-            if (FOLDER / f"{name}.yaml").is_file():
-                defaults = load(name)
-                found[group] = {**defaults.get(group, defaults), **node}
-    return found
+        node = config.get(group)
+        if not node or "class" in node:
+            continue
+        name = "custom" if group == "problem" and "function" in node else node["name"]
+        if (FOLDER / f"{group}/{name}.yaml").is_file():
+            defaults = load(f"{group}/{name}")
+            config[group] = {**defaults.get(group, defaults), **node}
+    return config
 
 
 def as_list(value: Any) -> list[Any]:
-    """A list, for a key that also takes one bare value or none."""
-    return value if isinstance(value, list) else [] if value is None else [value]
+    """Return a key's value as a list: None becomes [], and a single value [value]."""
+    if value is None:
+        return []
+    return value if isinstance(value, list) else [value]
 
 
 def all_keys() -> list[str]:
-    """Every key that some choice of groups has."""
-    found = [*_keys(load("config"), ""), *_keys(load("task/grid/paper"), "task.grid.")]
+    """Return the names of the groups and the dotted keys of all the packaged files, sorted."""
+    keys = [*_dotted_keys(load("config"), ""), *_dotted_keys(load("task/grid/paper"), "task.grid.")]
     for group in GROUPS:
         for path in (FOLDER / group).glob("*.yaml"):
             at_root = path.read_text(encoding="utf-8").startswith("# @package _global_")
-            found += _keys(load(f"{group}/{path.stem}"), "" if at_root else f"{group}.")
-    return sorted({*GROUPS, *found})
+            keys += _dotted_keys(load(f"{group}/{path.stem}"), "" if at_root else f"{group}.")
+    return sorted({*GROUPS, *keys})
 
 
-def _keys(node: Mapping[str, Any], prefix: str) -> Iterator[str]:
+def _dotted_keys(node: Config, prefix: str) -> Iterator[str]:
     for key, value in node.items():
-        if key not in ("defaults", "hydra"):
-            yield from (
-                _keys(value, f"{prefix}{key}.") if isinstance(value, dict) else [prefix + key]
-            )
+        if key in _HYDRA_KEYS:
+            continue
+        if isinstance(value, dict):
+            yield from _dotted_keys(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key
 
 
 def help_text() -> str:
-    """What `--help` prints."""
+    """Return the text that `hgqga --help` prints."""
     groups = [
         textwrap.fill(
             ", ".join(options(group)),
@@ -97,10 +107,10 @@ def help_text() -> str:
         for group in GROUPS
     ]
     keys = (FOLDER / "config.yaml").read_text(encoding="utf-8").split("\n\n")[1]
+    problem_keys = ", ".join(load("problem/custom"))
     template = string.Template(Path(__file__).with_name("help.txt").read_text(encoding="utf-8"))
-    own = ", ".join(load("problem/custom"))
     return template.substitute(
         groups="\n".join(groups),
-        problem_keys=textwrap.indent(textwrap.fill(own, 94), "  "),
+        problem_keys=textwrap.indent(textwrap.fill(problem_keys, 94), "  "),
         keys=textwrap.indent(keys, "  "),
     )

@@ -1,4 +1,4 @@
-"""All that depends on the version or the insides of Hydra, OmegaConf and submitit.
+"""The code that depends on the version or the internals of Hydra, OmegaConf and submitit.
 
 No private module of Hydra is imported, here or elsewhere.
 """
@@ -16,35 +16,37 @@ _IS_HYDRA_1_3 = hydra.__version__.startswith("1.3.")
 
 
 def main_options() -> dict[str, Any]:
-    """The keywords of `hydra.main` without which it warns."""
+    """Return the keywords that the installed `hydra.main` needs in order to run without warning."""
     # A configuration is the user's own, and names their code anyway, so any callback may run.
     any_target = getattr(hydra.utils, "UNSAFE_DISABLE_EXECUTION_CHECKS", None)
     return {"version_base": "1.3"} if _IS_HYDRA_1_3 else {"execution_whitelist": any_target}
 
 
 def store(group: str, name: str, node: object, provider: str | None = None) -> None:
-    """Give Hydra a choice for a group, in place of any earlier one of that name."""
+    """Store `node` in Hydra as the choice `group=name`, replacing any earlier one."""
     replacing: Any = {} if _IS_HYDRA_1_3 else {"replace": True}
     ConfigStore.instance().store(name, node, group, provider=provider, **replacing)
 
 
 def register_resolver(name: str, function: Callable[..., Any]) -> None:
-    """Let `${name:...}` call a function. OmegaConf 2.4 has renamed the way to do so."""
+    """Make the interpolation `${name:...}` call `function`."""
+    # OmegaConf 2.4 has renamed the method.
     is_renamed = not omegaconf.__version__.startswith(("2.2.", "2.3."))
     register: Any = OmegaConf.register_resolver if is_renamed else OmegaConf.register_new_resolver
     register(name, function, replace=True)
 
 
 def is_requeue_handler(handler: object) -> bool:
-    """Whether a signal's handler is the one by which submitit requeues its job."""
+    """Return True if `handler` is the signal handler with which submitit requeues its job."""
     return getattr(handler, "__name__", "") == "checkpoint_and_try_requeue"
 
 
 @contextmanager
 def around_submission(wrapper: Callable[[Callable[[], list[Any]]], list[Any]]) -> Iterator[None]:
-    """Let `wrapper` submit the jobs of Hydra's submitit launchers, and stand in for them.
+    """Make Hydra's submitit launchers submit their jobs through `wrapper`, within this block.
 
-    The launcher has no hook between submitting its jobs and asking for their results.
+    `wrapper` is given a function that submits the jobs and returns them. The launcher then reads
+    its results from the objects that `wrapper` returns. It has no hook of its own between the two.
     """
     import submitit
 

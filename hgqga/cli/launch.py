@@ -1,6 +1,6 @@
-"""Hydra's part: it composes a command, and runs one job or launches those of a sweep.
+"""Hands a command to Hydra, which composes it and runs one job or launches the jobs of a sweep.
 
-Hydra keeps no list of a sweep's jobs. So a sweep passes through it twice: it is stopped as it
+Hydra keeps no list of a sweep's jobs. So a sweep passes through Hydra twice: it is stopped as it
 starts, to be listed and checked, and is then launched.
 """
 
@@ -9,7 +9,7 @@ import os
 import secrets
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -24,59 +24,38 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from hgqga.cli import arguments, build, changes, conf, internals, slurm, terminal
-from hgqga.cli.changes import Inputs
-from hgqga.cli.job import FILE, Job
+from hgqga.cli import arguments, build, conf, internals, slurm, terminal
+from hgqga.cli.inputs import COPIES_FOLDER, Inputs
+from hgqga.cli.job import JOB_FILE, Job
 from hgqga.cli.terminal import warn
 
-Task = Callable[[DictConfig], float]
+TaskFunction = Callable[[DictConfig], float]  # what Hydra calls for each job
 
 
-class _PastHydra(BaseException):
-    """Carries a sweep or an error out, since Hydra rewords or swallows any `Exception`."""
-
-
-class BeforeWriting(Callback):
-    """Steps in before Hydra writes to the output folder."""
-
-    def on_run_start(self, config: DictConfig, **_: Any) -> None:
-        HydraConfig.instance().set_config(config)
-        with _errors_past_hydra():
-            build.refuse_credentials(_unresolved(config))
-            folder = Path(str(config.hydra.run.dir)).absolute()
-            if (folder / FILE).exists():
-                with env_override(config.hydra.job.env_set):
-                    _check_repeated(job_of(config, folder))
-
-    def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
-        HydraConfig.instance().set_config(config)
-        with _errors_past_hydra():
-            others = [each for each in sys.argv[2:] if not arguments.is_for_job(each)]
-            raise _PastHydra(Multirun(config, GlobalHydra.instance().config_loader(), others))
-
-
-def _check_repeated(job: Job) -> None:
-    """The same command in the same folder resumes, by the rules of `resume=`."""
-    job.claim_folder()
-    if job.former and job.is_dry:
-        job.run()
-        raise _PastHydra(None)
-    if job.former and (refusal := job.refusal()):
-        raise refusal
+def start(command: Sequence[str]) -> "Multirun | None":
+    """Give Hydra a command line. Run a single job and return None, or return a sweep unstarted."""
+    suffix = secrets.token_hex(3)
+    internals.register_resolver("hgqga_suffix", lambda: suffix)
+    # Not in config.yaml, since a user's own may lack it.
+    callback = f"++hydra.callbacks.hgqga._target_={__name__}.{BeforeWriting.__name__}"
+    return _run_hydra([callback, *command], run_job)
 
 
 @dataclass
 class Multirun:
-    """A command with `-m`, as Hydra composed it.
+    """A command with `-m` that Hydra has composed but not yet launched.
 
-    `others` are its flags and the overrides of Hydra's own keys. After the launch, `losses` are
-    the jobs that left no result.
+    Attributes:
+        config: The sweep's configuration, with Hydra's own part.
+        loader: Hydra's loader, which composes the configuration of each job.
+        hydra_arguments: The command's flags, and its overrides of Hydra's own keys.
+        lost_jobs: After the launch, the outcomes of the jobs that left no result.
     """
 
     config: DictConfig
     loader: ConfigLoader
-    others: list[str]
-    losses: slurm.Losses = field(default_factory=dict)
+    hydra_arguments: list[str]
+    lost_jobs: slurm.LostJobs = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.folder = Path(self.config.hydra.sweep.dir).absolute()
@@ -85,77 +64,151 @@ class Multirun:
 
     @property
     def launcher_overrides(self) -> list[str]:
-        """What chose the launcher and its settings."""
-        return [each for each in self.others if names_launcher(each)]
+        """The overrides that chose the launcher and its settings."""
+        return [argument for argument in self.hydra_arguments if is_launcher_override(argument)]
 
     def compose(self, overrides: Sequence[str]) -> DictConfig:
-        """One job's configuration."""
+        """Return the configuration of the sweep's job that has these overrides."""
         return self.loader.load_sweep_config(self.config, list(overrides))
 
-    def launch(self, overrides: Sequence[str], task: Task, home: Path | None = None) -> None:
-        """Sweep the task over the overrides. Slurm's ids are kept in `home`, if it is given."""
-        # Its name may hold the time.
-        place = f"hydra.sweep.dir={arguments.quoted_path(self.folder)}"
+    def launch(
+        self, overrides: Sequence[str], function: TaskFunction, ids_folder: Path | None = None
+    ) -> None:
+        """Have the launcher call `function` for each job that the overrides sweep over.
+
+        The ids of Slurm's jobs are kept in `ids_folder`, which by default is the sweep's folder.
+        """
+        # The folder's name may hold the time, so it must not be worked out a second time.
+        sweep_dir = f"hydra.sweep.dir={arguments.quote_path(self.folder)}"
         others = [
-            each for each in self.others if not each.lstrip("+").startswith("hydra.sweep.dir=")
+            argument
+            for argument in self.hydra_arguments
+            if not argument.lstrip("+").startswith("hydra.sweep.dir=")
         ]
-        attended = slurm.attended(home or self.folder, self.losses, self.is_on_cluster)
-        with attended if self.is_on_cluster or self._launcher == "LocalLauncher" else nullcontext():
-            _main([*overrides, place, *self._requeues(), *others], task)
+        command = [*overrides, sweep_dir, *self._requeue_overrides(), *others]  # later ones win
+        if self.is_on_cluster or self._launcher == "LocalLauncher":
+            ids_folder = ids_folder or self.folder
+            with slurm.waiting_for_all_jobs(ids_folder, self.lost_jobs, self.is_on_cluster):
+                _run_hydra(command, function)
+        else:
+            _run_hydra(command, function)
         if self._launcher == "JoblibLauncher":
             from joblib.externals.loky import get_reusable_executor
 
             # Its workers would serve this process's next sweep too, from this one's folder.
             get_reusable_executor(reuse=True).shutdown()
 
-    def _requeues(self) -> list[str]:
-        """The plugin's own `submitit_slurm` allows none, as it cannot know that a job resumes."""
-        about, key = self.config.hydra, "max_num_timeout"
-        if about.runtime.choices["hydra/launcher"] != "submitit_slurm" or about.launcher[key]:
+    def _requeue_overrides(self) -> list[str]:
+        """Return the override, if one is needed, that lets `submitit_slurm` requeue a job.
+
+        By default that launcher never requeues, as it cannot know that our jobs resume.
+        """
+        hydra_config, key = self.config.hydra, "max_num_timeout"
+        launcher = hydra_config.runtime.choices["hydra/launcher"]
+        if launcher != "submitit_slurm" or hydra_config.launcher[key]:
             return []
-        return [f"hydra.launcher.{key}={conf.load('hydra/launcher/slurm')[key]}"]  # typed ones win
+        return [f"hydra.launcher.{key}={conf.load('hydra/launcher/slurm')[key]}"]
 
 
-def start(command: Sequence[str]) -> Multirun | None:
-    """Give Hydra a command. It runs one job itself, and a sweep comes back unstarted."""
-    suffix = secrets.token_hex(3)
-    internals.register_resolver("hgqga_suffix", lambda: suffix)
-    # Not in config.yaml, since a user's own may lack it.
-    callback = f"++hydra.callbacks.hgqga._target_={__name__}.{BeforeWriting.__name__}"
-    return _main([callback, *command], run_job)
+def is_launcher_override(override: str) -> bool:
+    """Return True if an override chooses Hydra's launcher or sets one of its keys."""
+    return override.lstrip("+~").startswith(("hydra/launcher", "hydra.launcher."))
 
 
-def _main(command: Sequence[str], task: Task) -> Multirun | None:
+# Into Hydra, and out again.
+
+
+class _ExitHydra(BaseException):
+    """An exit from Hydra that carries a `Multirun`, an error or None as its argument.
+
+    Hydra would reword or swallow any `Exception`.
+    """
+
+
+def _run_hydra(command: Sequence[str], function: TaskFunction) -> Multirun | None:
+    """Run Hydra on a command line. Return the sweep, or raise the error, that it exits with."""
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors, and we word them
-    typed, sys.argv = sys.argv, ["hgqga", *command]  # it reads no other arguments
+    original_argv, sys.argv = sys.argv, ["hgqga", *command]  # it reads no other arguments
     try:
-        hydra.main(str(conf.FOLDER), "config", **internals.main_options())(task)()
-    except _PastHydra as carrier:
+        hydra.main(str(conf.FOLDER), "config", **internals.main_options())(function)()
+    except _ExitHydra as carrier:
         (carried,) = carrier.args
         if isinstance(carried, Multirun | None):
             return carried
         raise carried from None
     finally:
-        sys.argv = typed
+        sys.argv = original_argv
     return None
 
 
 @contextmanager
-def _errors_past_hydra() -> Iterator[None]:
+def _exiting_hydra_on_error() -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        raise _PastHydra(error) from None
+        raise _ExitHydra(error) from None
 
 
-def names_launcher(override: str) -> bool:
-    """Whether an override chooses the launcher or sets one of its keys."""
-    return override.lstrip("+~").startswith(("hydra/launcher", "hydra.launcher."))
+class BeforeWriting(Callback):
+    """The Hydra callback that checks a job, or stops a sweep, before Hydra writes any file."""
+
+    def on_run_start(self, config: DictConfig, **_: Any) -> None:
+        HydraConfig.instance().set_config(config)
+        with _exiting_hydra_on_error():
+            build.refuse_credentials(_unresolved_config(config))
+            folder = Path(str(config.hydra.run.dir)).absolute()
+            if (folder / JOB_FILE).exists():
+                with env_override(config.hydra.job.env_set):
+                    _check_repeated_job(planned_job(config, folder))
+
+    def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
+        HydraConfig.instance().set_config(config)
+        with _exiting_hydra_on_error():
+            command = sys.argv[2:]  # without the program and this callback
+            others = [argument for argument in command if not arguments.is_job_override(argument)]
+            raise _ExitHydra(Multirun(config, GlobalHydra.instance().config_loader(), others))
 
 
-def job_of(composed: DictConfig, folder: Path, sweep: Inputs | None = None) -> Job:
-    """A job that has yet to run, as far as it is known. `HydraConfig` must have been set."""
-    config = _unresolved(composed)
+def _check_repeated_job(job: Job) -> None:
+    """Raise if a job cannot resume the one in its folder. A dry run prints its plan and exits."""
+    job.claim_folder()
+    if job.former and job.is_dry_run:
+        job.run()
+        raise _ExitHydra(None)
+    if job.former and (error := job.find_start_error()):
+        raise error
+
+
+# From a composed configuration to a job.
+
+
+def run_job(composed: DictConfig, sweep_inputs: Inputs | None = None) -> float:
+    """Run the job that Hydra has composed, and return its best value for a sweeper to use.
+
+    `sweep_inputs` records the user's files as they were when the job's sweep began.
+    """
+    hydra_config = HydraConfig.get()
+    try:
+        config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
+        job = _new_job(config, Path(hydra_config.runtime.output_dir), sweep_inputs)
+        job.claim_folder()
+        if job.former:
+            warn("This job has run in this folder before, so it resumes.")
+        return job.run()
+    except (terminal.AlreadyReported, *terminal.EXPECTED_ERRORS) as error:
+        if hydra_config.mode != RunMode.MULTIRUN:
+            raise _ExitHydra(error) from None
+        if isinstance(error, terminal.AlreadyReported):
+            return math.nan  # the sweep goes on, and its table shows the failure
+        raise
+
+
+def planned_job(composed: DictConfig, folder: Path, sweep_inputs: Inputs | None = None) -> Job:
+    """Return a job that has yet to run, with the interpolations resolved that can be by now.
+
+    `HydraConfig` must have been set.
+    """
+    config = _unresolved_config(composed)
     build.refuse_credentials(config)
     for key in config:
         try:
@@ -164,39 +217,20 @@ def job_of(composed: DictConfig, folder: Path, sweep: Inputs | None = None) -> J
             config[key] = OmegaConf.to_container(node, resolve=True) if is_nested else node
         except OmegaConfBaseException:
             continue  # it may name a variable that only the job's machine has
-    return _job(config, folder, sweep)
+    return _new_job(config, folder, sweep_inputs)
 
 
-def _unresolved(composed: DictConfig) -> Any:
-    own = OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"])
-    return OmegaConf.to_container(own)
+def _unresolved_config(composed: DictConfig) -> Any:
+    """Return a configuration as a dict, without Hydra's part and with `${...}` left as text."""
+    keys = [str(key) for key in composed if key != "hydra"]
+    return OmegaConf.to_container(OmegaConf.masked_copy(composed, keys))
 
 
-def _job(config: conf.Config, folder: Path, sweep: Inputs | None) -> Job:
-    about = HydraConfig.get()
-    overrides: Any = OmegaConf.to_container(about.overrides.task)
-    file = arguments.source("problem", arguments.as_mapping(overrides).get("problem", "")).place
-    shared = sweep or Inputs(folder / changes.FOLDER)
-    own = Inputs(shared.copies, file, dict(shared.digests))
-    return Job(folder, {**conf.completed({}), **config}, Path(about.runtime.cwd), overrides, own)
-
-
-def run_job(composed: DictConfig, sweep: Inputs | None = None) -> float:
-    """One job, in any launcher's process. Its best value goes back to Hydra, for sweepers.
-
-    `sweep` has the user's files as they were when the job's sweep began.
-    """
-    about = HydraConfig.get()
-    try:
-        config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
-        job = _job(config, Path(about.runtime.output_dir), sweep)
-        job.claim_folder()
-        if job.former:
-            warn("This job has run in this folder before, so it resumes.")
-        return job.run()
-    except (terminal.Reported, *terminal.EXPECTED) as error:
-        if about.mode != RunMode.MULTIRUN:
-            raise _PastHydra(error) from None
-        if isinstance(error, terminal.Reported):
-            return math.nan  # the sweep goes on, and its table shows the failure
-        raise
+def _new_job(config: conf.Config, folder: Path, sweep_inputs: Inputs | None) -> Job:
+    hydra_config = HydraConfig.get()
+    overrides: Any = OmegaConf.to_container(hydra_config.overrides.task)
+    problem = arguments.source_of("problem", arguments.as_mapping(overrides).get("problem", ""))
+    shared = sweep_inputs or Inputs(folder / COPIES_FOLDER)
+    inputs = Inputs(shared.copies, problem.location, dict(shared.digests))
+    config = {**conf.with_defaults({}), **config}
+    return Job(folder, config, Path(hydra_config.runtime.cwd), overrides, inputs)

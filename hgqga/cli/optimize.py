@@ -1,4 +1,8 @@
-"""`task=optimize`: the runs and their files."""
+"""`task=optimize`: makes the runs, prints the best one's tables, and writes the job's files.
+
+A run's *answer* is the point that it returns. Under noise, its *rechecks* are fresh evaluations of
+that point.
+"""
 
 import contextlib
 import csv
@@ -15,7 +19,7 @@ from hgqga import files
 from hgqga.arrays import Floats, Mask
 from hgqga.cli import build
 from hgqga.cli.conf import Config
-from hgqga.cli.terminal import Unsuccessful, listing, prose, show
+from hgqga.cli.terminal import Unsuccessful, format_facts, show, wrap
 from hgqga.engine.runner import OutOfTime, Runner
 from hgqga.problems.problem import Problem
 from hgqga.problems.space import Space
@@ -25,272 +29,297 @@ from hgqga.studies.statistics import Sample
 from hgqga.studies.trial import Answers, Trial, points_as_lists, recheck_count
 from hgqga.tables import Table, bit_string, box, join_first_few, point
 
-# `history.csv` of `task=optimize`, written from the runs' arrays.
-
-
-_ORIGIN = ("run", "evaluation", "level", "generation", "chromosome")
-
-
-def write_history(path: Path, results: Results) -> None:
-    """A row for each evaluation of each run. One that belongs to no generation has no level.
-
-    A file that holds these very evaluations stays: it may know the generations of those that
-    have since been adopted from a journal.
-    """
-    made = np.arange(results.histories.fun.shape[1]) < results.nfev[:, None]
-    run, slot = made.nonzero()
-    numbers, evaluated = {"run": run, "evaluation": slot + 1}, _evaluations(results, made)
-    if path.is_file() and _holds(path, numbers | evaluated):
-        return
-    level, generation, chromosome = (array[made] for array in results.origins())
-    origin = [np.ma.masked_array(column, level == 0) for column in (level, generation)]
-    first = dict(zip(_ORIGIN, [*numbers.values(), *origin, chromosome], strict=True))
-    files.write_csv(path, first | evaluated)
-
-
-def _evaluations(results: Results, made: Mask) -> dict[str, Any]:
-    """The columns of the variables, the value, the outputs and `maxcv`. Text is in lists."""
-    histories, space = results.histories, results.problem.space
-    last = {"maxcv": results.violations()[made]} if results.problem.limits else {}
-    ours, columns = (*_ORIGIN, "fun", *last), {}
-    for place, (name, x) in enumerate(zip(space.names, histories.x[made].T, strict=True)):
-        if choices := space.text_choices.get(place):
-            x = [_cell(choices.value(index)) for index in x.tolist()]
-        columns[f"x.{name}" if name in ours else name] = x
-    columns["fun"] = histories.fun[made]
-    for name, output in histories.outputs.items():
-        columns[f"out.{name}" if name in (*ours, *space.names) else name] = output[made]
-    return columns | last
-
-
-def _cell(choice: Any) -> Any:
-    return "None" if choice is None else choice  # an empty cell could be the empty text
-
-
-def _holds(path: Path, columns: Mapping[str, Any]) -> bool:
-    """Whether a history file has these columns, with the same numbers in them."""
-    arrays = [isinstance(column, np.ndarray) for column in columns.values()]
-    table = np.column_stack([*itertools.compress(columns.values(), arrays)])
-    try:
-        with path.open(encoding="utf-8", newline="") as file, warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of a file without rows
-            places = [0, 1, *range(len(_ORIGIN), len(next(csv.reader(file), ())))]
-            numbers = [place for place, is_array in zip(places, arrays, strict=True) if is_array]
-            text: dict[str, Any] = {"delimiter": ",", "quotechar": '"', "comments": None}
-            found = np.loadtxt(file, usecols=numbers, ndmin=2, **text)
-    except (ValueError, csv.Error):
-        return False
-    return np.array_equal(found, table, equal_nan=True)
-
-
-# What the terminal and the report show of an optimisation.
-
-
-_MOST_BITS = 64  # in the table of their chances; the report's figure has them all
-
-
-def answer_facts(problem: Problem, best: Result, answers: Answers, times: int) -> dict[str, str]:
-    """The best run's answer, any mean of so many `times` at it, and all the runs in short."""
-    sample, history = answers.sample, best.history
-    found = {"Answer": "none"} if np.isnan(best.x).any() else _answer(problem, best)
-    count = f"{best.nfev:,}"
-    if problem_of(best).limits:
-        count += f", of which {np.count_nonzero(history.maxcv == 0):,} feasible"
-    if answers.rechecked is not None:
-        found[f"Mean of {times} fresh values there"] = f"{sample.raw_values[best.run]:.7g}"
-        count += f", and those {times}"
-    found["Evaluations"] = count
-    if problem.optimum is not None and not math.isnan(value := sample.values[best.run]):
-        gap = f"{abs(value - problem.optimum):.2g} in value"
-        if problem.optimisers and not problem.space.is_bit_string:
-            gap += f", {min(math.dist(best.x, x) for x in problem.optimisers):.2g} in x"
-        found["Distance from the known optimum"] = gap
-    if len(sample.values) > 1:
-        averages = f"mean {sample.mean:.7g}, median {sample.median:.7g}"
-        found["Over all runs"] = sample.with_failures(averages)
-    return found
-
-
-def _answer(problem: Problem, best: Result) -> dict[str, str]:
-    extreme = "Maximum" if problem.maximize else "Minimum"
-    found = {"Infeasible answer" if best.maxcv else "Answer": problem.space.format_point(best.x)}
-    found |= problem.explain(best.x) if problem.explain else {}
-    if best.fun_error is None:
-        own = math.isnan(best.fun) or best.fun in best.history.fun
-        name, value = f"{extreme} found", f"{best.fun:.10g}" + ("" if own else " (from the prior)")
-    else:
-        name = f"{extreme}, estimated"
-        value = f"{best.fun:.7g} ± {best.fun_error:.2g} (standard error)"
-    return found | {"Its value" if best.maxcv else name: value}
-
-
-def output_tables(best: Result, answers: Answers) -> list[Table]:
-    """The answer's outputs, and any means of its rechecks, beside their limits."""
-    limits, columns = problem_of(best).limits, {"value": best.outputs}
-    if answers.rechecked is not None:
-        fresh = answers.rechecked.outputs
-        columns["rechecked"] = {name: own.item(best.run) for name, own in fresh.items()}
-    rows = []
-    row: list[Any]
-    for name in {**limits, **best.outputs} if not np.isnan(best.x).any() else ():
-        values = [column.get(name, math.nan) for column in columns.values()]
-        row = [name, *("missing" if math.isnan(value) else value for value in values)]
-        if name in limits:
-            low, high = limits[name]
-            row += [*limits.describe()[name], _yes(low <= values[-1] <= high)]
-        rows.append(row + [None] * 3 * bool(limits and name not in limits))
-    header = ["output", *columns, *["low", "high", "within"] * bool(limits)]
-    return [Table("Outputs at the answer", header, rows)] if rows else []
-
-
-def _yes(holds: bool) -> str:
-    return "yes" if holds else "no"
-
-
-def _point(space: Space, x: Floats) -> str:
-    return point(points_as_lists(space, x[None])[0])
-
-
-def _granule(space: Space, edges: Floats) -> str:
-    """As `box`, with the choices that it holds in place of their indices."""
-    parts = [box([pair]) for pair in edges.tolist()]
-    for place, choices in space.text_choices.items():
-        held = choices.values[int(edges[place, 0]) : int(edges[place, 1]) + 1]
-        parts[place] = "{" + join_first_few([*map(str, held)], ", ") + "}"
-    return join_first_few(parts, " x ")
-
-
-def _point_heading(result: Result) -> str:
-    return f"point ({join_first_few(result.settings['variables'], ', ')})"
-
-
-def level_tables(result: Result) -> list[Table]:
-    """Each level's best point, or under noise, where that is mere luck, its median value."""
-    space, noisy, rows = problem_of(result).space, result.fun_error is not None, []
-    for level in levels_of(result):
-        if noisy:
-            median = Sample(level.fun, result.settings["maximize"]).median
-            found: list[Any] = [len(level.fun), median]
-        else:
-            note = " (infeasible)" if level.maxcv[level.best] else ""
-            found = [_point(space, level.x[level.best]), f"{level.fun[level.best]:.10g}{note}"]
-        rows.append([level.number, _granule(space, level.granule), *found])
-    last = ["evaluations", "median value"] if noisy else [f"best {_point_heading(result)}", "value"]
-    return [Table("Levels", ["level", "granule", *last], rows)] if rows else []
-
-
-def chances(course: BitProbabilities, result: Result) -> Table:
-    """A few generations, with a digit for each bit."""
-    places = np.unique(np.linspace(0, len(course.generations) - 1, 6).round().astype(int))
-    tenths = (10 * course.values[places, :_MOST_BITS] + 1e-9).astype(int).clip(max=9)
-    rows = [
-        [number, "".join(map(str, own))]
-        for number, own in zip(course.generations[places].tolist(), tenths, strict=True)
-    ]
-    rows.append(["answer", bit_string(result.x[:_MOST_BITS].tolist())])
-    bits = f"bits 1 to {tenths.shape[1]}"
-    return Table(f"{course.quantity}, in tenths (9 is 90% or more)", ["generation", bits], rows)
-
-
-def generation_tables(problem: Problem, result: Result) -> list[Table]:
-    """Every point of the run, with the outputs that have limits."""
-    space, history, limits = problem.space, result.history, problem_of(result).limits
-    is_bits = space.is_bit_string
-    limited = {name: history.outputs[name] for name in limits if name in history.outputs}
-    rows = [
-        [
-            generation.level,
-            generation.number,
-            *([bit_string(x.tolist())] if is_bits else [bits or None, _point(space, x)]),
-            f"{history.fun[slot]:.10g}",
-            *(output.item(slot) for output in limited.values()),
-            *[_yes(history.maxcv[slot] == 0)] * bool(limits),
-        ]
-        for generation in result.generations
-        for bits, x, slot in zip(
-            generation.chromosomes, generation.x, generation.evaluation, strict=True
-        )
-    ]
-    where = ["string"] if is_bits else ["chromosome", _point_heading(result)]
-    header = ["level", "generation", *where, "value", *limited, *["feasible"] * bool(limits)]
-    return [Table("Generations", header, rows)] if rows else []
-
-
-def hardware_jobs(result: Result) -> list[Table]:
-    """What the provider has reported of each."""
-    jobs = result.jobs
-    header = list(dict.fromkeys(k for job in jobs for k, value in job.items() if value is not None))
-    rows = [[job.get(key) for key in header] for job in jobs]
-    return [Table("Jobs", header, rows)] if rows else []
-
-
-# `task=optimize`: the runs and their files.
-
-
-_MOST_JOBS = 24  # in the terminal; result.json holds them all
-_MOST_ROWS = 500  # of a table in the report; the CSV files hold them all
+_MAX_PRINTED_JOBS = 24  # result.json holds them all
+_MAX_REPORT_ROWS = 500  # of a table; the CSV files hold them all
+_MAX_PRINTED_BITS = 64  # in the table of their probabilities; the report's figure has them all
+_ORIGIN_COLUMNS = ("run", "evaluation", "level", "generation", "chromosome")  # of history.csv
+_RESULT_FIELDS = (
+    *("params", "fun", "fun_error", "outputs", "maxcv"),
+    *("nfev", "nit", "success", "message", "seed", "run"),
+)
 
 
 def optimize(config: Config, folder: Path, runner: Runner) -> dict[str, Any]:
-    """Make the runs, and show the best of them."""
-    call = build.call(config, folder, always_journal=config["history"])
-    problem, trace = call.problem, BatchRecorder()
-    times = recheck_count(config["task"].get("rechecks"), problem)
+    """Make the runs, show the best one and write the files. Return the job's summary.
+
+    Raise `OutOfTime` or `Unsuccessful`, after writing the files, if that is how the runs ended.
+    """
+    call = build.build_call(config, folder, always_journal=config["history"])
+    problem, recorder = call.problem, BatchRecorder()
+    is_bit_string = problem.space.is_bit_string
+    rechecks = recheck_count(config["task"].get("rechecks"), problem)
     runner.announce([call])
-    results = runner.run_one(call, trace if problem.space.is_bit_string else None)
+    results = runner.run_one(call, recorder if is_bit_string else None)
     # The rechecks' journal goes below the job's folder, as those of a study do.
     trial = Trial(call.settings, call.backend, folder=folder if call.journal else None)
     best, answers = results.best, Answers.from_results(results)
     if not results.timed_out:
         with contextlib.suppress(OutOfTime):  # the answer is still worth showing
-            answers = answers.with_rechecks(runner, trial, times)
-    timed_out = results.timed_out or (times > 0 and answers.rechecked is None)
+            answers = answers.with_rechecks(runner, trial, rechecks)
+    timed_out = results.timed_out or (rechecks > 0 and answers.rechecked is None)
     provenance = {"settings": config, "versions": files.versions()}
-    _write_answer(folder / "result.json", problem, best, answers, provenance)
+    _write_result(folder / "result.json", problem, best, answers, provenance)
+
     lead = f"{call.settings.algorithm.name} on {call.backend}, seed {best.seed}"
     if len(results) > 1:
         lead += f", the best of {len(results):,} runs"
-    facts, jobs = answer_facts(problem, best, answers, times), hardware_jobs(best)
-    course = trace.bit_probabilities(best) if problem.space.is_bit_string else None
-    levels = level_tables(best) if course is None else [chances(course, best)]
-    generations = generation_tables(problem, best) if config["verbose"] or config["report"] else []
-    printed = [*(generations if config["verbose"] else []), *levels]
-    printed += [table.head(_MOST_JOBS) for table in jobs]
-    outputs = output_tables(best, answers)
-    show(prose(f"{problem.name}: {lead}"), *printed, *outputs, listing(facts))
-    # A failure's message is the job's error.
+    facts, jobs = _summary_facts(problem, best, answers, rechecks), _hardware_job_tables(best)
+    probabilities = recorder.bit_probabilities(best) if is_bit_string else None
+    levels = _level_tables(best) if probabilities is None else [_bit_table(probabilities, best)]
+    generations = _generation_tables(problem, best) if config["verbose"] or config["report"] else []
+    outputs = _output_tables(best, answers)
+    printed = [*generations, *levels] if config["verbose"] else [*levels]
+    printed += [table.head(_MAX_PRINTED_JOBS) for table in jobs]
+    show(wrap(f"{problem.name}: {lead}"), *printed, *outputs, format_facts(facts))
+    # A failure's message is printed later, as the job's error.
     if (best.success or timed_out) and best.message != FINISHED:
-        show("\n" + prose(best.message))
+        show("\n" + wrap(best.message))
+
     if config["history"]:
-        write_history(folder / "history.csv", results)
+        _write_history(folder / "history.csv", results)
     if len(results) > 1:
         files.write_csv(folder / "runs.csv", answers.columns(problem))
     if config["report"]:
         from hgqga.reports.run import write_run_report  # late: it loads matplotlib
 
-        heads = [table.head(_MOST_ROWS) for table in (*levels, *generations, *jobs)]
-        about = f"{lead}. {best.message}", facts
-        write_run_report(folder, problem, best, course, *about, (outputs, heads), provenance)
+        details = [table.head(_MAX_REPORT_ROWS) for table in (*levels, *generations, *jobs)]
+        lead, tables = f"{lead}. {best.message}", (outputs, details)
+        write_run_report(folder, problem, best, probabilities, lead, facts, tables, provenance)
     show(f"\nOutput: {folder}")
+
     if timed_out:
         raise OutOfTime(TIMED_OUT)
     if not best.success:
         raise Unsuccessful(best.message)
-    spread = {"mean": answers.sample.mean} if len(results) > 1 else {}
+    mean = {"mean": answers.sample.mean} if len(results) > 1 else {}
     (x,) = points_as_lists(problem.space, best.x[None])
-    return {"seed": best.seed, "fun": best.fun, **spread, "nfev": best.nfev, "x": x}
+    return {"seed": best.seed, "fun": best.fun, **mean, "nfev": best.nfev, "x": x}
 
 
-def _write_answer(
+# The files.
+
+
+def _write_result(
     path: Path, problem: Problem, best: Result, answers: Answers, provenance: Config
 ) -> None:
-    found = ("params", "fun", "fun_error", "outputs", "maxcv")
-    fields = (*found, "nfev", "nit", "success", "message", "seed", "run")
-    answer = {"problem": problem.name, "variables": problem.space.names, "x": best.x.tolist()}
-    answer |= {field: getattr(best, field) for field in fields}
-    answer |= {"maximize": problem.maximize, "scale": answers.scale}  # for a sweep's verdict
+    content = {"problem": problem.name, "variables": problem.space.names, "x": best.x.tolist()}
+    content |= {field: getattr(best, field) for field in _RESULT_FIELDS}
+    content |= {"maximize": problem.maximize, "scale": answers.scale}  # for a sweep's verdict
     if limits := problem_of(best).limits:
-        answer["limits"] = limits.describe()
-    answer |= {key: own.item(best.run) for key, own in answers.recheck_columns.items()}
+        content["limits"] = limits.describe()
+    content |= {key: column.item(best.run) for key, column in answers.recheck_columns.items()}
     jobs = {"jobs": best.jobs} if best.jobs else {}
-    files.write_json(path, {**answer, "optimum": problem.optimum, **jobs, **provenance})
+    files.write_json(path, {**content, "optimum": problem.optimum, **jobs, **provenance})
+
+
+def _write_history(path: Path, results: Results) -> None:
+    """Write a CSV file with a row for each evaluation of each run.
+
+    An evaluation that belongs to no generation has no level. A file that already holds the same
+    evaluations is kept: it may know the generations of those since adopted from a journal.
+    """
+    is_evaluated = np.arange(results.histories.fun.shape[1]) < results.nfev[:, None]
+    run, slot = is_evaluated.nonzero()
+    numbering = {"run": run, "evaluation": slot + 1}
+    evaluations = _evaluation_columns(results, is_evaluated)
+    if path.is_file() and _holds_same_numbers(path, numbering | evaluations):
+        return
+    level, generation, chromosome = (array[is_evaluated] for array in results.origins())
+    origins = {
+        "level": np.ma.masked_array(level, level == 0),
+        "generation": np.ma.masked_array(generation, level == 0),
+        "chromosome": chromosome,
+    }
+    files.write_csv(path, {**numbering, **origins, **evaluations})
+
+
+def _evaluation_columns(results: Results, is_evaluated: Mask) -> dict[str, Any]:
+    """Return the columns of the variables, `fun`, the outputs and `maxcv`. Text is in lists."""
+    histories, space = results.histories, results.problem.space
+    maxcv = {"maxcv": results.violations()[is_evaluated]} if results.problem.limits else {}
+    reserved, columns = (*_ORIGIN_COLUMNS, "fun", *maxcv), {}
+    for index, (name, x) in enumerate(zip(space.names, histories.x[is_evaluated].T, strict=True)):
+        if choices := space.text_choices.get(index):
+            x = [_choice_cell(choices.value(choice)) for choice in x.tolist()]
+        columns[f"x.{name}" if name in reserved else name] = x
+    columns["fun"] = histories.fun[is_evaluated]
+    for name, output in histories.outputs.items():
+        is_taken = name in reserved or name in space.names
+        columns[f"out.{name}" if is_taken else name] = output[is_evaluated]
+    return columns | maxcv
+
+
+def _choice_cell(choice: Any) -> Any:
+    return "None" if choice is None else choice  # an empty cell could be the empty text
+
+
+def _holds_same_numbers(path: Path, columns: Mapping[str, Any]) -> bool:
+    """Return True if a history file, apart from its origins and its text, equals `columns`."""
+    is_numeric = [isinstance(column, np.ndarray) for column in columns.values()]
+    expected = np.column_stack([*itertools.compress(columns.values(), is_numeric)])
+    try:
+        with path.open(encoding="utf-8", newline="") as file, warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of a file without rows
+            header = next(csv.reader(file), ())
+            indices = [0, 1, *range(len(_ORIGIN_COLUMNS), len(header))]
+            numeric = [index for index, flag in zip(indices, is_numeric, strict=True) if flag]
+            dialect: dict[str, Any] = {"delimiter": ",", "quotechar": '"', "comments": None}
+            stored = np.loadtxt(file, usecols=numeric, ndmin=2, **dialect)
+    except (ValueError, csv.Error):
+        return False
+    return np.array_equal(stored, expected, equal_nan=True)
+
+
+# What the terminal and the report show. A list of tables is empty if there is nothing to show.
+
+
+def _summary_facts(
+    problem: Problem, best: Result, answers: Answers, rechecks: int
+) -> dict[str, str]:
+    """Return labelled lines about the best run's answer, its evaluations, and all the runs."""
+    sample = answers.sample
+    facts = {"Answer": "none"} if np.isnan(best.x).any() else _answer_facts(problem, best)
+    evaluations = f"{best.nfev:,}"
+    if problem_of(best).limits:
+        evaluations += f", of which {np.count_nonzero(best.history.maxcv == 0):,} feasible"
+    if answers.rechecked is not None:
+        facts[f"Mean of {rechecks} fresh values there"] = f"{sample.raw_values[best.run]:.7g}"
+        evaluations += f", and those {rechecks}"
+    facts["Evaluations"] = evaluations
+    if problem.optimum is not None and not math.isnan(value := sample.values[best.run]):
+        gap = f"{abs(value - problem.optimum):.2g} in value"
+        if problem.optimisers and not problem.space.is_bit_string:
+            gap += f", {min(math.dist(best.x, x) for x in problem.optimisers):.2g} in x"
+        facts["Distance from the known optimum"] = gap
+    if len(sample.values) > 1:
+        averages = f"mean {sample.mean:.7g}, median {sample.median:.7g}"
+        facts["Over all runs"] = sample.with_failures(averages)
+    return facts
+
+
+def _answer_facts(problem: Problem, best: Result) -> dict[str, str]:
+    """Return labelled lines with the answer's point and its objective value."""
+    facts = {"Infeasible answer" if best.maxcv else "Answer": problem.space.format_point(best.x)}
+    if problem.explain:
+        facts |= problem.explain(best.x)
+    extreme = "Maximum" if problem.maximize else "Minimum"
+    if best.fun_error is None:
+        label, value = f"{extreme} found", f"{best.fun:.10g}"
+        if not math.isnan(best.fun) and best.fun not in best.history.fun:
+            value += " (from the prior)"
+    else:
+        label = f"{extreme}, estimated"
+        value = f"{best.fun:.7g} ± {best.fun_error:.2g} (standard error)"
+    facts["Its value" if best.maxcv else label] = value
+    return facts
+
+
+def _output_tables(best: Result, answers: Answers) -> list[Table]:
+    """Tabulate the answer's outputs, with the means of any rechecks and any limits."""
+    if np.isnan(best.x).any():
+        return []
+    limits, columns = problem_of(best).limits, {"value": best.outputs}
+    if answers.rechecked is not None:
+        means = answers.rechecked.outputs
+        columns["rechecked"] = {name: by_run.item(best.run) for name, by_run in means.items()}
+    header = ["output", *columns]
+    if limits:
+        header += ["low", "high", "within"]
+    rows = []
+    for name in {**limits, **best.outputs}:
+        values = [column.get(name, math.nan) for column in columns.values()]
+        row: list[Any] = [name, *("missing" if math.isnan(value) else value for value in values)]
+        if name in limits:
+            low, high = limits[name]
+            row += [*limits.describe()[name], _yes_or_no(low <= values[-1] <= high)]
+        elif limits:
+            row += [None, None, None]
+        rows.append(row)
+    return [Table("Outputs at the answer", header, rows)] if rows else []
+
+
+def _level_tables(result: Result) -> list[Table]:
+    """Tabulate each level's granule and its best point or, under noise, its median value."""
+    space, is_noisy, rows = problem_of(result).space, result.fun_error is not None, []
+    for level in levels_of(result):
+        row: list[Any] = [level.number, _format_granule(space, level.granule)]
+        if is_noisy:  # the best point would be mere luck
+            row += [len(level.fun), Sample(level.fun, result.settings["maximize"]).median]
+        else:
+            note = " (infeasible)" if level.maxcv[level.best] else ""
+            row += [_format_x(space, level.x[level.best]), f"{level.fun[level.best]:.10g}{note}"]
+        rows.append(row)
+    if is_noisy:
+        header = ["level", "granule", "evaluations", "median value"]
+    else:
+        header = ["level", "granule", f"best {_point_heading(result)}", "value"]
+    return [Table("Levels", header, rows)] if rows else []
+
+
+def _bit_table(probabilities: BitProbabilities, result: Result) -> Table:
+    """Tabulate each bit's probability as one digit, for a few evenly spaced generations."""
+    generations = probabilities.generations
+    indices = np.unique(np.linspace(0, len(generations) - 1, 6).round().astype(int))
+    tenths = (10 * probabilities.values[indices, :_MAX_PRINTED_BITS] + 1e-9).astype(int).clip(max=9)
+    rows = [
+        [number, "".join(map(str, digits))]
+        for number, digits in zip(generations[indices].tolist(), tenths, strict=True)
+    ]
+    rows.append(["answer", bit_string(result.x[:_MAX_PRINTED_BITS].tolist())])
+    title = f"{probabilities.quantity}, in tenths (9 is 90% or more)"
+    return Table(title, ["generation", f"bits 1 to {tenths.shape[1]}"], rows)
+
+
+def _generation_tables(problem: Problem, result: Result) -> list[Table]:
+    """Tabulate every point of a run by generation, with the outputs that have limits."""
+    space, history, limits = problem.space, result.history, problem_of(result).limits
+    limited = {name: history.outputs[name] for name in limits if name in history.outputs}
+    is_bit_string = space.is_bit_string
+    point_header = ["string"] if is_bit_string else ["chromosome", _point_heading(result)]
+    header = ["level", "generation", *point_header, "value", *limited]
+    if limits:
+        header.append("feasible")
+    rows = []
+    for generation in result.generations:
+        points = zip(generation.chromosomes, generation.x, generation.evaluation, strict=True)
+        for chromosome, x, slot in points:
+            row: list[Any] = [generation.level, generation.number]
+            if is_bit_string:
+                row.append(bit_string(x.tolist()))
+            else:
+                row += [chromosome or None, _format_x(space, x)]
+            row.append(f"{history.fun[slot]:.10g}")
+            row += [output.item(slot) for output in limited.values()]
+            if limits:
+                row.append(_yes_or_no(history.maxcv[slot] == 0))
+            rows.append(row)
+    return [Table("Generations", header, rows)] if rows else []
+
+
+def _hardware_job_tables(result: Result) -> list[Table]:
+    """Tabulate what the provider has reported of each hardware job."""
+    reported = (key for job in result.jobs for key, value in job.items() if value is not None)
+    header = list(dict.fromkeys(reported))
+    rows = [[job.get(key) for key in header] for job in result.jobs]
+    return [Table("Jobs", header, rows)] if rows else []
+
+
+def _yes_or_no(holds: bool) -> str:
+    return "yes" if holds else "no"
+
+
+def _format_x(space: Space, x: Floats) -> str:
+    return point(points_as_lists(space, x[None])[0])
+
+
+def _format_granule(space: Space, edges: Floats) -> str:
+    """Format a granule's (low, high) pairs as a product of intervals, and of sets of choices."""
+    parts = [box([pair]) for pair in edges.tolist()]
+    for index, choices in space.text_choices.items():
+        inside = choices.values[int(edges[index, 0]) : int(edges[index, 1]) + 1]
+        parts[index] = "{" + join_first_few([*map(str, inside)], ", ") + "}"
+    return join_first_few(parts, " x ")
+
+
+def _point_heading(result: Result) -> str:
+    return f"point ({join_first_few(result.settings['variables'], ', ')})"

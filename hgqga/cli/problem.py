@@ -1,4 +1,8 @@
-"""Builds problems from a job's configuration."""
+"""Builds problems from a job's configuration, and finds and reads the user's problem files.
+
+A problem's *node* is its mapping in the configuration. A *custom* problem has a `function` or a
+`command` of the user's; a problem file holds the keys of such a node, as YAML or JSON.
+"""
 
 import dataclasses
 import hashlib
@@ -14,8 +18,8 @@ import numpy as np
 from hgqga import checks
 from hgqga.cli import conf, internals, yaml_files
 from hgqga.cli.conf import Config, as_list
-from hgqga.cli.program import home_of, program
-from hgqga.cli.user_code import UserFunction, anchored, constraints
+from hgqga.cli.program import build_program, program_home
+from hgqga.cli.user_code import UserFunction, absolute_spec, load_constraints
 from hgqga.evaluation.program import Program
 from hgqga.problems import catalogue
 from hgqga.problems.catalogue import (
@@ -29,281 +33,99 @@ from hgqga.problems.constraints import Limits
 from hgqga.problems.problem import Problem
 from hgqga.problems.space import Space
 
-# A user's problem as a YAML or JSON file in their own folder.
-
-
 _SUFFIXES = (".yaml", ".yml", ".json")
-_MOST_FOR_HYDRA = 1_000  # values in one list or mapping: it spends over a millisecond on each
+_MAX_VALUES_FOR_HYDRA = 1_000  # in one list or mapping: Hydra spends over a millisecond on each
+_OPEN_ENDS = {"none": None, "inf": math.inf, "+inf": math.inf, "-inf": -math.inf}
 
 
-def find_problem_file(typed: str, folders: Sequence[Path]) -> Path | None:
-    """The file that `problem=` names, with or without its suffix, if it names one."""
-    given = Path(os.path.expanduser(typed))  # noqa: PTH111 (Path's raises for an unknown user)
-    spellings = [given] if given.suffix.lower() in _SUFFIXES else [f"{given}{s}" for s in _SUFFIXES]
-    for folder in folders:
-        for place in (folder, folder / "problem", folder / "conf" / "problem"):
-            for spelling in spellings:
-                if (place / spelling).is_file() and not _is_ours(place / spelling):
-                    return (place / spelling).resolve()
-    if given.suffix.lower() in _SUFFIXES:
-        raise checks.BadValue(f"the problem file {typed} does not exist")
-    if given.suffix.partition(":")[0] == ".py":
-        raise checks.BadValue(
-            f"problem must be a name, or a YAML or JSON file, got {typed}. For a function, type "
-            "problem.function=model.py:loss 'problem.bounds=[[0,1],[-5,5]]'"
-        )
-    if given.is_file() and typed.lower() not in problem_names():
-        raise checks.BadValue(
-            f"a problem file must be YAML or JSON and end in {', '.join(_SUFFIXES)}; got {typed}"
-        )
-    return None
+def build_problems(config: Config, default_names: Sequence[str]) -> list[Problem]:
+    """Return a study's problems: those of `task.problems` and `problem`, or else the defaults."""
+    single = [build_problem(config["problem"])] if config.get("problem") else []
+    items = config["task"]["problems"]
+    items = default_names if items is None and not single else as_list(items)
+    if single:  # "custom" in the list stands for that problem
+        items = [item for item in items if str(item).lower() != "custom"]
+    listed = [problem for item in items for problem in _problems_of_item(item)]
+    return with_distinct_names(listed + single)
 
 
-def _is_ours(path: Path) -> bool:
-    """Whether it is a built-in problem's config, as `conf/problem` holds in a clone."""
-    ours = conf.FOLDER / "problem" / path.name
-    return ours.is_file() and ours.read_bytes() == path.read_bytes()
-
-
-def listed_file(name: str, folders: Sequence[Path] = (Path(),)) -> Path | None:
-    """The problem file that a name stands for. A built-in function's name stands for none.
-
-    A user's knapsack.yaml does come before our knapsack.
-    """
-    return None if name.lower() in function_names() else find_problem_file(name, folders)
-
-
-def problem_keys(path: Path, copy: Path | None = None) -> dict[str, Any]:
-    """The file's keys, with their paths made absolute. They may be read from an earlier `copy`."""
-    problem = yaml_files.read(copy or path)
-    if not isinstance(problem, dict | None):
-        raise checks.BadValue(
-            f"{path} must hold keys such as function and variables, got {checks.quote(problem)}"
-        )
-    problem = problem or {}
-    problem.pop("defaults", None)  # Hydra users write `defaults: [custom]`, which is implied
-    checks.keys(f"a key of {path.name}", problem, conf.load("problem/custom"))
-    for key in ("function", "constraints"):
-        if isinstance(problem.get(key), str):
-            problem[key] = anchored(problem[key], [path.parent, Path.cwd()])
-    cwd = problem.get("cwd") or "."
-    if isinstance(cwd, str) and not isinstance(problem.get("function"), str):
-        problem["cwd"] = _beside(path, cwd)
-        if home_of(cwd) != Path() and (templates := problem.get("templates")):
-            problem["templates"] = [_beside(path, str(each)) for each in conf.as_list(templates)]
-    return {"name": path.stem, **problem}
-
-
-def _beside(file: Path, typed: str) -> str:
-    return typed if typed.startswith(("~", "${")) else str(file.parent / typed)
-
-
-def read_problem_file(path: Path) -> dict[str, Any]:
-    """The file's keys as Hydra gets them.
-
-    Bulky data stays behind an interpolation, and so do choices that Hydra would not take as text.
-    """
-    keys = problem_keys(path)
-    variables = keys.get("variables")
-    for variable in variables.values() if isinstance(variables, dict) else ():
-        choices = variable.get("choices") if isinstance(variable, dict) else None
-        if isinstance(choices, list) and re.search(r"\$\{|\?\?\?", repr(choices)):
-            variable["choices"] = _hidden(choices)
-    return {key: _lightened(value, path)[0] for key, value in keys.items()}
-
-
-def _lightened(value: Any, path: Path) -> tuple[Any, int]:
-    """What stands for a value in Hydra's configuration, and how many values that holds."""
-    if not isinstance(value, dict | list):
-        return value, 1
-    parts = [
-        _lightened(item, path) for item in (value.values() if isinstance(value, dict) else value)
-    ]
-    size, items = sum(size for _, size in parts), [item for item, _ in parts]
-    if size <= _MOST_FOR_HYDRA:
-        return dict(zip(value, items, strict=True)) if isinstance(value, dict) else items, size or 1
-    if "${" in repr(value):
-        yaml_files.require(
-            path, size, _MOST_FOR_HYDRA, "values in a list or mapping that uses ${...}"
-        )
-    return _hidden(value), 1
-
-
-def _hidden(value: Any) -> str:
-    """An interpolation that gives the value just as it is."""
-    name = f"hgqga_data_{hashlib.sha256(repr(value).encode()).hexdigest()[:12]}"
-    internals.register_resolver(name, lambda: value)  # launchers carry it along
-    return f"${{{name}:}}"
-
-
-# A problem's variables and limits, with help for what YAML makes of them.
-
-
-_NO_END = {"none": None, "inf": math.inf, "+inf": math.inf, "-inf": -math.inf}
-
-
-def build_space(node: Config) -> Space:
-    """The space of a custom problem, from its `variables` or its `bounds`."""
-    variables = node["variables"]
-    if (variables is None) == (node["bounds"] is None):
-        raise checks.BadValue(
-            "a custom problem needs either bounds, as in 'problem.bounds=[[0,1],[-5,5]]', or named "
-            f"variables; got {'neither' if variables is None else 'both'}"
-        )
-    if variables is None:
-        found = Space.of(numbers(node["bounds"]), node["integrality"], log=node["log"])
-    elif isinstance(variables, Mapping) and (node["integrality"], node["log"]) == (None, None):
-        found = Space.of(_ranges(variables, "variable", "bounds"))
-    else:
-        raise checks.BadValue(
-            "problem.variables must map each name to [low, high], to {low: ..., high: ...} with "
-            "integer, log or step, or to {choices: [...]}, with no separate integrality or log; "
-            f"got {checks.quote(variables)}"
-        )
-    named = checks.flag("problem.named", node["named"])
-    return dataclasses.replace(found, by_name=named or found.has_text)
-
-
-def output_limits(given: Any) -> dict[str, Any] | None:
-    """`problem.limits` as `Limits` takes them. Like bounds, they may be {low: ..., high: ...}."""
-    if given is None:
-        return None
-    if not isinstance(given, Mapping):
-        raise checks.BadType(
-            "problem.limits must map each output to [low, high], as in {stress: [null, 250]}; "
-            f"got {checks.quote(given)}"
-        )
-    found = {}
-    for name, ends in _ranges(given, "output", "limits").items():
-        if isinstance(ends, Mapping):
-            checks.keys(f"a key of the limits of {name}", ends, ("low", "high"))
-            ends = [ends.get("low"), ends.get("high")]
-        found[name] = [_NO_END.get(str(end).lower(), end) for end in ends]
-    return found
-
-
-def numbers(value: Any) -> Any:
-    """Bounds with text such as `-pi` or `.5e3` read as numbers. `Space` refuses any other text."""
-    if isinstance(value, list):
-        return [numbers(item) for item in value]
-    if isinstance(value, Mapping):
-        return {key: item if key == "choices" else numbers(item) for key, item in value.items()}
-    try:
-        return checks.angle("a bound", value) if isinstance(value, str) else value
-    except checks.BadValue:
-        return value
-
-
-def _ranges(given: Mapping[Any, Any], kind: str, ends: str) -> dict[str, Any]:
-    for name, item in given.items():
-        if not isinstance(name, str):
-            raise checks.BadValue(
-                f"each {kind}'s name must be text, but YAML read one as {name}: put it in quotes"
-            )
-        if _has_decimal_comma(item):
-            raise checks.BadValue(
-                f"the {ends} of {kind} {name} must be a (low, high) pair, with decimal points and "
-                f"not commas; got {checks.quote(item)}"
-            )
-    return {
-        name: numbers(item if isinstance(item, Mapping) else as_list(item))
-        for name, item in given.items()
-    }
-
-
-def _has_decimal_comma(given: Any) -> bool:
-    """YAML reads [0,5, 1] as three numbers, and {low: 0,5} as having the key 5."""
-    items = list(given.values()) if isinstance(given, Mapping) else as_list(given)
-    if isinstance(given, Mapping):
-        split = any(isinstance(key, int | float) for key in given)
-    else:
-        split = len(items) in (3, 4) and all(isinstance(item, int | None) for item in items)
-    return split or any(isinstance(i, str) and re.fullmatch(r"-?\d+,\d+", i) for i in items)
-
-
-# Builds problems from a job's configuration.
-
-
-def problems(config: Config, suite: Sequence[str]) -> list[Problem]:
-    """A study's problems: `task.problems` and `problem` together, or else the suite."""
-    given = [problem(config["problem"])] if config.get("problem") else []
-    listed = config["task"]["problems"]
-    listed = suite if listed is None and not given else as_list(listed)
-    items = [each for each in listed if not (given and str(each).lower() == "custom")]
-    return with_distinct_names([found for each in items for found in _listed(each)] + given)
-
-
-def problem(node: Config) -> Problem:
-    """A built-in problem, perhaps on other bounds, or the user's own."""
+def build_problem(node: Config) -> Problem:
+    """Return the problem that a node describes: the user's own, or a built-in one."""
     if _is_custom(node):
-        return _custom(node)
+        return _build_custom(node)
     options = {key: value for key, value in node.items() if key not in ("name", "bounds", "label")}
-    built_in = get_problem(node.get("name", ""), **options)
+    problem = get_problem(node.get("name", ""), **options)
     if "label" in node:  # a job's copy of an instance has another name than its file had
-        built_in = dataclasses.replace(built_in, name=node["label"])
-    if node.get("bounds") is None:
-        return built_in
-    space = Space.of(numbers(node["bounds"]), bool(built_in.space.whole.all()))
-    if len(space.low) != len(built_in.space.low):
+        problem = dataclasses.replace(problem, name=node["label"])
+    return problem if node.get("bounds") is None else _with_bounds(problem, node["bounds"])
+
+
+def _with_bounds(problem: Problem, bounds: Any) -> Problem:
+    """Return a built-in problem on other bounds, without its optimum if that may no longer hold."""
+    usual = problem.space
+    space = Space.of(_parse_numbers(bounds), bool(usual.whole.all()))
+    if len(space.low) != len(usual.low):
         raise checks.BadValue(
-            f"problem.bounds must have a pair for each of the {len(built_in.space.low)} "
-            f"variable(s) of {built_in.name}, got {len(space.low)}"
+            f"problem.bounds must have a pair for each of the {len(usual.low)} "
+            f"variable(s) of {problem.name}, got {len(space.low)}"
         )
     # The optimum is known to hold only in a part of the textbook range that contains it.
-    within = (space.low >= built_in.space.low).all() and (space.high <= built_in.space.high).all()
-    kept = tuple(
-        x for x in built_in.optimisers if within and np.all((space.low <= x) & (x <= space.high))
+    is_within = (space.low >= usual.low).all() and (space.high <= usual.high).all()
+    optimisers = tuple(
+        x for x in problem.optimisers if is_within and np.all((space.low <= x) & (x <= space.high))
     )
-    optimum = built_in.optimum if kept else None
-    return dataclasses.replace(built_in, space=space, optimum=optimum, optimisers=kept)
+    optimum = problem.optimum if optimisers else None
+    return dataclasses.replace(problem, space=space, optimum=optimum, optimisers=optimisers)
 
 
 def _is_custom(node: Config) -> bool:
     return "function" in node or "command" in node
 
 
-def _listed(item: Any) -> list[Problem]:
-    """An item of `task.problems`: a name, a problem file, or the keys of either."""
+def _problems_of_item(item: Any) -> list[Problem]:
+    """Return the problems of one item of `task.problems`: a name, a problem file or a node."""
     if isinstance(item, Mapping):
         is_suite = str(item.get("name")).lower() in catalogue.SUITE_SIZES and not _is_custom(item)
-        return built_in_problems(**item) if is_suite else [problem(item)]
-    path = listed_file(str(item))
-    return built_in_problems(str(item)) if path is None else [_custom(problem_keys(path))]
+        return built_in_problems(**item) if is_suite else [build_problem(item)]
+    path = find_problem_file(str(item))
+    return built_in_problems(str(item)) if path is None else [_build_custom(problem_keys(path))]
 
 
-def _custom(given: Config) -> Problem:
+# Custom problems.
+
+
+def _build_custom(keys: Config) -> Problem:
     defaults = conf.load("problem/custom")
-    checks.keys("a key of problem", given, defaults)
-    node = {**defaults, **given}
+    checks.keys("a key of problem", keys, defaults)
+    node = {**defaults, **keys}
     if node["command"] is None and not isinstance(node["function"], str):
         raise checks.BadValue(
             "a custom problem needs a function, as in problem.function=model.py:loss, or a "
             f"command; got {checks.quote(node['function'])}"
         )
-    space, args = build_space(node), tuple(as_list(node["args"]))
-    value, limits = _value(node["value"]), output_limits(node["limits"])
+    space, value = _build_space(node), _check_output_name(node["value"])
+    limits = _parse_limits(node["limits"])
     function: UserFunction | Program
     if node["command"] is None:
-        function = _function(node, value)
-    else:
-        function = program(node, space, value, list(limits or ()))
+        function, args = _load_function(node, value), tuple(as_list(node["args"]))
+    else:  # its args are words of the command
+        function, args = build_program(node, space, value, list(limits or ())), ()
+    optimum, constraints = node["optimum"], node["constraints"]
     return Problem(
         function.name if node["name"] is None else str(node["name"]),
         function,
         space,
         maximize=checks.flag("problem.maximize", node["maximize"]),
         vectorized=checks.flag("problem.vectorized", node["vectorized"]),
-        args=args if node["command"] is None else (),
+        args=args,
         noisy=checks.flag("problem.noisy", node["noisy"]),
-        optimum=None
-        if node["optimum"] is None
-        else checks.real("problem.optimum", node["optimum"]),
-        constraints=None if node["constraints"] is None else constraints(node["constraints"]),
+        optimum=None if optimum is None else checks.real("problem.optimum", optimum),
+        constraints=None if constraints is None else load_constraints(str(constraints)),
         limits=Limits.of(limits),
     )
 
 
-def _function(node: Config, value: str | None) -> UserFunction:
+def _load_function(node: Config, value: str | None) -> UserFunction:
     for key in ("templates", "exit_codes"):
         if as_list(node[key]):
             raise checks.BadValue(f"problem.{key} is for a command, but the problem has a function")
@@ -312,9 +134,201 @@ def _function(node: Config, value: str | None) -> UserFunction:
     return function
 
 
-def _value(given: Any) -> str | None:
-    if given is not None and not (isinstance(given, str) and given.strip()):
+def _check_output_name(name: Any) -> str | None:
+    if name is not None and not (isinstance(name, str) and name.strip()):
         raise checks.BadValue(
-            f"problem.value must be the name of an output, such as cost; got {checks.quote(given)}"
+            f"problem.value must be the name of an output, such as cost; got {checks.quote(name)}"
         )
-    return given
+    return name
+
+
+def _build_space(node: Config) -> Space:
+    """Return the space of a custom problem, from its `variables` or its `bounds`."""
+    variables = node["variables"]
+    if (variables is None) == (node["bounds"] is None):
+        raise checks.BadValue(
+            "a custom problem needs either bounds, as in 'problem.bounds=[[0,1],[-5,5]]', or named "
+            f"variables; got {'neither' if variables is None else 'both'}"
+        )
+    if variables is None:
+        space = Space.of(_parse_numbers(node["bounds"]), node["integrality"], log=node["log"])
+    elif isinstance(variables, Mapping) and (node["integrality"], node["log"]) == (None, None):
+        space = Space.of(_parse_ranges(variables, "variable", "bounds"))
+    else:
+        raise checks.BadValue(
+            "problem.variables must map each name to [low, high], to {low: ..., high: ...} with "
+            "integer, log or step, or to {choices: [...]}, with no separate integrality or log; "
+            f"got {checks.quote(variables)}"
+        )
+    is_named = checks.flag("problem.named", node["named"])
+    return dataclasses.replace(space, by_name=is_named or space.has_text)
+
+
+def _parse_limits(given: Any) -> dict[str, Any] | None:
+    """Return `problem.limits` as a [low, high] pair for each output, or None if there are none."""
+    if given is None:
+        return None
+    if not isinstance(given, Mapping):
+        raise checks.BadType(
+            "problem.limits must map each output to [low, high], as in {stress: [null, 250]}; "
+            f"got {checks.quote(given)}"
+        )
+    limits = {}
+    for name, ends in _parse_ranges(given, "output", "limits").items():
+        if isinstance(ends, Mapping):
+            checks.keys(f"a key of the limits of {name}", ends, ("low", "high"))
+            ends = [ends.get("low"), ends.get("high")]
+        limits[name] = [_OPEN_ENDS.get(str(end).lower(), end) for end in ends]
+    return limits
+
+
+def _parse_ranges(ranges: Mapping[Any, Any], kind: str, range_word: str) -> dict[str, Any]:
+    """Return ranges by name with their numbers parsed, and raise if YAML has misread one.
+
+    Messages say "the {range_word} of {kind} NAME", as in "the bounds of variable x".
+    """
+    for name, item in ranges.items():
+        if not isinstance(name, str):
+            raise checks.BadValue(
+                f"each {kind}'s name must be text, but YAML read one as {name}: put it in quotes"
+            )
+        if _has_decimal_comma(item):
+            raise checks.BadValue(
+                f"the {range_word} of {kind} {name} must be a (low, high) pair, with decimal "
+                f"points and not commas; got {checks.quote(item)}"
+            )
+    return {
+        name: _parse_numbers(item if isinstance(item, Mapping) else as_list(item))
+        for name, item in ranges.items()
+    }
+
+
+def _parse_numbers(value: Any) -> Any:
+    """Return nested bounds with text such as `-pi` or `.5e3` as numbers. Other text is kept."""
+    if isinstance(value, list):
+        return [_parse_numbers(item) for item in value]
+    if isinstance(value, Mapping):
+        return {
+            key: item if key == "choices" else _parse_numbers(item) for key, item in value.items()
+        }
+    try:
+        return checks.angle("a bound", value) if isinstance(value, str) else value
+    except checks.BadValue:
+        return value  # `Space` refuses it
+
+
+def _has_decimal_comma(given: Any) -> bool:
+    """Return True if a range seems to have been written with a decimal comma, as in [0,5, 1]."""
+    if isinstance(given, Mapping):  # YAML reads {low: 0,5} as having the key 5
+        items = list(given.values())
+        is_split = any(isinstance(key, int | float) for key in given)
+    else:
+        items = as_list(given)
+        is_split = len(items) in (3, 4) and all(isinstance(item, int | None) for item in items)
+    texts = [item for item in items if isinstance(item, str)]
+    return is_split or any(re.fullmatch(r"-?\d+,\d+", text) for text in texts)
+
+
+# Problem files.
+
+
+def find_problem_file(name: str, folders: Sequence[Path] = (Path(),)) -> Path | None:
+    """Return the problem file in `folders` that `name` names, with or without its suffix, or None.
+
+    A user's knapsack.yaml comes before our knapsack, but no file hides a built-in function. Raise
+    if the name is plainly meant as a file, and is no problem file.
+    """
+    if name.lower() in function_names():
+        return None
+    given = Path(os.path.expanduser(name))  # noqa: PTH111 (Path's raises for an unknown user)
+    has_suffix = given.suffix.lower() in _SUFFIXES
+    spellings = [given] if has_suffix else [f"{given}{suffix}" for suffix in _SUFFIXES]
+    for folder in folders:
+        for parent in (folder, folder / "problem", folder / "conf" / "problem"):
+            for spelling in spellings:
+                if (path := parent / spelling).is_file() and not _is_built_in_config(path):
+                    return path.resolve()
+    if has_suffix:
+        raise checks.BadValue(f"the problem file {name} does not exist")
+    if given.suffix.partition(":")[0] == ".py":
+        raise checks.BadValue(
+            f"problem must be a name, or a YAML or JSON file, got {name}. For a function, type "
+            "problem.function=model.py:loss 'problem.bounds=[[0,1],[-5,5]]'"
+        )
+    if given.is_file() and name.lower() not in problem_names():
+        raise checks.BadValue(
+            f"a problem file must be YAML or JSON and end in {', '.join(_SUFFIXES)}; got {name}"
+        )
+    return None
+
+
+def _is_built_in_config(path: Path) -> bool:
+    """Return True if a file is a copy of a packaged one, as in `conf/problem` of a clone."""
+    packaged = conf.FOLDER / "problem" / path.name
+    return packaged.is_file() and packaged.read_bytes() == path.read_bytes()
+
+
+def problem_keys(path: Path, copy: Path | None = None) -> dict[str, Any]:
+    """Return a problem file's keys, with the paths in them made absolute.
+
+    If `copy` is given, its content is read in place of the file's. Paths still start beside `path`.
+    """
+    keys = yaml_files.read(copy or path)
+    if not isinstance(keys, dict | None):
+        raise checks.BadValue(
+            f"{path} must hold keys such as function and variables, got {checks.quote(keys)}"
+        )
+    keys = keys or {}
+    keys.pop("defaults", None)  # Hydra users write `defaults: [custom]`, which is implied
+    checks.keys(f"a key of {path.name}", keys, conf.load("problem/custom"))
+    for key in ("function", "constraints"):
+        if isinstance(keys.get(key), str):
+            keys[key] = absolute_spec(keys[key], [path.parent, Path.cwd()])
+    cwd = keys.get("cwd") or "."
+    if isinstance(cwd, str) and not isinstance(keys.get("function"), str):
+        keys["cwd"] = _path_beside(path, cwd)
+        if program_home(cwd) != Path() and (templates := keys.get("templates")):
+            keys["templates"] = [_path_beside(path, str(item)) for item in as_list(templates)]
+    return {"name": path.stem, **keys}
+
+
+def _path_beside(file: Path, path: str) -> str:
+    return path if path.startswith(("~", "${")) else str(file.parent / path)
+
+
+def problem_keys_for_hydra(path: Path) -> dict[str, Any]:
+    """Return a problem file's keys, with what Hydra should not parse behind interpolations.
+
+    That is bulky data, which would slow Hydra down, and choices that it would not take as text.
+    """
+    keys = problem_keys(path)
+    variables = keys.get("variables")
+    for variable in variables.values() if isinstance(variables, dict) else ():
+        choices = variable.get("choices") if isinstance(variable, dict) else None
+        if isinstance(choices, list) and re.search(r"\$\{|\?\?\?", repr(choices)):
+            variable["choices"] = _as_interpolation(choices)
+    return {key: _hide_bulky_parts(value, path)[0] for key, value in keys.items()}
+
+
+def _hide_bulky_parts(value: Any, path: Path) -> tuple[Any, int]:
+    """Replace large lists and mappings with interpolations. Return the result and its size."""
+    if not isinstance(value, dict | list):
+        return value, 1
+    children = value.values() if isinstance(value, dict) else value
+    parts = [_hide_bulky_parts(child, path) for child in children]
+    size = sum(part_size for _, part_size in parts)
+    if size <= _MAX_VALUES_FOR_HYDRA:
+        items = [item for item, _ in parts]
+        rebuilt = dict(zip(value, items, strict=True)) if isinstance(value, dict) else items
+        return rebuilt, size or 1
+    if "${" in repr(value):
+        unit = "values in a list or mapping that uses ${...}"
+        yaml_files.check_limit(path, size, _MAX_VALUES_FOR_HYDRA, unit)
+    return _as_interpolation(value), 1
+
+
+def _as_interpolation(value: Any) -> str:
+    """Register a resolver that returns `value` unchanged, and return the `${...}` that calls it."""
+    name = f"hgqga_data_{hashlib.sha256(repr(value).encode()).hexdigest()[:12]}"
+    internals.register_resolver(name, lambda: value)  # launchers carry it along
+    return f"${{{name}:}}"

@@ -1,4 +1,8 @@
-"""A problem's program, from its keys: the command, its templates, and how to read its results."""
+"""Builds the `Program` of a problem that has a `command`, and checks it before any evaluation.
+
+A command holds *placeholders* such as `{radius}` or `{folder}`. A program's *home* is the folder in
+which the program, its script and its templates are found.
+"""
 
 import difflib
 import os
@@ -11,84 +15,148 @@ from typing import Any, NamedTuple
 
 from hgqga import checks, system
 from hgqga.cli.conf import Config, as_list
-from hgqga.cli.yaml_files import ODD_SPACES, has_odd
+from hgqga.cli.yaml_files import ODD_SPACES, odd_character_message
 from hgqga.evaluation.program import FOLDER, Program, Template, Word, format_value, template_values
 from hgqga.problems.space import Space
 
-# A problem's `command`: split into words and checked, before the first evaluation.
+EVALUATION_FOLDER = "{folder}"  # as the end of `cwd`: start in each evaluation's own folder
 
-
-_BRACES = re.compile(r"\{\{|\}\}|\{([^{}]*)\}")
-_MARK = "\0"  # round a placeholder's number while the words are split. No argument can hold it
-_SHELL = {"|", "||", "&", "&&", ";", "<", ">", ">>", "2>", "2>&1", "&>"}
+_PLACEHOLDER = re.compile(r"\{\{|\}\}|\{([^{}]*)\}")
+# While the command is split into words, a placeholder is its index between two of these.
+_MARK = "\0"  # no argument can hold it
+_SHELL_OPERATORS = {"|", "||", "&", "&&", ";", "<", ">", ">>", "2>", "2>&1", "&>"}
 _INTERPRETER = re.compile(r"python[\d.]*|py|[bdz]?a?sh|Rscript|julia|perl|ruby|node|octave|pwsh")
 _SCRIPT = re.compile(r"[^-].*\.(py|sh|r|jl|pl|rb|js|m|ps1|awk|lua|tcl|jar)", re.IGNORECASE)
 
 
-class Places(NamedTuple):
-    """Where a command's files are: in `home`, but for the `templates`, which are filled anew."""
+class _CommandFiles(NamedTuple):
+    """Where a command's files are: `templates` in the evaluation's folder, the rest in `home`."""
 
     home: Path
-    starts_elsewhere: bool  # in the evaluation's folder
     templates: Sequence[Path]
+    starts_in_evaluation_folder: bool
 
 
-def parsed(
-    command: Any, args: Sequence[Any], space: Space, places: Places
+def program_home(cwd: Any) -> Path:
+    """Return the folder that holds a program and its templates, given the problem's `cwd`.
+
+    >>> program_home("models/{folder}").name, program_home("models").name
+    ('models', 'models')
+    """
+    path = checks.path("problem.cwd", cwd or ".")
+    return path.parent if path.name == EVALUATION_FOLDER else path
+
+
+def build_program(
+    node: Config, space: Space, value: str | None, limited_outputs: Sequence[str]
+) -> Program:
+    """Return the program that a problem's keys describe. Raise if it could not run.
+
+    `value` names the output that is the objective value, and `limited_outputs` those with limits.
+    """
+    if node["function"] is not None:
+        raise checks.BadValue(
+            "a problem has either a function or a command, got both. Remove one, or type "
+            "problem.function=null"
+        )
+    if checks.flag("problem.vectorized", node["vectorized"]):
+        raise checks.BadValue("a command takes one point at a time, so it cannot be vectorized")
+    home = program_home(node["cwd"]).resolve()
+    if not home.is_dir():
+        raise checks.BadValue(
+            f"problem.cwd must be {EVALUATION_FOLDER} or the folder to start the command in, "
+            f"got {home}"
+        )
+    cwd = None if Path(node["cwd"] or ".").name == EVALUATION_FOLDER else home
+    templates = _read_templates(as_list(node["templates"]), home)
+    values = template_values(space.params(space.low), home)
+    in_templates = {name for template in templates for name in template.check(values)}
+    files = _CommandFiles(home, [template.name for template in templates], cwd is None)
+    name, words = _parse_command(node["command"], as_list(node["args"]), space, files)
+
+    in_command = {piece for word in words for piece in word}
+    if templates and cwd and FOLDER not in in_command:
+        raise checks.BadValue(
+            "the program would never find its templates, which are filled into the evaluation's "
+            f'folder. Name them in the command, or set cwd: "{EVALUATION_FOLDER}"'
+        )
+    if unused := _unused_variables(space, in_command, in_templates)[:12]:
+        complaint = "the command has no " + ", ".join(f"{{{variable}}}" for variable in unused)
+        if templates:
+            complaint += f", and no template has {{{{ {unused[0]} }}}}"
+        checks.warn(f"{complaint}, so the program never learns that value")
+    codes = [checks.whole("an exit code", code, 0) for code in as_list(node["exit_codes"])]
+    return Program(name, words, space, cwd, templates, codes or [0], value, limited_outputs)
+
+
+def _read_templates(items: Sequence[Any], home: Path) -> list[Template]:
+    """Read the templates. One below `home` is filled at its relative path, others by name alone."""
+    templates: dict[Path, Template] = {}
+    for item in items:
+        given = checks.path("an item of problem.templates", item)
+        path = home / given
+        if not path.is_file():
+            raise checks.BadValue(f"problem.templates must list files, but {path} is none")
+        name = Path(given.name) if given.is_absolute() or ".." in given.parts else given
+        if name in templates:
+            raise checks.BadValue(f"problem.templates would fill two files named {name}")
+        templates[name] = Template.read(path, name)
+    return list(templates.values())
+
+
+def _unused_variables(
+    space: Space, in_command: set[str | int], in_templates: set[str]
+) -> list[str]:
+    """Return the free variables that neither the command (by index) nor a template uses."""
+    if "x" in in_templates and "x[0]" in space.names:  # a template has them all as the list x
+        return []
+    return [
+        name
+        for index, name in enumerate(space.names)
+        if space.free[index] and index not in in_command and name not in in_templates
+    ]
+
+
+# Splitting the command into words.
+
+
+def _parse_command(
+    command: Any, args: Sequence[Any], space: Space, files: _CommandFiles
 ) -> tuple[str, list[Word]]:
-    """The name and the words of a command, which is text or a list of words."""
+    """Return a program's name for messages, and the words of its command followed by `args`."""
     if "folder" in space.names:
         raise checks.BadValue("{folder} is the evaluation's own folder, so rename that variable")
-    names = {name: i for i, name in enumerate(space.names)} | {"folder": FOLDER}
+    indices = {name: index for index, name in enumerate(space.names)} | {"folder": FOLDER}
     if space.names == ("x",):
-        names["x[0]"] = 0
+        indices["x[0]"] = 0
     if isinstance(command, list):
-        texts = [_marked(_text(word), names) for word in command]
+        words = [_mark_placeholders(_as_text(word), indices) for word in command]
     else:
-        texts = _split(_marked(_text(command), names))
-    if not texts or not texts[0]:
+        words = _split_words(_mark_placeholders(_as_text(command), indices))
+    if not words or not words[0]:
         raise checks.BadValue(f"problem.command must name a program, got {checks.quote(command)}")
-    home, name = places.home, Path(texts[0]).name.partition(_MARK)[0] or "the program"
-    if len(texts) > 1 and _INTERPRETER.fullmatch(Path(name).stem) and _SCRIPT.fullmatch(texts[1]):
-        is_known = _MARK in texts[1] or Path(texts[1]) in places.templates
-        if not is_known and not (home / texts[1]).exists():
-            raise checks.BadValue(f"the command's script {texts[1]} does not exist in {home}")
-        name = Path(texts[1]).name.partition(_MARK)[0] or name
-    first, *others = [*texts, *map(_text, args)]
-    if places.starts_elsewhere:
-        others = _with_script_found(first, others, places)
+
+    program, *arguments = words
+    name = Path(program).name.partition(_MARK)[0] or "the program"
+    if arguments and _INTERPRETER.fullmatch(Path(name).stem) and _SCRIPT.fullmatch(arguments[0]):
+        script = arguments[0]
+        is_made_later = _MARK in script or Path(script) in files.templates
+        if not is_made_later and not (files.home / script).exists():
+            raise checks.BadValue(f"the command's script {script} does not exist in {files.home}")
+        name = Path(script).name.partition(_MARK)[0] or name
+
+    arguments += map(_as_text, args)
+    if files.starts_in_evaluation_folder:
+        arguments = _with_absolute_script(program, arguments, files)
     else:
-        others = [_filled(text) if Path(text) in places.templates else text for text in others]
-    return name, [_pieces(text) for text in [_program(first, places), *others]]
+        arguments = [
+            _in_evaluation_folder(word) if Path(word) in files.templates else word
+            for word in arguments
+        ]
+    return name, [_split_at_marks(word) for word in [_locate_program(program, files), *arguments]]
 
 
-def _program(text: str, places: Places) -> str:
-    """The first word, such that it is found wherever the command starts."""
-    if Path(text) in places.templates:
-        _found(str(places.home / text), places.home)
-        return _filled(text)
-    if _MARK not in text or re.search(f" .*{_MARK}", text):  # as in ["./sim {x}"]
-        return _found(text.partition(_MARK)[0], places.home)
-    is_relative = "/" in text.partition(_MARK)[0]  # as in ./{solver}
-    return str(places.home / text) if is_relative else text
-
-
-def _with_script_found(program: str, texts: Sequence[str], places: Places) -> list[str]:
-    """The arguments, with the script's whole path. Any other file may be one that it writes."""
-    found, is_interpreter = list(texts), _INTERPRETER.fullmatch(Path(program).stem)
-    for number, text in enumerate(texts):
-        is_run = _SCRIPT.fullmatch(text) or (is_interpreter and number == 0)
-        if is_run and os.path.isfile(places.home / text):  # noqa: PTH113 (as below)
-            found[number] = text if Path(text) in places.templates else str(places.home / text)
-            break
-    return found
-
-
-def _filled(template: str) -> str:
-    return f"{_MARK}{FOLDER}{_MARK}{os.sep}{Path(template)}"
-
-
-def _text(word: Any) -> str:
+def _as_text(word: Any) -> str:
     if not isinstance(word, str | int | float) or _MARK in str(word):
         raise checks.BadValue(
             "problem.command must be text or a list of words, and its args words or numbers; "
@@ -97,33 +165,37 @@ def _text(word: Any) -> str:
     return format_value(word)
 
 
-def _marked(text: str, names: dict[str, int]) -> str:
-    def mark(found: re.Match[str]) -> str:
-        if found[1] is None:
-            return found[0][0]
-        name = found[1] if found[1] in names else found[1].strip()
-        if name in names:
-            return f"{_MARK}{names[name]}{_MARK}"
-        listed = ", ".join(f"{{{known}}}" for known in list(names)[:12])
-        if name.partition(":")[0] in names:
+def _mark_placeholders(text: str, indices: dict[str, int]) -> str:
+    """Replace each `{name}` with its index between two `_MARK`s, and double braces with one."""
+
+    def mark(match: re.Match[str]) -> str:
+        if match[1] is None:
+            return match[0][0]
+        name = match[1] if match[1] in indices else match[1].strip()
+        if name in indices:
+            return f"{_MARK}{indices[name]}{_MARK}"
+        allowed = ", ".join(f"{{{other}}}" for other in list(indices)[:12])
+        if name.partition(":")[0] in indices:
             hint = "A value takes no format: it is passed at full precision"
-        elif near := difflib.get_close_matches(name, names, n=1):
+        elif near := difflib.get_close_matches(name, indices, n=1):
             hint = f"Did you mean {{{near[0]}}}?"
         else:
             hint = "Write {{ and }} for braces that are meant as such"
         raise checks.BadValue(
-            f"a placeholder in the command must be one of {listed}; got {found[0][:80]}. {hint}"
+            f"a placeholder in the command must be one of {allowed}; got {match[0][:80]}. {hint}"
         )
 
-    return _BRACES.sub(mark, text)
+    return _PLACEHOLDER.sub(mark, text)
 
 
-def _split(text: str) -> list[str]:
-    """The words, by a shell's rules for quotes, and by no other of its rules."""
-    bare = re.sub(r""""[^"]*"|'[^']*'|\\.""", "_", text)
-    if odd := re.search(rf"[{ODD_SPACES}]|(?<!\S)[\u2013\u2014\u201c\u2018]", bare):
-        raise checks.BadValue(f"problem.command {has_odd(odd[0])}. If it is meant, quote the word")
-    if operators := _SHELL.intersection(bare.split()):
+def _split_words(text: str) -> list[str]:
+    """Split a command into words by a shell's rules for quoting, and by no other of its rules."""
+    unquoted = re.sub(r""""[^"]*"|'[^']*'|\\.""", "_", text)
+    if odd := re.search(rf"[{ODD_SPACES}]|(?<!\S)[\u2013\u2014\u201c\u2018]", unquoted):
+        raise checks.BadValue(
+            f"problem.command {odd_character_message(odd[0])}. If it is meant, quote the word"
+        )
+    if operators := _SHELL_OPERATORS.intersection(unquoted.split()):
         checks.warn(
             f"no shell runs the command, so the program gets {min(operators)} as an argument. "
             "For a shell, put the line in a script"
@@ -138,31 +210,67 @@ def _split(text: str) -> list[str]:
         raise checks.BadValue(f"problem.command cannot be split into words: {error}") from None
 
 
-def _pieces(text: str) -> Word:
-    return [int(piece) if i % 2 else piece for i, piece in enumerate(text.split(_MARK))]
+def _split_at_marks(word: str) -> Word:
+    """Split a marked word into its pieces of text and the indices of its placeholders."""
+    return [int(piece) if i % 2 else piece for i, piece in enumerate(word.split(_MARK))]
 
 
-def _found(typed: str, home: Path) -> str:
-    """The program's path. A bare name is sought on the PATH, and then in `home`."""
-    path = home / os.path.expanduser(typed)  # noqa: PTH111 (Path's raises for an unknown user)
-    bare = not re.search(r"[/\\]", typed)
-    on_path = shutil.which(typed) if bare else None
-    if not (found := on_path or shutil.which(path)):
+# Finding the program and its script.
+
+
+def _in_evaluation_folder(template: str) -> str:
+    return f"{_MARK}{FOLDER}{_MARK}{os.sep}{Path(template)}"
+
+
+def _locate_program(word: str, files: _CommandFiles) -> str:
+    """Return the command's first word in a form that is found from any working folder."""
+    if Path(word) in files.templates:
+        _find_executable(str(files.home / word), files.home)
+        return _in_evaluation_folder(word)
+    start = word.partition(_MARK)[0]
+    if _MARK not in word or re.search(f" .*{_MARK}", word):  # as in ["./sim {x}"]
+        return _find_executable(start, files.home)
+    return str(files.home / word) if "/" in start else word  # as in ./{solver}
+
+
+def _with_absolute_script(
+    program: str, arguments: Sequence[str], files: _CommandFiles
+) -> list[str]:
+    """Return the arguments with the script's path made absolute, unless it is a template.
+
+    Other files stay relative, since the program may write them.
+    """
+    words, is_interpreter = list(arguments), _INTERPRETER.fullmatch(Path(program).stem)
+    for index, word in enumerate(arguments):
+        is_script = _SCRIPT.fullmatch(word) or (is_interpreter and index == 0)
+        if is_script and os.path.isfile(files.home / word):  # noqa: PTH113 (as below)
+            if Path(word) not in files.templates:
+                words[index] = str(files.home / word)
+            break
+    return words
+
+
+def _find_executable(name: str, home: Path) -> str:
+    """Return a program's absolute path. A bare name is sought on the PATH, and then in `home`."""
+    path = home / os.path.expanduser(name)  # noqa: PTH111 (Path's raises for an unknown user)
+    is_bare = not re.search(r"[/\\]", name)
+    on_path = shutil.which(name) if is_bare else None
+    if not (executable := on_path or shutil.which(path)):
         if os.path.isfile(path):  # noqa: PTH113 (Path's raises for a name that is too long)
             raise checks.BadValue(
                 f"the program {path} is not executable: run chmod +x on it, or put its "
                 "interpreter before it"
             )
-        places = f"on the PATH or in {home}" if bare else f"from {home}"
-        hint = ". In a list, each word is an item of its own" if " " in typed else ""
-        raise checks.BadValue(f"the program {typed[:200]} was not found {places}{hint}")
-    if not system.WINDOWS and os.access(found, os.R_OK):
-        _check_first_line(Path(found))
-    return str(Path(found).absolute())
+        searched = f"on the PATH or in {home}" if is_bare else f"from {home}"
+        hint = ". In a list, each word is an item of its own" if " " in name else ""
+        raise checks.BadValue(f"the program {name[:200]} was not found {searched}{hint}")
+    if not system.WINDOWS and os.access(executable, os.R_OK):
+        _check_shebang(Path(executable))
+    return str(Path(executable).absolute())
 
 
-def _check_first_line(path: Path) -> None:
-    """The system's own errors for a bad script speak of a missing file, or of a format."""
+def _check_shebang(path: Path) -> None:
+    """Raise if a script's `#!` line is missing or unusable. The system's own errors mislead."""
     with path.open("rb") as file:
         line = file.readline(256)
     if not line.startswith(b"#!"):
@@ -171,73 +279,6 @@ def _check_first_line(path: Path) -> None:
     elif line.endswith(b"\r\n"):
         raise checks.BadValue(f"the script {path} has Windows line ends: save it with LF")
     elif words := os.fsdecode(line[2:]).split():
-        needed = words[1] if words[0].endswith("/env") and words[1:] else words[0]
-        if re.fullmatch(r"/.*|\w[\w.-]*", needed) and not shutil.which(needed):
-            raise checks.BadValue(f"the script {path} needs {needed}, which was not found")
-
-
-# A problem's program, from its keys: the command, its templates, and how to read its results.
-
-
-OWN_FOLDER = "{folder}"  # at the end of `cwd`
-
-
-def home_of(cwd: Any) -> Path:
-    """Where a program, its script and its templates are found.
-
-    >>> home_of("models/{folder}").name, home_of("models").name
-    ('models', 'models')
-    """
-    path = checks.path("problem.cwd", cwd or ".")
-    return path.parent if path.name == OWN_FOLDER else path
-
-
-def program(node: Config, space: Space, value: str | None, limited: Sequence[str]) -> Program:
-    """The program of a problem that has a `command`, checked before its first evaluation."""
-    if node["function"] is not None:
-        raise checks.BadValue(
-            "a problem has either a function or a command, got both. Remove one, or type "
-            "problem.function=null"
-        )
-    if checks.flag("problem.vectorized", node["vectorized"]):
-        raise checks.BadValue("a command takes one point at a time, so it cannot be vectorized")
-    home = home_of(node["cwd"]).resolve()
-    if not home.is_dir():
-        raise checks.BadValue(
-            f"problem.cwd must be {OWN_FOLDER} or the folder to start the command in, got {home}"
-        )
-    cwd = None if Path(node["cwd"] or ".").name == OWN_FOLDER else home
-    templates = _templates(as_list(node["templates"]), home)
-    values = template_values(space.params(space.low), home)
-    filled = {name for template in templates for name in template.check(values)}
-    places = Places(home, cwd is None, [template.name for template in templates])
-    name, words = parsed(node["command"], as_list(node["args"]), space, places)
-    passed = {piece for word in words for piece in word}
-    if templates and cwd and FOLDER not in passed:
-        raise checks.BadValue(
-            "the program would never find its templates, which are filled into the evaluation's "
-            f'folder. Name them in the command, or set cwd: "{OWN_FOLDER}"'
-        )
-    filled |= set(space.names) if "x" in filled and "x[0]" in space.names else set()
-    free = [(i, name) for i, name in enumerate(space.names) if space.free[i]]
-    if unused := [name for i, name in free if i not in passed and name not in filled][:12]:
-        lacks = f"the command has no {', '.join(f'{{{name}}}' for name in unused)}"
-        lacks += f", and no template has {{{{ {unused[0]} }}}}" * bool(templates)
-        checks.warn(f"{lacks}, so the program never learns that value")
-    codes = [checks.whole("an exit code", code, 0) for code in as_list(node["exit_codes"])]
-    return Program(name, words, space, cwd, templates, codes or [0], value, limited)
-
-
-def _templates(listed: Sequence[Any], home: Path) -> list[Template]:
-    """A template below `home` keeps its path in the evaluation's folder, and others their name."""
-    found: dict[Path, Template] = {}
-    for typed in listed:
-        given = checks.path("an item of problem.templates", typed)
-        path = home / given
-        if not path.is_file():
-            raise checks.BadValue(f"problem.templates must list files, but {path} is none")
-        name = Path(given.name) if given.is_absolute() or ".." in given.parts else given
-        if name in found:
-            raise checks.BadValue(f"problem.templates would fill two files named {name}")
-        found[name] = Template.read(path, name)
-    return list(found.values())
+        interpreter = words[1] if words[0].endswith("/env") and words[1:] else words[0]
+        if re.fullmatch(r"/.*|\w[\w.-]*", interpreter) and not shutil.which(interpreter):
+            raise checks.BadValue(f"the script {path} needs {interpreter}, which was not found")

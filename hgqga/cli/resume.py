@@ -1,4 +1,8 @@
-"""`hgqga resume=FOLDER`. All is checked before anything is written or spent."""
+"""`hgqga resume=FOLDER`: goes on with a job, or with the unfinished jobs of a sweep.
+
+Everything is checked before anything is written or spent. The jobs run in this process, unless the
+command chooses one of Hydra's launchers.
+"""
 
 import functools
 import math
@@ -11,183 +15,206 @@ from omegaconf import DictConfig
 
 from hgqga import checks
 from hgqga.cli import arguments, changes, launch, slurm, terminal
-from hgqga.cli.job import DONE, FILE, NOT_STARTED, OUT_OF_TIME, UNFINISHED, Job, resume_command
-from hgqga.cli.sweep import listing, run
+from hgqga.cli.job import DONE, JOB_FILE, NOT_STARTED, OUT_OF_TIME, UNFINISHED, Job, resume_command
+from hgqga.cli.sweep import listing
+from hgqga.cli.sweep.run import check_resumable, print_plans, summarising
 from hgqga.cli.terminal import show, warn
 
-Values = Mapping[str, Any]  # what was typed beside `resume=`, by key
+NewValues = Mapping[str, Any]  # the values that were typed beside `resume=`, by dotted key
 
-_LAUNCHES = ".launches"  # for the launcher's own files, which must not replace the sweep's
+_LAUNCHER_FOLDER = ".launches"  # for the launcher's own files, which must not replace the sweep's
 
 
-def resume(typed: str, others: Sequence[str]) -> None:
-    """Go on with the job in a folder, or with the jobs of a sweep that are not done."""
+def resume_folder(path: str, other_arguments: Sequence[str]) -> None:
+    """Resume the job or the sweep in the folder at `path`, given the command's other arguments."""
     # Hydra's users are used to quoting a path once more, inside the shell's quotes.
-    folder = Path(typed if Path(typed).exists() else typed.strip("'\"")).expanduser().absolute()
-    if not any((folder / name).is_file() for name in (FILE, listing.FILE, listing.HYDRA_FILE)):
+    folder = Path(path if Path(path).exists() else path.strip("'\"")).expanduser().absolute()
+    markers = (JOB_FILE, listing.SWEEP_FILE, listing.HYDRA_FILE)
+    if not any((folder / name).is_file() for name in markers):
         raise checks.BadValue(f"resume must name the output folder of a job or sweep, got {folder}")
-    overrides, for_launcher = _sorted(others)
-    values = changes.parsed(overrides)
-    multirun = _multirun(folder, for_launcher) if for_launcher else None
-    if not _is_look(values):
+    overrides, launcher_arguments = _split_arguments(other_arguments)
+    values = changes.parse(overrides)
+    multirun = _compose_launcher(folder, launcher_arguments) if launcher_arguments else None
+    if not _asks_for_dry_run(values):
         slurm.wait_for_earlier_jobs(folder)
-    go_on = _resume_job if (folder / FILE).is_file() else _resume_sweep
-    go_on(folder, values, multirun, for_launcher)
+    if (folder / JOB_FILE).is_file():
+        _resume_job(folder, values, multirun, launcher_arguments)
+    else:
+        _resume_sweep(folder, values, multirun, launcher_arguments)
 
 
-def _sorted(others: Sequence[str]) -> tuple[list[str], list[str]]:
-    """The job's overrides, and the arguments that choose a launcher."""
-    overrides, for_launcher, flags, idle = [], [], [], False
-    rest = iter(others)
-    for argument in rest:
+def _split_arguments(command: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Return the job's overrides and the launcher's arguments, and warn of any that are ignored."""
+    overrides, launcher_overrides, config_flags = [], [], []
+    has_ignored_key = False
+    remaining = iter(command)
+    for argument in remaining:
         if argument.startswith(arguments.CONFIG_FLAGS):
-            flags += [argument] if "=" in argument else [argument, next(rest, "")]
-        elif launch.names_launcher(argument):
-            for_launcher.append(argument)
+            config_flags += [argument] if "=" in argument else [argument, next(remaining, "")]
+        elif launch.is_launcher_override(argument):
+            launcher_overrides.append(argument)
         elif argument.lstrip("+").startswith(("hydra.", "hydra/")):
-            idle = True
-        elif argument not in ("-m", "--multirun"):
+            has_ignored_key = True
+        elif argument not in arguments.SWEEP_FLAGS:
             overrides.append(argument)
-    if idle:
+    if has_ignored_key:
         warn("A resumed job writes into its own folder, so only the launcher's hydra.* keys count.")
-    if for_launcher and not any("hydra/launcher" in argument for argument in for_launcher):
+    if any("hydra/launcher" in argument for argument in launcher_overrides):
+        return overrides, [*launcher_overrides, *config_flags]
+    if launcher_overrides:
         warn("The jobs run here, so hydra.launcher.* has no effect. Add hydra/launcher=NAME.")
-        return overrides, []
-    return overrides, for_launcher and [*for_launcher, *flags]
+    return overrides, []
 
 
-def _multirun(folder: Path, for_launcher: Sequence[str]) -> launch.Multirun:
-    """A sweep that only lends its launcher: the jobs have their folders and settings."""
-    place = [f"hydra.sweep.dir={arguments.quoted_path(folder / _LAUNCHES)}", "hydra.sweep.subdir=."]
-    quiet = "hydra.output_subdir=null"
-    multirun = launch.start([*place, quiet, *arguments.for_hydra([*for_launcher, "-m"])])
+def _compose_launcher(folder: Path, launcher_arguments: Sequence[str]) -> launch.Multirun:
+    """Return a sweep that is used only for its launcher: the jobs keep their folders and keys."""
+    multirun = launch.start(
+        [
+            f"hydra.sweep.dir={arguments.quote_path(folder / _LAUNCHER_FOLDER)}",
+            "hydra.sweep.subdir=.",
+            "hydra.output_subdir=null",
+            *arguments.for_hydra([*launcher_arguments, "-m"]),
+        ]
+    )
     assert multirun is not None
     if multirun.is_on_cluster:
         slurm.require_login_node()
     return multirun
 
 
-def _is_look(values: Values) -> bool:
+def _asks_for_dry_run(values: NewValues) -> bool:
     return checks.flag("dry_run", values.get("dry_run", False))
 
 
 def _resume_job(
-    folder: Path, values: Values, multirun: launch.Multirun | None, hint: Sequence[str]
+    folder: Path,
+    values: NewValues,
+    multirun: launch.Multirun | None,
+    launcher_arguments: Sequence[str],
 ) -> None:
-    job = Job.load(folder).changed(values)
-    if job.is_dry:
+    job = Job.load(folder).with_changes(values)
+    if job.is_dry_run:
         job.run()
         _say_how_to_run(folder, values)
     elif multirun is None:
         job.run()
-        slurm.forget(folder)
+        slurm.forget_job_ids(folder)
     else:
-        run.check([job], elsewhere=True)  # refuse here, and not in a log on the cluster
-        _commit(folder, [job])
+        check_resumable([job], runs_elsewhere=True)  # refuse here, not in a log on the cluster
+        _save_as_pending(folder, [job])
         _launch(multirun, folder, [job])
-        outcome = multirun.losses.get(0) or Job.load(folder).outcome
+        outcome = multirun.lost_jobs.get(0) or Job.load(folder).outcome
         if outcome["status"] == OUT_OF_TIME:
-            warn(f"Stopped by max_time. To go on: {resume_command(folder, *hint)}")
+            warn(f"Stopped by max_time. To go on: {resume_command(folder, *launcher_arguments)}")
         elif outcome["status"] != DONE:
             warn(f"Error: {outcome.get('error', 'the job did not finish')}")
-            warn(f"To go on: {resume_command(folder, *hint)}")
-            raise terminal.Reported
+            warn(f"To go on: {resume_command(folder, *launcher_arguments)}")
+            raise terminal.AlreadyReported
         show(f"Output: {folder}")
 
 
 def _resume_sweep(
-    folder: Path, values: Values, multirun: launch.Multirun | None, hint: Sequence[str]
+    folder: Path,
+    values: NewValues,
+    multirun: launch.Multirun | None,
+    launcher_arguments: Sequence[str],
 ) -> None:
-    plan, is_whole = _plan(folder)
-    listed = listing.current(folder, plan)
-    if not listed:
+    plan, knows_all_jobs = _read_plan(folder)
+    entries = listing.current_jobs(folder, plan)
+    if not entries:
         raise checks.BadValue(f"no job of the sweep in {folder} began: give its command again")
-    places = [place for place, each in enumerate(listed) if _is_due(each.job, values)]
-    jobs = [listed[place].job.changed(values) for place in places]
+    indices = [index for index, entry in enumerate(entries) if _needs_to_run(entry.job, values)]
+    jobs = [entries[index].job.with_changes(values) for index in indices]
     if not jobs:
-        _refuse_idle_changes([each.job for each in listed], values)
-    if _is_look(values) or (jobs and all(job.is_dry for job in jobs)):
-        run.look_at(jobs)
-        show(f"{len(listed) - len(jobs)} of the sweep's {len(listed)} job(s) are done.")
+        _check_some_job_accepts([entry.job for entry in entries], values)
+    if _asks_for_dry_run(values) or (jobs and all(job.is_dry_run for job in jobs)):
+        print_plans(jobs)
+        show(f"{len(entries) - len(jobs)} of the sweep's {len(entries)} job(s) are done.")
         _say_how_to_run(folder, values)
         return
     report = checks.flag("report", values["report"]) if "report" in values else None
-    run.check(jobs, elsewhere=multirun is not None)
-    if plan and not (folder / listing.FILE).exists():
-        listing.write(folder, plan)
-    _commit(folder, jobs)
-    losses: slurm.Losses = {}
-    with run.concluded(folder, losses, hint, report):
+    check_resumable(jobs, runs_elsewhere=multirun is not None)
+    if plan and not (folder / listing.SWEEP_FILE).exists():
+        listing.write_plan(folder, plan)
+    _save_as_pending(folder, jobs)
+    lost_jobs: slurm.LostJobs = {}
+    with summarising(folder, lost_jobs, launcher_arguments, report):
         if multirun is None:
             for job in jobs:
-                _run(job.folder)
+                _run_saved_job(job.folder)
         elif jobs:
             try:
                 _launch(multirun, folder, jobs)
             finally:
-                losses |= {places[number]: loss for number, loss in multirun.losses.items()}
-    if not is_whole:
-        raise terminal.Reported
+                lost_jobs |= {indices[i]: outcome for i, outcome in multirun.lost_jobs.items()}
+    if not knows_all_jobs:
+        raise terminal.AlreadyReported
 
 
-def _plan(folder: Path) -> tuple[list[listing.ListedJob] | None, bool]:
-    """The sweep's list of jobs, if it has one, and whether all its jobs are known."""
-    if (folder / listing.FILE).exists():
-        return listing.planned(folder), True
+def _read_plan(folder: Path) -> tuple[list[listing.ListedJob] | None, bool]:
+    """Return a sweep's list of jobs, or None, and whether all of its jobs can be found."""
+    if (folder / listing.SWEEP_FILE).exists():
+        return listing.read_plan(folder), True
     try:
-        return listing.planned_by_release_01(folder), True
-    except terminal.EXPECTED as error:
+        return listing.rebuild_plan_of_release_01(folder), True
+    except terminal.EXPECTED_ERRORS as error:
         warn(
             "Warning: jobs that never began cannot be listed, so only the others go on. The "
-            f"sweep's first command, given this folder, runs them all. {terminal.message(error)}"
+            "sweep's first command, given this folder, runs them all. "
+            + terminal.error_message(error)
         )
         return None, False
 
 
-def _is_due(job: Job, values: Values) -> bool:
-    """Whether a sweep's job has work left, or must learn where its code has moved."""
-    now = {"maxfev": job.config["maxfev"], "task.rechecks": job.config["task"].get("rechecks")}
-    is_told = any(key in changes.MOVABLE for key in values) and job.has_lost_code
-    return job.status != DONE or any(values.get(k, old) != old for k, old in now.items()) or is_told
+def _needs_to_run(job: Job, values: NewValues) -> bool:
+    """Return True if a sweep's job has work left, gets more, or must learn where its code is."""
+    amounts = {"maxfev": job.config["maxfev"], "task.rechecks": job.config["task"].get("rechecks")}
+    gets_more_work = any(values.get(key, old) != old for key, old in amounts.items())
+    finds_lost_code = any(key in changes.MOVABLE_KEYS for key in values) and job.has_lost_code()
+    return job.status != DONE or gets_more_work or finds_lost_code
 
 
-def _refuse_idle_changes(jobs: Sequence[Job], values: Values) -> None:
-    """A finished sweep must not seem to have taken values that none of its jobs could take."""
-    refusals = []
+def _check_some_job_accepts(jobs: Sequence[Job], values: NewValues) -> None:
+    """Raise if every job refuses the values, so that a finished sweep cannot seem to take them."""
+    errors = []
     for job in jobs:
         try:
-            job.changed(values)
+            job.with_changes(values)
             return
-        except checks.BadValue as refusal:
-            refusals.append(refusal)
-    raise refusals[0]
+        except checks.BadValue as error:
+            errors.append(error)
+    raise errors[0]
 
 
-def _say_how_to_run(folder: Path, values: Values) -> None:
-    if not _is_look(values):
+def _say_how_to_run(folder: Path, values: NewValues) -> None:
+    if not _asks_for_dry_run(values):
         warn(f"This was begun as a dry run. To run it: {resume_command(folder, 'dry_run=false')}")
 
 
-def _commit(folder: Path, jobs: Sequence[Job]) -> None:
-    """Give every job its new values now, so that a plain `resume=` finds them after a stop."""
-    slurm.forget(folder)
+def _save_as_pending(folder: Path, jobs: Sequence[Job]) -> None:
+    """Save every job with its new values now, so that a plain `resume=` finds them after a stop."""
+    slurm.forget_job_ids(folder)
     for job in jobs:
         is_new = job.former is not None and job.former.status == NOT_STARTED
         replace(job, outcome={"status": NOT_STARTED if is_new else UNFINISHED}).save()
 
 
 def _launch(multirun: launch.Multirun, folder: Path, jobs: Sequence[Job]) -> None:
-    task = functools.partial(_run_launched, [job.folder for job in jobs])
-    multirun.launch([f"+job=range({len(jobs)})"], task, home=folder)
+    """Run saved jobs through the sweep's launcher, by sweeping over their indices."""
+    function = functools.partial(_run_job_at_index, [job.folder for job in jobs])
+    multirun.launch([f"+job=range({len(jobs)})"], function, ids_folder=folder)
 
 
-def _run_launched(folders: Sequence[Path], config: DictConfig) -> float:
-    return _run(folders[config.job])
+def _run_job_at_index(folders: Sequence[Path], config: DictConfig) -> float:
+    return _run_saved_job(folders[config.job])
 
 
-def _run(folder: Path) -> float:
-    """Run a committed job. It is read anew, since one that Slurm has requeued has moved on."""
+def _run_saved_job(folder: Path) -> float:
+    """Run the job in a folder, and return its best value, or NaN if it fails.
+
+    The job is read anew, since one that Slurm has requeued has moved on since its launch.
+    """
     try:
         return replace(Job.load(folder), outcome={"status": UNFINISHED}).run()
-    except terminal.Reported:
-        return math.nan  # the others go on
+    except terminal.AlreadyReported:
+        return math.nan  # the other jobs go on

@@ -14,10 +14,10 @@ from hgqga.backends import Backend
 from hgqga.backends.registry import get_backend
 from hgqga.call import Call
 from hgqga.cli import arguments, build, conf, user_code
-from hgqga.cli.build import build_backend, code_of
+from hgqga.cli.build import build_backend, device_specs
 from hgqga.cli.conf import Config, as_list
 from hgqga.cli.optimize import optimize
-from hgqga.cli.problem import problem, problems
+from hgqga.cli.problem import build_problem, build_problems
 from hgqga.cli.terminal import Unsuccessful, show
 from hgqga.engine.runner import Runner
 from hgqga.files import versions
@@ -40,7 +40,7 @@ def draw(config: Config, folder: Path, runner: Runner) -> dict[str, Any]:
     """Run as far as the chosen generation, and write its circuit as text, QASM and pictures."""
     with checks.require_extra("pennylane", "task=draw"):
         from hgqga.reports import circuit as drawing
-    call = build.call({**config, "runs": 1}, folder, always_journal=False)
+    call = build.build_call({**config, "runs": 1}, folder, always_journal=False)
     title, count = _chosen(call, config["task"])
     workloads = call.settings.workloads()
     if call.problem.space.has_free_variables and not workloads:
@@ -92,7 +92,10 @@ def _chosen(call: Call, task: Config) -> tuple[str, int]:
 
 def tune(config: Config, folder: Path, runner: Runner, overrides: Sequence[str]) -> dict[str, Any]:
     """Every setting of the grid on every problem."""
-    bases, typed = _bases(config, folder, DEFAULT_PROBLEMS), build.typed(config["algorithm"])
+    bases, typed = (
+        _bases(config, folder, DEFAULT_PROBLEMS),
+        build.algorithm_argument(config["algorithm"]),
+    )
     grid, rechecks = _grid(config, overrides), config["task"].get("rechecks")
     return publish(tuning.tune(runner, bases, grid, typed, rechecks), config, folder)
 
@@ -130,18 +133,20 @@ def _grid(config: Config, overrides: Sequence[str]) -> Grid:
 
 
 def _contender(value: object, key: str) -> Contender:
-    if isinstance(value, str) and not build.is_class(value):
+    if isinstance(value, str) and not build.names_code(value):
         return named(value, key)
-    algorithm, node = build.from_value(value, key)
+    algorithm, node = build.algorithm_and_node(value, key)
     name = (
         algorithm.name if "class" in node else checks.choice(key, node["name"], algorithm_names())
     )
-    return Contender(name, algorithm, pinned=tuple(node), typed=build.typed(node))
+    return Contender(name, algorithm, pinned=tuple(node), typed=build.algorithm_argument(node))
 
 
 def _bases(config: Config, folder: Path, suite: Sequence[str], *others: Backend) -> list[Trial]:
-    chosen = problems(config, suite)
-    return build.trials(config, folder, chosen, build.build_backend(config["backend"]), *others)
+    chosen = build_problems(config, suite)
+    return build.build_trials(
+        config, folder, chosen, build.build_backend(config["backend"]), *others
+    )
 
 
 def publish(findings: Findings, config: Config, folder: Path) -> dict[str, Any]:
@@ -167,12 +172,13 @@ def validate(config: Config, folder: Path, runner: Runner) -> dict[str, Any]:
     task = config["task"]
     chosen = as_list(task["backends"]) + as_list(config.get("backend"))
     backends = [build_backend(spec) for spec in chosen] or study.noiseless_backends()
-    places = [str(code_of({"backend": spec})) for spec in chosen]  # two devices may share a name
+    # Two devices may share a name.
+    places = [str(device_specs({"backend": spec})) for spec in chosen]
     if len(set(zip(map(str, backends), places, strict=False))) < len(chosen):
         labels = [str(backend) for backend in backends]
         raise checks.BadValue(f"task.backends must name different backends, got {labels}")
-    problems, reference = [problem(config["problem"])], get_backend("numpy")
-    (base,) = build.trials({**config, "bank": False}, folder, problems, reference, *backends)
+    problems, reference = [build_problem(config["problem"])], get_backend("numpy")
+    (base,) = build.build_trials({**config, "bank": False}, folder, problems, reference, *backends)
     limits = task["shots"], task["alpha"], task["max_flip_rate"]
     return publish(study.validate(runner, base, backends, *limits), config, folder)
 
@@ -191,5 +197,5 @@ def run(config: Config, folder: Path, runner: Runner, overrides: Sequence[str]) 
         "validate": validate,
     }
     task = tasks[checks.choice("task", config["task"]["name"], tasks)]
-    with user_code.errors_in_a_line():
+    with user_code.one_line_errors():
         return task(config, folder, runner)

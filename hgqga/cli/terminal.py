@@ -1,4 +1,4 @@
-"""What the command prints, fitted to the terminal's width. `rich` measures and wraps the text."""
+"""What the command prints: text and tables fitted to the terminal, and errors in a line or two."""
 
 import difflib
 import itertools
@@ -22,128 +22,22 @@ from hgqga.cli.user_code import UserCodeError
 from hgqga.evaluation.failures import EvaluationError
 from hgqga.tables import Table
 
-# What the command prints, fitted to the terminal's width. `rich` measures and wraps the text.
-
-
-_PASTED = "overrides"  # the heading of a column whose cells are never broken
+_OVERRIDES_HEADING = "overrides"  # of a column whose cells get pasted, and so are never broken
 _GAP = "  "
-_NARROWEST = 20
-_BETWEEN_WORDS = r"(?<!±)\s(?!±|\(.\))"  # "1.5 ± 0.2 (+)" is one
-
-
-def show(*paragraphs: object) -> None:
-    """Print with a blank line between. A table is fitted, and anything else is left as it is.
-
-    A reader that has left, such as `head`, fails no job.
-    """
-    texts = [fitted(each, _columns()) if isinstance(each, Table) else each for each in paragraphs]
-    try:
-        print(*texts, sep="\n\n", flush=True)
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-
-
-def warn(text: str) -> None:
-    """Write to the error stream."""
-    print(text, file=sys.stderr, flush=True)
-
-
-def prose(text: str, width: int | None = None) -> str:
-    """Text in lines that fit. Its words stay whole."""
-    wrapper = textwrap.TextWrapper(
-        width or _columns(), break_long_words=False, break_on_hyphens=False
-    )
-    return "\n".join(map(wrapper.fill, text.split("\n")))
-
-
-def listing(facts: Mapping[str, str]) -> str:
-    """A fact beside each name."""
-    rows = [[f"{name}:", fact] for name, fact in facts.items()]
-    widths = _widths(rows, _columns() + 1)
-    return "\n".join(line for row in rows for line in _row(row, widths, gap=" "))
-
-
-def fitted(table: Table, width: int) -> str:
-    """The table within a width: with its cells wrapped, and in several blocks if need be.
-
-    Overrides that do not fit stand whole on a line under their row, for the terminal to fold.
-    """
-    rows = [list(table.header), *table.cells()]
-    under = [""] * len(rows)
-    if _PASTED in rows[0][1:] and _span(_widest(rows, "\n")) > width:
-        place = rows[0].index(_PASTED, 1)
-        under = ["", *[row.pop(place) for row in rows][1:]]
-    blocks: list[str] = []
-    for places in _blocks(_widest(rows, None), width):
-        block = [[row[place] for place in places] for row in rows]
-        widths, lines = _widths(block, width), list[str]()
-        for row, extra in zip(block, under, strict=True):
-            lines += _row(row, widths)
-            lines += [_GAP + extra] * (extra not in ("", "-") and not blocks)
-        blocks.append("\n".join(lines))
-    parts = prose(table.title, width), "\n\n".join(blocks), prose(table.note, width)
-    return "\n".join(filter(None, parts))
-
-
-def _columns() -> int:
-    return max(_NARROWEST, shutil.get_terminal_size().columns)
-
-
-def _widest(rows: Sequence[Sequence[str]], separator: str | None) -> list[int]:
-    """Each column's widest line or, with no separator, its widest word."""
-    pattern = separator or _BETWEEN_WORDS
-    columns = (re.split(pattern, " \n".join(column)) for column in zip(*rows, strict=True))
-    return [max((cell_len(part.rstrip()) for part in parts), default=0) for parts in columns]
-
-
-def _span(widths: Sequence[int]) -> int:
-    return sum(widths) + len(_GAP) * (len(widths) - 1)
-
-
-def _blocks(least: Sequence[int], width: int) -> list[list[int]]:
-    """The columns in groups that fit. Each repeats the first, which names the rows."""
-    blocks = [[0]]
-    for place in range(1, len(least)):
-        if len(blocks[-1]) > 1 and _span([least[p] for p in (*blocks[-1], place)]) > width:
-            blocks.append([0])
-        blocks[-1].append(place)
-    return blocks
-
-
-def _widths(rows: Sequence[Sequence[str]], width: int) -> list[int]:
-    """Narrow the columns with the most to spare. Words break only when none has any."""
-    widths, least = [min(each, width) for each in _widest(rows, "\n")], _widest(rows, None)
-    while _span(widths) > width:
-        spare = [each - floor for each, floor in zip(widths, least, strict=True)]
-        losers = spare if max(spare) > 0 else widths
-        widths[losers.index(max(losers))] -= 1
-    return widths
-
-
-def _row(cells: Sequence[str], widths: Sequence[int], gap: str = _GAP) -> Iterator[str]:
-    columns = [_lines(cell, width) for cell, width in zip(cells, widths, strict=True)]
-    for parts in itertools.zip_longest(*columns, fillvalue=""):
-        yield gap.join(map(set_cell_size, parts, widths)).rstrip()
-
-
-def _lines(text: str, width: int) -> list[str]:
-    if cell_len(text) <= width:
-        return text.split("\n")
-    from rich.console import Console  # late: most tables fit
-    from rich.text import Text
-
-    return [line.plain.rstrip() for line in Text(text).wrap(Console(), width, overflow="fold")]
-
-
-# A user's mistake, in a line or two.
+_MIN_WIDTH = 20
+_BETWEEN_WORDS = r"(?<!±)\s(?!±|\(.\))"  # "1.5 ± 0.2 (+)" is one word
 
 
 class Unsuccessful(Exception):
-    """A task ran to its end and wrote its files, but what it found is a failure."""
+    """The error of a task that ended and wrote its files, but whose result is a failure."""
 
 
-# Anything else is a fault of ours or of a plugin, and keeps its traceback.
-EXPECTED = (
+class AlreadyReported(Exception):
+    """The error of a job or a sweep that has failed and has already printed why."""
+
+
+# These get a short message. Any other is a fault of ours or of a plugin, and keeps its traceback.
+EXPECTED_ERRORS = (
     checks.InputError,
     Unsuccessful,
     BackendError,
@@ -157,61 +51,176 @@ EXPECTED = (
 )
 
 
-class Reported(Exception):
-    """A job failed, and has said why."""
+def show(*paragraphs: object) -> None:
+    """Print paragraphs with blank lines between them, fitting each `Table` to the terminal."""
+    texts = [
+        format_table(paragraph, _terminal_width()) if isinstance(paragraph, Table) else paragraph
+        for paragraph in paragraphs
+    ]
+    try:
+        print(*texts, sep="\n\n", flush=True)
+    except BrokenPipeError:  # a reader that has left, such as `head`, must not fail the job
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-def message(error: BaseException) -> str:
-    """What went wrong."""
+def warn(text: str) -> None:
+    """Print text to the standard error stream."""
+    print(text, file=sys.stderr, flush=True)
+
+
+# Fitting text and tables to a width.
+
+
+def wrap(text: str, width: int | None = None) -> str:
+    """Return text wrapped between words to `width`, which by default is the terminal's."""
+    wrapper = textwrap.TextWrapper(
+        width or _terminal_width(), break_long_words=False, break_on_hyphens=False
+    )
+    return "\n".join(map(wrapper.fill, text.split("\n")))
+
+
+def format_facts(facts: Mapping[str, str]) -> str:
+    """Return aligned lines of the form "name: text" that fit the terminal."""
+    rows = [[f"{name}:", fact] for name, fact in facts.items()]
+    widths = _fit_widths(rows, _terminal_width() + 1)  # the gap is one less than a table's
+    return "\n".join(line for row in rows for line in _row_lines(row, widths, gap=" "))
+
+
+def format_table(table: Table, width: int) -> str:
+    """Return a table as text within `width`, wrapping cells and splitting it into blocks as needed.
+
+    Overrides that do not fit stand whole on a line under their row, for the terminal to fold.
+    """
+    rows = [list(table.header), *table.cells()]
+    overrides = [""] * len(rows)
+    if _OVERRIDES_HEADING in rows[0][1:] and _total_width(_widest(rows, "\n")) > width:
+        column = rows[0].index(_OVERRIDES_HEADING, 1)
+        overrides = [row.pop(column) for row in rows]
+        overrides[0] = ""  # the heading is left out
+    blocks: list[str] = []
+    for columns in _group_columns(_widest(rows, _BETWEEN_WORDS), width):
+        block = [[row[column] for column in columns] for row in rows]
+        widths, lines = _fit_widths(block, width), list[str]()
+        for row, row_overrides in zip(block, overrides, strict=True):
+            lines += _row_lines(row, widths)
+            if row_overrides not in ("", "-") and not blocks:
+                lines.append(_GAP + row_overrides)
+        blocks.append("\n".join(lines))
+    parts = wrap(table.title, width), "\n\n".join(blocks), wrap(table.note, width)
+    return "\n".join(filter(None, parts))
+
+
+def _terminal_width() -> int:
+    return max(_MIN_WIDTH, shutil.get_terminal_size().columns)
+
+
+def _widest(rows: Sequence[Sequence[str]], separator: str) -> list[int]:
+    """Return each column's width if its cells are broken wherever the regex `separator` matches."""
+    columns = (re.split(separator, " \n".join(column)) for column in zip(*rows, strict=True))
+    return [max((cell_len(part.rstrip()) for part in parts), default=0) for parts in columns]
+
+
+def _total_width(widths: Sequence[int]) -> int:
+    return sum(widths) + len(_GAP) * (len(widths) - 1)
+
+
+def _group_columns(min_widths: Sequence[int], width: int) -> list[list[int]]:
+    """Split the column indices into groups that fit `width`. Each group starts with column 0."""
+    groups = [[0]]
+    for column in range(1, len(min_widths)):
+        needed = _total_width([min_widths[index] for index in (*groups[-1], column)])
+        if len(groups[-1]) > 1 and needed > width:
+            groups.append([0])
+        groups[-1].append(column)
+    return groups
+
+
+def _fit_widths(rows: Sequence[Sequence[str]], width: int) -> list[int]:
+    """Return column widths that fit `width` together, breaking words only as a last resort."""
+    widths = [min(line_width, width) for line_width in _widest(rows, "\n")]
+    word_widths = _widest(rows, _BETWEEN_WORDS)
+    while _total_width(widths) > width:
+        spare = [current - word for current, word in zip(widths, word_widths, strict=True)]
+        column = spare.index(max(spare)) if max(spare) > 0 else widths.index(max(widths))
+        widths[column] -= 1
+    return widths
+
+
+def _row_lines(cells: Sequence[str], widths: Sequence[int], gap: str = _GAP) -> Iterator[str]:
+    columns = [_cell_lines(cell, width) for cell, width in zip(cells, widths, strict=True)]
+    for parts in itertools.zip_longest(*columns, fillvalue=""):
+        yield gap.join(map(set_cell_size, parts, widths)).rstrip()
+
+
+def _cell_lines(text: str, width: int) -> list[str]:
+    if cell_len(text) <= width:
+        return text.split("\n")
+    from rich.console import Console  # late: most tables fit
+    from rich.text import Text
+
+    return [line.plain.rstrip() for line in Text(text).wrap(Console(), width, overflow="fold")]
+
+
+# Wording errors.
+
+
+def error_message(error: BaseException) -> str:
+    """Return a one-line message for an error and its notes, with Hydra's errors reworded."""
     text = str(error)
     if isinstance(error, HydraException | OmegaConfBaseException):
-        text = _from_hydra(text)
-    elif not isinstance(error, EXPECTED):
+        text = _reword_hydra_error(text)
+    elif not isinstance(error, EXPECTED_ERRORS):
         text = f"{type(error).__name__}: {text}"
     for note in getattr(error, "__notes__", ()):
         text = f"{text.rstrip('.')}. {note}"
     return " ".join(text.split())
 
 
-def _from_hydra(text: str) -> str:
+def _reword_hydra_error(text: str) -> str:
     if unknown := re.match(r"Could not override '([\w.]+)'", text):
-        key, keys = unknown[1], conf.all_keys()
-        if key in keys:
-            group = key.partition(".")[0]
-            return f"{key} is not a key of the chosen {group}. --cfg job lists the keys that it has"
-        same_end = [known for known in keys if known.split(".")[-1] == key.split(".")[-1]]
-        misspelt = difflib.get_close_matches(key, keys, n=1, cutoff=0.8)
-        nearest = misspelt or same_end or difflib.get_close_matches(key, keys, n=1)
-        hint = f"Did you mean {nearest[0]}?" if nearest else "--cfg job lists the keys."
-        return f"there is no key {key}. {hint}"
+        return _unknown_key_message(unknown[1])
     if re.search(r"Could not (find|load) '?hydra/launcher/(joblib|submitit)", text):
         return 'that launcher is not installed. Install it with: pip install "hgqga[all]"'
     if stray := re.search(r"Error parsing override '(.*)'\nmissing EQUAL", text):
-        return f"arguments must have the form KEY=VALUE, got {stray[1]}. {_meant(stray[1])}"
+        word = stray[1]
+        return f"arguments must have the form KEY=VALUE, got {word}. {_advice_for_word(word)}"
     if variable := re.match(r"Interpolation key '([A-Z][A-Z\d_]*)' not found", text):
         return f"{variable[0]}. For an environment variable, write ${{oc.env:{variable[1]}}}"
     if text.startswith("Ambiguous value for argument"):
-        first = text.splitlines()[0]
-        advice = "add -m to sweep over the values, or write a list as [a,b]"
-        return f"{first}: {_as_one_number(first)}{advice}"
-    text = re.sub(
-        r"^Error when parsing index: .*?(?=Error parsing override)", "", text
-    )  # Hydra 1.4
+        first_line = text.splitlines()[0]
+        return f"{first_line}: {_advice_for_comma(first_line)}"
+    # Hydra 1.4 puts this before a parser's error.
+    text = re.sub(r"^Error when parsing index: .*?(?=Error parsing override)", "", text)
     return re.split(r"\nConfig search path|\n\s+full_key:|\nSee https:", text)[0]
 
 
-def _meant(word: str) -> str:
+def _unknown_key_message(key: str) -> str:
+    keys = conf.all_keys()
+    if key in keys:
+        group = key.partition(".")[0]
+        return f"{key} is not a key of the chosen {group}. --cfg job lists the keys that it has"
+    same_end = [other for other in keys if other.split(".")[-1] == key.split(".")[-1]]
+    misspelt = difflib.get_close_matches(key, keys, n=1, cutoff=0.8)
+    nearest = misspelt or same_end or difflib.get_close_matches(key, keys, n=1)
+    hint = f"Did you mean {nearest[0]}?" if nearest else "--cfg job lists the keys."
+    return f"there is no key {key}. {hint}"
+
+
+def _advice_for_word(word: str) -> str:
+    """Suggest what to type in place of an argument that has no `=`."""
     groups = [group for group in conf.GROUPS if word.lower() in conf.options(group)]
     if groups or word.lower().endswith((".yaml", ".yml", ".json")):
         return f"Did you mean {(groups or ['problem'])[0]}={word}?"
     return f"Type {word}=VALUE" if word in conf.all_keys() else "See hgqga --help"
 
 
-def _as_one_number(text: str) -> str:
-    """Advice for a comma that may belong to a number."""
+def _advice_for_comma(line: str) -> str:
+    """Suggest what to type for the value with a comma that ends a line of Hydra's error."""
     advice = ""
-    if found := re.search(r"'([^=]+=[-+]?[1-9]\d{0,2}(,\d{3})+)'$", text):
-        advice += f"for thousands, leave out the comma ({found[1].replace(',', '')}); "
-    if found := re.search(r"'([^=]+=[-+]?\d*,\d+([eE][-+]?\d+)?)'$", text):
-        advice += f"for a fraction, use a decimal point ({found[1].replace(',', '.')}); "
-    return advice and f"{advice}or "
+    if match := re.search(r"'([^=]+=[-+]?[1-9]\d{0,2}(,\d{3})+)'$", line):
+        advice += f"for thousands, leave out the comma ({match[1].replace(',', '')}); "
+    if match := re.search(r"'([^=]+=[-+]?\d*,\d+([eE][-+]?\d+)?)'$", line):
+        advice += f"for a fraction, use a decimal point ({match[1].replace(',', '.')}); "
+    if advice:
+        advice += "or "
+    return advice + "add -m to sweep over the values, or write a list as [a,b]"

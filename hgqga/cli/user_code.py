@@ -1,4 +1,7 @@
-"""Loads a user's code, named as `model.py:loss` or `package.module:loss`."""
+"""Loads a user's code, and turns its exceptions into one-line errors.
+
+A *spec* names an object in a file or a module, as `model.py:loss` or `package.module:loss`.
+"""
 
 import contextlib
 import importlib
@@ -17,17 +20,18 @@ from hgqga import checks
 from hgqga.backends import credentials
 from hgqga.evaluation.failures import POINT_ERRORS, EvaluationError
 
-_PREFIX = "_hgqga_user_"
-_DEVICE, _CONSTRAINTS = "backend.device", "problem.constraints"  # these need not be callable
+_MODULE_PREFIX = "_hgqga_user_"
+_DEVICE_KEY, _CONSTRAINTS_KEY = "backend.device", "problem.constraints"  # need not be callable
+# For messages: an example of each key's spec, and the kind of object that it names.
 _EXAMPLES = {
     "algorithm": ("mine.py:Mine", "class"),
-    _DEVICE: ("lab.py:make", "function"),
-    _CONSTRAINTS: ("model.py:constraints", "name"),
+    _DEVICE_KEY: ("lab.py:make", "function"),
+    _CONSTRAINTS_KEY: ("model.py:constraints", "name"),
 }
 
 
 class UserCodeError(Exception):
-    """The user's code raised an exception. The command line reports it in a line."""
+    """An exception in the user's code, reworded as one line that says where it was raised."""
 
 
 class _ObjectiveRaised(EvaluationError):
@@ -36,9 +40,9 @@ class _ObjectiveRaised(EvaluationError):
 
 @dataclass(frozen=True)
 class UserFunction:
-    """The objective that `spec` names. Any process can load it, since it pickles as text.
+    """A user's objective function that pickles as its spec, so that any process can load it.
 
-    `value` is the key of the objective in the dict that the function returns, if that is not "fun".
+    `value` is the key of the objective value in the dict that the function returns, if not "fun".
     """
 
     spec: str
@@ -47,7 +51,7 @@ class UserFunction:
 
     @property
     def name(self) -> str:
-        """The function's own name."""
+        """The function's name, without its file."""
         return self.spec.rpartition(":")[2]
 
     def __call__(self, x: Any, *args: Any) -> Any:
@@ -55,7 +59,7 @@ class UserFunction:
         try:
             returned = function(x, *args)
         except POINT_ERRORS as error:
-            raise _ObjectiveRaised(f"{self.name} raised {described(error)}") from error
+            raise _ObjectiveRaised(f"{self.name} raised {_describe(error)}") from error
         if self.value is None:
             return returned
         if not isinstance(returned, Mapping) or self.value not in returned:
@@ -63,11 +67,11 @@ class UserFunction:
                 f"{self.name} returned no output {self.value}",
                 f"It returned {checks.quote(returned)}",
             )
-        outputs = {name: each for name, each in returned.items() if name != self.value}
+        outputs = {name: output for name, output in returned.items() if name != self.value}
         return {**outputs, "fun": returned[self.value]}
 
     def load(self) -> Callable[..., Any]:
-        """The function itself."""
+        """Return the user's function, importing its module if this process has not yet done so."""
         function: Callable[..., Any] = load(self.spec, self.cwd, "problem.function")
         return function
 
@@ -78,156 +82,183 @@ class UserFunction:
         self.load()  # on arrival in a worker, so that its imports do not count towards `timeout`
 
 
-def anchored(spec: str, folders: Sequence[Path]) -> str:
-    """The spec with its file's absolute path, in the first of the folders that has the file."""
+class _Importer:
+    """A cache of the user's modules, which lets each import the files that lie beside it.
+
+    Two folders may hold modules of the same name. So only one folder is active at a time, and the
+    modules of the others are kept out of `sys.modules`.
+    """
+
+    def __init__(self) -> None:
+        self.folder: Path | None = None  # the active one
+        self._modules: dict[tuple[str, Path], tuple[Path, ModuleType]] = {}
+        self._names_at_activation: set[str] = set()
+        self._inactive_modules: dict[Path, dict[str, ModuleType]] = {}
+        self._permanent_folders: set[Path] = set()
+
+    def import_module(self, spec: str, cwd: Path, key: str) -> ModuleType:
+        """Return a spec's module, which is imported only once, and make its folder active."""
+        source = spec.rpartition(":")[0]
+        if (source, cwd) not in self._modules:
+            absolute_source = absolute_spec(spec, [cwd]).rpartition(":")[0]
+            self._modules[source, cwd] = self._import(absolute_source, cwd, key)
+        folder, module = self._modules[source, cwd]
+        self._activate(folder)
+        return module
+
+    def forget_modules(self) -> None:
+        """Empty the cache, so that each spec's file is read again."""
+        self._modules.clear()
+
+    def keep_on_path(self, folder: Path) -> None:
+        """Put a folder at the end of `sys.path` for good."""
+        if folder not in self._permanent_folders:
+            self._permanent_folders.add(folder)
+            sys.path.append(str(folder))
+
+    def _import(self, source: str, cwd: Path, key: str) -> tuple[Path, ModuleType]:
+        path = Path(source) if source.endswith(".py") else None
+        if path and not path.is_file():
+            raise checks.BadValue(f"{key} names the file {path}, which does not exist")
+        folder = path.parent if path else cwd
+        self._activate(folder)
+        try:
+            return folder, _import_file(path) if path else importlib.import_module(source)
+        except (Exception, SystemExit) as error:
+            raise UserCodeError(f"importing {source} raised {_describe(error)}") from error
+
+    def _activate(self, folder: Path) -> None:
+        """Put a folder first on `sys.path`, and its modules in place of the last folder's."""
+        if folder is self.folder or folder == self.folder:
+            return
+        if self.folder is not None:
+            if str(self.folder) in sys.path:
+                sys.path.remove(str(self.folder))
+            new_names = set(sys.modules) - self._names_at_activation
+            names = [name for name in new_names if self._is_in_active_folder(name)]
+            self._inactive_modules[self.folder] = {name: sys.modules.pop(name) for name in names}
+        self.folder, self._names_at_activation = folder, set(sys.modules)
+        sys.path.insert(0, str(folder))
+        sys.modules.update(self._inactive_modules.pop(folder, {}))
+
+    def _is_in_active_folder(self, module_name: str) -> bool:
+        package = module_name.partition(".")[0]
+        file = getattr(sys.modules[module_name], "__file__", None)
+        if self.folder is None or file is None or package == "hgqga":
+            return False
+        path = Path(file)
+        return path == self.folder / f"{package}.py" or path.is_relative_to(self.folder / package)
+
+
+_importer = _Importer()
+_owner_of_file: dict[str, str] = {}  # such as "the algorithm's", for `one_line_errors`
+
+
+def absolute_spec(spec: str, folders: Sequence[Path]) -> str:
+    """Return a spec with the absolute path of its file, in the first of `folders` that has it."""
     source, _, name = spec.rpartition(":")
     if source.isidentifier() and (folders[0] / f"{source}.py").is_file():
         source += ".py"
     if not source.endswith(".py"):
         return spec
     paths = [folder / Path(source).expanduser() for folder in folders]
-    return f"{next((path for path in paths if path.is_file()), paths[0]).resolve()}:{name}"
+    path = next((path for path in paths if path.is_file()), paths[0])
+    return f"{path.resolve()}:{name}"
 
 
 def load(spec: str, cwd: Path, key: str) -> Any:
-    """The object that `spec` names. `key` is the setting that gave the spec."""
+    """Return the object that a spec names. `key` is the configuration's key that gave the spec."""
     source, _, name = spec.rpartition(":")
     example, kind = _EXAMPLES.get(key, ("model.py:loss", "function"))
     if not source or not name:
         raise checks.BadValue(f"{key} must look like {example}, got {checks.quote(spec)}")
-    if (source, cwd) not in _loaded:  # once, though it may hold a function and its constraints
-        _loaded[source, cwd] = _import(anchored(spec, [cwd]).rpartition(":")[0], cwd, key)
-    folder, found = _loaded[source, cwd]
-    _siblings.enter(folder)
-    for part in name.split("."):
-        if not hasattr(found, part):
-            public = {k: v for k, v in vars(found).items() if k[0] != "_"}
-            offered = [k for k, v in public.items() if callable(v) or key == _CONSTRAINTS]
-            checks.keys(f"{kind} in {source}", [part], offered)
-        found = getattr(found, part)
-    if not callable(found) and key not in (_DEVICE, _CONSTRAINTS):
-        raise checks.BadType(f"{spec} must be callable, got {checks.quote(found)}")
-    return found
+    target: Any = _importer.import_module(spec, cwd, key)
+    for attribute in name.split("."):
+        if not hasattr(target, attribute):
+            candidates = [
+                candidate
+                for candidate, value in vars(target).items()
+                if candidate[0] != "_" and (callable(value) or key == _CONSTRAINTS_KEY)
+            ]
+            checks.keys(f"{kind} in {source}", [attribute], candidates)
+        target = getattr(target, attribute)
+    if not callable(target) and key not in (_DEVICE_KEY, _CONSTRAINTS_KEY):
+        raise checks.BadType(f"{spec} must be callable, got {checks.quote(target)}")
+    return target
 
 
-def device(spec: str) -> Any:
-    """The device that `spec` names, or that the function of that name returns."""
-    found = load(spec, Path.cwd(), _DEVICE)
+def load_device(spec: str) -> Any:
+    """Return the device that a spec names, or that the function which it names returns."""
+    device = load(spec, Path.cwd(), _DEVICE_KEY)
     try:
-        return found() if callable(found) else found
+        return device() if callable(device) else device
     except (Exception, SystemExit) as error:
-        text = credentials.scrubbed(described(error))
+        text = credentials.scrubbed(_describe(error))
         raise UserCodeError(f"{spec} raised {text}") from None
 
 
-def constraints(spec: Any) -> Any:
-    """The constraints that `spec` names, in SciPy's forms."""
-    found = load(str(spec), Path.cwd(), _CONSTRAINTS)
-    _owners.setdefault(anchored(str(spec), [Path.cwd()]).rpartition(":")[0], "a constraint's")
-    return found
+def load_constraints(spec: str) -> Any:
+    """Return the constraints that a spec names, which may have any of SciPy's forms."""
+    constraints = load(spec, Path.cwd(), _CONSTRAINTS_KEY)
+    file = absolute_spec(spec, [Path.cwd()]).rpartition(":")[0]
+    _owner_of_file.setdefault(file, "a constraint's")
+    return constraints
 
 
-def _import(source: str, cwd: Path, key: str) -> tuple[Path, ModuleType]:
-    path = Path(source) if source.endswith(".py") else None
-    if path and not path.is_file():
-        raise checks.BadValue(f"{key} names the file {path}, which does not exist")
-    folder = path.parent if path else cwd
-    _siblings.enter(folder)
-    try:
-        return folder, _execute(path) if path else importlib.import_module(source)
-    except (Exception, SystemExit) as error:
-        raise UserCodeError(f"importing {source} raised {described(error)}") from error
+def forget_modules() -> None:
+    """Make the next use of each spec import its file again, as a new process would."""
+    _importer.forget_modules()
 
 
-def _execute(path: Path) -> ModuleType:
-    name = f"{_PREFIX}{zlib.crc32(os.fsencode(path)):08x}"  # two files may both be model.py
-    spec = importlib.util.spec_from_file_location(name, path)
-    assert spec is not None  # the suffix is .py
-    assert spec.loader is not None
-    sys.modules[name] = module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
+def _import_file(path: Path) -> ModuleType:
+    name = f"{_MODULE_PREFIX}{zlib.crc32(os.fsencode(path)):08x}"  # two files may both be model.py
+    module_spec = importlib.util.spec_from_file_location(name, path)
+    assert module_spec is not None  # the suffix is .py
+    assert module_spec.loader is not None
+    sys.modules[name] = module = importlib.util.module_from_spec(module_spec)
+    module_spec.loader.exec_module(module)
     return module
 
 
-def described(error: BaseException) -> str:
-    """The exception, and the first place in the user's own code that it passed."""
-    frames = traceback.extract_tb(error.__traceback__)
-    return _at(
-        error, [frame for frame in frames if Path(frame.filename).parent == _siblings.folder]
-    )
+# Errors in the user's code.
 
 
-def answers_for(classes: Iterable[type]) -> None:
-    """Note the files of a user's algorithm, for `errors_in_a_line`."""
-    for kind in classes:
-        if file := getattr(sys.modules.get(kind.__module__), "__file__", None):
-            _owners[file] = "the algorithm's"
+def register_algorithm_classes(classes: Iterable[type]) -> None:
+    """Note the files that define a user's algorithm, so that `one_line_errors` can blame it."""
+    for cls in classes:
+        if file := getattr(sys.modules.get(cls.__module__), "__file__", None):
+            _owner_of_file[file] = "the algorithm's"
             # Its methods may import neighbours later, when a problem's folder has taken over.
-            if kind.__module__.startswith(_PREFIX):
-                _siblings.keep(Path(file).parent)
+            if cls.__module__.startswith(_MODULE_PREFIX):
+                _importer.keep_on_path(Path(file).parent)
 
 
 @contextlib.contextmanager
-def errors_in_a_line() -> Iterator[None]:
-    """Turn an exception from a user's algorithm or constraint into a line that says where."""
+def one_line_errors() -> Iterator[None]:
+    """Turn an exception from a user's algorithm or constraint into a `UserCodeError`."""
     try:
         yield
     except UserCodeError:  # the objective's, which may share the algorithm's file
         raise
     except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
-        first = next((i for i, f in enumerate(frames) if f.filename in _owners), None)
+        first = next((frame for frame in frames if frame.filename in _owner_of_file), None)
         if first is None:
             raise
-        folder = Path(frames[first].filename).parent
-        own = [frame for frame in frames[first:] if Path(frame.filename).parent == folder]
-        culprit = f"{_owners[frames[first].filename]} {frames[first].name}"
-        raise UserCodeError(f"{culprit} raised {_at(error, own)}") from error
+        culprit = f"{_owner_of_file[first.filename]} {first.name}"
+        description = _describe(error, Path(first.filename).parent)
+        raise UserCodeError(f"{culprit} raised {description}") from error
 
 
-def _at(error: BaseException, own: Sequence[traceback.FrameSummary]) -> str:
-    place = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
-    return " ".join(f"{type(error).__name__}: {error}{place}".split())
+def _describe(error: BaseException, folder: Path | None = None) -> str:
+    """Return an exception in one line, with the innermost line of the user's code that it passed.
 
-
-class _Siblings:
-    """Lets a user's file import its neighbours, even if another problem's have the same names."""
-
-    def __init__(self) -> None:
-        self.folder: Path | None = None
-        self._before: set[str] = set()
-        self._shelved: dict[Path, dict[str, ModuleType]] = {}
-        self._kept: set[Path] = set()
-
-    def keep(self, folder: Path) -> None:
-        """Leave this folder at the end of the path for good."""
-        if folder not in self._kept:
-            self._kept.add(folder)
-            sys.path.append(str(folder))
-
-    def enter(self, folder: Path) -> None:
-        """Put this folder on the path, and its modules in place of the last one's."""
-        if folder is self.folder or folder == self.folder:
-            return
-        if self.folder is not None:
-            if str(self.folder) in sys.path:
-                sys.path.remove(str(self.folder))
-            own = [name for name in set(sys.modules) - self._before if self._is_neighbour(name)]
-            self._shelved[self.folder] = {name: sys.modules.pop(name) for name in own}
-        self.folder, self._before = folder, set(sys.modules)
-        sys.path.insert(0, str(folder))
-        sys.modules.update(self._shelved.pop(folder, {}))
-
-    def _is_neighbour(self, name: str) -> bool:
-        top = name.partition(".")[0]
-        file = getattr(sys.modules[name], "__file__", None)
-        if self.folder is None or file is None or top == "hgqga":
-            return False
-        return Path(file) == self.folder / f"{top}.py" or Path(file).is_relative_to(
-            self.folder / top
-        )
-
-
-_loaded: dict[tuple[str, Path], tuple[Path, Any]] = {}
-_owners: dict[str, str] = {}  # whose code each file holds, for `errors_in_a_line`
-_siblings = _Siblings()
+    The user's code is that in `folder`, which by default is the importer's active folder.
+    """
+    frames = [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)
+        if Path(frame.filename).parent == (folder or _importer.folder)
+    ]
+    location = f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""
+    return " ".join(f"{type(error).__name__}: {error}{location}".split())

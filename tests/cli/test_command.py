@@ -71,7 +71,7 @@ def test_every_config_composes_and_builds(cli, ibm, group, name):
     assert not list(outcome.folder.glob("journal*"))
 
 
-@pytest.mark.parametrize("name", conf.packaged("algorithm"))
+@pytest.mark.parametrize("name", conf.packaged_options("algorithm"))
 def test_the_configs_defaults_are_the_librarys(name):
     settings = conf.load(f"algorithm/{name}")
     assert hgqga.algorithms.get_algorithm(**settings) == hgqga.algorithms.get_algorithm(name)

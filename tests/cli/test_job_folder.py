@@ -142,7 +142,7 @@ class JobFolder(RuleBasedStateMachine):
         if stop and stop[0] == "hardware job":
             self.ibm.states = [("Completed", None)] * (stop[1] % 4) + [("Queued", None)] * 100
         waiting = len(self.ibm.states)
-        user_code._loaded.clear()  # as in a new process
+        user_code.forget_modules()  # as in a new process
         with contextlib.redirect_stdout(said), contextlib.redirect_stderr(said):
             try:
                 status = main([word for each in arguments for word in each.split()])

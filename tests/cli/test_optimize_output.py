@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hgqga.cli.terminal import fitted
+from hgqga.cli.terminal import format_table
 from hgqga.tables import Table
 
 STORED = Path(__file__).parents[1] / "stored" / "v1" / "jobs"
@@ -25,24 +25,27 @@ STORED = Path(__file__).parents[1] / "stored" / "v1" / "jobs"
 )
 def test_any_table_fits_and_loses_nothing(rows, width):
     rows = [[f"{place}", *row] for place, row in enumerate(rows)]
-    text = fitted(Table("", rows[0], rows[1:]), width)
+    text = format_table(Table("", rows[0], rows[1:]), width)
     assert max(map(len, text.splitlines())) <= width
     assert [text.count(c) for c in "abx="] == [str(rows).count(c) for c in "abx="]
 
 
 def test_a_table_that_fits_is_left_as_it_is():
     table = Table("Title", ["a", "overrides"], [[1.5, "a=1  b=2"], [None, ""]], "A note.")
-    assert fitted(table, 20) == str(table)
+    assert format_table(table, 20) == str(table)
 
 
 def test_overrides_stay_whole():
     overrides = " ".join(f"algorithm.key{number}=0.25" for number in range(8))
-    text = fitted(Table("", ["problem", "overrides", "mean"], [["f1", overrides, 2]]), 40)
+    text = format_table(Table("", ["problem", "overrides", "mean"], [["f1", overrides, 2]]), 40)
     assert text.splitlines() == ["problem  mean", "f1       2", f"  {overrides}"]
 
 
 def test_wide_letters_count_twice():
-    assert fitted(Table("", ["半径", "b"], [["r", 1]]), 20).splitlines() == ["半径  b", "r     1"]
+    assert format_table(Table("", ["半径", "b"], [["r", 1]]), 20).splitlines() == [
+        "半径  b",
+        "r     1",
+    ]
 
 
 @pytest.mark.parametrize("columns", [40, 80])

@@ -4,8 +4,8 @@ import json
 
 import pytest
 
-from hgqga.cli import problem, user_code
-from hgqga.cli.problem import problem_keys
+from hgqga.cli import user_code
+from hgqga.cli.problem import build_problem, problem_keys
 
 MODEL = """
 from scipy.optimize import NonlinearConstraint
@@ -74,7 +74,7 @@ def test_studies_and_sweeps_take_them_too(cli, beam):
 )
 def test_choices_mean_what_was_typed(beam, typed, meant):
     beam.write_text(f"function: model.py:kind_of\nvariables:\n  kind:\n    choices: [{typed}]")
-    space = problem.problem(problem_keys(beam)).space
+    space = build_problem(problem_keys(beam)).space
     assert [space.params(space.check_point("x", [each]))["kind"] for each in meant] == meant
 
 
@@ -125,7 +125,7 @@ def test_constraints_in_a_file_that_changes_and_moves(cli, beam):
     rules.write_text(MODEL + "# edited")
     assert "rules.py has changed" in cli(f"resume={first.folder}").err
     moved = rules.rename("moved.py")
-    user_code._loaded.clear()  # as in a new process
+    user_code.forget_modules()  # as in a new process
     assert "does not exist" in cli(f"resume={first.folder}", status=1).err
     assert not cli(f"resume={first.folder}", f"problem.constraints={moved}:upright").err
     assert (

@@ -15,8 +15,7 @@ import numpy as np
 import pytest
 
 from hgqga import minimize
-from hgqga.cli import problem as config
-from hgqga.cli.problem import problem_keys
+from hgqga.cli.problem import build_problem, problem_keys
 from hgqga.evaluation.failures import ProgramFailed
 from hgqga.evaluation.program import Program, last_lines, parse_number
 from hgqga.problems.space import Space
@@ -127,7 +126,7 @@ def test_studies_and_sweeps_keep_each_evaluation_apart(cli, problem):
 def test_a_bad_command_makes_no_problem(problem, home, changes, said):
     problem(**changes)
     with pytest.raises(ValueError, match=re.escape(said)):
-        config.problem(problem_keys(home / "p.yaml"))
+        build_problem(problem_keys(home / "p.yaml"))
 
 
 @pytest.mark.parametrize(

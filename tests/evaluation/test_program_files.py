@@ -9,8 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from hgqga.cli import problem as config
-from hgqga.cli.problem import problem_keys
+from hgqga.cli.problem import build_problem, problem_keys
 from hgqga.evaluation.failures import ProgramFailed
 from hgqga.evaluation.program import Template, named_outputs
 
@@ -54,7 +53,7 @@ def problem(home):
 
 
 def program(path):
-    return config.problem(problem_keys(path)).function
+    return build_problem(problem_keys(path)).function
 
 
 @pytest.mark.parametrize(

@@ -1,1 +1,1 @@
-"""A sweep: the list of its jobs, their launch, and the summary of their results."""
+"""A sweep (`hgqga -m`): the list of its jobs, their launch, and the summary of their results."""

@@ -1,4 +1,8 @@
-"""The jobs of a sweep: listed in `sweep.json` before the first starts, and found again later."""
+"""Lists the jobs of a sweep before the first one starts, and finds them again later.
+
+The list is the sweep's *plan*, and is kept in `sweep.json`. A sweep of release 0.1 has no such
+file, so its plan is rebuilt from Hydra's `multirun.yaml`.
+"""
 
 import itertools
 import os
@@ -14,173 +18,211 @@ from omegaconf import OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
 
 from hgqga import checks, files
-from hgqga.cli import arguments, changes, conf, internals, launch
-from hgqga.cli.changes import Inputs
-from hgqga.cli.job import DRY_RUN, NOT_STARTED, Job
-from hgqga.cli.job import FILE as JOB_FILE
+from hgqga.cli import arguments, conf, internals, launch
+from hgqga.cli.inputs import COPIES_FOLDER, Inputs
+from hgqga.cli.job import DRY_RUN, JOB_FILE, NOT_STARTED, Job
 
-# The jobs of a sweep: listed in `sweep.json` before the first starts, and found again later.
-
-
-FILE, HYDRA_FILE = "sweep.json", "multirun.yaml"
+SWEEP_FILE, HYDRA_FILE = "sweep.json", "multirun.yaml"
+# The flag that gave Hydra a configuration folder, by the provider that Hydra notes for it.
+_FLAG_OF_PROVIDER = {"command-line": "--config-dir", "main": "--config-path"}
 
 
 @dataclass
 class ListedJob:
-    """A job, its name in the sweep, and its overrides as the user typed them."""
+    """A job of a sweep, with its subfolder's `name` and its overrides as `typed`, by key."""
 
     name: str
     job: Job
     typed: dict[str, str]
 
 
+# Making the plan.
+
+
 def has_basic_sweeper(config: Any) -> bool:
-    """Whether the jobs are every combination. A plugin chooses them from their results."""
+    """Return True if a sweep runs every combination, and no plugin picks jobs from results."""
     return str(config["hydra"]["sweeper"]["_target_"]).endswith(".BasicSweeper")
 
 
-def combinations(multirun: launch.Multirun, overrides: Sequence[str]) -> list[tuple[str, ...]]:
-    """Each job's overrides, in the order of Hydra's basic sweeper."""
+def plan_jobs(multirun: launch.Multirun, overrides: Sequence[str]) -> list[ListedJob]:
+    """Return a job for each combination of the swept overrides, in Hydra's order."""
+    return _compose_jobs(multirun, _combinations(multirun, overrides))
+
+
+def _combinations(multirun: launch.Multirun, overrides: Sequence[str]) -> list[tuple[str, ...]]:
+    """Return the overrides of each job, in the order of Hydra's basic sweeper."""
     choices = {}
-    for each in OverridesParser.create(multirun.loader).parse_overrides(list(overrides)):
-        key = each.get_key_element()
-        if not each.is_sweep_override():
-            choices[key] = [f"{key}={each.get_value_element_as_str()}"]
-        elif each.is_discrete_sweep():
-            choices[key] = [f"{key}={value}" for value in each.sweep_string_iterator()]
+    for override in OverridesParser.create(multirun.loader).parse_overrides(list(overrides)):
+        key = override.get_key_element()
+        if not override.is_sweep_override():
+            choices[key] = [f"{key}={override.get_value_element_as_str()}"]
+        elif override.is_discrete_sweep():
+            choices[key] = [f"{key}={value}" for value in override.sweep_string_iterator()]
         else:
-            raise checks.BadValue(f"only a sweeper plugin takes an interval, got {each.input_line}")
+            raise checks.BadValue(
+                f"only a sweeper plugin takes an interval, got {override.input_line}"
+            )
     return list(itertools.product(*choices.values()))
 
 
-def composed(multirun: launch.Multirun, number: int, overrides: Sequence[str]) -> ListedJob:
-    """A job as the launcher will compose it, as far as that is known before it runs."""
-    config, name = multirun.compose(overrides), str(number)
-    with open_dict(config):
-        config.hydra.job.id, config.hydra.job.num = name, number
-    HydraConfig.instance().set_config(config)  # for ${hydra:job.num}
-    with suppress(OmegaConfBaseException):
-        name = str(config.hydra.sweep.subdir)
-    name = os.path.relpath(multirun.folder / name, multirun.folder)
-    job = launch.job_of(config, multirun.folder / name, Inputs(multirun.folder / changes.FOLDER))
-    return ListedJob(name, job, _typed(overrides))
+def _compose_jobs(
+    multirun: launch.Multirun, combinations: Sequence[Sequence[str]]
+) -> list[ListedJob]:
+    """Compose each job as the launcher will, as far as that is known before the job runs."""
+    entries, folder = [], multirun.folder
+    for number, overrides in enumerate(combinations):
+        config, name = multirun.compose(overrides), str(number)
+        with open_dict(config):
+            config.hydra.job.id, config.hydra.job.num = name, number
+        HydraConfig.instance().set_config(config)  # for ${hydra:job.num}
+        with suppress(OmegaConfBaseException):
+            name = str(config.hydra.sweep.subdir)
+        name = os.path.relpath(folder / name, folder)
+        job = launch.planned_job(config, folder / name, Inputs(folder / COPIES_FOLDER))
+        entries.append(ListedJob(name, job, _as_typed(overrides)))
+    return entries
 
 
-def write(folder: Path, jobs: Sequence[ListedJob]) -> Inputs:
-    """Write the list, and keep the user's files. Returns those of all the jobs."""
-    shared, described = Inputs(folder / changes.FOLDER), []
-    for each in jobs:
-        shared.digests |= each.job.inputs.digests  # of those that have begun
-    folder.mkdir(parents=True, exist_ok=True)
-    for each in jobs:
-        job = each.job
-        own = Inputs(shared.copies, job.inputs.problem_file, dict(shared.digests))
-        with job.at_home():
-            own.keep(job.config)
-        shared.digests |= own.digests
-        about = {"job": each.name, "overrides": job.overrides, "typed": each.typed}
-        described.append({**about, "config": job.config, "inputs": own.to_plain(folder)})
-    content: dict[str, Any] = {
-        "cwd": str(jobs[0].job.cwd if jobs else Path.cwd()),
-        "jobs": described,
+def _as_typed(overrides: Sequence[str]) -> dict[str, str]:
+    """Return the overrides by key, with what the user typed in place of Hydra's names for it."""
+    return {
+        key: arguments.source_of(key, value).typed if key in conf.GROUPS else value
+        for key, value in arguments.as_mapping(overrides).items()
     }
-    if any((each.job.config.get("problem") or {}).get("limits") for each in jobs):
+
+
+# Storing the plan, and finding its jobs again.
+
+
+def write_plan(folder: Path, entries: Sequence[ListedJob]) -> Inputs:
+    """Write `sweep.json` and copy the user's data files. Return the record of all jobs' inputs."""
+    shared = Inputs(folder / COPIES_FOLDER)
+    for entry in entries:
+        shared.digests |= entry.job.inputs.digests  # of the jobs that have begun
+    folder.mkdir(parents=True, exist_ok=True)
+    records = []
+    for entry in entries:
+        job = entry.job
+        inputs = Inputs(shared.copies, job.inputs.problem_file, dict(shared.digests))
+        with job.in_cwd():
+            inputs.record(job.config)
+        shared.digests |= inputs.digests
+        records.append(
+            {
+                "job": entry.name,
+                "overrides": job.overrides,
+                "typed": entry.typed,
+                "config": job.config,
+                "inputs": inputs.to_plain(folder),
+            }
+        )
+    cwd = entries[0].job.cwd if entries else Path.cwd()
+    content: dict[str, Any] = {"cwd": str(cwd), "jobs": records}
+    if any((entry.job.config.get("problem") or {}).get("limits") for entry in entries):
         content = {"version": files.SWEEP_WITH_LIMITS, **content}
-    files.write_json(folder / FILE, content, strict=False)
+    files.write_json(folder / SWEEP_FILE, content, strict=False)
     return shared
 
 
-def planned(folder: Path) -> list[ListedJob] | None:
-    """The jobs in `sweep.json`, as they were before any began."""
-    if not (folder / FILE).exists():
+def read_plan(folder: Path) -> list[ListedJob] | None:
+    """Return the jobs in `sweep.json` as they were before any began, or None without that file."""
+    if not (folder / SWEEP_FILE).exists():
         return None
-    saved = files.read_json(folder / FILE)
-    return [_planned(each, folder, Path(saved["cwd"])) for each in saved["jobs"]]
+    saved, entries = files.read_json(folder / SWEEP_FILE), []
+    for record in saved["jobs"]:
+        job = Job(
+            folder / record["job"],
+            conf.with_defaults(record["config"]),
+            Path(saved["cwd"]),
+            record["overrides"],
+            Inputs.from_plain(record.get("inputs"), folder),
+            {"status": NOT_STARTED},
+        )
+        entries.append(ListedJob(record["job"], job, record["typed"]))
+    return entries
 
 
-def current(folder: Path, plan: Sequence[ListedJob] | None) -> list[ListedJob]:
-    """The jobs of a sweep as they now stand, in order. Without a `plan`, those that have begun."""
+def current_jobs(folder: Path, plan: Sequence[ListedJob] | None) -> list[ListedJob]:
+    """Return the plan's jobs in their current state or, without a plan, those that have begun."""
     paths = sorted(_job_folders(folder), key=lambda path: (len(str(path)), str(path)))
-    found = {str(path.relative_to(folder)): Job.load(path) for path in paths}
+    saved = {str(path.relative_to(folder)): Job.load(path) for path in paths}
     if plan is None:
-        return [ListedJob(name, job, _typed(job.overrides)) for name, job in found.items()]
+        return [ListedJob(name, job, _as_typed(job.overrides)) for name, job in saved.items()]
     # A folder that is named after Slurm's id was not known in advance.
-    unforeseen = found.keys() - {each.name for each in plan}
-    renamed = {tuple(found[name].overrides): name for name in found if name in unforeseen}
-    jobs = []
-    for each in plan:
-        name = each.name if each.name in found else renamed.get(tuple(each.job.overrides))
-        is_current = name is not None and _is_current(found[name], each.job)
-        jobs.append(ListedJob(name, found[name], each.typed) if name and is_current else each)
-    return jobs
+    planned_names = {entry.name for entry in plan}
+    name_by_overrides = {
+        tuple(job.overrides): name for name, job in saved.items() if name not in planned_names
+    }
+    entries = []
+    for entry in plan:
+        overrides = tuple(entry.job.overrides)
+        name = entry.name if entry.name in saved else name_by_overrides.get(overrides)
+        if name and not _is_outdated(saved[name], entry.job):
+            entries.append(ListedJob(name, saved[name], entry.typed))
+        else:
+            entries.append(entry)
+    return entries
 
 
-def _is_current(found: Job, plan: Job) -> bool:
-    """False for a job that awaits a repeated command's larger budget, or that a look left dry."""
-    if found.status == DRY_RUN and not plan.config["dry_run"]:
-        return False
-    return found.overrides == plan.overrides or found.config["maxfev"] == plan.config["maxfev"]
+def _is_outdated(saved: Job, planned: Job) -> bool:
+    """Return True if a saved job is from an earlier command: a dry run, or with another budget."""
+    if saved.status == DRY_RUN and not planned.config["dry_run"]:
+        return True
+    has_other_budget = saved.config["maxfev"] != planned.config["maxfev"]
+    return saved.overrides != planned.overrides and has_other_budget
 
 
 def _job_folders(folder: Path) -> Iterator[Path]:
-    for place, below, names in os.walk(folder):
-        if JOB_FILE in names and Path(place) != folder:
-            below.clear()  # a user's program may write any file there
-            yield Path(place)
+    for parent, subfolders, file_names in os.walk(folder):
+        if JOB_FILE in file_names and Path(parent) != folder:
+            subfolders.clear()  # a user's program may write any file there
+            yield Path(parent)
 
 
-def _typed(overrides: Sequence[str]) -> dict[str, str]:
-    chosen = arguments.as_mapping(overrides)
-    return {k: arguments.source(k, v).typed if k in conf.GROUPS else v for k, v in chosen.items()}
+# Sweeps of release 0.1.
 
 
-def _planned(saved: conf.Config, folder: Path, cwd: Path) -> ListedJob:
-    config, kept = conf.completed(saved["config"]), Inputs.from_plain(saved.get("inputs"), folder)
-    job = Job(folder / saved["job"], config, cwd, saved["overrides"], kept, {"status": NOT_STARTED})
-    return ListedJob(saved["job"], job, saved["typed"])
-
-
-# Sweeps of release 0.1, which have no `sweep.json`: their jobs are listed from `multirun.yaml`.
-
-
-_FLAGS = {"command-line": "--config-dir", "main": "--config-path"}  # by a source's provider
-
-
-def planned_by_release_01(folder: Path) -> list[ListedJob] | None:
-    """The jobs that the sweep was to run, or None if every one has begun or a plugin chose them."""
-    master: Any = OmegaConf.to_container(OmegaConf.load(folder / HYDRA_FILE))
-    if not has_basic_sweeper(master):
+def rebuild_plan_of_release_01(folder: Path) -> list[ListedJob] | None:
+    """Return a sweep's jobs from `multirun.yaml`, or None if all began or a plugin chose them."""
+    stored: Any = OmegaConf.to_container(OmegaConf.load(folder / HYDRA_FILE))
+    if not has_basic_sweeper(stored):
         return None
-    about, begun = master["hydra"], current(folder, None)
-    params = [f"{key}={value}" for key, value in (about["sweeper"]["params"] or {}).items()]
-    cwd = Path(about["runtime"]["cwd"])
+    hydra_config, begun = stored["hydra"], current_jobs(folder, None)
+    params = [f"{key}={value}" for key, value in (hydra_config["sweeper"]["params"] or {}).items()]
+    cwd = Path(hydra_config["runtime"]["cwd"])
     with chdir(cwd if cwd.is_dir() else "."):
-        multirun = _as_it_was(about, folder)
-        swept = combinations(multirun, params + about["overrides"]["task"])
-        if len(swept) <= len(begun):
+        multirun = _rebuild_multirun(hydra_config, folder)
+        combinations = _combinations(multirun, params + hydra_config["overrides"]["task"])
+        if len(combinations) <= len(begun):
             return None
-        for override in {override for job in swept for override in job}:
-            _store_choice(override, begun)
-        jobs = [composed(multirun, *each) for each in enumerate(swept)]
-    for each in jobs:
-        each.job.cwd, each.job.outcome = cwd, {"status": NOT_STARTED}
-    return jobs
+        for override in set(itertools.chain(*combinations)):
+            _register_choice_again(override, begun)
+        entries = _compose_jobs(multirun, combinations)
+    for entry in entries:
+        entry.job.cwd, entry.job.outcome = cwd, {"status": NOT_STARTED}
+    return entries
 
 
-def _as_it_was(about: Any, folder: Path) -> launch.Multirun:
-    sources = [
-        f"{_FLAGS[source['provider']]}={source['path']}"
-        for source in about["runtime"]["config_sources"]
+def _rebuild_multirun(hydra_config: Any, folder: Path) -> launch.Multirun:
+    """Compose a sweep again from the `hydra` part of its `multirun.yaml`, without its launcher."""
+    flags = [
+        f"{_FLAG_OF_PROVIDER[source['provider']]}={source['path']}"
+        for source in hydra_config["runtime"]["config_sources"]
         # An earlier release's packaged folder is no folder of the user's.
-        if source["provider"] in _FLAGS
+        if source["provider"] in _FLAG_OF_PROVIDER
         and Path(source["path"]).is_dir()
         and not (source["provider"] == "main" and _is_packaged(Path(source["path"])))
     ]
-    kept = [each for each in about["overrides"]["hydra"] if not launch.names_launcher(each)]
-    overrides = [*kept, f"hydra.sweep.dir={arguments.quoted_path(folder)}"]
-    overrides.append("hydra/hydra_logging=none")  # or Qiskit's INFO lines would fill the terminal
+    stored_overrides = hydra_config["overrides"]["hydra"]
     multirun = launch.start(
-        [*overrides, *sources, f"--config-name={about['job']['config_name']}", "-m"]
+        [
+            *(text for text in stored_overrides if not launch.is_launcher_override(text)),
+            f"hydra.sweep.dir={arguments.quote_path(folder)}",
+            "hydra/hydra_logging=none",  # or Qiskit's INFO lines would fill the terminal
+            *flags,
+            f"--config-name={hydra_config['job']['config_name']}",
+            "-m",
+        ]
     )
     assert multirun is not None
     return multirun
@@ -190,14 +232,14 @@ def _is_packaged(path: Path) -> bool:
     return (path.parent / "py.typed").exists() or (path.parent / "hgqga" / "py.typed").exists()
 
 
-def _store_choice(override: str, begun: Sequence[ListedJob]) -> None:
-    """Give Hydra again a plugin, or a problem file that it knew by a name of ours."""
+def _register_choice_again(override: str, begun: Sequence[ListedJob]) -> None:
+    """Store in Hydra the backend plugin or the user's problem file that an old override names."""
     group, _, name = override.partition("=")
     if group == "backend" and name in conf.options(group):
-        arguments.option(group, name, [], own_configs=False)
+        arguments.register_choice(group, name, [], has_config_flag=False)
     elif group == "problem" and name not in conf.options(group):
-        if sibling := next((each.job for each in begun if override in each.job.overrides), None):
+        if sibling := next((entry.job for entry in begun if override in entry.job.overrides), None):
             internals.store(group, name, sibling.config[group])
-        elif path := arguments.stored_file(name, Path().glob("**/")):
+        elif path := arguments.find_stored_file(name, Path().glob("**/")):
             with suppress(checks.BadValue):
-                arguments.option(group, str(path), [Path()], own_configs=False)
+                arguments.register_choice(group, str(path), [Path()], has_config_flag=False)

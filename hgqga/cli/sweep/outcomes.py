@@ -12,7 +12,7 @@ import numpy as np
 from hgqga import checks, files
 from hgqga.arrays import Floats
 from hgqga.cli import arguments
-from hgqga.cli.arguments import unquoted
+from hgqga.cli.arguments import unquote
 from hgqga.cli.job import DONE, FAILED, Job
 from hgqga.cli.sweep.listing import ListedJob
 from hgqga.cli.terminal import warn
@@ -64,7 +64,7 @@ class Outcome:
             added = any(each.startswith((f"+{key}=", f"++{key}=")) for each in job.overrides)
             added = added and arguments.hydra_key(key, self.entry.typed) == key  # and not by us
             typed = self.typed(key)
-            value = typed if "," in typed else unquoted(typed)
+            value = typed if "," in typed else unquote(typed)
             words.append(shell_word(f"{'++' * added}{key}={value}"))
         return " ".join(words)
 
@@ -83,7 +83,7 @@ def of(entries: Sequence[ListedJob]) -> list[Outcome]:
     outcomes = []
     for entry in entries:
         columns = {group: _name(entry.job, group) for group in _NAMED_GROUPS}
-        labels = {key: unquoted(_typed(entry, key)) for key in swept}
+        labels = {key: unquote(_typed(entry, key)) for key in swept}
         # A problem file's own name serves, unless another problem has it too.
         if "problem" in swept and len(names) == len(choices) and None not in names:
             labels["problem"] = str(columns["problem"])
