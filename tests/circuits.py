@@ -23,7 +23,7 @@ circuit_lists = st.integers(1, 5).flatmap(lambda n: st.lists(circuits(n), min_si
 
 
 def qiskit_probabilities(circuit):
-    """One axis for each qubit."""
+    """Return a circuit's exact probabilities by Qiskit, with one axis for each qubit."""
     compiled = QuantumCircuit(circuit.width)
     for gate in circuit.gates:
         angles = [] if gate.angle is None else [gate.angle]

@@ -56,7 +56,7 @@ def test_reference_case_on_an_sdk(backend):
 
 @pytest.mark.parametrize("change", [{"mu": 0}, {"elitism": "pure"}, {"delta": "pi/3"}])
 def test_the_reference_tells_other_rules_apart(change):
-    assert max(standard_errors(case, 4000, **change).max() for case in CASES[:2]) > 4.5
+    assert any(standard_errors(case, 4000, **change).max() > 4.5 for case in CASES[:2])
 
 
 def rough(x):

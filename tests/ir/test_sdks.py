@@ -63,8 +63,8 @@ def grover_in_pennylane():
 @pytest.mark.parametrize("make", [grover_in_qiskit, grover_in_cirq, grover_in_pennylane])
 def test_grovers_search(make):
     assert round(FOUND, 4) == 0.9084
-    assert exact(make())[0b1101] == pytest.approx(FOUND)
     batch = Batch.of([Circuit.from_sdk(make())])
+    assert probabilities(batch)[0, 0b1101] == pytest.approx(FOUND)
     for name in "numpy", "cirq", "pennylane":
         (bits,) = get_backend(name).run(batch, 4000, seed=1)
         assert (bits == MARKED).all(axis=1).mean() == pytest.approx(FOUND, abs=0.018)

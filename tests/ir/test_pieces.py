@@ -14,19 +14,19 @@ from tests.circuits import circuit_lists, qiskit_probabilities
 def assert_same_distributions(circuits, factors):
     """`factors` are (circuit's number, its qubits, their joint probabilities)."""
     for number, circuit in enumerate(circuits):
-        own = [(chances, list(qubits)) for row, qubits, chances in factors if row == number]
-        assert sorted(q for _, qubits in own for q in qubits) == list(range(circuit.width))
-        joint = np.einsum(*(part for factor in own for part in factor), range(circuit.width))
+        parts = [(chances, list(qubits)) for row, qubits, chances in factors if row == number]
+        assert sorted(q for _, qubits in parts for q in qubits) == list(range(circuit.width))
+        joint = np.einsum(*(part for factor in parts for part in factor), range(circuit.width))
         assert np.allclose(joint, qiskit_probabilities(circuit), atol=1e-12)
 
 
 @given(circuit_lists)
 def test_a_batch_holds_its_circuits(circuits):
     batch = Batch.of(circuits)
-    distinct, places = batch.distinct()
-    for circuit, held, place in zip(circuits, batch, places, strict=True):
+    distinct, indices = batch.distinct()
+    for circuit, held, index in zip(circuits, batch, indices, strict=True):
         assert np.allclose(qiskit_probabilities(held), qiskit_probabilities(circuit))
-        assert distinct[place] == held
+        assert distinct[index] == held
 
 
 @given(circuit_lists)
@@ -49,12 +49,11 @@ def test_packing_keeps_every_probability(circuits, qubits, pairs):
         # Sending each wire's number through `put` shows where its bits would land.
         wires = np.full((len(circuits), 1, circuits[0].width), -1)
         packed.put(np.arange(circuit.width)[None], wires)
+        joint = qiskit_probabilities(circuit)
         for row, landed in enumerate(wires[:, 0]):
-            own = np.flatnonzero(landed >= 0)
-            chances = np.einsum(
-                qiskit_probabilities(circuit), range(circuit.width), landed[own].tolist()
-            )
-            factors.append((row, own.tolist(), chances))
+            filled = np.flatnonzero(landed >= 0)
+            chances = np.einsum(joint, range(circuit.width), landed[filled].tolist())
+            factors.append((row, filled.tolist(), chances))
     assert_same_distributions(circuits, factors)
 
 

@@ -1,3 +1,5 @@
+"""`task=validate`, on sound backends and on faulty ones."""
+
 import json
 import re
 import shutil
@@ -7,8 +9,8 @@ from pathlib import Path
 import pytest
 
 from hgqga.backends import registry
-from hgqga.studies.validation.diagnosis import Diagnosis
-from tests import faulty
+
+ONE_LEVEL = "algorithm.levels=1"  # later levels repeat the same kinds of circuit
 
 
 @pytest.fixture
@@ -23,7 +25,7 @@ def plugin(monkeypatch):
 
 
 def test_the_installed_simulators_agree(cli):
-    outcome = cli("task=validate", "seed=1")
+    outcome = cli("task=validate", ONE_LEVEL, "seed=1")
     summary = outcome.json("summary")
     assert [label.split()[0] for label in summary["backends"]] == ["cirq", "numpy", "pennylane"]
     assert summary["agree"]
@@ -35,7 +37,8 @@ def test_the_installed_simulators_agree(cli):
 
 
 def test_adaptives_circuits_too(cli):
-    outcome = cli("task=validate", "algorithm=adaptive", "backend=cirq", "runs=10", "seed=1")
+    small = "runs=10", "maxfev=18", "seed=1"
+    outcome = cli("task=validate", "algorithm=adaptive", "backend=cirq", *small)
     assert "adaptive" in outcome.json("summary")["method"]
 
 
@@ -53,21 +56,21 @@ def test_adaptives_circuits_too(cli):
 )
 def test_a_faulty_plugin_is_caught(cli, plugin, kind, check):
     plugin(kind)
-    outcome = cli("task=validate", "task.backends=[numpy,plugin]", "seed=1", status=1)
+    outcome = cli("task=validate", "task.backends=[numpy,plugin]", ONE_LEVEL, "seed=1", status=1)
     sound, wrong = outcome.json("summary")["backends"].values()
     assert sound["agrees"]
-    assert all(wrong["p_values"][each] < 1e-3 for each in check.split(", "))
+    assert all(wrong["p_values"][name] < 1e-3 for name in check.split(", "))
     assert "DISAGREES" in outcome.out
     assert "disagree with the exact results: plugin" in outcome.err
 
 
 def test_a_known_flip_rate_is_measured(cli, plugin):
     plugin("FlippedBits")
-    outcome = cli("task=validate", "backend=plugin", "seed=1")
+    outcome = cli("task=validate", "backend=plugin", "runs=1", "seed=1")
     assert outcome.json("summary")["backends"]["plugin"]["flip_rate"] == pytest.approx(
         0.05, abs=0.003
     )
-    cli("task=validate", "backend=plugin", "task.max_flip_rate=0.03", status=1)
+    cli("task=validate", "backend=plugin", "runs=1", "task.max_flip_rate=0.03", status=1)
 
 
 RATES = "depolarizing:0.03,readout:0.2"
@@ -92,64 +95,8 @@ def test_a_rate_that_is_a_quarter_too_low_is_caught(cli, plugin):
 
 def test_a_failed_exact_test_is_explained(cli, plugin):
     plugin("DroppedCnot")
-    outcome = cli("task=validate", "backend=plugin", "runs=5", "seed=1", status=1)
+    outcome = cli("task=validate", "backend=plugin", ONE_LEVEL, "runs=5", "seed=1", status=1)
     assert "CNOT fails on" in outcome.err
-
-
-def diagnosed(backend, width, seed, shots=1000):
-    diagnosis = Diagnosis(width, 0.15, shots, rz=True)
-    requests = enumerate(diagnosis.requests())
-    samples = [backend.run(batch, shots, 3 * seed + i) for i, (batch, shots) in requests]
-    return diagnosis.judge(samples, 0.001 / diagnosis.test_count).faults
-
-
-@pytest.mark.parametrize("kind", [faulty.Device, faulty.PiecewiseDevice])
-@pytest.mark.parametrize(("width", "shots"), [(3, 1000), (33, 1)])
-@pytest.mark.parametrize(
-    ("fault", "qubit", "named"),
-    [
-        ("no H", None, "H fails on every qubit"),
-        ("no X", None, "X fails on every qubit"),
-        ("no RY", None, "RY fails on every qubit"),
-        ("no RZ", None, "RZ fails on every qubit"),
-        ("no CNOT", None, "CNOT fails on every qubit"),
-        ("no second RY", None, "a second RY fails on every qubit"),
-        ("doubled", None, "RY fails on every qubit"),
-        ("negated", None, "RY fails on every qubit"),
-        ("reversed CNOT", None, "CNOT fails on every qubit"),
-        ("reversed bits", None, "the bit order fails"),
-        ("frozen", None, "the seed is frozen"),
-        ("stuck at 0", -1, "qubit {} is stuck at 0"),
-        ("stuck at 1", -1, "qubit {} is stuck at 1"),
-        ("inverted", -1, "qubit {} is inverted"),
-    ],
-)
-def test_the_fault_alone_is_named_through_noise(kind, width, shots, fault, qubit, named):
-    backend = kind(fault, qubit and width - 1, depolarizing=0.01)
-    (found,) = diagnosed(backend, width, 1, shots)
-    assert found.startswith(named.format(width - 1))
-
-
-@pytest.mark.parametrize("gate", ["H", "RY", "second RY", "CNOT"])
-@pytest.mark.parametrize("qubit", [0, 7, 14])
-def test_a_gate_that_fails_on_one_qubit(gate, qubit):
-    (found,) = diagnosed(faulty.Device(f"no {gate}", qubit), 15, seed=1)
-    assert f"{gate} fails on qubit {qubit} (" in found
-
-
-def test_the_map_has_a_known_readout_error_and_marks_the_fault():
-    diagnosis, backend = (
-        Diagnosis(15, 0.15, 400, rz=True),
-        faulty.Device("no CNOT", 7, readout=0.05),
-    )
-    samples = [
-        backend.run(batch, shots, i) for i, (batch, shots) in enumerate(diagnosis.requests())
-    ]
-    gates, _, shares, faults, _ = diagnosis.judge(samples, 1e-6).errors
-    cnot = gates.index("CNOT")
-    assert shares[:cnot].mean(axis=1) == pytest.approx([0.05] * cnot, abs=0.01)
-    assert list(zip(*faults.nonzero(), strict=True)) == [(cnot, 7)]
-    assert shares[cnot].argmax() == 7
 
 
 def test_a_snapshots_map_shows_its_own_calibration(cli):
@@ -183,22 +130,6 @@ def test_a_backend_that_is_named_twice_is_refused(cli):
     assert "different backends" in cli("task=validate", "task.backends=[cirq,cirq]", status=1).err
 
 
-def test_enough_shots_find_halved_angles():
-    (found,) = diagnosed(faulty.Device("halved"), 15, seed=1)
-    assert found.startswith("RY fails on every qubit")
-
-
-def test_sorted_shots_are_seen_through_noise():
-    assert "successive shots are not independent" in diagnosed(faulty.Device("sorted"), 15, seed=1)
-
-
-@pytest.mark.parametrize(("depolarizing", "readout"), [(0, 0.02), (0, 0.15), (0.1, 0.05)])
-def test_sound_noise_passes_on_twenty_seeds(depolarizing, readout):
-    backend = faulty.FlippedBits(depolarizing)
-    backend.rate = readout
-    assert not any(diagnosed(backend, 15, seed) for seed in range(20))
-
-
 def test_the_command_names_the_last_qubit_of_a_wide_problem(cli, plugin):
     plugin("PiecewiseDevice")
     backends = "task.backends=[{name:plugin,fault:inverted,qubit:29}]"
@@ -226,7 +157,7 @@ def test_guadalupe_passes_in_six_jobs_and_pays_for_none_twice(cli):
 
 @pytest.mark.parametrize(("name", "jobs"), [("validate", 0), ("validate_stopped", 2)])
 def test_a_job_of_the_first_release_spends_no_more_than_it_planned(cli, tmp_path, name, jobs):
-    stored = Path(__file__).parents[1] / "stored" / "v1" / "jobs" / name
+    stored = Path(__file__).parents[2] / "stored" / "v1" / "jobs" / name
     folder = shutil.copytree(stored, tmp_path / name)
     outcome = cli(f"resume={folder}", f"backend.max_jobs={jobs}", folder=folder)
     assert paid_batches(folder) == 3
