@@ -48,11 +48,5 @@ def test_kinds_are_laid_out_again_after_a_journey_through_json(circuits):
 def test_only_rounding_is_overlooked_in_an_angle():
     angles = [0.1 + 0.2, 0.3, 0.3 + 1e-7, 0.0, -0.0, math.pi]
     circuit = Circuit(len(angles), [Gate("RY", (q,), angle) for q, angle in enumerate(angles)])
-    assert sorted(
-        group.qubits.ravel().tolist() for group in group_by_kind(Batch.of([circuit]))
-    ) == [
-        [0, 1],
-        [2],
-        [3, 4],
-        [5],
-    ]
+    qubits = [group.qubits.ravel().tolist() for group in group_by_kind(Batch.of([circuit]))]
+    assert sorted(qubits) == [[0, 1], [2], [3, 4], [5]]
