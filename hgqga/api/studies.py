@@ -1,4 +1,4 @@
-"""`compare` and `tune`: the command's studies, from Python."""
+"""`compare` and `tune`, which run studies from Python, and the `Study` that they return."""
 
 import os
 from collections.abc import Iterable, Mapping
@@ -10,35 +10,56 @@ from numpy.typing import ArrayLike
 
 from hgqga import checks, files, parallel, seeds
 from hgqga.algorithms import Algorithm, fields
-from hgqga.algorithms.registry import as_algorithm, get_algorithm
+from hgqga.algorithms.registry import as_algorithm
 from hgqga.api.minimize import build_runner, pick
 from hgqga.backends import Backend
 from hgqga.backends.registry import as_backend
 from hgqga.call import SETTING_KEYWORDS, Settings
 from hgqga.evaluation import EvaluationOptions
 from hgqga.problems.catalogue import as_problems
-from hgqga.studies import compare as comparison
-from hgqga.studies import compare as rivalry
-from hgqga.studies import tune as tuning
-from hgqga.studies.compare import Contender
+from hgqga.studies.compare import run_comparison
 from hgqga.studies.contest import Findings
-from hgqga.studies.trial import Trial
-from hgqga.studies.tune import PAPER, Grid, unusual
+from hgqga.studies.plan import PAPER_GRID, StudyPlan, plan_study
+from hgqga.studies.trial import base_trial
+from hgqga.studies.tune import run_tuning
 
-# A finished study: its summary, its tables, and the files that it is saved as.
+_QUARTILE_COLUMNS = ("lower_quartile", "median", "upper_quartile")
 
 
-_QUARTILES = ("lower_quartile", "median", "upper_quartile")
+class StudyOptions(EvaluationOptions, total=False):
+    """The keyword options of `compare` and `tune`: `rechecks`, and some of `minimize`'s."""
+
+    seed: int | None
+    maxfev: int | None
+    rechecks: int | None
+    backend: str | Backend
+    bank: bool
+    cache: bool
+    target: float | None
+    x0: ArrayLike | None
+    prior: Any
+    progress: bool
 
 
 class Study:
-    """`summary` holds what `summary.json` does. Printed, or in a notebook, it shows its tables."""
+    """A finished study, as `compare` and `tune` return it.
+
+    Printing it, or showing it in a notebook, gives its tables.
+
+    Attributes:
+        summary: the statistics, verdicts, settings and versions, as in `summary.json`.
+        heading: the kind of study and its seed.
+    """
 
     def __init__(self, findings: Findings, settings: Mapping[str, Any]) -> None:
         self._findings = findings
         self._provenance = {"settings": settings, "versions": files.versions()}
-        answers = [own for contest in findings.contests for own in contest.answers.values()]
-        jobs = {job["id"]: job for own in answers for job in own.jobs}
+        jobs = {
+            job["id"]: job
+            for contest in findings.contests
+            for answers in contest.answers.values()
+            for job in answers.jobs
+        }
         self.summary: dict[str, Any] = {
             "task": settings["task"]["name"],
             "seed": settings["seed"],
@@ -50,7 +71,18 @@ class Study:
         self.heading = f"{findings.title}, seed {settings['seed']}"
 
     def save(self, folder: str | os.PathLike[str], report: bool = True) -> Path:
-        """Write the files that the command writes, with `report.html` and its figures or not."""
+        """Write the files that the command writes for this study.
+
+        Those are `runs.csv` and `summary.json` and, for a comparison, `table.tex`,
+        `convergence.csv` and `ecdf.csv`.
+
+        Args:
+            folder: where to write them. It is created if need be.
+            report: also write `report.html` and its figures, which takes some seconds.
+
+        Returns:
+            The folder's path.
+        """
         findings, path = self._findings, checks.path("folder", folder)
         path.mkdir(parents=True, exist_ok=True)
         files.write_records(path / "runs.csv", findings.rows)
@@ -65,7 +97,11 @@ class Study:
         return path
 
     def write_report(self, folder: Path) -> None:
-        """The slow part of `save`."""
+        """Write only `report.html` and its figures.
+
+        Args:
+            folder: an existing folder to write them in.
+        """
         if len(self._findings.contests) > 1:
             parallel.preload("hgqga.reports.study")
         from hgqga.reports.study import write_study_report  # late: it loads matplotlib
@@ -74,8 +110,8 @@ class Study:
 
     def _curve_rows(self) -> list[dict[str, Any]]:
         return [
-            {"problem": contest.problem.name, "algorithm": label, "evaluation": evaluation}
-            | dict(zip(_QUARTILES, values, strict=True))
+            {"problem": contest.name, "algorithm": label, "evaluation": evaluation}
+            | dict(zip(_QUARTILE_COLUMNS, values, strict=True))
             for contest in self._findings.contests
             for label, (evaluations, quartiles) in contest.curves.items()
             for evaluation, values in zip(evaluations.tolist(), quartiles.T.tolist(), strict=True)
@@ -92,27 +128,9 @@ class Study:
         return "\n\n".join(map(str, [self.heading, *self._findings.tables]))
 
     def _repr_html_(self) -> str:
-        from hgqga.reports.page import fragment  # late, as above
+        from hgqga.reports.page import fragment  # late: it loads matplotlib
 
         return fragment(self.heading, self._findings.method, self._findings.tables)
-
-
-# `compare` and `tune`: the command's studies, from Python.
-
-
-class StudyOptions(EvaluationOptions, total=False):
-    """`rechecks` is the command's `task.rechecks`. `minimize` describes the others."""
-
-    seed: int | None
-    maxfev: int | None
-    rechecks: int | None
-    backend: str | Backend
-    bank: bool
-    cache: bool
-    target: float | None
-    x0: ArrayLike | None
-    prior: Any
-    progress: bool
 
 
 def compare(
@@ -125,32 +143,42 @@ def compare(
     grid: Mapping[str, Any] | None = None,
     **options: Unpack[StudyOptions],
 ) -> Study:
-    """An algorithm against its rivals at an equal budget, as `task=compare` does it.
+    """Compare an algorithm with its rivals at an equal budget, as `task=compare` does.
+
+    Each algorithm is first tuned on each problem, on other seeds than those of the comparison.
 
     >>> study = compare("qea", ["random"], ["knapsack"], maxfev=500, seed=1)
     >>> study.summary["winners"]["knapsack"]["winner"]
     'qea'
 
     Args:
-        algorithm: a name, or an instance.
+        algorithm: the algorithm to compare, as a name or an instance. It sets the budget.
         rivals: names, instances, or mappings such as `{"name": "hgqga", "mu": 0.1}`. Tuning keeps
-            the settings in a mapping, and those of an instance that are not its defaults.
+            the settings in a mapping, and those of an instance that are not its defaults. The
+            rival `"coin"` is the algorithm itself with coin tosses in place of its circuits. By
+            default the rivals are some built-in algorithms that can run on the problems.
         problems: names, suites, results of `get_problem`, `(function, bounds)` pairs, or mappings
-            with `function`, `bounds` and more, such as `constraints` and `limits`.
-        runs: of each algorithm on each problem.
-        tuning_runs: of each setting of the grid. With 0, nothing is tuned.
-        grid: as in `tune`.
+            with `function`, `bounds` and more, such as `constraints` and `limits`. By default they
+            are the paper's 14 functions.
+        runs: the number of runs of each algorithm on each problem.
+        tuning_runs: the number of runs of each setting of the grid. With 0, nothing is tuned.
+        grid: the values to try for each setting. By default it is the paper's grid, which varies
+            only HGQGA and its subclasses.
+        **options: `rechecks` is the number of fresh evaluations by which each run's answer is
+            judged: by default 10 under noise, and otherwise 0. `seed`, `maxfev`, `backend`, `bank`,
+            `cache`, `target`, `x0`, `prior`, `progress`, `workers`, `timeout`, `on_error` and
+            `max_time` are as in `minimize`, except that running out of time raises an error.
+
+    Returns:
+        The study. Its `summary` has the statistics of each algorithm under `"problems"`, each
+        problem's winner under `"winners"`, and the verdict against each rival under `"overall"`.
     """
-    bases, listed = _bases(algorithm, problems, runs, options), rivals
     if isinstance(rivals, str | Algorithm | Mapping):
-        listed = [rivals]
-    others = None if listed is None else [_contender(rival) for rival in listed]
-    subject, axes = _contender(bases[0].settings.algorithm), _grid(grid)
+        rivals = [rivals]
+    plan = _plan(algorithm, rivals, problems, runs, grid, options)
     with build_runner(options) as runner:
-        findings = comparison.compare(
-            runner, bases, subject, others, axes, tuning_runs, options.get("rechecks")
-        )
-    return Study(findings, _settings(bases, options, axes, name="compare", tuning_runs=tuning_runs))
+        findings = run_comparison(runner, plan, tuning_runs)
+    return Study(findings, _as_config(plan, name="compare", tuning_runs=tuning_runs))
 
 
 def tune(
@@ -161,66 +189,68 @@ def tune(
     runs: int = 15,
     **options: Unpack[StudyOptions],
 ) -> Study:
-    """Every setting of a grid on every problem, as `task=tune` does it.
+    """Run every setting of a grid on every problem and find the best, as `task=tune` does.
 
-    `grid` holds the values of each setting that is to vary. By default it is the paper's, which
-    varies only HGQGA and its subclasses. The other arguments are those of `compare`.
+    >>> study = tune("qea", {"step": [0.03, 0.3]}, "knapsack", maxfev=100, seed=1)
+    >>> list(study.summary["problems"]["knapsack"]["settings"])
+    ['step=0.03', 'step=0.3']
+
+    Args:
+        algorithm: the algorithm to tune, as a name or an instance. It keeps the settings that the
+            grid does not vary.
+        grid: the values to try for each setting, such as `{"mu": [0.1, 0.3]}`. By default it is the
+            paper's grid, which varies only HGQGA and its subclasses.
+        problems: the problems, in any form that `compare` takes.
+        runs: the number of runs of each setting on each problem.
+        **options: the options that `compare` takes, such as `seed`, `maxfev` and `rechecks`.
+
+    Returns:
+        The study. For each problem, `summary["problems"]` has the `"winner"`, the `"overrides"`
+        that select it, and the statistics of all the `"settings"`.
     """
-    bases, axes = _bases(algorithm, problems, runs, options), _grid(grid)
-    name = bases[0].settings.algorithm.name
+    plan = _plan(algorithm, None, problems, runs, grid, options)
     with build_runner(options) as runner:
-        findings = tuning.tune(runner, bases, axes, name, options.get("rechecks"))
-    return Study(findings, _settings(bases, options, axes, name="tune"))
+        findings = run_tuning(runner, plan)
+    return Study(findings, _as_config(plan, name="tune"))
 
 
-def _bases(algorithm: object, problems: Any, runs: int, options: Mapping[str, Any]) -> list[Trial]:
+def _plan(
+    algorithm: object, rivals: Any, problems: Any, runs: int, grid: Any, options: Mapping[str, Any]
+) -> StudyPlan:
+    """Translate the arguments of `compare` or `tune` for `plan_study`."""
     for key in sorted({"constraints", "limits"} & set(options)):
         raise checks.BadType(
             f"{key} belong to a problem, as in "
             f"problems={{'function': f, 'bounds': [(0, 1)], {key!r}: ...}}"
         )
     checks.keywords("a keyword", options, StudyOptions.__annotations__)
-    chosen = pick(options, SETTING_KEYWORDS)
-    if chosen.get("seed") is None:
-        chosen["seed"] = seeds.fresh()
+    keywords = pick(options, SETTING_KEYWORDS)
+    if keywords.get("seed") is None:
+        keywords["seed"] = seeds.fresh()
     subject, backend = as_algorithm(algorithm), as_backend(options.get("backend", "numpy"))
-    trials = []
-    for problem in as_problems(problems):
-        settings = Settings(problem, subject, runs, **chosen)
-        trials.append(Trial(settings, backend, key=problem.name))
-    return trials
-
-
-def _contender(given: object) -> Contender:
-    if isinstance(given, str):
-        return rivalry.named(given, "rivals")
-    if isinstance(given, Mapping) and "name" in given:
-        algorithm, pinned = get_algorithm(**given), tuple(given)
-    else:
-        algorithm = as_algorithm(given)
-        pinned = ("name", *unusual(algorithm))
-    return Contender(algorithm.name, algorithm, pinned, algorithm.name)
-
-
-def _grid(given: Mapping[str, Any] | None) -> Grid:
-    if given is None:
-        return Grid(PAPER, published=PAPER)
-    if not isinstance(given, Mapping):
-        raise checks.BadType(f"grid must map settings to lists, got {checks.quote(given)}")
-    return Grid({key: _as_list(values) for key, values in given.items()})
+    bases = [
+        base_trial(Settings(problem, subject, runs, **keywords), backend)
+        for problem in as_problems(problems)
+    ]
+    typed_keys = []
+    if grid is None:
+        grid = PAPER_GRID
+    elif isinstance(grid, Mapping):
+        grid = {key: _as_list(values) for key, values in grid.items()}
+        typed_keys = list(grid)
+    return plan_study(bases, subject, rivals, grid, typed_keys, options.get("rechecks"))
 
 
 def _as_list(values: Any) -> Any:
+    """Return an array or another iterable as a list, and text or a single value as it is."""
     if isinstance(values, np.ndarray):
         return values.tolist()
     return list(values) if isinstance(values, Iterable) and not isinstance(values, str) else values
 
 
-def _settings(
-    bases: list[Trial], options: Mapping[str, Any], grid: Grid, **task: Any
-) -> dict[str, Any]:
-    """What the study was given, in the shape of the command's configuration."""
-    settings, problems = bases[0].settings.describe(), [base.problem.name for base in bases]
-    task |= {"problems": problems, "grid": grid.axes, "rechecks": options.get("rechecks")}
-    shared = pick(settings, ("runs", *SETTING_KEYWORDS, "algorithm"))
-    return dict(fields.plain({**shared, "backend": bases[0].backend.settings(), "task": task}))
+def _as_config(plan: StudyPlan, **task: Any) -> dict[str, Any]:
+    """Return a study's inputs in the shape of the command's configuration."""
+    first, problems = plan.bases[0], [base.problem.name for base in plan.bases]
+    task |= {"problems": problems, "grid": plan.grid.axes, "rechecks": plan.rechecks}
+    settings = pick(first.settings.describe(), ("runs", *SETTING_KEYWORDS, "algorithm"))
+    return dict(fields.plain({**settings, "backend": first.backend.settings(), "task": task}))

@@ -1,166 +1,38 @@
-"""An algorithm against its rivals at an equal budget, and the paper's comparison (section 5.3)."""
+"""An algorithm against its rivals at an equal budget, as in section 5.3 of the paper.
+
+The compared algorithm is the *subject*, and its budget is everyone's. Each contender is first
+tuned on each problem, and its best setting then makes the runs that count. A *derived* rival is
+not tuned, but is made from the subject's best setting: `coin` replaces its circuits by coin
+tosses, and `hqga` and `hqga_equal` drop its levels.
+"""
 
 import dataclasses
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from hgqga import checks, seeds
 from hgqga.algorithms import HGQGA, HQGA, Algorithm, fields, get_algorithm
-from hgqga.algorithms.registry import algorithm_names
 from hgqga.arrays import Bits, Floats, Ints
 from hgqga.backends import Backend, get_backend
 from hgqga.engine.runner import Runner
 from hgqga.ir import Batch
 from hgqga.journal.series import JournalSeries
-from hgqga.studies import latex, progress, tune
-from hgqga.studies import summary as results
-from hgqga.studies import summary as verdicts
-from hgqga.studies.contest import Contest, Findings, hold_contests, run_rows
+from hgqga.studies import latex, progress
+from hgqga.studies.contest import Findings, StudyContest, Trials, all_trials, run_contests, run_rows
+from hgqga.studies.plan import (
+    Contender,
+    Grid,
+    StudyPlan,
+    as_contender,
+    non_default_keys,
+    settings_as_text,
+)
+from hgqga.studies.summary import detail_tables, headline, main_tables, summarise
 from hgqga.studies.trial import Trial, recheck_count, recheck_note
-from hgqga.studies.tune import Grid
 
-# Who meets in a comparison, under which names, and how each gets the same budget.
-
-
-# Rivals that are made of the compared algorithm, with its tuned settings.
-DERIVED = ("coin", "hqga_equal")
-_PAPERS = ("hqga", "hqga_equal", "random", "adaptive")
-_USUAL = ("hgqga", "random", "adaptive")
-
-
-@dataclass(frozen=True)
-class Contender:
-    """An algorithm under a label. With none, the label says how the rival is derived."""
-
-    label: str
-    algorithm: Algorithm | None = None
-    pinned: Collection[str] = ()  # settings that the user gave, and that stay as they are
-    typed: str = ""  # its name on the command line
-    provisional: bool = False  # it drops out if the subject turns out to make no circuits
-
-
-class Coins(Backend):
-    """The control: a fair coin for each qubit, whatever the circuit."""
-
-    name = "coin"
-    supports_rz = True
-
-    def sample(self, batch: Batch, shots: int, seed: int) -> Bits:
-        return seeds.generator(seed).random((batch.size, shots, batch.width)) < 0.5
-
-
-def line_up(
-    subject: Contender,
-    rivals: Sequence[Contender] | None,
-    bases: Sequence[Trial],
-    tuned: Collection[str],
-) -> list[Contender]:
-    """The subject, then its rivals, each with a label of its own. `tuned` are the grid's keys."""
-    rivals = _usual_rivals(subject, bases) if rivals is None else rivals
-    if not rivals:
-        raise checks.BadValue("task.rivals must name at least one rival, as in [random,coin]")
-    if any(rival.label == "hqga_equal" for rival in rivals):
-        if not isinstance(subject.algorithm, HGQGA):
-            raise checks.BadValue(
-                f"the rival hqga_equal takes HGQGA's settings, which {subject.label} lacks: "
-                "name hqga, which then gets an equal budget"
-            )
-        # Beside it, plain hqga is the paper's: the same settings, and so a smaller budget.
-        bare = Contender("hqga", HQGA(), ("name",), "hqga")
-        rivals = [Contender("hqga") if rival == bare else rival for rival in rivals]
-    has_prior = any(base.settings.prior is not None for base in bases)
-    for place, rival in enumerate(rivals):
-        if rival in rivals[:place]:
-            raise checks.BadValue(f"task.rivals names {rival.typed or rival.label} twice")
-        if has_prior and rival.algorithm and not rival.algorithm.observes:
-            raise checks.BadValue(
-                f"the rival {rival.label} cannot use prior, so it would not meet {subject.label} "
-                "on equal terms: drop prior, or that rival"
-            )
-    return _told_apart([subject, *rivals], tuned)
-
-
-def _usual_rivals(subject: Contender, bases: Sequence[Trial]) -> list[Contender]:
-    if type(subject.algorithm) is HGQGA:
-        return [*map(named, _PAPERS)]
-    names = [name for name in _USUAL if name != subject.label and _can_enter(name, bases)]
-    return [*map(named, names), Contender("coin", provisional=bool(names))]
-
-
-def _can_enter(name: str, bases: Sequence[Trial]) -> bool:
-    """Whether an algorithm can use the problems' prior, and keep their constraints."""
-    try:
-        for base in bases:
-            if base.settings.prior is not None or base.problem.constraints:
-                base.changed(algorithm=get_algorithm(name))
-    except checks.BadValue:
-        return False
-    return True
-
-
-def named(name: str, key: str = "task.rivals") -> Contender:
-    """A derived rival, or a registered algorithm with its defaults."""
-    name = checks.choice(f"a name in {key}", name, [*algorithm_names(), *DERIVED])
-    return (
-        Contender(name)
-        if name in DERIVED
-        else Contender(name, get_algorithm(name), ("name",), name)
-    )
-
-
-def _told_apart(contenders: Sequence[Contender], tuned: Collection[str]) -> list[Contender]:
-    """Namesakes add the settings that are not their defaults, or else their file or a number."""
-    labels: list[str] = []
-    for each in contenders:
-        label = each.label
-        namesakes = [other for other in contenders if other.label == label]
-        if each.algorithm is not None and len(namesakes) > 1:
-            if len({type(other.algorithm) for other in namesakes if other.algorithm}) > 1:
-                label = each.typed
-            words = tune.spelt(each.algorithm)
-            own = [k for k in tune.unusual(each.algorithm) if k in each.pinned or k not in tuned]
-            label = " ".join([label, *(f"{key}={words[key]}" for key in own)])
-        labels.append(label if label not in labels else f"{label} #{len(labels) + 1}")
-    return [
-        dataclasses.replace(each, label=label, typed=each.typed or each.label)
-        for each, label in zip(contenders, labels, strict=True)
-    ]
-
-
-def derived(rival: Contender, base: Trial, ours: Algorithm) -> Trial:
-    """The trial of a rival that is made of the compared algorithm."""
-    if rival.typed == "coin":
-        return base.variant(rival.label, algorithm=ours, backend=Coins(), bank=False)
-    assert isinstance(ours, HGQGA)  # line_up saw to it
-    hqga = HQGA(**{key: getattr(ours, key) for key in fields.of(HQGA)})
-    if rival.typed == "hqga_equal":
-        hqga = dataclasses.replace(hqga, iterations=ours.generations - 1)
-    return base.variant(rival.label, algorithm=hqga)
-
-
-def at_equal_budget(rival: Contender, setting: Algorithm, base: Trial, ours: Algorithm) -> Trial:
-    """`base` with this setting of the rival, which may spend what the compared algorithm may."""
-    settings = base.changed(algorithm=ours).settings
-    budget, given = settings.budget, int(settings.x0 is not None)
-    planned = budget
-    if isinstance(ours, HGQGA) and isinstance(setting, HGQGA):
-        planned = ours.budget(settings.domain, None, given)  # maxfev cuts both short alike
-    fitted = setting.for_budget(planned, given)
-    if any(getattr(fitted, k, None) != getattr(setting, k, None) for k in rival.pinned):
-        fitted = setting
-    if fitted != setting and fitted.budget(settings.domain, settings.maxfev, given) == budget:
-        return base.changed(algorithm=fitted)
-    return base.changed(algorithm=fitted, maxfev=budget)
-
-
-# An algorithm against its rivals at an equal budget, and the paper's comparison (section 5.3).
-
-
-Field = dict[str, Trial]  # one problem's trials, by label
-
-_DERIVED = {
+_RIVALS_OF_HGQGA = ("hqga", "hqga_equal", "random", "adaptive")
+_RIVALS_OF_OTHERS = ("hgqga", "random", "adaptive")
+_DERIVED_RIVAL_NOTES = {
     "hqga": "hqga follows the paper's protocol: the same settings and one level, and so a "
     "fraction of the evaluations.",
     "hqga_equal": "hqga_equal has the same settings, one level, and as many generations.",
@@ -169,218 +41,344 @@ _DERIVED = {
 }
 
 
-def compare(
-    runner: Runner,
-    bases: Sequence[Trial],
-    subject: Contender,
-    rivals: Sequence[Contender] | None,
-    grid: Grid,
-    tuning_runs: int,
-    rechecks: int | None,
-) -> Findings:
-    """Tune each contender on each problem (unless `tuning_runs` is 0), then let them meet."""
-    tuning_runs = checks.whole("task.tuning_runs", tuning_runs, 0)
-    grid = grid if tuning_runs else Grid()
-    subject = dataclasses.replace(subject, pinned=())
-    contenders = line_up(subject, rivals, bases, grid.keys)
-    grid.check(each.algorithm for each in contenders if each.algorithm)
-    meeting = _Meeting(runner, bases, contenders, grid, tuning_runs, rechecks)
-    expected = meeting.expected()
-    meeting.announce(expected)
-    fields, winners = meeting.tuned()
-    # A bank now stocks the winners' pieces, and a new winner's runs have had no plan.
-    if bases[0].settings.bank or _restarts(fields) != _restarts(expected):
-        meeting.announce(fields)
-    if any(not journal.exists() for journal in _restarts(fields)):
+def run_comparison(runner: Runner, plan: StudyPlan, tuning_runs: int) -> Findings:
+    """Tune each contender on each problem, run the best settings, and test the differences.
+
+    Tuning makes `tuning_runs` runs of each setting. With 0, the contenders keep their settings.
+    """
+    comparison = _Comparison(runner, plan, checks.whole("task.tuning_runs", tuning_runs, 0))
+    expected = comparison.expected_trials()
+    comparison.announce(expected)
+    trials, best_settings = comparison.tune()
+    # A bank can now be stocked for the winners, and an unexpected winner's runs have had no plan.
+    if plan.bases[0].settings.bank or _restarted_journals(trials) != _restarted_journals(expected):
+        comparison.announce(trials)
+    if any(not journal.exists() for journal in _restarted_journals(trials)):
         checks.warn(
             "the larger budget gives some contenders other settings, so their runs begin again. "
             "They reuse the stored value of every point that they meet again"
         )
-    contests = meeting.contests(fields)
-    summary = verdicts.summarise(contests, fields, winners)
-    method = meeting.method(contests[0].samples)
+    contests = comparison.run(trials)
+    summary = summarise(contests, trials, best_settings)
+    method = comparison.describe_method(contests[0].samples)
     return Findings(
         title="Comparison",
         method=method,
         rows=run_rows(contests, "algorithm"),
         summary=summary,
-        tables=results.tables(summary),
-        details=results.details(summary),
+        tables=main_tables(summary),
+        details=detail_tables(summary),
         contests=contests,
         ecdf=_ecdf(contests),
-        latex=latex.table(summary, method),
-        headline=verdicts.headline(summary),
+        latex=latex.format_comparison(summary, method),
+        headline=headline(summary),
     )
 
 
-def _ecdf(contests: Sequence[Contest]) -> dict[str, tuple[Ints, Floats]]:
-    """Over the problems without noise: under noise, a target is reached by luck."""
+def _restarted_journals(problems: Sequence[Trials]) -> list[Path]:
+    """Return the trials' journals that take over from journals written with other settings."""
+    return [trial.journal for trial in all_trials(problems) if trial.journal and trial.superseded]
+
+
+def _ecdf(contests: Sequence[StudyContest]) -> dict[str, tuple[Ints, Floats]]:
+    """Return each contender's ECDF over the problems without noise, where luck reaches targets."""
     problems = [
-        (contest.problem, {k: own.course[1] for k, own in contest.answers.items() if own.course})
+        (contest.problem, {k: a.improvements for k, a in contest.answers.items() if a.improvements})
         for contest in contests
         if not contest.rechecks
     ]
     return progress.ecdf(problems) if problems else {}
 
 
-def _restarts(fields: Sequence[Field]) -> list[Path]:
-    """The journals of the trials that take over from ones with other settings."""
-    return [t.journal for field in fields for t in field.values() if t.journal and t.superseded]
+class _Comparison:
+    """Makes and runs the trials of a comparison: first those of tuning, then the final ones.
 
+    In the methods, `ours` is the subject's setting on the problem at hand, which sets the budget.
+    """
 
-class _Meeting:
-    """The trials of a comparison. The first contender is its subject, and sets the budget."""
-
-    def __init__(
-        self,
-        runner: Runner,
-        bases: Sequence[Trial],
-        contenders: Sequence[Contender],
-        grid: Grid,
-        tuning_runs: int,
-        rechecks: int | None,
-    ) -> None:
-        self._runner, self._bases, self._tuning_runs = runner, bases, tuning_runs
-        self._subject, *self._rivals = contenders
+    def __init__(self, runner: Runner, plan: StudyPlan, tuning_runs: int) -> None:
+        self._runner, self._bases, self._tuning_runs = runner, plan.bases, tuning_runs
+        grid = plan.grid if tuning_runs else Grid()
+        self._contenders = _line_up(plan, grid.varied_keys)
+        self._subject, *self._rivals = self._contenders
+        grid.check(contender.algorithm for contender in self._contenders if contender.algorithm)
+        # The settings to try, by contender and then by their own label. Derived rivals have none.
         self._settings = {
-            each.label: grid.expand(each.algorithm, each.pinned)
-            for each in contenders
-            if each.algorithm
+            contender.label: grid.expand(contender.algorithm, contender.pinned)
+            for contender in self._contenders
+            if contender.algorithm
         }
-        every = [setting for own in self._settings.values() for setting in own.values()]
-        self._rechecks = [recheck_count(rechecks, base.problem, every) for base in bases]
+        algorithms = [a for settings in self._settings.values() for a in settings.values()]
+        self._rechecks = [recheck_count(plan.rechecks, b.problem, algorithms) for b in plan.bases]
 
-    def announce(self, fields: Sequence[Field]) -> None:
-        """Check every trial, and plan the work of the user's backend."""
-        trials = [trial for field in fields for trial in field.values()]
-        for base, field in zip(self._bases, fields, strict=True):
-            ours = field[self._subject.label].settings.algorithm
-            for each in (self._subject, *self._rivals) if base.folder else ():
-                for trial in self._tuning(each, base, ours).values():
-                    self._runner.check(trial)
-        for trial in trials:
-            if isinstance(trial.backend, Coins):
-                self._runner.check(trial)
-        self._runner.announce([trial for trial in trials if not isinstance(trial.backend, Coins)])
+    def expected_trials(self) -> list[Trials]:
+        """Predict each problem's final trials before tuning, so that they can be announced.
 
-    def expected(self) -> list[Field]:
-        """The trials before tuning: the winners that journals show, or else those of most work."""
+        A contender is expected to have the setting that its journal shows. Without a journal, the
+        subject gets the setting that sends the most batches, and a rival its first one.
+        """
+        subject = self._subject.label
+        firsts = {label: next(iter(tried.values())) for label, tried in self._settings.items()}
 
-        def batches(ours: Algorithm) -> int:
-            trials = self._field(self._bases[0], {**firsts, self._subject.label: ours}).values()
+        def count_batches(ours: Algorithm) -> int:
+            trials = self._final_trials(self._bases[0], {**firsts, subject: ours}).values()
             return sum(work.batches for trial in trials for work in trial.settings.workloads())
 
-        firsts = {label: next(iter(each.values())) for label, each in self._settings.items()}
-        own = list(self._settings[self._subject.label].values())
-        is_planned = self._runner.needs_plan(
-            self._bases[0]
-        )  # counting batches may take a rehearsal
-        longest = max(own, key=batches) if len(own) > 1 and is_planned else own[0]
-        fields = []
+        costliest = firsts[subject]
+        # Counting batches may take a rehearsal, so it is done only if a plan will ask for them.
+        if len(self._settings[subject]) > 1 and self._runner.needs_plan(self._bases[0]):
+            costliest = max(self._settings[subject].values(), key=count_batches)
+        problems = []
         for base in self._bases:
-            ours = self._journalled(self._subject, base, longest) or longest
-            rivals = {r.label: self._journalled(r, base, ours) for r in self._rivals}
-            chosen = {label: rivals.get(label) or first for label, first in firsts.items()}
-            fields.append(self._field(base, {**chosen, self._subject.label: ours}))
-        return fields
+            ours = self._setting_in_journal(self._subject, base, costliest) or costliest
+            chosen = {**firsts, subject: ours}
+            for rival in self._rivals:
+                if setting := self._setting_in_journal(rival, base, ours):
+                    chosen[rival.label] = setting
+            problems.append(self._final_trials(base, chosen))
+        return problems
 
-    def _journalled(self, each: Contender, base: Trial, ours: Algorithm) -> Algorithm | None:
-        """The contender's setting with which an earlier attempt has begun its runs, if any."""
-        first = base.variant(each.label).journal
-        if first is None or not first.exists():
+    def announce(self, problems: Sequence[Trials]) -> None:
+        """Check the journals of all trials, and plan the final ones that use the user's backend."""
+        for base, trials in zip(self._bases, problems, strict=True):
+            if base.folder:
+                ours = trials[self._subject.label].settings.algorithm
+                tuning = (self._tuning_trials(c, base, ours) for c in self._contenders)
+                for trial in all_trials(tuning):
+                    self._runner.check(trial)
+        planned = []
+        for trial in all_trials(problems):
+            if isinstance(trial.backend, Coins):
+                self._runner.check(trial)
+            else:
+                planned.append(trial)
+        self._runner.announce(planned)
+
+    def tune(self) -> tuple[list[Trials], list[dict[str, str]]]:
+        """Find each contender's best setting on each problem.
+
+        Returns, for each problem, the final trials and the label of each contender's setting.
+        """
+        best_labels: list[dict[str, str]] = [{} for _ in self._bases]
+        ours = [base.settings.algorithm for base in self._bases]
+        for contender in self._contenders:
+            if not (settings := self._settings.get(contender.label)):
+                continue
+            winners = [next(iter(settings))] * len(self._bases)
+            if len(settings) > 1:
+                problems = [
+                    self._tuning_trials(contender, base, setting)
+                    for base, setting in zip(self._bases, ours, strict=True)
+                ]
+                winners = [c.best for c in run_contests(self._runner, problems, self._rechecks)]
+            for labels, winner in zip(best_labels, winners, strict=True):
+                labels[contender.label] = winner
+            if contender is self._subject:
+                ours = [settings[winner] for winner in winners]
+        trials = [
+            self._final_trials(base, {k: self._settings[k][best] for k, best in labels.items()})
+            for base, labels in zip(self._bases, best_labels, strict=True)
+        ]
+        return trials, best_labels
+
+    def run(self, problems: Sequence[Trials]) -> list[StudyContest]:
+        """Run the final trials. A rival that `needs_circuits` runs only if the subject made any."""
+
+        def run_only(labels: Collection[str]) -> list[StudyContest]:
+            selected = [{label: trials[label] for label in labels} for trials in problems]
+            return run_contests(self._runner, selected, self._rechecks, with_progress=True)
+
+        deferred = [rival.label for rival in self._rivals if rival.needs_circuits]
+        contests = run_only([label for label in problems[0] if label not in deferred])
+        if not deferred or not any(c.answers[self._subject.label].batches for c in contests):
+            return contests
+        return [
+            StudyContest.from_answers(first.problem, first.answers | later.answers, first.rechecks)
+            for first, later in zip(contests, run_only(deferred), strict=True)
+        ]
+
+    def describe_method(self, labels: Collection[str]) -> str:
+        """Say in a few sentences how the contenders with these labels were compared."""
+        tuned = [
+            f"{label} has the best of {len(settings)} settings"
+            for label, settings in self._settings.items()
+            if len(settings) > 1
+        ]
+        tuning = "Each has its given settings."
+        if tuned:
+            tuning = f"Over {self._tuning_runs} runs on other seeds, {' and '.join(tuned)}."
+        sentences = [
+            f"{self._bases[0].settings.runs} runs of each algorithm on each problem.",
+            tuning,
+            f"A rival may make as many evaluations as {self._subject.label}.",
+        ]
+        for rival in self._rivals:
+            if rival.algorithm is None and rival.label in labels:
+                sentences.append(_DERIVED_RIVAL_NOTES[rival.typed_name])
+        return " ".join(sentences) + recheck_note(self._rechecks)
+
+    def _setting_in_journal(
+        self, contender: Contender, base: Trial, ours: Algorithm
+    ) -> Algorithm | None:
+        """Return the setting with which an earlier attempt began a contender's final runs."""
+        first_journal = base.variant(contender.label).journal
+        if first_journal is None or not first_journal.exists():
             return None
-        journals = JournalSeries(first)
-        for setting in self._settings.get(each.label, {}).values():
-            if journals.has_algorithm(self._fitted(each, setting, base, ours).settings.algorithm):
+        journals = JournalSeries(first_journal)
+        for setting in self._settings.get(contender.label, {}).values():
+            trial = self._trial_at_budget(contender, setting, base, ours)
+            if journals.has_algorithm(trial.settings.algorithm):
                 return setting
         return None
 
-    def tuned(self) -> tuple[list[Field], list[dict[str, str]]]:
-        """Each problem's trials, and the label of the setting that each contender has there."""
-        winners: list[dict[str, str]] = [{} for _ in self._bases]
-        ours = [base.settings.algorithm for base in self._bases]
-        for each in (self._subject, *self._rivals):
-            if not (settings := self._settings.get(each.label)):
-                continue
-            keys = [next(iter(settings))] * len(self._bases)
-            if len(settings) > 1:
-                fields = [self._tuning(each, *pair) for pair in zip(self._bases, ours, strict=True)]
-                keys = [c.best for c in hold_contests(self._runner, fields, self._rechecks)]
-            for won, key in zip(winners, keys, strict=True):
-                won[each.label] = key
-            if each is self._subject:
-                ours = [settings[key] for key in keys]
-        fields = [
-            self._field(base, {label: self._settings[label][key] for label, key in won.items()})
-            for base, won in zip(self._bases, winners, strict=True)
-        ]
-        return fields, winners
+    def _tuning_trials(self, contender: Contender, base: Trial, ours: Algorithm) -> Trials:
+        """Return a trial for each of a contender's settings, or none if it has no choice.
 
-    def contests(self, fields: Sequence[Field]) -> list[Contest]:
-        """Run the trials. A `provisional` rival runs only if the subject has made circuits."""
+        As in the paper, tuning runs on the simulator.
+        """
+        settings = self._settings.get(contender.label, {})
+        if len(settings) < 2:
+            return {}
+        is_rival = contender is not self._subject
+        prefix = f"{contender.label} " if is_rival else ""
+        simulator, trials = get_backend("numpy"), {}
+        for label, setting in settings.items():
+            trial = self._trial_at_budget(contender, setting, base, ours)
+            trial = trial.variant(
+                prefix + label, runs=self._tuning_runs, backend=simulator, bank=False
+            )
+            trials[label] = trial.with_matching_journal(budget_may_shrink=is_rival)
+        return trials
 
-        def held(labels: Collection[str]) -> list[Contest]:
-            own = [{label: field[label] for label in labels} for field in fields]
-            return hold_contests(self._runner, own, self._rechecks, with_courses=True)
-
-        late = [rival.label for rival in self._rivals if rival.provisional]
-        contests = held([label for label in fields[0] if label not in late])
-        if not late or not any(c.answers[self._subject.label].batches for c in contests):
-            return contests
-        return [
-            dataclasses.replace(contest, answers=contest.answers | more.answers)
-            for contest, more in zip(contests, held(late), strict=True)
-        ]
-
-    def _tuning(self, each: Contender, base: Trial, ours: Algorithm) -> Field:
-        """The trials that find a contender's best setting, on the simulator as in the paper."""
-        settings = self._settings.get(each.label, {})
-        prefix = "" if each is self._subject else f"{each.label} "
-        changes: dict[str, Any] = {
-            "runs": self._tuning_runs,
-            "backend": get_backend("numpy"),
-            "bank": False,
-        }
-        field = {}
-        for key, setting in settings.items() if len(settings) > 1 else ():
-            trial = self._fitted(each, setting, base, ours).variant(prefix + key, **changes)
-            field[key] = trial.refitted(follows_budget=each is not self._subject)
-        return field
-
-    def _fitted(self, each: Contender, setting: Algorithm, base: Trial, ours: Algorithm) -> Trial:
-        if each is self._subject:
-            return base.changed(algorithm=setting)
-        return at_equal_budget(each, setting, base, ours)
-
-    def _field(self, base: Trial, chosen: Mapping[str, Algorithm]) -> Field:
-        ours, field = chosen[self._subject.label], {}
-        for each in (self._subject, *self._rivals):
-            if each.algorithm is None:
-                trial = derived(each, base, ours)
+    def _final_trials(self, base: Trial, chosen: Mapping[str, Algorithm]) -> Trials:
+        """Return every contender's trial on one problem, given the `chosen` settings by label."""
+        ours, trials = chosen[self._subject.label], {}
+        for contender in self._contenders:
+            label = contender.label
+            if contender.algorithm is None:
+                trial = _derived_trial(contender, base, ours)
             else:
-                trial = self._fitted(each, chosen[each.label], base, ours).variant(each.label)
-            field[each.label] = trial.refitted(follows_budget=each is not self._subject)
-        return field
+                trial = self._trial_at_budget(contender, chosen[label], base, ours).variant(label)
+            is_rival = contender is not self._subject
+            trials[label] = trial.with_matching_journal(budget_may_shrink=is_rival)
+        return trials
 
-    def method(self, met: Collection[str]) -> str:
-        """What was done, in words, by the contenders that have `met`."""
-        subject = self._subject.label
-        tuned = [
-            f"{k} has the best of {len(v)} settings"
-            for k, v in self._settings.items()
-            if len(v) > 1
-        ]
-        settings = "Each has its given settings."
-        if tuned:
-            settings = f"Over {self._tuning_runs} runs on other seeds, {' and '.join(tuned)}."
-        derived = [
-            _DERIVED[r.typed] for r in self._rivals if r.algorithm is None and r.label in met
-        ]
-        return " ".join(
-            [
-                f"{self._bases[0].settings.runs} runs of each algorithm on each problem.",
-                settings,
-                f"A rival may make as many evaluations as {subject}.",
-                *derived,
-            ]
-        ) + recheck_note(self._rechecks)
+    def _trial_at_budget(
+        self, contender: Contender, setting: Algorithm, base: Trial, ours: Algorithm
+    ) -> Trial:
+        """Return `base` with a contender's setting and, for a rival, the subject's budget."""
+        if contender is self._subject:
+            return base.with_settings(algorithm=setting)
+        return _rival_trial(contender, setting, base, ours)
+
+
+# The contenders and their labels
+
+
+def _line_up(plan: StudyPlan, tuned_keys: Collection[str]) -> list[Contender]:
+    """Check the rivals, and return the subject followed by them, with distinct labels."""
+    subject = dataclasses.replace(plan.subject, pinned=())
+    rivals = _default_rivals(subject, plan.bases) if plan.rivals is None else plan.rivals
+    if not rivals:
+        raise checks.BadValue("task.rivals must name at least one rival, as in [random,coin]")
+    if any(rival.label == "hqga_equal" for rival in rivals):
+        if not isinstance(subject.algorithm, HGQGA):
+            raise checks.BadValue(
+                f"the rival hqga_equal takes HGQGA's settings, which {subject.label} lacks: "
+                "name hqga, which then gets an equal budget"
+            )
+        # Beside hqga_equal, plain hqga is the paper's: the same settings, and so a smaller budget.
+        plain_hqga = Contender("hqga", HQGA(), ("name",), "hqga")
+        rivals = [Contender("hqga") if rival == plain_hqga else rival for rival in rivals]
+    has_prior = any(base.settings.prior is not None for base in plan.bases)
+    for index, rival in enumerate(rivals):
+        if rival in rivals[:index]:
+            raise checks.BadValue(f"task.rivals names {rival.typed_name or rival.label} twice")
+        if has_prior and rival.algorithm and not rival.algorithm.observes:
+            raise checks.BadValue(
+                f"the rival {rival.label} cannot use prior, so it would not meet {subject.label} "
+                "on equal terms: drop prior, or that rival"
+            )
+    return _with_distinct_labels([subject, *rivals], tuned_keys)
+
+
+def _default_rivals(subject: Contender, bases: Sequence[Trial]) -> list[Contender]:
+    if type(subject.algorithm) is HGQGA:
+        return [*map(as_contender, _RIVALS_OF_HGQGA)]
+    names = [name for name in _RIVALS_OF_OTHERS if name != subject.label and _can_run(name, bases)]
+    return [*map(as_contender, names), Contender("coin", needs_circuits=bool(names))]
+
+
+def _can_run(name: str, bases: Sequence[Trial]) -> bool:
+    """Return True if the named algorithm can use every trial's prior and keep its constraints."""
+    try:
+        for base in bases:
+            if base.settings.prior is not None or base.problem.constraints:
+                base.with_settings(algorithm=get_algorithm(name))
+    except checks.BadValue:
+        return False
+    return True
+
+
+def _with_distinct_labels(
+    contenders: Sequence[Contender], tuned_keys: Collection[str]
+) -> list[Contender]:
+    """Relabel contenders that share a label, by their class, non-default settings or position."""
+    labels: list[str] = []
+    for contender in contenders:
+        label, algorithm = contender.label, contender.algorithm
+        namesakes = [other for other in contenders if other.label == label]
+        if algorithm is not None and len(namesakes) > 1:
+            if len({type(other.algorithm) for other in namesakes if other.algorithm}) > 1:
+                label = contender.typed_name
+            texts = settings_as_text(algorithm)
+            for key in non_default_keys(algorithm):
+                if key in contender.pinned or key not in tuned_keys:
+                    label += f" {key}={texts[key]}"
+        labels.append(label if label not in labels else f"{label} #{len(labels) + 1}")
+    return [
+        dataclasses.replace(c, label=label, typed_name=c.typed_name or c.label)
+        for c, label in zip(contenders, labels, strict=True)
+    ]
+
+
+# The rivals' trials
+
+
+class Coins(Backend):
+    """A backend that tosses a fair coin for each qubit, whatever the circuit, as a control."""
+
+    name = "coin"
+    supports_rz = True
+
+    def sample(self, batch: Batch, shots: int, seed: int) -> Bits:
+        return seeds.generator(seed).random((batch.size, shots, batch.width)) < 0.5
+
+
+def _derived_trial(rival: Contender, base: Trial, ours: Algorithm) -> Trial:
+    """Return the trial of `coin`, `hqga` or `hqga_equal`, made from the subject's setting."""
+    if rival.typed_name == "coin":
+        return base.variant(rival.label, algorithm=ours, backend=Coins(), bank=False)
+    assert isinstance(ours, HGQGA)  # _line_up has checked it
+    hqga = HQGA(**{key: getattr(ours, key) for key in fields.of(HQGA)})
+    if rival.typed_name == "hqga_equal":
+        hqga = dataclasses.replace(hqga, iterations=ours.generations - 1)
+    return base.variant(rival.label, algorithm=hqga)
+
+
+def _rival_trial(rival: Contender, setting: Algorithm, base: Trial, ours: Algorithm) -> Trial:
+    """Return `base` with a rival's setting, fitted to the budget of the subject's setting `ours`.
+
+    Fitting changes no pinned setting. If it cannot match the budget exactly, `maxfev` does.
+    """
+    subject = base.with_settings(algorithm=ours).settings
+    budget, start_points = subject.budget, int(subject.x0 is not None)
+    planned = budget
+    if isinstance(ours, HGQGA) and isinstance(setting, HGQGA):
+        planned = ours.budget(subject.domain, None, start_points)  # maxfev cuts both short alike
+    fitted = setting.for_budget(planned, start_points)
+    if any(getattr(fitted, key, None) != getattr(setting, key, None) for key in rival.pinned):
+        fitted = setting
+    if fitted != setting and fitted.budget(subject.domain, subject.maxfev, start_points) == budget:
+        return base.with_settings(algorithm=fitted)
+    return base.with_settings(algorithm=fitted, maxfev=budget)

@@ -1,9 +1,16 @@
-"""Runs a study's trials, and keeps of each what its verdicts need."""
+"""The way from labelled runs to a verdict, which every study and every sweep takes.
 
-from collections.abc import Mapping, Sequence
+A *contest* holds the runs of several *contenders* on one problem. A contender is an algorithm, a
+setting or a backend, and is known by its label. The best contender's *lead* is significant if
+its runs beat those of every other.
+
+A study gets its contests from `run_contests`, and a sweep from its jobs (see `sweep.py`).
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,109 +19,260 @@ from hgqga.arrays import Floats, Ints
 from hgqga.call import MAX_RUNS
 from hgqga.engine.runner import Runner
 from hgqga.problems.problem import Problem
+from hgqga.studies import statistics
 from hgqga.studies.progress import Curve
-from hgqga.studies.statistics import Sample, mean_costs
+from hgqga.studies.statistics import BETTER, MIXED, TIE, WORSE, PairTest, Sample
 from hgqga.studies.trial import Answers, Trial
-from hgqga.tables import Table
+from hgqga.tables import Table, p_value
 
-# Under noise a run's best value is its luckiest draw, so its answer is evaluated afresh.
+# The distances from a known optimum within which a run counts as a success, by their names.
+TOLERANCES = {f"{tolerance:.0e}": tolerance for tolerance in (1e-4, 1e-6)}
+
+Trials = Mapping[str, Trial]  # each contender's trial on one problem, by label
 
 
-TOLERANCES = {f"{limit:.0e}": limit for limit in (1e-4, 1e-6)}  # of the distance from an optimum
+@dataclass(frozen=True)
+class Lead:
+    """The best contender, and how sure its lead over the others is.
+
+    Attributes:
+        best: the label of the contender with the best mean, or on several problems mean rank.
+        tests: its test against each other contender, from the runner-up down to the first that it
+            does not beat. Their number needs no correction, since a lead must pass them all.
+        correction: the factor on the p-values that allows for leads claimed on other problems.
+    """
+
+    best: str
+    tests: dict[str, PairTest]
+    correction: float = 1.0
+
+    @property
+    def p(self) -> float:
+        """The largest corrected p-value of the tests, or 1 unless the best is ahead in them all."""
+        if not all(test.by_ranks == test.by_means == 1 for test in self.tests.values()):
+            return 1.0
+        return min(1.0, self.correction * max(test.p for test in self.tests.values()))
+
+    @property
+    def unbeaten(self) -> list[str]:
+        """The tested contenders that the best one has not been shown to beat."""
+        return self.rivals_with(TIE, MIXED, WORSE)
+
+    @property
+    def is_significant(self) -> bool:
+        """True if the best contender has been shown to beat every other."""
+        return not self.unbeaten
+
+    def rivals_with(self, *verdicts: str) -> list[str]:
+        """Return the tested contenders against which the best one gets one of these verdicts."""
+        return [
+            label
+            for label, test in self.tests.items()
+            if test.verdict(self.correction * test.p) in verdicts
+        ]
+
+    def describe(self) -> str:
+        """Return the verdict in a few words, for a table cell."""
+        if self.rivals_with(MIXED):
+            return "mixed: the ranks and the means disagree"
+        if any(test.by_means == 0 for test in self.tests.values()):
+            return TIE
+        return f"{'significant' if self.is_significant else 'within chance'} ({p_value(self.p)})"
+
+    def explain(self, has_few_runs: bool) -> str:
+        """Return the verdict at length, naming the setting that the best one has not beaten."""
+        if self.is_significant:
+            return f"significant against every other setting ({p_value(self.p)})"
+        if mixed := self.rivals_with(MIXED):
+            return f"mixed: the ranks and the means disagree against {mixed[0]}"
+        for label, test in self.tests.items():
+            if test.by_ranks == test.by_means == 0:
+                return f"none: a tie with {label}"
+        advice = "; it takes more runs to tell, such as runs=100" if has_few_runs else ""
+        return f"within chance against {self.unbeaten[0]} ({p_value(self.p)}){advice}"
 
 
 @dataclass(frozen=True, eq=False)
 class Contest:
-    """Each contender's answers on one problem, judged by so many `rechecks`."""
+    """The runs of several contenders on one problem.
 
-    problem: Problem
-    answers: dict[str, Answers]
-    rechecks: int = 0
+    Attributes:
+        name: the problem's name in tables and plots.
+        samples: the final values of each contender's runs, by label.
+        evaluations: the most evaluations that a run of each contender has made.
+    """
 
-    @cached_property
-    def samples(self) -> dict[str, Sample]:
-        """Each contender's values."""
-        return {label: each.sample for label, each in self.answers.items()}
-
-    @property
-    def evaluations(self) -> dict[str, int]:
-        """The most that a run of each has made."""
-        return {label: int(each.nfev.max()) for label, each in self.answers.items()}
-
-    @property
-    def curves(self) -> dict[str, Curve]:
-        """Each one's convergence, if it was kept."""
-        return {label: each.course[0] for label, each in self.answers.items() if each.course}
+    name: str
+    samples: Mapping[str, Sample]
+    evaluations: Mapping[str, int]
 
     @cached_property
     def best(self) -> str:
-        """The contender with the best mean, the first of equals. Whether it wins takes a test."""
-        return list(self.samples)[mean_costs([*self.samples.values()]).argmin()]
+        """The label of the contender with the best mean, or of the first among equals."""
+        means = statistics.mean_costs(list(self.samples.values()))
+        return list(self.samples)[means.argmin()]
+
+    def winner_row(self, winner: str, lead: Lead | None) -> list[Any]:
+        """Return a row for a table of winners: the problem, the winner, its mean and its lead."""
+        sample = self.samples[winner]
+        verdict = lead.describe() if lead else "-"
+        return [self.name, winner, sample.with_failures(sample.mean), verdict]
+
+
+def find_lead(problems: Sequence[Mapping[str, Sample]]) -> Lead:
+    """Return the lead over all problems, given the samples of the same contenders on each."""
+    labels = list(problems[0])
+    means = [statistics.tied_means([samples[label] for label in labels]) for samples in problems]
+    order = np.argsort(statistics.mean_ranks(means), kind="stable")
+    best, *rivals = (labels[index] for index in order)
+    tests = {}
+    for rival in rivals:
+        test = statistics.mann_whitney([(samples[best], samples[rival]) for samples in problems])
+        tests[rival] = test
+        if test.verdict(test.p) != BETTER:
+            break  # the lead is not significant, whatever the other tests would show
+    return Lead(best, tests)
+
+
+def find_leads(contests: Iterable[Contest]) -> dict[Contest, Lead]:
+    """Return the lead in each contest of two or more, with Holm's correction for their number."""
+    leads = {
+        contest: find_lead([contest.samples]) for contest in contests if len(contest.samples) > 1
+    }
+    corrected = statistics.holm([lead.p for lead in leads.values()]).tolist()
+    return {
+        contest: Lead(lead.best, lead.tests, p / lead.p if 0 < lead.p < 1 else len(leads))
+        for (contest, lead), p in zip(leads.items(), corrected, strict=True)
+    }
+
+
+def unequal_budgets_warning(problems: Iterable[tuple[str, Mapping[str, int]]]) -> str:
+    """Return a warning about the first problem on which the budgets differ, or "" if none does.
+
+    Each problem gives the label that the verdict is about, and every contender's evaluations.
+    """
+    for label, evaluations in problems:
+        other = min(evaluations, key=evaluations.__getitem__)
+        if evaluations[other] == evaluations[label]:
+            other = max(evaluations, key=evaluations.__getitem__)
+        if evaluations[other] != evaluations[label]:
+            return (
+                f"The budgets are unequal: {label} made up to {evaluations[label]:,} evaluations "
+                f"a run, and {other} up to {evaluations[other]:,}."
+            )
+    return ""
+
+
+@dataclass(frozen=True, eq=False)
+class StudyContest(Contest):
+    """A contest that a study has run itself, so that the problem and the answers are at hand.
+
+    `rechecks` is the number of fresh evaluations by which each run's answer is judged.
+    """
+
+    problem: Problem
+    answers: dict[str, Answers]
+    rechecks: int
+
+    @classmethod
+    def from_answers(cls, problem: Problem, answers: dict[str, Answers], rechecks: int) -> Self:
+        """Make the contest from each contender's answers, by label."""
+        samples = {label: runs.sample for label, runs in answers.items()}
+        evaluations = {label: int(runs.nfev.max()) for label, runs in answers.items()}
+        return cls(problem.name, samples, evaluations, problem, answers, rechecks)
+
+    @property
+    def curves(self) -> dict[str, Curve]:
+        """Each contender's convergence curve, if the study has kept them."""
+        return {label: runs.curve for label, runs in self.answers.items() if runs.curve}
 
     def describe(self, label: str) -> dict[str, Any]:
-        """A contender's runs in a few numbers, and how near they came to a known optimum."""
-        own, answers = self.samples[label], self.answers[label]
-        found: dict[str, Any] = {
-            "mean": own.mean,
-            "median": own.median,
-            "sd": own.sd,
-            "failed": own.failed,
+        """Return a contender's statistics for `summary.json`, with errors from a known optimum."""
+        sample, answers = self.samples[label], self.answers[label]
+        summary: dict[str, Any] = {
+            "mean": sample.mean,
+            "median": sample.median,
+            "sd": sample.sd,
+            "failed": sample.failed,
         }
         if answers.maxcv is not None:
-            found["infeasible"] = own.infeasible
-        if self.problem.constraints:  # whose free points may end a run before its budget does
-            found["spent"] = float(answers.nfev.mean())
+            summary["infeasible"] = sample.infeasible
+        if self.problem.constraints:  # rejected points are free, so a run may not spend its budget
+            summary["spent"] = float(answers.nfev.mean())
         if self.problem.optimum is not None:
             with np.errstate(over="ignore"):
-                errors = Sample(np.abs(own.values - self.problem.optimum))
-            within = {
-                key: float(np.mean(errors.values <= most)) for key, most in TOLERANCES.items()
+                errors = Sample(np.abs(sample.values - self.problem.optimum))
+            summary["mean_error"] = errors.mean
+            summary["median_error"] = errors.median
+            summary["within"] = {
+                name: float(np.mean(errors.values <= tolerance))
+                for name, tolerance in TOLERANCES.items()
             }
-            found |= {"mean_error": errors.mean, "median_error": errors.median, "within": within}
-        return found
+        return summary
 
 
-def hold_contests(
+def all_trials(problems: Iterable[Trials]) -> list[Trial]:
+    """Return the trials of every problem in one list."""
+    return [trial for trials in problems for trial in trials.values()]
+
+
+def run_contests(
     runner: Runner,
-    fields: Sequence[Mapping[str, Trial]],
+    problems: Sequence[Trials],
     rechecks: Sequence[int],
     *,
-    with_courses: bool = False,
-) -> list[Contest]:
-    """Run each problem's labelled trials, and judge their answers by that problem's `rechecks`."""
-    trials = [trial for field in fields for trial in field.values()]
-    runs = sum(trial.settings.runs for trial in trials)
+    with_progress: bool = False,
+) -> list[StudyContest]:
+    """Run the labelled trials of each problem, and return a contest for each problem.
+
+    `rechecks` gives, for each problem, the number of fresh evaluations that judge a run's answer.
+    `with_progress` keeps what the convergence curves and the ECDF need.
+    """
+    calls = all_trials(problems)
+    runs = sum(trial.settings.runs for trial in calls)
     checks.whole("the number of runs in a study", runs, 1, MAX_RUNS)
-    found = iter(runner.run(trials, lambda _, results: Answers.from_results(results, with_courses)))
-    return [
-        Contest(
-            next(iter(field.values())).problem,
-            {
-                label: next(found).with_rechecks(runner, trial, times)
-                for label, trial in field.items()
-            },
-            times,
-        )
-        for field, times in zip(fields, rechecks, strict=True)
-    ]
+    answers_in_order = iter(
+        runner.run(calls, lambda _, results: Answers.from_results(results, with_progress))
+    )
+    contests = []
+    for trials, count in zip(problems, rechecks, strict=True):
+        answers = {
+            label: next(answers_in_order).with_rechecks(runner, trial, count)
+            for label, trial in trials.items()
+        }
+        problem = next(iter(trials.values())).problem
+        contests.append(StudyContest.from_answers(problem, answers, count))
+    return contests
 
 
-def run_rows(contests: Sequence[Contest], column: str) -> list[dict[str, Any]]:
-    """A row for each run, with its contender in this column."""
+def run_rows(contests: Sequence[StudyContest], label_column: str) -> list[dict[str, Any]]:
+    """Return a row of `runs.csv` for each run, with its contender's label in `label_column`."""
     return [
         row
         for contest in contests
         for label, answers in contest.answers.items()
-        for row in answers.rows(contest.problem, **{column: label})
+        for row in answers.rows(contest.problem, **{label_column: label})
     ]
-
-
-# What a study hands to the files, the terminal and the report.
 
 
 @dataclass(frozen=True)
 class Findings:
-    """`tables` are short enough for a terminal; `details` are for the report alone."""
+    """Everything that a finished study hands to its files, the terminal and its report.
+
+    Attributes:
+        title: the kind of study, as a heading.
+        method: what was done, in a few sentences.
+        rows: the rows of `runs.csv`.
+        summary: the study's own part of `summary.json`.
+        tables: the tables that are short enough for a terminal.
+        details: further tables, for the report alone.
+        contests: the runs on each problem, for the plots.
+        ecdf: a comparison's evaluation counts and shares of targets reached, by label.
+        latex: a comparison's `table.tex`.
+        errors: a validation's map of error rates for each backend.
+        failure: the reason why the command should fail, if there is one.
+        headline: the few results that a sweep over studies shows in its table.
+    """
 
     title: str
     method: str
@@ -122,9 +280,9 @@ class Findings:
     summary: Mapping[str, Any]
     tables: Sequence[Table]
     details: Sequence[Table] = ()
-    contests: Sequence[Contest] = ()
-    ecdf: Mapping[str, tuple[Ints, Floats]] = field(default_factory=dict)  # of a comparison
-    latex: str = ""  # its table
-    errors: Mapping[str, Any] = field(default_factory=dict)  # a validation's map for each backend
+    contests: Sequence[StudyContest] = ()
+    ecdf: Mapping[str, tuple[Ints, Floats]] = field(default_factory=dict)
+    latex: str = ""
+    errors: Mapping[str, Any] = field(default_factory=dict)
     failure: str = ""
-    headline: Mapping[str, float | str | None] = field(default_factory=dict)  # for a sweep's table
+    headline: Mapping[str, float | str | None] = field(default_factory=dict)

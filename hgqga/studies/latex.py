@@ -4,12 +4,18 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
-from typing import Any
 
-from hgqga.studies.summary import MARKS, Summary, budget_warning, key_to_marks, labels, rounded
+from hgqga.studies.summary import (
+    MARKS,
+    Summary,
+    budget_warning,
+    contender_labels,
+    format_to_spread,
+    key_to_marks,
+)
 from hgqga.tables import p_value
 
-_MOST_ALGORITHMS, _MOST_PROBLEMS = 6, 8  # in one table, so that it fits a page
+_MAX_ALGORITHMS, _MAX_PROBLEMS = 6, 8  # in one table, so that it fits a page
 _UNBROKEN = re.compile(r"[^_=]{0,8}[_=]|[^_=]{1,9}")  # parts of a word that fit a column
 
 _SIGNS = {
@@ -23,124 +29,150 @@ _ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327", "`'^~\"r
 _GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"
 
 
-def escaped(text: str) -> str:
-    r"""Text that TeX prints as it is. What its plain fonts lack appears as its code point.
-
-    >>> print(escaped("μ_1 & é, 5% 量"))
-    $\mu$\_1 \& \'{e}, 5\% {[}U+91CF{]}
-    """
-    return "".join(map(_letter, unicodedata.normalize("NFKC", " ".join(text.split()))))
-
-
-def _letter(letter: str) -> str:
-    parts = unicodedata.normalize("NFD", letter)
-    base, accent = parts[0], parts[1:]
-    if letter in _SIGNS or " " <= letter <= "~":
-        return _SIGNS.get(letter, letter)
-    if letter in _GREEK:
-        name = unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda")
-        return f"$\\{name.title() if letter.isupper() else name}$"
-    if base.isascii() and base.isalpha() and accent in _ACCENTS:
-        return f"\\{_ACCENTS[accent]}{{{base}}}"
-    return f"{{[}}U+{ord(letter):04X}{{]}}"
-
-
-def _name(text: str) -> str:
-    """A name for a narrow column, where TeX would not break it."""
-    words = (map(escaped, _UNBROKEN.findall(word)) for word in text.split())
-    return " ".join(map(r"\allowbreak{}".join, words))
-
-
-def _number(value: float | None, sd: float | None = None) -> str:
-    """With the digits that its spread calls for. A p-value or a spread gets two."""
-    factor, _, exponent = rounded(value, value if sd is None else sd).partition("e")
-    return f"${factor}$" + (f"e${int(exponent)}$" if exponent else "") if factor else "{}--"
-
-
-def table(summary: Summary, method: str) -> str:
-    """Floats to `\\input`: the results, in as many as they need, and then the tests."""
-    ours, *rivals = labels(summary)
+def format_comparison(summary: Summary, method: str) -> str:
+    """Return `table.tex`: as many tables as the results need, and then one of the tests."""
+    subject, *rivals = contender_labels(summary)
     caption = (
         f"The best values. {method} "
         f"{key_to_marks(summary)} It is in bold. {budget_warning(summary)}"
     )
-    floats = []
-    for some in _parts(rivals, _MOST_ALGORITHMS - 1):
-        for problems in _parts(list(summary["problems"]), _MOST_PROBLEMS):
-            floats.append(_results(summary, [ours, *some], problems, caption))
+    tables = []
+    for some_rivals in _split_evenly(rivals, _MAX_ALGORITHMS - 1):
+        for problems in _split_evenly(list(summary["problems"]), _MAX_PROBLEMS):
+            tables.append(_results_table(summary, [subject, *some_rivals], problems, caption))
             caption = "The best values, continued."
-    return "\n".join([*floats, _tests(summary)])
+    return "\n".join([*tables, _tests_table(summary)])
 
 
-def _parts(items: list[str], most: int) -> list[list[str]]:
-    size = math.ceil(len(items) / math.ceil(len(items) / most))
-    return [items[at : at + size] for at in range(0, len(items), size)]
+def _split_evenly(items: list[str], max_size: int) -> list[list[str]]:
+    size = math.ceil(len(items) / math.ceil(len(items) / max_size))
+    return [items[start : start + size] for start in range(0, len(items), size)]
 
 
-def _results(summary: Summary, shown: list[str], problems: list[str], caption: str) -> str:
+def _results_table(summary: Summary, labels: list[str], problems: list[str], caption: str) -> str:
+    """Return a table with a column for each of these contenders, and some rows for each problem."""
+
     def rows(name: str) -> Iterator[list[str]]:
-        about, cells = summary["winners"][name], [summary["problems"][name][k] for k in shown]
-        means = [_number(cell["mean"], cell["sd"] or 0) for cell in cells]
-        for place, (label, cell) in enumerate(zip(shown, cells, strict=True)):
-            if label == about["winner"]:
-                means[place] = rf"\textbf{{\boldmath {means[place]}}}"
-            if "verdict" in cell:
-                means[place] += rf"\rlap{{$^{{{MARKS[cell['verdict']].replace('−', '-')}}}$}}"
-        title = f"{_name(name)} ($n = {about['variables']}$; {about['better']} is better)"
-        yield [rf"\multicolumn{{{1 + len(shown)}}}{{p{{0.7\linewidth}}}}{{{title}}}"]
-        yield [r"\quad mean", *means]
-        yield [r"\quad SD", *(_spread(cell["sd"]) for cell in cells)]
-        yield [r"\quad median", *map(_median, cells)]
+        about = summary["winners"][name]
+        entries = [summary["problems"][name][label] for label in labels]
+        title = f"{_breakable(name)} ($n = {about['variables']}$; {about['better']} is better)"
+        yield [rf"\multicolumn{{{1 + len(labels)}}}{{p{{0.7\linewidth}}}}{{{title}}}"]
+        is_winner = [label == about["winner"] for label in labels]
+        yield [r"\quad mean", *map(_mean, entries, is_winner)]
+        yield [r"\quad SD", *(_sd(entry["sd"]) for entry in entries)]
+        yield [r"\quad median", *map(_median, entries)]
         for key in "failed", "infeasible":
-            if any(cell.get(key) for cell in cells):
-                yield [rf"\quad {key}", *(str(cell[key]) for cell in cells)]
+            if any(entry.get(key) for entry in entries):
+                yield [rf"\quad {key}", *(str(entry[key]) for entry in entries)]
 
-    header = ["", *(_box(_name(label), 0.72 / len(shown), r"\raggedleft") for label in shown)]
-    return _float(caption, "l" + "r" * len(shown), [[header], *([*rows(n)] for n in problems)])
-
-
-def _median(cell: Summary) -> str:
-    """Of skewed runs it may be far below their spread, so it gets five digits at least."""
-    return _number(cell["median"], min(cell["sd"] or 0, abs(cell["median"]) / 1000))
+    header = ["", *(_label_box(label, 0.72 / len(labels), r"\raggedleft") for label in labels)]
+    blocks = [[header], *(list(rows(name)) for name in problems)]
+    return _table(caption, "l" + "r" * len(labels), blocks)
 
 
-def _spread(sd: float | None) -> str:
-    return r"$\pm$" * (sd is not None and math.isfinite(sd)) + _number(sd)
-
-
-def _tests(summary: Summary) -> str:
-    ours, friedman = summary["algorithm"], summary.get("friedman")
+def _tests_table(summary: Summary) -> str:
+    """Return the table of the tests against each rival over all problems, with any mean ranks."""
+    subject, friedman = summary["algorithm"], summary.get("friedman")
     test = "Wilcoxon's test on the problems' means"
-    test = test if len(summary["problems"]) > 1 else "Mann-Whitney's test on the runs"
-    caption = f"{ours} against each rival: the counts of the marks, and {test}."
+    if len(summary["problems"]) == 1:
+        test = "Mann-Whitney's test on the runs"
+    caption = f"{subject} against each rival: the counts of the marks, and {test}."
     header = ["algorithm", "$+/{=}/?/-$", "$p$", "Holm's $p$", "it is"]
-    rows = {ours: ["", "", "", ""]} if friedman else {}
-    for rival, own in summary["overall"].items():
-        counts = "/".join(str(own["verdicts"][word]) for word in MARKS)
-        rows[rival] = [counts, _number(own["p_value"]), _number(own["p_holm"]), own["verdict"]]
+    rows = {subject: ["", "", "", ""]} if friedman else {}
+    for rival, record in summary["overall"].items():
+        counts = "/".join(str(record["verdicts"][verdict]) for verdict in MARKS)
+        p_values = _number(record["p_value"]), _number(record["p_holm"])
+        rows[rival] = [counts, *p_values, record["verdict"]]
     if friedman:
         caption += (
             f" Then the mean ranks (Friedman's test: {p_value(friedman['p_value'])}), and the test "
-            f"of each rival's rank against that of {ours}."
+            f"of each rival's rank against that of {subject}."
         )
         header += ["mean rank", "Holm's $p$"]
         for label, row in rows.items():
             rank, p = friedman["mean_ranks"][label], friedman["p_holm"].get(label)
             row += [f"{rank:.2f}", _number(p)]
-    body = [[_box(_name(label), 0.22, r"\raggedright"), *row] for label, row in rows.items()]
-    return _float(caption, "lcrrlrr"[: len(header)], [[header], body])
+    body = [[_label_box(label, 0.22, r"\raggedright"), *row] for label, row in rows.items()]
+    return _table(caption, "lcrrlrr"[: len(header)], [[header], body])
 
 
-def _box(text: str, width: float, alignment: str) -> str:
-    return rf"\parbox[t]{{{width:.2f}\linewidth}}{{{alignment}\strut {text}\strut}}"
-
-
-def _float(caption: str, columns: str, blocks: Sequence[Sequence[Sequence[Any]]]) -> str:
-    lines = [r"\begin{table*}[tp]", r"\centering", rf"\caption{{{escaped(caption)}}}"]
-    lines += [
+def _table(caption: str, columns: str, blocks: Sequence[Sequence[Sequence[str]]]) -> str:
+    """Return a `table*` environment with a rule between `blocks` of rows. `columns` aligns them."""
+    lines = [
+        r"\begin{table*}[tp]",
+        r"\centering",
+        rf"\caption{{{_escape(caption)}}}",
         r"\smallskip\scriptsize\setlength{\tabcolsep}{4pt}\renewcommand{\arraystretch}{1.2}",
         rf"\begin{{tabular}}{{{columns}}}",
     ]
     for block in blocks:
         lines += [r"\hline", *(" & ".join(row) + r" \\" for row in block)]
     return "\n".join([*lines, r"\hline", r"\end{tabular}", r"\end{table*}", ""])
+
+
+# Numbers
+
+
+def _number(value: float | None, sd: float | None = None) -> str:
+    """Format a number down to the second digit of `sd`, or without that to two digits."""
+    factor, _, exponent = format_to_spread(value, value if sd is None else sd).partition("e")
+    if not factor:
+        return "{}--"
+    return f"${factor}$e${int(exponent)}$" if exponent else f"${factor}$"
+
+
+def _mean(entry: Summary, is_winner: bool) -> str:
+    """Format a contender's mean, in bold for the winner, and with the mark of any verdict."""
+    text = _number(entry["mean"], entry["sd"] or 0)
+    if is_winner:
+        text = rf"\textbf{{\boldmath {text}}}"
+    if "verdict" in entry:
+        mark = MARKS[entry["verdict"]].replace("−", "-")
+        text += rf"\rlap{{$^{{{mark}}}$}}"
+    return text
+
+
+def _median(entry: Summary) -> str:
+    """Format a median with five digits or more, since it may be far smaller than the spread."""
+    return _number(entry["median"], min(entry["sd"] or 0, abs(entry["median"]) / 1000))
+
+
+def _sd(sd: float | None) -> str:
+    sign = r"$\pm$" if sd is not None and math.isfinite(sd) else ""
+    return sign + _number(sd)
+
+
+# Text
+
+
+def _label_box(label: str, width: float, alignment: str) -> str:
+    """Put a label in a box that wraps it. `width` is a share of the line's width."""
+    return rf"\parbox[t]{{{width:.2f}\linewidth}}{{{alignment}\strut {_breakable(label)}\strut}}"
+
+
+def _breakable(name: str) -> str:
+    """Escape a name, and let TeX break its long words so that they fit a narrow column."""
+    words = (map(_escape, _UNBROKEN.findall(word)) for word in name.split())
+    return " ".join(map(r"\allowbreak{}".join, words))
+
+
+def _escape(text: str) -> str:
+    r"""Escape text for TeX. A character that its plain fonts lack appears as its code point.
+
+    >>> print(_escape("μ_1 & é, 5% 量"))
+    $\mu$\_1 \& \'{e}, 5\% {[}U+91CF{]}
+    """
+    return "".join(map(_escape_character, unicodedata.normalize("NFKC", " ".join(text.split()))))
+
+
+def _escape_character(character: str) -> str:
+    if character in _SIGNS or " " <= character <= "~":
+        return _SIGNS.get(character, character)
+    if character in _GREEK:
+        name = unicodedata.name(character).split()[-1].lower().replace("lamda", "lambda")
+        return f"$\\{name.title() if character.isupper() else name}$"
+    parts = unicodedata.normalize("NFD", character)
+    base, accent = parts[0], parts[1:]
+    if base.isascii() and base.isalpha() and accent in _ACCENTS:
+        return f"\\{_ACCENTS[accent]}{{{base}}}"
+    return f"{{[}}U+{ord(character):04X}{{]}}"

@@ -1,4 +1,9 @@
-"""How runs get better with their evaluations: convergence curves, and the ECDF of targets."""
+"""How runs progress: convergence curves, the ECDF of targets, and the probabilities of bits.
+
+A *cost* is an objective value with its sign chosen so that lower is better. A *target* is a cost
+to reach. The *ECDF* gives, after each number of evaluations, the share of the pairs of a run and a
+target in which the run has reached the target, as in the COCO benchmarks.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -12,96 +17,105 @@ from hgqga.problems.problem import Problem
 from hgqga.result import Result
 from hgqga.studies.statistics import quantiles
 
-# How runs get better with their evaluations: convergence curves, and the ECDF of targets.
-
+EARLY_EVALUATIONS = 10  # in these, any algorithm is still guessing
 
 _CURVE_POINTS = 200
-_TARGETS = 51
-EARLY = 10  # evaluations, in which any algorithm is still guessing
-_COCO = np.logspace(-8, 2, _TARGETS)  # distances from the optimum
+_TARGET_COUNT = 51
+_COCO_DISTANCES = np.logspace(-8, 2, _TARGET_COUNT)  # of the targets from the optimum
+_MAX_BATCHES, _MAX_QUBITS = 200, 5 * 10**6  # that a BatchRecorder keeps
+_MAX_PIECE_WIDTH = 16  # qubits; a wider piece of a circuit is not worth simulating again
 
 
 class Curve(NamedTuple):
-    """The best value so far after so many evaluations: `quartiles` is (3, evaluations)."""
+    """The quartiles (3, n) of the runs' best values so far, after each of n `evaluations`."""
 
     evaluations: Ints
     quartiles: Floats
 
 
 class Improvements(NamedTuple):
-    """Every improvement of some runs: at which evaluation, and from which cost to which."""
+    """Every improvement of some runs' best cost: at which evaluation, and from what to what."""
 
-    longest: int  # the evaluations of the longest run
-    early: Floats  # each run's best cost after its first few
+    longest_run: int  # in evaluations
+    early_costs: Floats  # each run's best after EARLY_EVALUATIONS
     evaluations: Ints
     before: Floats  # infinite for a run's first value
     after: Floats
 
 
 def convergence(values: Floats, maximize: bool) -> Curve:
-    """The curve of values (runs, evaluations), with NaN for any that does not count."""
+    """Return the convergence curve of `values` (runs, evaluations), in which NaN is ignored."""
     best = (np.fmax if maximize else np.fmin).accumulate(values, axis=1)
     evaluations = np.unique(np.linspace(1, best.shape[1], _CURVE_POINTS).round().astype(np.int64))
     return Curve(evaluations, quantiles(best[:, evaluations - 1], [0.25, 0.5, 0.75], maximize))
 
 
 def improvements(values: Floats, maximize: bool) -> Improvements:
-    """The improvements in the same values."""
+    """Find where each run in `values` (runs, evaluations) beat its best so far, ignoring NaN."""
     costs = np.column_stack([np.full(len(values), np.inf), -values if maximize else values])
     best = np.fmin.accumulate(costs, axis=1)
-    run, slot = (best[:, 1:] < best[:, :-1]).nonzero()
-    early = best[:, : 1 + EARLY][:, -1].copy()
-    return Improvements(values.shape[1], early, slot + 1, best[run, slot], best[run, slot + 1])
+    run, index = (best[:, 1:] < best[:, :-1]).nonzero()
+    early = best[:, : 1 + EARLY_EVALUATIONS][:, -1].copy()
+    return Improvements(values.shape[1], early, index + 1, best[run, index], best[run, index + 1])
 
 
-def targets(problem: Problem, contenders: Sequence[Improvements]) -> Floats:
-    """Costs to reach, in rising order.
+def ecdf(
+    problems: Sequence[tuple[Problem, Mapping[str, Improvements]]],
+) -> dict[str, tuple[Ints, Floats]]:
+    """Return each contender's ECDF: numbers of evaluations, and the shares of targets reached.
+
+    `problems` pairs each problem with its contenders' improvements, by label.
+    """
+    lengths = {
+        label: max(contenders[label].longest_run for _, contenders in problems)
+        for label in problems[0][1]
+    }
+    gains = {label: np.zeros(length + 1) for label, length in lengths.items()}
+    for problem, contenders in problems:
+        targets = _targets(problem, list(contenders.values()))
+        for label, runs in contenders.items():
+            reached = np.searchsorted(targets, runs.before) - np.searchsorted(targets, runs.after)
+            pairs = len(problems) * len(runs.early_costs) * _TARGET_COUNT  # of a run and a target
+            np.add.at(gains[label], runs.evaluations, reached / pairs)
+    curves = {}
+    for label, length in lengths.items():
+        evaluations = np.unique(np.geomspace(1, length, _CURVE_POINTS).round().astype(np.int64))
+        curves[label] = evaluations, gains[label].cumsum()[evaluations].clip(max=1)
+    return curves
+
+
+def _targets(problem: Problem, contenders: Sequence[Improvements]) -> Floats:
+    """Return a problem's target costs, in ascending order.
 
     With real variables and a known optimum they are COCO's. Otherwise they lie evenly from the
     optimum, or the best cost that was found, to the median run's early best.
     """
     best = None if problem.optimum is None else problem.optimum * (-1 if problem.maximize else 1)
     if best is not None and not problem.space.is_discrete:
-        return best + _COCO
-    found = np.concatenate([each.after for each in contenders])
-    if not len(found := found[np.isfinite(found)]):
-        return np.full(_TARGETS, -np.inf)
-    best, part = found.min() if best is None else best, np.linspace(0, 1, _TARGETS)
-    early = min(quantiles(np.concatenate([each.early for each in contenders]), 0.5), found.max())
+        return best + _COCO_DISTANCES
+    costs = np.concatenate([runs.after for runs in contenders])
+    costs = costs[np.isfinite(costs)]
+    if not len(costs):
+        return np.full(_TARGET_COUNT, -np.inf)
+    best = costs.min() if best is None else best
+    early_costs = np.concatenate([runs.early_costs for runs in contenders])
+    easiest = min(quantiles(early_costs, 0.5), costs.max())
+    weights = np.linspace(0, 1, _TARGET_COUNT)
     slack = 1e-12 * abs(best)  # for rounding
-    return np.sort(best * (1 - part) + early * part + slack)
+    return np.sort(best * (1 - weights) + easiest * weights + slack)
 
 
-def ecdf(
-    problems: Sequence[tuple[Problem, Mapping[str, Improvements]]],
-) -> dict[str, tuple[Ints, Floats]]:
-    """For each contender: evaluations, and the share of all its runs' targets reached by then."""
-    longest = {label: max(own[label].longest for _, own in problems) for label in problems[0][1]}
-    reached = {label: np.zeros(count + 1) for label, count in longest.items()}
-    for problem, contenders in problems:
-        costs = targets(problem, list(contenders.values()))
-        for label, own in contenders.items():
-            passed = np.searchsorted(costs, own.before) - np.searchsorted(costs, own.after)
-            pairs = len(problems) * len(own.early) * _TARGETS  # of a run and a target
-            np.add.at(reached[label], own.evaluations, passed / pairs)
-    found = {}
-    for label, count in longest.items():
-        evaluations = np.unique(np.geomspace(1, count, _CURVE_POINTS).round().astype(np.int64))
-        found[label] = evaluations, reached[label].cumsum()[evaluations].clip(max=1)
-    return found
-
-
-# How each qubit's probability moved, in a run on a bit string.
-
-
-_MOST_BATCHES, _MOST_QUBITS = 200, 5 * 10**6  # that are kept
-_WIDEST = 16  # of a piece that is worth simulating again
+# The probabilities of the bits, in a run on a bit string
 
 
 class BitProbabilities(NamedTuple):
-    """For some generations, each bit's chance of 1 (generations, bits), over the chromosomes.
+    """Each bit's probability of being 1 in some of a run's generations.
 
-    Unless it is `is_exact`, and so exact, it is the share of 1s among the evaluated strings.
+    Attributes:
+        generations: the numbers of those generations.
+        values: the probabilities (generations, bits), averaged over the population.
+        is_exact: True if they are those of the qubits, and False if they are the shares of 1s
+            among the evaluated strings.
     """
 
     generations: Ints
@@ -110,51 +124,55 @@ class BitProbabilities(NamedTuple):
 
     @property
     def quantity(self) -> str:
-        """What the chances are."""
+        """The name of the values, for a title."""
         return "Each qubit's probability of 1" if self.is_exact else "Each bit's share of 1s"
 
 
 class BatchRecorder:
-    """Watches a call's batches, and keeps some that are evenly spread, and the last."""
+    """A callback that keeps an evenly spaced selection of a call's batches, and the last one."""
 
     def __init__(self) -> None:
         self._batches: dict[int, Batch] = {}
         self._count, self._stride = 0, 1
 
     def __call__(self, batch: Batch) -> None:
-        if len(self._batches) > min(_MOST_BATCHES, max(3, _MOST_QUBITS / batch.size / batch.width)):
+        if len(self._batches) > min(_MAX_BATCHES, max(3, _MAX_QUBITS / batch.size / batch.width)):
             self._stride *= 2
-        self._batches = {n: kept for n, kept in self._batches.items() if n % self._stride == 0}
+        self._batches = {n: old for n, old in self._batches.items() if n % self._stride == 0}
         self._batches[self._count] = batch
         self._count += 1
 
     def bit_probabilities(self, result: Result) -> BitProbabilities | None:
-        """The course of one of the call's runs, unless it had no generation."""
-        generations = result.generations
-        if exact := self._of_qubits(result):
+        """Return how the bits' probabilities moved in one run, or None if it had no generation."""
+        if exact := self._qubit_probabilities(result):
             return BitProbabilities(np.array(list(exact)), np.array(list(exact.values())), True)
-        if not generations:
+        if not (generations := result.generations):
             return None
-        parts = np.array_split(np.arange(len(generations)), min(len(generations), _MOST_BATCHES))
-        shares = [np.vstack([generations[n].x for n in part]).mean(axis=0) for part in parts]
-        return BitProbabilities(np.array([part[0] for part in parts]), np.array(shares), False)
+        spans = np.array_split(np.arange(len(generations)), min(len(generations), _MAX_BATCHES))
+        shares = [np.vstack([generations[n].x for n in span]).mean(axis=0) for span in spans]
+        return BitProbabilities(np.array([span[0] for span in spans]), np.array(shares), False)
 
-    def _of_qubits(self, result: Result) -> dict[int, Floats]:
-        """The chances by generation, if each generation's circuits have a qubit for each bit."""
+    def _qubit_probabilities(self, result: Result) -> dict[int, Floats]:
+        """Simulate a run's recorded circuits, and return each bit's probability by generation.
+
+        The result is empty unless the circuits have a qubit for each bit and are cheap to simulate.
+        """
         generations, runs, bits = result.generations, result.settings["runs"], len(result.x)
-        found = {}
+        by_generation = {}
         for number, batch in self._batches.items():
             if number >= len(generations):
                 break
-            is_last = 0 < number == len(generations) - 1  # which the budget may have cut short
-            strings = len(generations[number - is_last].x)
+            # The budget may have cut the last generation short, so the one before gives its size.
+            is_last = 0 < number == len(generations) - 1
+            strings = len(generations[number - 1 if is_last else number].x)
             if batch.size % runs or batch.size * batch.width != runs * strings * bits:
                 return {}
-            groups = split(own := batch.take(np.arange(batch.size).reshape(runs, -1)[result.run]))
-            if groups[-1].batch.width > _WIDEST:
+            circuits = batch.take(np.arange(batch.size).reshape(runs, -1)[result.run])
+            groups = split(circuits)
+            if groups[-1].batch.width > _MAX_PIECE_WIDTH:
                 return {}
-            ones = np.empty((own.size, own.width))
-            for each in groups:
-                ones[each.circuits[:, None], each.qubits] = marginals(probabilities(each.batch))
-            found[number] = ones.reshape(strings, bits).mean(axis=0)
-        return found
+            ones = np.empty((circuits.size, circuits.width))
+            for group in groups:
+                ones[group.circuits[:, None], group.qubits] = marginals(probabilities(group.batch))
+            by_generation[number] = ones.reshape(strings, bits).mean(axis=0)
+        return by_generation

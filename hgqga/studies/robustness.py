@@ -1,4 +1,4 @@
-"""The robustness study (section 5.4): the same runs without noise and on another backend."""
+"""The robustness study (section 5.4 of the paper): the same runs with and without noise."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,38 +6,42 @@ from typing import Any
 from hgqga import checks
 from hgqga.backends import Backend
 from hgqga.engine.runner import Runner
-from hgqga.studies.contest import Findings, hold_contests, run_rows
+from hgqga.studies.contest import Findings, all_trials, run_contests, run_rows
 from hgqga.studies.statistics import holm, wilcoxon_over_runs
 from hgqga.studies.trial import Trial, recheck_count, recheck_note
 from hgqga.tables import Table
 
 
-def robustness(
+def run_robustness(
     runner: Runner, bases: Sequence[Trial], noiseless: Backend, alpha: float, rechecks: int | None
 ) -> Findings:
-    """Test, problem by problem, whether the trials' backend changes the results."""
+    """Test whether each problem's results differ between its trial's backend and `noiseless`.
+
+    `bases` has a trial for each problem, and `alpha` is the significance level.
+    """
     alpha = checks.real("task.alpha", alpha, 0, 1)
     other = str(bases[0].backend)
     # Both sides share a seed, which pairs their runs as the signed-rank test assumes.
-    fields = [
+    trials = [
         {
             "noiseless": base.variant("noiseless", seed_key="robustness", backend=noiseless),
             other: base.variant("other", seed_key="robustness"),
         }
         for base in bases
     ]
-    times = [recheck_count(rechecks, b.problem, [b.settings.algorithm]) for b in bases]
-    runner.announce([trial for field in fields for trial in field.values()])
-    contests = hold_contests(runner, fields, times)
+    counts = [recheck_count(rechecks, base.problem, [base.settings.algorithm]) for base in bases]
+    runner.announce(all_trials(trials))
+    contests = run_contests(runner, trials, counts)
+
     p_values = [wilcoxon_over_runs(*contest.samples.values()).p for contest in contests]
     problems: dict[str, dict[str, Any]] = {}
-    lines = []
+    rows = []
     for contest, p, corrected in zip(contests, p_values, holm(p_values).tolist(), strict=True):
-        name, differs = contest.problem.name, corrected <= alpha
+        name, differs = contest.name, corrected <= alpha
         sides = {"noiseless": contest.describe("noiseless"), "other": contest.describe(other)}
         problems[name] = {**sides, "p_value": p, "p_holm": corrected, "differs": differs}
-        means = (each.with_failures(each.mean) for each in contest.samples.values())
-        lines.append([name, *means, f"{p:.3g}", f"{corrected:.3g}", "yes" if differs else "no"])
+        means = (sample.with_failures(sample.mean) for sample in contest.samples.values())
+        rows.append([name, *means, f"{p:.3g}", f"{corrected:.3g}", "yes" if differs else "no"])
     alike = sum(not problem["differs"] for problem in problems.values())
     header = ["problem", "noiseless", other, "Wilcoxon p", "Holm's p", "differs"]
     note = (
@@ -49,15 +53,11 @@ def robustness(
         method=(
             f"{bases[0].settings.runs} runs of each problem on {noiseless} and on {other}, paired "
             "by seed, under Wilcoxon's signed-rank test. A large p says that these runs show no "
-            f"difference, not that there is none.{recheck_note(times)}"
+            f"difference, not that there is none.{recheck_note(counts)}"
         ),
         rows=run_rows(contests, "backend"),
         summary={"alpha": alpha, "alike": alike, "problems": problems},
-        tables=[Table("Mean of the best values", header, lines, note)],
+        tables=[Table("Mean of the best values", header, rows, note)],
         contests=contests,
-        headline={
-            "alike": alike,
-            "problems": len(problems),
-            "least_p": min(problem["p_value"] for problem in problems.values()),
-        },
+        headline={"alike": alike, "problems": len(problems), "least_p": min(p_values)},
     )

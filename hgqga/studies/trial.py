@@ -1,4 +1,9 @@
-"""A study's calls, each with a seed and a journal of its own."""
+"""One call of a study, and the little that is kept of its runs.
+
+A *trial* is a call that runs one contender on one problem, with a seed and a journal of its own.
+A run's *answer* is the best point that it returns. Under noise the value seen there is a lucky
+draw, so the answer is judged by the mean of some fresh evaluations, its *rechecks*.
+"""
 
 import dataclasses
 import math
@@ -23,73 +28,107 @@ from hgqga.journal.series import JournalSeries
 from hgqga.problems.problem import Problem
 from hgqga.problems.space import Space
 from hgqga.result import Results
-from hgqga.studies.progress import EARLY, Curve, Improvements, convergence, improvements
+from hgqga.studies import progress
+from hgqga.studies.progress import EARLY_EVALUATIONS, Curve, Improvements
 from hgqga.studies.statistics import Sample, feasible_values, mean, scale_of
+
+DEFAULT_RECHECKS = 10  # under noise
+_MAX_RECHECKS = 10_000
 
 
 @dataclass(frozen=True, eq=False)
 class Trial(Call):
-    """A call among many. `key` names its journal in `folder`, if the study keeps journals."""
+    """One of a study's calls. If the study keeps journals in `folder`, `key` names this one's."""
 
     key: str = ""
     folder: Path | None = None
 
-    def changed(self, backend: Backend | None = None, **settings: Any) -> "Trial":
-        """This trial with other settings, or on another backend."""
+    def with_settings(self, backend: Backend | None = None, **settings: Any) -> "Trial":
+        """Return a copy with other settings or another backend, and the same key and journal."""
         changed = dataclasses.replace(self.settings, **settings)
         return dataclasses.replace(self, settings=changed, backend=backend or self.backend)
 
     def variant(self, label: str, *, seed_key: str | None = None, **changes: Any) -> "Trial":
-        """A changed trial with a journal and a seed of its own."""
-        changed = self.changed(seed=self.seed_for(seed_key or label), **changes)
+        """Return a changed copy whose journal and seed are derived from `label`.
+
+        Variants with the same `seed_key` share a seed. `changes` are those of `with_settings`.
+        """
+        changed = self.with_settings(seed=self.seed_for(seed_key or label), **changes)
         key = f"{self.key}-{label}"
         return dataclasses.replace(changed, key=key, journal=self.journal_for(key))
 
-    def refitted(self, *, follows_budget: bool) -> "Trial":
-        """This trial with a journal of its own settings, which a larger `maxfev` may have changed.
+    def with_matching_journal(self, *, budget_may_shrink: bool) -> "Trial":
+        """Return a copy whose journal was written with this trial's algorithm, or else is new.
 
-        If it `follows_budget` of another trial, which may have had another winner, that may shrink.
+        Resuming with a larger `maxfev` can change the algorithm's settings, and a rival's budget
+        may even shrink if it follows that of another tuning winner. The journals that no longer
+        match become the copy's `superseded`.
         """
         if self.journal is None:
             return self
-        most = self.settings.budget if follows_budget else math.inf
-        journal, superseded = JournalSeries(self.journal).choose(self.settings.algorithm, most)
+        max_budget = self.settings.budget if budget_may_shrink else math.inf
+        series = JournalSeries(self.journal)
+        journal, superseded = series.choose(self.settings.algorithm, max_budget)
         return dataclasses.replace(self, journal=journal, superseded=superseded)
 
     def journal_for(self, key: str) -> Path | None:
-        """Where the study keeps the journal with this key."""
+        """Return the path of the study's journal with this key, or None if it keeps no journals."""
         if self.folder is None:
             return None
         readable = "".join(c if c.isascii() and c.isalnum() else "-" for c in key)[:80]
         return self.folder / "journals" / f"{readable}-{zlib.crc32(key.encode()):08x}.jsonl"
 
     def seed_for(self, label: str) -> int:
-        """A seed that depends on the problem and the label, and not on what else a study runs."""
+        """Derive a seed from the study's seed, the problem's name and `label`, and nothing else."""
         assert self.settings.seed is not None  # a job settles its seed before it starts
         keys = (zlib.crc32(text.encode()) for text in (self.problem.name, label))
         return seeds.derive(self.settings.seed, seeds.Stream.STUDY, *keys)
 
 
-DEFAULT_RECHECKS, _MOST = 10, 10_000
+def base_trial(settings: Settings, backend: Backend, folder: Path | None = None) -> Trial:
+    """Return the trial on one problem of which a study makes its variants.
+
+    The variants keep their journals below `folder`, if it is given.
+    """
+    return Trial(settings, backend, key=settings.problem.name, folder=folder)
 
 
-def recheck_count(given: object, problem: Problem, contenders: Iterable[Algorithm] = ()) -> int:
-    """The fresh evaluations of each answer: as given, or else some if there is a sign of noise."""
-    if given is not None:
-        return checks.whole("task.rechecks", given, 0, _MOST)
-    return DEFAULT_RECHECKS * (problem.noisy or any(each.expects_noise for each in contenders))
+# Rechecks
+
+
+def recheck_count(requested: object, problem: Problem, algorithms: Iterable[Algorithm] = ()) -> int:
+    """Return how many fresh evaluations are to judge each run's answer.
+
+    Unless the user has `requested` a number, there are some only if the problem is declared noisy
+    or one of the algorithms expects noise.
+    """
+    if requested is not None:
+        return checks.whole("task.rechecks", requested, 0, _MAX_RECHECKS)
+    is_noisy = problem.noisy or any(algorithm.expects_noise for algorithm in algorithms)
+    return DEFAULT_RECHECKS if is_noisy else 0
 
 
 def recheck_note(counts: Iterable[int]) -> str:
-    """A sentence to add to a study's method, if any of its problems has rechecks."""
-    times = max(counts)
-    words = f" Under noise, a run counts by the mean of {times} fresh evaluations of its answer."
-    return words if times else ""
+    """Return the sentence on rechecks that ends a study's method, or "" if every count is 0."""
+    if not (count := max(counts)):
+        return ""
+    return f" Under noise, a run counts by the mean of {count} fresh evaluations of its answer."
+
+
+class Rechecks(NamedTuple):
+    """The mean value and outputs of each answer's fresh evaluations, and the means' violation."""
+
+    fun: Floats
+    outputs: dict[str, Floats]
+    maxcv: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class _Repeat(Algorithm):
-    """Evaluates one point for each run so many times. As a call, it has a journal and workers."""
+    """An algorithm that evaluates one given point for each run, `times` times.
+
+    Running the rechecks as an algorithm gives them a journal and workers.
+    """
 
     name: ClassVar[str] = "recheck"
 
@@ -104,32 +143,27 @@ class _Repeat(Algorithm):
         return {"name": self.name, "times": self.times}
 
 
-class Recheck(NamedTuple):
-    """For each run, the means of the fresh evaluations, and how far those lie past the limits."""
-
-    fun: Floats
-    outputs: dict[str, Floats]
-    maxcv: Floats
-
-
-def recheck(runner: Runner, trial: Trial, x: Floats, fun: Floats, times: int) -> Recheck:
-    """Evaluate each run's answer `x` so many times. A failed run keeps its `fun`."""
-    answered, found, outputs = np.isfinite(fun), fun.copy(), {}
-    if answered.any():
-        histories = _repeated(runner, trial, x, answered, times)
-        found[answered] = _means(histories.values())
-        for name, fresh in histories.outputs.items():
+def _recheck(runner: Runner, trial: Trial, x: Floats, fun: Floats, times: int) -> Rechecks:
+    """Evaluate each run's answer `x` afresh, `times` times. A failed run keeps its `fun`."""
+    has_answer = np.isfinite(fun)
+    means, outputs = fun.copy(), {}
+    if has_answer.any():
+        histories = _evaluate_repeatedly(runner, trial, x, has_answer, times)
+        means[has_answer] = _row_means(histories.values())
+        for name, values in histories.outputs.items():
             outputs[name] = np.full(len(fun), np.nan)
-            outputs[name][answered] = _means(fresh)
-    return Recheck(found, outputs, trial.problem.violations(found, outputs))
+            outputs[name][has_answer] = _row_means(values)
+    return Rechecks(means, outputs, trial.problem.violations(means, outputs))
 
 
-def _repeated(runner: Runner, trial: Trial, x: Floats, chosen: Mask, times: int) -> Histories:
-    """The call has no constraints: an answer has kept them, and rounding must not bar it now."""
-    space = trial.problem.space
-    repeat = _Repeat(space.project(x[chosen]), times)
-    runs, seed = len(repeat.points), trial.settings.seed
-    settings = Settings(trial.problem.without_constraints(), repeat, runs, seed, times)
+def _evaluate_repeatedly(
+    runner: Runner, trial: Trial, x: Floats, selected: Mask, times: int
+) -> Histories:
+    """Evaluate the `selected` rows of `x` `times` times each, in a call with its own journal."""
+    repeat = _Repeat(trial.problem.space.project(x[selected]), times)
+    # The answers have kept the constraints, and rounding must not get them rejected now.
+    problem = trial.problem.without_constraints()
+    settings = Settings(problem, repeat, len(repeat.points), trial.settings.seed, times)
     # A larger maxfev may give other answers, and then they get another journal.
     journal = trial.journal_for(f"recheck-{trial.key}-{times}-{zlib.crc32(x.tobytes())}")
     call = dataclasses.replace(
@@ -138,18 +172,24 @@ def _repeated(runner: Runner, trial: Trial, x: Floats, chosen: Mask, times: int)
     return runner.run([call])[0].histories
 
 
-def _means(rows: Floats) -> list[float]:
-    """Of the numbers in each row. Clipped, or equal outputs might round to just past a limit."""
-    known = (row[~np.isnan(row)] for row in rows)
-    return [np.clip(mean(own), own.min(), own.max()) if len(own) else np.nan for own in known]
+def _row_means(rows: Floats) -> list[float]:
+    """Return the mean of each row, ignoring NaN.
+
+    A mean is clipped to its row's range, or equal outputs might round to just past a limit.
+    """
+    numbers = (row[~np.isnan(row)] for row in rows)
+    return [np.clip(mean(row), row.min(), row.max()) if len(row) else np.nan for row in numbers]
 
 
-# Runs a study's trials, and keeps of each what its verdicts need.
+# Answers
 
 
 @dataclass(frozen=True, eq=False)
 class Answers:
-    """How the runs of one call ended. Arrays have an entry for each run."""
+    """How the runs of one call ended, without their histories. Arrays have an entry for each run.
+
+    The fields that `Results` has too mean the same here.
+    """
 
     seed: int | None
     maximize: bool
@@ -159,80 +199,95 @@ class Answers:
     fun_error: list[float | None]
     outputs: Outputs
     maxcv: Floats | None  # None without constraints and limits
-    scale: float  # the usual size of the function's values
+    scale: float  # the usual magnitude of the objective's values
     batches: int  # of circuits
-    jobs: list[dict[str, Any]]  # a provider's
-    course: tuple[Curve, Improvements] | None = None
-    rechecked: Recheck | None = None
+    jobs: list[dict[str, Any]]  # sent to a provider
+    curve: Curve | None = None
+    improvements: Improvements | None = None
+    rechecked: Rechecks | None = None
 
     @classmethod
-    def from_results(cls, results: Results, with_course: bool = False) -> Self:
-        """The little that is kept of some results."""
-        problem, values, course = results.problem, results.histories.values(), None
-        maxcv = results.maxcv if problem.is_constrained else None
-        if with_course:
-            past = results.violations()[:, : values.shape[1]] if problem.limits else None
-            usable = feasible_values(values, past)
-            course = convergence(usable, problem.maximize), improvements(usable, problem.maximize)
-        ends = results.x, results.fun, results.nfev, results.fun_error, results.outputs, maxcv
-        about = scale_of(values[:, :EARLY]), results.batches, results.jobs
-        return cls(results.seed, problem.maximize, *ends, *about, course)
+    def from_results(cls, results: Results, with_progress: bool = False) -> Self:
+        """Keep the answers of a call's runs and, `with_progress`, their curve and improvements."""
+        problem, values = results.problem, results.histories.values()
+        curve = improvements = None
+        if with_progress:
+            violations = results.violations()[:, : values.shape[1]] if problem.limits else None
+            feasible = feasible_values(values, violations)
+            curve = progress.convergence(feasible, problem.maximize)
+            improvements = progress.improvements(feasible, problem.maximize)
+        return cls(
+            seed=results.seed,
+            maximize=problem.maximize,
+            x=results.x,
+            fun=results.fun,
+            nfev=results.nfev,
+            fun_error=results.fun_error,
+            outputs=results.outputs,
+            maxcv=results.maxcv if problem.is_constrained else None,
+            scale=scale_of(values[:, :EARLY_EVALUATIONS]),
+            batches=results.batches,
+            jobs=results.jobs,
+            curve=curve,
+            improvements=improvements,
+        )
 
-    def with_rechecks(self, runner: Runner, trial: Trial, rechecks: int) -> Self:
-        """These answers with so many fresh evaluations of each, if any."""
-        if not rechecks:
+    def with_rechecks(self, runner: Runner, trial: Trial, times: int) -> Self:
+        """Evaluate each answer afresh `times` times, and return a copy that holds the means."""
+        if not times:
             return self
-        fresh = recheck(runner, trial, self.x, self.fun, rechecks)
-        return dataclasses.replace(self, rechecked=fresh)
+        return dataclasses.replace(self, rechecked=_recheck(runner, trial, self.x, self.fun, times))
 
     @cached_property
     def sample(self) -> Sample:
-        """What the runs are judged by: the rechecks of their answers, if there are any."""
-        fun, maxcv, fresh = self.fun, self.maxcv, self.rechecked
-        if fresh is not None:
-            fun = fresh.fun
-            maxcv = None if maxcv is None else np.where(np.isfinite(self.fun), fresh.maxcv, maxcv)
+        """The values by which the runs are judged: the means of any rechecks, or else `fun`."""
+        fun, maxcv = self.fun, self.maxcv
+        if self.rechecked is not None:
+            fun = self.rechecked.fun
+            if maxcv is not None:
+                maxcv = np.where(np.isfinite(self.fun), self.rechecked.maxcv, maxcv)
         return Sample(fun, self.maximize, self.scale, maxcv)
 
+    @property
+    def recheck_columns(self) -> dict[str, Floats]:
+        """The columns `rechecked` and `rechecked_maxcv` of the output files, where they apply."""
+        if self.rechecked is None:
+            return {}
+        columns = {"rechecked": self.sample.raw_values}
+        if self.sample.maxcv is not None:
+            columns["rechecked_maxcv"] = self.sample.maxcv
+        return columns
+
     def columns(self, problem: Problem, **labels: Any) -> dict[str, Any]:
-        """The columns of `runs.csv`. With a row's seed, `hgqga seed=... runs=...` repeats it."""
-        shared, count = {"problem": problem.name, **labels, "seed": self.seed}, len(self.fun)
-        optimum, judged = problem.optimum, self.sample.values
+        """Return the columns of `runs.csv`, with a constant column for each of the `labels`."""
+        count, optimum = len(self.fun), problem.optimum
+        constants = {"problem": problem.name, **labels, "seed": self.seed}
         with np.errstate(over="ignore"):
-            columns = {key: [value] * count for key, value in shared.items()} | {
-                "run": np.arange(count),
-                "fun": self.fun,
-                "error": [None] * count if optimum is None else np.abs(judged - optimum),
-                "nfev": self.nfev,
-                "x": points_as_lists(problem.space, self.x),
-            }
-        if any(each is not None for each in self.fun_error):
+            errors = [None] * count if optimum is None else np.abs(self.sample.values - optimum)
+        columns = {key: [value] * count for key, value in constants.items()} | {
+            "run": np.arange(count),
+            "fun": self.fun,
+            "error": errors,
+            "nfev": self.nfev,
+            "x": points_as_lists(problem.space, self.x),
+        }
+        if any(error is not None for error in self.fun_error):
             columns["fun_error"] = np.array(self.fun_error, float)
         if self.maxcv is not None:
             columns["maxcv"] = self.maxcv
         outputs = {f"out.{name}": output for name, output in self.outputs.items()}
         return columns | self.recheck_columns | outputs
 
-    @property
-    def recheck_columns(self) -> dict[str, Floats]:
-        """What the files say of the rechecks."""
-        if self.rechecked is None:
-            return {}
-        found, maxcv = self.sample.raw_values, self.sample.maxcv
-        return {"rechecked": found} | ({} if maxcv is None else {"rechecked_maxcv": maxcv})
-
     def rows(self, problem: Problem, **labels: Any) -> list[dict[str, Any]]:
-        """The same as a row for each run, to be joined with those of other calls."""
+        """Return a row of `runs.csv` for each run, with the `labels` as further columns."""
         columns = self.columns(problem, **labels)
-        lists = (own.tolist() if isinstance(own, np.ndarray) else own for own in columns.values())
-        return [dict(zip(columns, row, strict=True)) for row in zip(*lists, strict=True)]
+        cells = (
+            column.tolist() if isinstance(column, np.ndarray) else column
+            for column in columns.values()
+        )
+        return [dict(zip(columns, row, strict=True)) for row in zip(*cells, strict=True)]
 
 
 def points_as_lists(space: Space, points: Floats) -> list[list[Any]]:
-    """Points as lists for a table, with text in place of its index."""
+    """Return points as lists for a table, with a text choice in place of its index."""
     return [[*space.params(x).values()] for x in points] if space.has_text else points.tolist()
-
-
-def base_trial(settings: Settings, backend: Backend, folder: Path | None = None) -> Trial:
-    """Return the trial on one problem of which a study makes its variants."""
-    return Trial(settings, backend, key=settings.problem.name, folder=folder)

@@ -10,7 +10,8 @@ import pytest
 from scipy.optimize import LinearConstraint
 
 import hgqga
-from hgqga.studies.statistics import Sample, lead
+from hgqga.studies.contest import find_lead
+from hgqga.studies.statistics import Sample
 
 
 class Stay(hgqga.Algorithm):
@@ -56,8 +57,8 @@ def test_fewer_infeasible_runs_come_first_and_then_the_other_runs_decide():
     def sample(least, infeasible):
         return Sample(least + np.linspace(0, 1, 20), maxcv=1.0 * (np.arange(20) < infeasible))
 
-    found = lead([{"high": sample(5, 1), "low": sample(2, 1), "risky": sample(0, 2)}])
-    assert (found.best, found.others("better"), found.others("mixed")) == (
+    found = find_lead([{"high": sample(5, 1), "low": sample(2, 1), "risky": sample(0, 2)}])
+    assert (found.best, found.rivals_with("better"), found.rivals_with("mixed")) == (
         "low",
         ["high"],
         ["risky"],

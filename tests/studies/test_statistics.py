@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 from hgqga.studies import statistics
+from hgqga.studies.contest import find_lead
 from hgqga.studies.statistics import Sample
 
 
@@ -40,47 +41,50 @@ def test_a_run_with_no_value_ranks_last(maximize, median):
 def test_awkward_values():
     penalised, lost = of(*[1e308, 1e308, 0, 0] * 10), of(*[math.nan, math.inf] * 20)
     assert penalised.sd == pytest.approx(5.06e307, rel=0.01)
-    assert statistics.lead([{"lost": lost, "penalised": penalised, "fine": of(0)}]).best == "fine"
+    assert find_lead([{"lost": lost, "penalised": penalised, "fine": of(0)}]).best == "fine"
     assert statistics.wilcoxon_over_runs(lost, lost).p == 1
     assert statistics.wilcoxon_over_runs(lost, of(*range(40))).p < 0.01
     gains = [statistics.improvement(of(1), of(other)) for other in (4, 1, math.inf)]
     assert gains == [75, 0, None]
 
 
-@pytest.mark.parametrize("runs", [4, 30])
-def test_on_one_problem_it_is_scipys_mann_whitney(runs):
-    first, second = np.random.default_rng(2).normal([[0], [1]], 1, (2, runs)).round(1)
-    duel = statistics.mann_whitney([(Sample(first), Sample(second))])
-    assert duel == (stats.mannwhitneyu(first, second).pvalue, 1, 1)
+@pytest.mark.parametrize("decimals", [0, 1, 6])  # from many ties to none
+@pytest.mark.parametrize("runs", [(4, 4), (8, 30), (9, 9), (30, 30), (500, 70)])
+def test_on_one_problem_it_is_scipys_mann_whitney(runs, decimals):
+    rng = np.random.default_rng(2)
+    first, second = (rng.normal(mean, 1, n).round(decimals) for mean, n in enumerate(runs))
+    expected = stats.mannwhitneyu(first, second).pvalue
+    assert statistics.mann_whitney([(Sample(first), Sample(second))]) == (expected, 1, 1)
+    assert statistics.mann_whitney([(Sample(second), Sample(first))]) == (expected, -1, -1)
 
 
 def test_a_lead_needs_both_the_ranks_and_the_mean():
     rng = np.random.default_rng(3)
-    precise = statistics.lead([{"a": failing(rng, 0.1), "b": failing(rng, 0.05, precision=1e-8)}])
-    assert (precise.best, precise.level) == ("b", [])
-    reliable = statistics.lead([{"a": failing(rng, 0.2, precision=1e-8), "b": failing(rng, 0.02)}])
-    assert (reliable.best, reliable.p, reliable.others("mixed")) == ("b", 1, ["a"])
+    precise = find_lead([{"a": failing(rng, 0.1), "b": failing(rng, 0.05, precision=1e-8)}])
+    assert (precise.best, precise.unbeaten) == ("b", [])
+    reliable = find_lead([{"a": failing(rng, 0.2, precision=1e-8), "b": failing(rng, 0.02)}])
+    assert (reliable.best, reliable.p, reliable.rivals_with("mixed")) == ("b", 1, ["a"])
 
 
 def test_rounding_and_single_runs_prove_nothing():
-    def level(first, second, **options):
-        return statistics.lead([{"a": of(*first, **options), "b": of(*second, **options)}]).level
+    def unbeaten(first, second, **options):
+        return find_lead([{"a": of(*first, **options), "b": of(*second, **options)}]).unbeaten
 
-    assert level([0.3] * 50, [0.1 + 0.2] * 50) == ["b"]
-    assert level([1e-17] * 50, [1e-30] * 50, scale=1) == ["b"]
-    assert level([1e-17] * 50, [1e-30] * 50, scale=1e-15) == []  # a function in small units
-    assert level([5], [1]) == ["a"]
+    assert unbeaten([0.3] * 50, [0.1 + 0.2] * 50) == ["b"]
+    assert unbeaten([1e-17] * 50, [1e-30] * 50, scale=1) == ["b"]
+    assert unbeaten([1e-17] * 50, [1e-30] * 50, scale=1e-15) == []  # a function in small units
+    assert unbeaten([5], [1]) == ["a"]
 
 
 def test_problems_count_alike_whatever_their_scale():
     small, large = {"a": of(0), "b": of(1)}, {"a": of(1e9), "b": of(0)}
-    assert statistics.lead([small, small, large]).best == "a"
+    assert find_lead([small, small, large]).best == "a"
 
 
 def test_copies_of_a_problem_add_no_evidence():
     rng = np.random.default_rng(4)
     problem = {"a": failing(rng, 0.2, 20), "b": failing(rng, 0.2, 20)}
-    assert statistics.lead([problem] * 8).duels == statistics.lead([problem]).duels
+    assert find_lead([problem] * 8).tests == find_lead([problem]).tests
 
 
 def test_friedman_and_holm_by_hand():
@@ -101,7 +105,7 @@ def test_equal_settings_rarely_have_a_significant_lead(settings, problems, runs)
         [{each: failing(rng, 0.2, runs) for each in range(settings)} for _ in range(problems)]
         for _ in range(100)
     ]
-    assert sum(not statistics.lead(sweep).level for sweep in sweeps) <= 9  # 5 at most are expected
+    assert sum(not find_lead(sweep).unbeaten for sweep in sweeps) <= 9  # 5 at most are expected
 
 
 @pytest.mark.parametrize(

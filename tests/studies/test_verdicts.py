@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 from hgqga.cli import conf
-from hgqga.studies.tune import PAPER
+from hgqga.studies.plan import PAPER_GRID
 from tests.stored.write_v2 import FILES
 
 MINE = """
@@ -132,7 +132,7 @@ def test_two_that_reach_the_minimum_tie(cli):
 
 @pytest.mark.parametrize("typed", ["task.grid.mu=[0.15,0.3]", "task.grid={mu:[0.15,0.3]}"])
 def test_a_typed_key_counts_with_the_papers_values_too(cli, typed):
-    assert conf.load("task/grid/paper") == PAPER
+    assert conf.load("task/grid/paper") == PAPER_GRID
     for more, labels in ([typed], ["mu=0.15", "mu=0.3"]), ([], ["Near"]):
         found = cli("task=tune", NEAR, *BOWL, "runs=2", *more).json("summary")
         assert list(found["problems"]["bowl"]["settings"]) == labels

@@ -14,9 +14,10 @@ from hgqga.cli import arguments, build, launch, slurm, terminal
 from hgqga.cli.job import DONE, DRY_RUN, JOB_FILE, NOT_STARTED, OUT_OF_TIME, Job, resume_command
 from hgqga.cli.sweep import listing, outcomes
 from hgqga.cli.sweep.listing import ListedJob
-from hgqga.cli.sweep.outcomes import Outcome, Standings
+from hgqga.cli.sweep.outcomes import Outcome
 from hgqga.cli.terminal import show, warn
 from hgqga.studies.statistics import Sample
+from hgqga.studies.sweep import Sweep, setting_keys
 from hgqga.studies.trial import DEFAULT_RECHECKS
 from hgqga.tables import Table
 
@@ -93,7 +94,7 @@ def _needs_rechecks(plan: Sequence[ListedJob]) -> bool:
     """Return True if a compared setting expects noise, and `task.rechecks` has not been set."""
     configs = [entry.job.config for entry in plan if entry.job.config["task"]["name"] == "optimize"]
     is_set = any(config["task"].get("rechecks") is not None for config in configs)
-    if is_set or not outcomes.setting_keys(outcomes.swept_keys(plan)):
+    if is_set or not setting_keys(outcomes.swept_keys(plan)):
         return False
     for config in configs:
         with suppress(Exception):  # the job itself reports a bad setting
@@ -182,10 +183,11 @@ def summarising(
 
 def _summarise(folder: Path, entries: Sequence[ListedJob], report: bool | None) -> None:
     """Print the table of jobs and the verdict, and write `sweep.csv` and any report."""
-    sweep = Standings(outcomes.of(entries))
-    records = [_record(job) for job in sweep.jobs]
+    jobs = outcomes.read_outcomes(entries)
+    sweep = Sweep(jobs)
+    records = [_record(job) for job in jobs]
     _write_csv(folder, records)
-    table = _without_shared_columns(_job_table(records), sweep.swept)
+    table = _without_shared_columns(_job_table(records), sweep.swept_keys)
     errors = [f"Job {record['job']}: {record['error']}" for record in records if "error" in record]
     show()
     show(replace(table, note="\n".join([table.note, *errors]).strip()), *sweep.winners)
@@ -195,9 +197,7 @@ def _summarise(folder: Path, entries: Sequence[ListedJob], report: bool | None) 
     if report is None:
         report = any(entry.job.config["report"] for entry in entries if entry.job.status != DRY_RUN)
     if report:
-        from hgqga.cli.sweep.report import write  # late: it loads matplotlib
-
-        write(folder, sweep, table)
+        outcomes.write_report(folder, sweep, jobs, table)
         show(f"Report: {folder / 'report.html'}")
 
 
