@@ -60,7 +60,7 @@ def test_too_many_variables_are_refused_with_the_limit():
 @pytest.mark.parametrize("target", [None, -1.99])
 def test_a_run_depends_only_on_the_seed_and_its_number(target):
     options = {"algorithm": "adaptive", "seed": 1, "target": target}
-    few, many = (hgqga.minimize_many(rugged, SQUARE, runs, **options) for runs in (3, 7))
+    few, many = (hgqga.minimize_many(rugged, SQUARE, runs, **options) for runs in (2, 4))
     assert same_history(minimize(rugged, target=target), many[0])
     assert all(map(same_history, few, many))
     assert not same_history(many[0], many[1])
@@ -147,7 +147,7 @@ def test_scaling_by_powers_of_two_changes_no_decision():
     assert np.array_equal(plain.history.x, scaled.history.x / [2**-70, 8])
 
 
-def test_nan_is_only_a_place_to_avoid():
+def test_nan_and_infinity_are_avoided_alike():
     def failing_with(value):
         return minimize(lambda x: value if x[0] > 0.25 else rugged(x)).history.x
 

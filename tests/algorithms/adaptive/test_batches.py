@@ -56,7 +56,7 @@ def test_every_generation_is_full_of_new_points(variables, batch):
 
 def test_eight_points_a_generation_do_in_sixty_what_one_cannot():
     box = [(-2, 2)] * 3
-    assert minimize(valley, box, 8, maxfev=8 * 60).fun < 1e-8
+    assert minimize(valley, box, 8, maxfev=8 * 60, target=1e-8).fun < 1e-8
     assert minimize(valley, box, 1, maxfev=60).fun > 1e-3
 
 

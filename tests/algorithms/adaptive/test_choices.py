@@ -36,10 +36,18 @@ def test_a_choice_that_gains_only_once_the_other_variables_follow(seed, batch):
     assert result.params == pytest.approx({"metal": "iron", "a": 0.3, "b": 0.5}, abs=1e-4)
 
 
-def test_a_run_that_goes_on_a_batch_at_a_time_tries_such_choices_too(tmp_path):
-    options = {"algorithm": hgqga.Adaptive(batch=4), "journal": tmp_path / "lab.jsonl"}
-    results = (minimize(alloy, VARIABLES, maxfev=n, **options) for n in range(4, 200, 4))
-    assert any(result.fun < 0.01 for result in results)
+@pytest.mark.parametrize("first_seed", [100, 200])  # polls alone do not solve either
+def test_a_run_that_goes_on_a_batch_at_a_time_tries_such_choices_too(first_seed):
+    # By `prior`, since a journal would replay all the earlier batches before each new one.
+    algorithm, prior = hgqga.Adaptive(batch=4), None
+    x, fun = np.empty((0, 3)), np.empty(0)
+    for seed in range(first_seed, first_seed + 49):
+        result = minimize(alloy, VARIABLES, algorithm=algorithm, maxfev=4, seed=seed, prior=prior)
+        x, fun = np.vstack([x, result.history.x]), np.append(fun, result.history.fun)
+        prior = x, fun
+        if result.fun < 0.01:
+            break
+    assert result.fun < 0.01
 
 
 def test_a_poll_does_not_evaluate_its_own_point_again():

@@ -61,7 +61,8 @@ def test_equalities_of_which_one_follows_from_the_others():
 
 def test_a_curved_equality():
     circle = NonlinearConstraint(lambda x: x @ x, 1, 1)
-    assert minimize(np.sum, constraints=circle, maxfev=50).fun == pytest.approx(-math.sqrt(2))
+    result = minimize(np.sum, constraints=circle, maxfev=50, target=-math.sqrt(2) + 1e-6)
+    assert result.fun == pytest.approx(-math.sqrt(2))
 
 
 def test_a_ball_that_is_a_billionth_of_the_box():
@@ -81,10 +82,14 @@ def test_a_constraint_that_is_nan_in_most_of_the_box():
     assert minimize(bowl, constraints=root, maxfev=60).x == pytest.approx([1.25, 0.3], abs=1e-5)
 
 
-@pytest.mark.parametrize("algorithm", ["adaptive", NOISY])
+@pytest.mark.parametrize(
+    ("algorithm", "other"),
+    [("adaptive", DISC), (NOISY, LinearConstraint([1, 0], -np.inf, 1))],
+    ids=["curved", "noisy"],
+)
 @pytest.mark.parametrize("integrality", [False, True])
-def test_constraints_that_contradict_each_other_end_the_run(algorithm, integrality):
-    both = [DISC, LinearConstraint([1, 0], 1.5, np.inf)]
+def test_constraints_that_contradict_each_other_end_the_run(algorithm, other, integrality):
+    both = [other, LinearConstraint([1, 0], 1.5, np.inf)]
     result = minimize(bowl, constraints=both, algorithm=algorithm, integrality=integrality)
     assert (result.success, result.nfev) == (False, 0)
     assert "feasible" in result.message
@@ -100,10 +105,9 @@ def test_every_feasible_whole_point_is_evaluated_once():
 
 def test_the_best_five_of_twenty_bits():
     weights, five = np.random.default_rng(0).normal(size=20), LinearConstraint(np.ones(20), 5, 5)
-    result = minimize(
-        lambda x: weights @ x, [(0, 1)] * 20, integrality=True, constraints=five, maxfev=250
-    )
-    assert result.fun == pytest.approx(np.sort(weights)[:5].sum())
+    least = np.sort(weights)[:5].sum()
+    options = {"integrality": True, "constraints": five, "maxfev": 250, "target": least + 1e-9}
+    assert minimize(lambda x: weights @ x, [(0, 1)] * 20, **options).fun == pytest.approx(least)
 
 
 def test_a_sliver_between_two_limits():

@@ -83,7 +83,7 @@ def test_a_crowd_in_one_basin_does_not_stop_the_exploration():
         return min(bowl(x), bowl(x + 1.5) - 1)
 
     x = 0.3 + np.random.default_rng(0).normal(0, 1e-3, (50, 2))
-    assert minimize(wells, 2, 100, prior=(x, [wells(row) for row in x])).fun < -0.999
+    assert minimize(wells, 2, 100, prior=(x, [wells(row) for row in x]), target=-0.999).fun < -0.999
 
 
 def test_nothing_but_failures():
