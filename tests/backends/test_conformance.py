@@ -42,13 +42,19 @@ class TestIBMFake(BackendConformance):
         return get_backend("ibm_fake")
 
 
+@pytest.fixture(scope="module", params=["line", "grid", "all_to_all"])
+def generic_device(request):
+    """One of Qiskit's noisy devices. The tests share it, since its noise model is slow to build."""
+    sizes = {"line": [8], "grid": [2, 3], "all_to_all": [4]}
+    return getattr(devices, request.param)(*sizes[request.param])
+
+
 class TestGenericQiskit(BackendConformance):
     noise = 0.03
 
-    @pytest.fixture(autouse=True, params=[devices.line, devices.grid, devices.all_to_all])
-    def _device(self, request):
-        self.device = request.param()
-        self.width = self.device.num_qubits
+    @pytest.fixture(autouse=True)
+    def _device(self, generic_device):
+        self.device, self.width = generic_device, generic_device.num_qubits
 
     def make_backend(self):
         return get_backend("qiskit", device=self.device)

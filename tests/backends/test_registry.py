@@ -1,14 +1,18 @@
+import functools
 import os
 import subprocess
 import sys
 from pathlib import Path
 
+import cirq
 import numpy as np
 import pytest
+from qiskit_aer import AerSimulator
 
 import hgqga
+from tests import devices
 
-PLUGIN = Path(__file__).parents[2] / "examples" / "plugin"
+EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
 def python(*arguments, **options):
@@ -46,35 +50,37 @@ def test_a_backend_that_returns_something_else_is_named(bits, said):
         hgqga.minimize(sum, (0, 1), backend=Odd())
 
 
-def test_the_example_plugin_installs_conforms_and_runs(tmp_path):
-    offline = ["--no-index", "--no-deps", "--no-build-isolation"]
-    python("-m", "pip", "install", *offline, "--target", tmp_path / "site", PLUGIN)
-    there = {"cwd": tmp_path, "env": {**os.environ, "PYTHONPATH": str(tmp_path / "site")}}
-    tests = python(
-        "-m", "pytest", "-p", "no:cacheprovider", PLUGIN / "test_statevector.py", **there
-    )
-    assert "16 passed" in tests
-    assert "hgqga on statevector" in python(
-        "-m", "hgqga", "backend=statevector", "report=false", **there
-    )
+@pytest.fixture(scope="module")
+def site_with_examples(tmp_path_factory):
+    """A folder into which pip has installed the example plugin and the example adapter."""
+    site = tmp_path_factory.mktemp("site")
+    offline = ["--no-index", "--no-deps", "--no-build-isolation", "--disable-pip-version-check"]
+    examples = EXAMPLES / "plugin", EXAMPLES / "adapter"
+    python("-m", "pip", "install", *offline, "--target", site, *examples)
+    return site
 
 
-def test_the_example_adapter_installs_conforms_and_keeps_to_its_cap(tmp_path):
-    example, offline = (
-        PLUGIN.with_name("adapter"),
-        ["--no-index", "--no-deps", "--no-build-isolation"],
-    )
-    python("-m", "pip", "install", *offline, "--target", tmp_path / "site", example)
-    there = {"cwd": tmp_path, "env": {**os.environ, "PYTHONPATH": str(tmp_path / "site")}}
-    assert "16 passed" in python(
-        "-m", "pytest", "-p", "no:cacheprovider", example / "test_lab.py", **there
-    )
-    command = (
-        "-m hgqga backend=lab bank=true report=false backend.circuit_price=1 hydra.run.dir=out"
-    )
+@pytest.fixture
+def python_with_examples(site_with_examples, tmp_path):
+    """Runs Python in an empty folder, with the two examples installed."""
+    environment = {**os.environ, "PYTHONPATH": str(site_with_examples)}
+    return functools.partial(python, cwd=tmp_path, env=environment)
+
+
+def test_the_example_plugin_installs_conforms_and_runs(python_with_examples):
+    tests = EXAMPLES / "plugin" / "test_statevector.py"
+    assert "16 passed" in python_with_examples("-m", "pytest", "-p", "no:cacheprovider", tests)
+    output = python_with_examples("-m", "hgqga", "backend=statevector", "report=false")
+    assert "hgqga on statevector" in output
+
+
+def test_the_example_adapter_installs_conforms_and_keeps_to_its_cap(python_with_examples):
+    tests = EXAMPLES / "adapter" / "test_lab.py"
+    assert "16 passed" in python_with_examples("-m", "pytest", "-p", "no:cacheprovider", tests)
+    command = "backend=lab bank=true report=false backend.circuit_price=1 hydra.run.dir=out"
     with pytest.raises(AssertionError, match="max_cost is 1"):
-        python(*command.split(), "backend.max_cost=1", **there)
-    assert "hgqga on lab" in python("-m", "hgqga", "resume=out", "backend.max_cost=9", **there)
+        python_with_examples("-m", "hgqga", *command.split(), "backend.max_cost=1")
+    assert "hgqga on lab" in python_with_examples("-m", "hgqga", "resume=out", "backend.max_cost=9")
 
 
 def test_a_pennylane_device_that_takes_no_seed():
@@ -86,3 +92,24 @@ def test_a_pennylane_device_that_takes_no_seed():
 def test_a_pennylane_device_that_has_no_qubits():
     with pytest.raises(hgqga.BackendError, match=r"default\.qutrit cannot run"):
         hgqga.minimize(sum, (0, 1), backend="pennylane:default.qutrit")
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "said"),
+    [
+        ("pennylane", {"device": AerSimulator}, "a PennyLane device .* got a AerSimulator"),
+        ("qiskit", {"device": cirq.Simulator}, "must be a BackendV2.* got Simulator"),
+        ("qiskit", {"device": "ibm_fez"}, "lab.py:make.* got 'ibm_fez'"),
+        ("cirq", {"device": lambda: None}, "a cirq.Sampler.* got a NoneType"),
+        ("cirq", {"device": "willow"}, "Did you mean 'willow_pink'"),
+        ("cirq", {"device": "weber", "readout": 0.1}, "need the device state_vector"),
+        ("pennylane", {"device": devices.Metered, "options": {"a": 1}}, "has its own"),
+        ("pennylane", {"options": {"shots": 100}}, "set min_shots and max_shots"),
+        ("pennylane", {"device": "ionq.qpu"}, "unless you install its plugin"),
+        ("pennylane", {"options": "a=1"}, "options must map"),
+        ("pennylane", {"device": "braket.local.qubit"}, r"hgqga\[braket\]"),
+    ],
+)
+def test_a_wrong_device_is_named(name, options, said):
+    with pytest.raises((TypeError, ValueError, ImportError), match=said):
+        hgqga.get_backend(name, **options)

@@ -1,4 +1,4 @@
-"""The three doors on the command line: tasks, launchers, credentials, kills and moved files."""
+"""Paid devices on the command line: tasks, launchers, credentials, kills and moved files."""
 
 import html
 import os
@@ -13,8 +13,14 @@ import pytest
 from tests.devices import KEY
 
 ROOT = Path(__file__).parents[2]
-LAB = "from tests.devices import MeteredQiskit, MeteredSampler, QueueingQiskit, garnet, grid, line"
-DOORS = {
+LAB = "from tests.devices import MeteredQiskit, MeteredSampler, garnet, grid, line"
+# For a subprocess, which should load only the SDK that it uses.
+LAB_OF_SDK = {
+    "pennylane": "from tests.providers.pennylane_devices import garnet",
+    "qiskit": "from tests.providers.qiskit_devices import *",
+    "cirq": "from tests.providers.cirq_devices import MeteredSampler",
+}
+SDKS = {
     "pennylane": "backend=pennylane backend.device=lab.py:garnet",
     "qiskit": "backend=qiskit backend.device=lab.py:MeteredQiskit",
     "cirq": "backend=cirq backend.device=lab.py:MeteredSampler backend.qubits=15",
@@ -46,9 +52,9 @@ def assert_no_key(folder):
 
 
 @pytest.mark.parametrize("task", TASKS, ids=lambda task: task.split()[0])
-@pytest.mark.parametrize("door", DOORS)
-def test_every_task_is_planned_journalled_and_resumed_for_nothing(run, meter, door, task):
-    outcome = run(f"{DOORS[door]} {SHORT} {task} backend.circuit_price=0.3")
+@pytest.mark.parametrize("sdk", SDKS)
+def test_every_task_is_planned_journalled_and_resumed_for_nothing(run, meter, sdk, task):
+    outcome = run(f"{SDKS[sdk]} {SHORT} {task} backend.circuit_price=0.3")
     billed, planned = len(meter.circuits()), outcome.out.partition(" jobs")[0].split()[-1]
     assert 0 < billed <= int(planned) + outcome.out.count("Plan:") - 1
     if "draw" not in task:
@@ -57,7 +63,7 @@ def test_every_task_is_planned_journalled_and_resumed_for_nothing(run, meter, do
     assert len(meter.circuits()) == billed
 
 
-def test_a_pool_of_the_doors_whose_caps_can_be_raised_on_resuming(run, meter):
+def test_a_pool_of_all_three_sdks_whose_caps_can_be_raised_on_resuming(run, meter):
     capped = "{name:cirq,device:lab.py:MeteredSampler,qubits:15,circuit_price:1,max_cost:2}"
     members = f"[pennylane:lab.py:garnet,qiskit:lab.py:MeteredQiskit,{capped}]"
     refused = run(f"backend=pool backend.backends={members} {SHORT} runs=3", status=1)
@@ -71,7 +77,7 @@ def test_a_pool_of_the_doors_whose_caps_can_be_raised_on_resuming(run, meter):
 
 def test_a_launchers_workers_make_the_devices(run):
     sweep = "-m backend=qiskit backend.device=lab.py:line,lab.py:grid bank=true"
-    Path("lab.py").write_text(f"import sys; sys.path.append({str(ROOT)!r})\n{LAB}")
+    Path("lab.py").write_text(f"import sys; sys.path.append({str(ROOT)!r})\n{LAB_OF_SDK['qiskit']}")
     here = run(f"{sweep} {SHORT}")
     there = run(f"{sweep} {SHORT} hydra/launcher=joblib hydra.launcher.n_jobs=2")
     assert [row["status"] for row in there.rows("sweep")] == ["done"] * 2
@@ -107,8 +113,8 @@ def test_a_credential_is_refused_before_anything_is_written(meter, monkeypatch, 
         monkeypatch.setenv("ACME_API_KEY", KEY)
     Path("backend").mkdir()
     Path("backend/mine.yaml").write_text(f"name: pennylane\noptions: {{api_key: {KEY}}}")
-    door = [] if typed.startswith("backend=") else ["backend=pennylane"]
-    assert main([*door, *typed.split()]) == 1
+    backend = [] if typed.startswith("backend=") else ["backend=pennylane"]
+    assert main([*backend, *typed.split()]) == 1
     said = capsys.readouterr().err
     assert "environment variable" in said
     assert "lab.py:make" in said
@@ -125,17 +131,18 @@ main(sys.argv[1:])
 
 
 @pytest.mark.parametrize(
-    ("door", "kill", "lost"),
+    ("sdk", "overrides", "kill", "lost"),
     [
-        (f"{DOORS['pennylane']} runs=4", "KILL_AT", 1),
-        (f"{DOORS['qiskit']} bank=true runs=4", "KILL_AT", 1),
-        (f"{DOORS['cirq']} runs=3", "KILL_AT", 1),
-        ("backend=qiskit backend.device=lab.py:QueueingQiskit", "KILL_WAITING", 0),
+        ("pennylane", f"{SDKS['pennylane']} runs=4", "KILL_AT", 1),
+        ("qiskit", f"{SDKS['qiskit']} bank=true runs=4", "KILL_AT", 1),
+        ("cirq", f"{SDKS['cirq']} runs=3", "KILL_AT", 1),
+        ("qiskit", "backend=qiskit backend.device=lab.py:QueueingQiskit", "KILL_WAITING", 0),
     ],
     ids=["pennylane", "qiskit", "cirq", "qiskit with ids"],
 )
-def test_a_killed_job_pays_again_for_no_finished_circuit(run, meter, door, kill, lost):
-    command = f"{door} {SHORT} backend.circuit_price=0.3"
+def test_a_killed_job_pays_again_for_no_finished_circuit(run, meter, sdk, overrides, kill, lost):
+    Path("lab.py").write_text(LAB_OF_SDK[sdk])
+    command = f"{overrides} {SHORT} backend.circuit_price=0.3"
     whole, needed = run(command), len(meter.circuits())
     meter.path.unlink()
     child = subprocess.run(
@@ -147,17 +154,17 @@ def test_a_killed_job_pays_again_for_no_finished_circuit(run, meter, door, kill,
     resumed = run("resume=killed", folder=Path("killed"))
     assert len(meter.circuits()) == len(resumed.json()["jobs"]) == needed + lost
     assert resumed.err.count("cost 0.30) may have been paid for, and is lost") == lost
-    if "qiskit" in door:  # our seed reaches it
+    if sdk == "qiskit":  # our seed reaches it
         assert resumed.rows() == whole.rows()
     assert_no_key(resumed.folder)
 
 
 def test_a_devices_file_may_move_but_not_give_another_device(run, meter):
     meter.faults[1] = RuntimeError(f"no credit for {KEY}")
-    folder = run(f"{DOORS['qiskit']} {SHORT}", status=1).folder
+    folder = run(f"{SDKS['qiskit']} {SHORT}", status=1).folder
     Path("lab.py").rename("bench.py")
     other = run(f"resume={folder} backend.device=bench.py:line", status=1)
-    assert "was 'generic_backend_8q' and is now 'generic_backend_16q'" in other.err
+    assert "was 'generic_backend_8q' and is now 'generic_backend_9q'" in other.err
     assert (
         run(f"resume={folder} backend.device=bench.py:MeteredQiskit", folder=folder).json()["nfev"]
         == 9
@@ -182,7 +189,8 @@ def test_a_mistake_in_a_devices_function_gets_a_line(run, device, said):
 
 
 def test_validation_across_providers_in_one_report(cli):
-    backends = "[ibm_fake,cirq:willow_pink,qiskit:lab.py:line,qiskit:lab.py:grid]"
+    willow = "{name:cirq,device:willow_pink,qubits:8}"  # of its 105, each of which is probed
+    backends = f"[ibm_fake,{willow},qiskit:lab.py:line,qiskit:lab.py:grid]"
     small = "algorithm.levels=1", "algorithm.iterations=1", "runs=1", "task.shots=50", "seed=1"
     outcome = cli("task=validate", f"task.backends={backends}", *small, "report=true")
     verdicts, page = (
@@ -190,8 +198,8 @@ def test_validation_across_providers_in_one_report(cli):
         (outcome.folder / "report.html").read_text(),
     )
     assert list(verdicts)[2:] == [
-        "qiskit (generic_backend_16q)",
-        "qiskit (generic_backend_16q) no. 2",
+        "qiskit (generic_backend_9q)",
+        "qiskit (generic_backend_9q) no. 2",
     ]
     assert len(list(outcome.folder.glob("figures/errors-*.svg"))) == 4
     for verdict in verdicts.values():

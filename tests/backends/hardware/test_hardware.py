@@ -1,4 +1,4 @@
-"""The hardware layer through each door: limits, prices, caps, faults, and what a journal keeps."""
+"""The hardware layer through each SDK: limits, prices, caps, faults, and what a journal keeps."""
 
 import logging
 import threading
@@ -19,16 +19,16 @@ from tests.devices import KEY, QueueingQiskit, machine
 
 SHORT = {"algorithm": hgqga.HGQGA(levels=1, iterations=2), "seed": 1}
 COPY = Batch.of([Circuit(3, [Gate("X", (2,)), Gate("CNOT", (2, 1))])])
-DOORS = {
+SDKS = {
     "pennylane": {"name": "pennylane", "device": devices.garnet},
     "qiskit": {"name": "qiskit", "device": devices.MeteredQiskit},
     "cirq": {"name": "cirq", "device": devices.MeteredSampler, "qubits": 15},
 }
-every_door = pytest.mark.parametrize("door", DOORS)
+every_sdk = pytest.mark.parametrize("sdk", SDKS)
 
 
-def backend(door, **options):
-    return get_backend(**DOORS[door], circuit_price=0.3, **options)
+def backend(sdk, **options):
+    return get_backend(**SDKS[sdk], circuit_price=0.3, **options)
 
 
 def minimize(backend, journal=None, **options):
@@ -116,7 +116,7 @@ def test_samples_of_another_shape_are_named():
         exact.run(COPY, 5, 1)
 
 
-@every_door
+@every_sdk
 @pytest.mark.parametrize(
     ("cap", "said"),
     [
@@ -125,9 +125,9 @@ def test_samples_of_another_shape_are_named():
         ({"max_seconds": 9}, "no estimate of its time"),
     ],
 )
-def test_a_cap_refuses_before_the_first_job(meter, door, cap, said):
+def test_a_cap_refuses_before_the_first_job(meter, sdk, cap, said):
     with pytest.raises(ValueError, match=said):
-        minimize(backend(door, **cap))
+        minimize(backend(sdk, **cap))
     assert meter.circuits() == []
 
 
@@ -158,19 +158,19 @@ def test_the_bill_stays_under_max_cost_however_often_a_run_resumes(meter, bank, 
     assert sum(job["cost"] for job in attempt(5).jobs) == pytest.approx(len(meter.circuits()) * 0.3)
 
 
-@every_door
-def test_a_providers_error_is_one_line_and_loses_only_its_own_circuit(meter, caplog, door):
+@every_sdk
+def test_a_providers_error_is_one_line_and_loses_only_its_own_circuit(meter, caplog, sdk):
     caplog.set_level(logging.DEBUG, "hgqga")
-    minimize(backend(door))
+    minimize(backend(sdk))
     needed = len(meter.circuits())
     meter.path.unlink()
     meter.faults[1] = RuntimeError(f"no credit\nfor {KEY}")
     with pytest.raises(
         BackendError, match=r"no credit for \[token\]. It may have been paid"
     ) as stop:
-        minimize(backend(door), "j")
+        minimize(backend(sdk), "j")
     assert len(meter.circuits()) == 2
-    result = minimize(backend(door), "j")
+    result = minimize(backend(sdk), "j")
     assert "cost 0.30) may have been paid for, and is lost" in caplog.text
     assert len(meter.circuits()) == len(result.jobs) == needed + 1
     assert sum(job["failed"] is not None for job in result.jobs) == 1
@@ -179,13 +179,13 @@ def test_a_providers_error_is_one_line_and_loses_only_its_own_circuit(meter, cap
     assert KEY not in told
 
 
-@every_door
+@every_sdk
 @pytest.mark.parametrize(("drops", "retries", "billed"), [(1, 8, 2), (2, 8, 2), (1, 0, 1)])
 def test_after_a_dropped_connection_it_sends_once_more_and_says_so(
-    meter, caplog, door, drops, retries, billed
+    meter, caplog, sdk, drops, retries, billed
 ):
     meter.faults.update(dict.fromkeys(range(drops), ConnectionResetError("cut")))
-    own = backend(door, retries=retries)
+    own = backend(sdk, retries=retries)
     if billed > drops:
         assert own.run(COPY, 1, 0).tolist() == [[[0, 1, 1]]]
     else:
@@ -289,7 +289,7 @@ def test_a_processors_job_is_fetched_by_its_id(meter, monkeypatch):
         ({"qubits": 1}, "pieces of at most 1 qubits"),
     ],
 )
-@pytest.mark.parametrize("door", ["pennylane", "qiskit", "cirq"])
-def test_a_wrong_option_is_named(door, options, said):
+@pytest.mark.parametrize("sdk", ["pennylane", "qiskit", "cirq"])
+def test_a_wrong_option_is_named(sdk, options, said):
     with pytest.raises((TypeError, ValueError), match=said):
-        get_backend(door, **options).run(COPY, 1, 0)
+        get_backend(sdk, **options).run(COPY, 1, 0)
