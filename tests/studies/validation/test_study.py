@@ -3,7 +3,6 @@
 import json
 import re
 import shutil
-from importlib.metadata import EntryPoint
 from pathlib import Path
 
 import pytest
@@ -14,14 +13,19 @@ ONE_LEVEL = "algorithm.levels=1"  # later levels repeat the same kinds of circui
 
 
 @pytest.fixture
-def plugin(monkeypatch):
-    """Registers a backend of tests/faulty.py as a third party's entry point."""
+def plugin(monkeypatch, tmp_path):
+    """Installs a backend of tests/faulty.py as a third party's entry point."""
 
-    def register(kind):
-        entry = EntryPoint("plugin", f"tests.faulty:{kind}", "hgqga.backends")
-        monkeypatch.setitem(registry._entry_points(), "plugin", entry)
+    def install(kind):
+        info = tmp_path / "plugin-site" / "plugin-1.0.dist-info"
+        info.mkdir(parents=True, exist_ok=True)
+        (info / "METADATA").write_text("Name: plugin\nVersion: 1.0\n")
+        (info / "entry_points.txt").write_text(f"[hgqga.backends]\nplugin = tests.faulty:{kind}\n")
+        monkeypatch.syspath_prepend(info.parent)
+        registry.rescan_plugins()
 
-    return register
+    yield install
+    registry.rescan_plugins()
 
 
 def test_the_installed_simulators_agree(cli):
