@@ -1,16 +1,22 @@
+import copy
 import csv
 import functools
 import gc
+import io
 import itertools
 import json
 import os
+import pickle
+import pkgutil
 from pathlib import Path
 from typing import NamedTuple
 
+import hydra
 import matplotlib
 import omegaconf.grammar_parser
 import pytest
 import yaml
+from hydra.core.config_store import ConfigStore
 from hypothesis import settings
 
 from hgqga.cli import main
@@ -90,6 +96,7 @@ def meter(monkeypatch, tmp_path):
 
 
 _parsed_interpolation = functools.cache(omegaconf.grammar_parser.parse)
+_hydra_results = {}
 
 
 @pytest.fixture
@@ -101,6 +108,52 @@ def _hydra_without_repeats(monkeypatch):
     monkeypatch.setattr("hydra.plugins.sweeper.Sweeper.validate_batch_is_legal", lambda *_: None)
     monkeypatch.setattr("omegaconf.base.parse", _parsed_interpolation)
     monkeypatch.setattr("yaml.SafeLoader", getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+    # It copies its whole store for each composition, and the store grows with every problem file.
+    monkeypatch.setattr(ConfigStore, "__deepcopy__", lambda store, memo: store, raising=False)
+    if not hydra.__version__.startswith("1.3."):
+        return
+
+    def memoise(name, key_of):
+        """Make a function return a fresh copy of its earlier config, given equal inputs."""
+        original = pkgutil.resolve_name(name)
+
+        def remember(*args, **kwargs):
+            if (key := key_of(*args, **kwargs)) is None:
+                return original(*args, **kwargs)
+            if (name, key) not in _hydra_results:
+                config = original(*args, **kwargs)
+                omegaconf.OmegaConf.clear_cache(config)  # it may hold the value of ${now:...}
+                _hydra_results[name, key] = pickle.dumps(config)
+            return pickle.loads(_hydra_results[name, key])
+
+        monkeypatch.setattr(name, remember)
+
+    def text_of(file):
+        if not isinstance(file, io.TextIOBase):
+            return None
+        text = file.read()
+        file.seek(0)
+        return text
+
+    def contents_of(loader, defaults, repo):
+        return repr([(vars(item), repo.load_config(item.config_path)) for item in defaults])
+
+    def choices_of(overrides, defaults_list, self_added):
+        return repr((overrides.known_choices, [vars(item) for item in defaults_list], self_added))
+
+    def copy_metadata(metadata, memo):
+        """Copy a node's metadata as `deepcopy` does, but skip the fields that are immutable."""
+        twin = object.__new__(type(metadata))
+        vars(twin).update(vars(metadata), flags=dict(metadata.flags))
+        cache = metadata.resolver_cache
+        twin.resolver_cache = copy.deepcopy(cache, memo) if cache else cache.copy()
+        return twin
+
+    monkeypatch.setattr("omegaconf.base.Metadata.__deepcopy__", copy_metadata, raising=False)
+    memoise("omegaconf.OmegaConf.load", text_of)
+    memoise("hydra._internal.defaults_list._create_interpolation_map", choices_of)
+    loader = "hydra._internal.config_loader_impl.ConfigLoaderImpl"
+    memoise(f"{loader}._compose_config_from_defaults_list", contents_of)
 
 
 class Outcome(NamedTuple):

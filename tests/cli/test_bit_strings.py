@@ -17,7 +17,7 @@ from hgqga.studies.progress import BatchRecorder
 from tests.problems.test_combinatorial import GRAPH, KNAPSACK
 
 
-def shown(outcome):
+def printed_facts(outcome):
     return dict(re.findall(r"^([A-Z][\w ]+): +(.*)$", outcome.out, re.MULTILINE))
 
 
@@ -26,15 +26,15 @@ def test_a_knapsack_and_a_cut(cli):
     Path("square").write_text(GRAPH)
     packed = cli("problem=knapsack", "problem.data=items.txt", "algorithm=qea", "report=true")
     expected = {"Answer": "0101", "Packed items": "2, 4", "Weight": "7 of 10"}
-    assert expected.items() <= shown(packed).items()
+    assert expected.items() <= printed_facts(packed).items()
     assert re.search(r"^0 +5555$", packed.out, re.MULTILINE)
     assert (packed.folder / "figures" / "bits.svg").is_file()
     page = (packed.folder / "report.html").read_text()
     assert "Packed items" in page
     assert not re.search(r"x\[0\]|granule", packed.out + page)
     cut = cli("problem=maxcut", "problem.data=square", "algorithm=ga")
-    assert (shown(cut)["Edges cut"], cut.json()["fun"]) == ("4 of 5", 4)
-    assert shown(cut)["One side of the cut"] in ("1, 3", "2, 4")
+    assert (printed_facts(cut)["Edges cut"], cut.json()["fun"]) == ("4 of 5", 4)
+    assert printed_facts(cut)["One side of the cut"] in ("1, 3", "2, 4")
     assert "Each bit's share of 1s" in cut.out
 
 

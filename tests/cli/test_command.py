@@ -51,7 +51,8 @@ def test_thirty_qubits_take_under_a_gibibyte_on_every_simulator(tmp_path):
     script = """
 import hgqga.cli
 for backend in "numpy", "pennylane", "cirq":
-    assert hgqga.cli.main(["problem=rastrigin", f"backend={backend}"]) == 0
+    report = backend == "numpy"  # it is the same for all
+    assert hgqga.cli.main(["problem=rastrigin", f"backend={backend}", f"report={report}"]) == 0
 print([line for line in open("/proc/self/status") if "VmHWM" in line][0])
 """
     if not os.access("/proc/self/status", os.R_OK):
@@ -63,9 +64,12 @@ print([line for line in open("/proc/self/status") if "VmHWM" in line][0])
 
 @pytest.mark.parametrize(("group", "name"), [(g, n) for g in conf.GROUPS for n in conf.options(g)])
 def test_every_config_composes_and_builds(cli, ibm, group, name):
-    extra = ["problem.function=math:fsum", "problem.bounds=[0,1]"] * (name == "custom")
-    small = ["task.problems=[f1]"] * (name in ("tune", "compare", "tuning", "comparison"))
-    outcome = cli(f"{group}={name}", *extra, *small, "dry_run=true")
+    extra = []
+    if name == "custom":
+        extra = ["problem.function=math:fsum", "problem.bounds=[0,1]"]
+    elif name in ("tune", "compare", "tuning", "comparison"):
+        extra = ["task.problems=[f1]", "runs=2", "maxfev=6"]
+    outcome = cli(f"{group}={name}", *extra, "dry_run=true")
     assert re.match(r"Plan: device .*, [\d,]+ jobs, [\d,]+ circuits, [\d,]+ shots", outcome.out)
     assert ibm.jobs == []
     assert not list(outcome.folder.glob("journal*"))

@@ -78,7 +78,9 @@ def test_every_way_to_name_it_gives_the_same_run(cli, home, monkeypatch):
 )
 def test_a_file_as_people_save_it(cli, home, tmp_path, saved):
     other = project(tmp_path / "other", text=saved)
-    clean, outcome = (cli(f"problem={folder}/own.yaml", "seed=1") for folder in (home, other))
+    clean, outcome = (
+        cli(f"problem={folder}/own.yaml", "seed=1", "maxfev=12") for folder in (home, other)
+    )
     assert outcome.rows() == clean.rows()
     assert outcome.json()["problem"] == "étude"
 

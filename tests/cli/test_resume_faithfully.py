@@ -20,6 +20,7 @@ def loss(x):
     return (x[0] - 0.3) ** 2
 """
 OWN = ["problem.function=model.py:loss", "problem.bounds=[0,1]"]
+LISTED = "task=robustness backend=numpy task.problems=[own.yaml]"
 PRIOR = ["algorithm=adaptive", "prior=old.csv", "maxfev=4"]
 
 
@@ -134,9 +135,7 @@ def test_a_hardware_job_that_is_out_is_used_under_a_larger_budget(cli, ibm, algo
     ]
 
 
-@pytest.mark.parametrize(
-    "named", ["problem=own.yaml", "-m problem=own.yaml", "task=robustness task.problems=[own.yaml]"]
-)
+@pytest.mark.parametrize("named", ["problem=own.yaml", "-m problem=own.yaml", LISTED])
 def test_an_edited_problem_file_is_named_and_the_job_goes_on_as_it_began(cli, stopped, named):
     folder = stopped(1, *named.split(), "maxfev=3", "runs=1").folder
     Path("own.yaml").write_text("# a comment\nfunction: model.py:loss\nbounds: [0, 1]")
@@ -162,7 +161,7 @@ def test_an_edited_problem_file_is_named_for_a_job_that_kept_no_copy(cli, stoppe
 
 
 def test_a_listed_problem_file_says_where_its_code_has_moved_and_may_then_go(cli, stopped):
-    folder = stopped(1, "task=robustness", "task.problems=[own.yaml]", "maxfev=3", "runs=1").folder
+    folder = stopped(1, *LISTED.split(), "maxfev=3", "runs=1").folder
     Path("model.py").rename("moved.py")
     Path("own.yaml").write_text("function: moved.py:loss\nbounds: [0, 1]")
     stopped(2, f"resume={folder}")
