@@ -7,9 +7,11 @@ from importlib import metadata
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import hgqga
 from hgqga.algorithms import registry
+from hgqga.algorithms.random_search import RandomSearch
 from hgqga.backends.numpy import NumpyBackend
 from hgqga.ir import Batch
 
@@ -145,3 +147,10 @@ def test_runs_may_yield_batches_of_other_widths_and_gates():
                 yield [float(np.array_equal(bits, wanted))]
 
     assert {x for each in on_bits(Uneven(), 1, 6, runs=4) for x in each.history.x[:, 0]} == {1}
+
+
+def test_random_search_is_uniform():
+    bounds, algorithm = [(2, 4), (0, 2)], RandomSearch(3000)
+    x = hgqga.minimize(sum, bounds, integrality=[0, 1], algorithm=algorithm, seed=0).history.x
+    assert stats.kstest(x[:, 0], stats.uniform(2, 2).cdf).pvalue > 0.01
+    assert stats.chisquare(np.bincount(x[:, 1].astype(int))).pvalue > 0.01

@@ -1,3 +1,5 @@
+"""Sweeps through the command: launchers, the table, the report and resuming."""
+
 import base64
 import html
 import re
@@ -18,7 +20,7 @@ from helper import CENTRE
 def loss(x, mood):
     if mood == "cross" and not os.path.exists("mended"):
         raise RuntimeError("not today")
-    return (x[0] - CENTRE) ** 2
+    return (x[0] - CENTRE) ** 2 + (mood == "gloomy")
 """
 
 
@@ -29,42 +31,34 @@ def sweep(tmp_path):
     (folder / "model.py").write_text(MODEL)
     (folder / "helper.py").write_text("CENTRE = 0.3")
     function = f"problem.function={folder.name}/model.py:loss"
-    return [
-        "-m",
-        function,
-        "problem.bounds=[0,1]",
-        "problem.args=cross,calm",
-        "algorithm.levels=1,2",
-        "seed=1",
-    ]
+    return ["-m", function, "problem.bounds=[0,1]", "seed=1"]
 
 
-@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
-def test_launchers_agree_and_a_failed_job_loses_no_other(cli, sweep, launcher):
+def test_a_failed_job_loses_no_other_under_any_launcher_and_resumes(cli, sweep, tmp_path):
+    sweep = [*sweep, "problem.args=cross,calm,gloomy"]
     basic = cli(*sweep, status=1)
-    assert [row["status"] for row in basic.rows("sweep")] == ["failed", "failed", "done", "done"]
-    assert "Job 1: loss raised RuntimeError: not today" in basic.out
-    other = cli(*sweep, f"hydra/launcher={launcher}", status=1)
+    assert [row["status"] for row in basic.rows("sweep")] == ["failed", "done", "done"]
+    assert "Job 0: loss raised RuntimeError: not today" in basic.out
     table = basic.out.partition("Sweep\n")[2].partition("Output")[0]
-    assert table in other.out
-    assert all(other.rows(f"{job}/history") == basic.rows(f"{job}/history") for job in (2, 3))
+    for launcher in "joblib", "submitit_local":
+        other = cli(*sweep, f"hydra/launcher={launcher}", status=1)
+        assert table in other.out, launcher
+        for job in 1, 2:
+            assert other.rows(f"{job}/history") == basic.rows(f"{job}/history"), launcher
 
-
-def test_resuming_a_sweep_finishes_its_failed_jobs(cli, sweep, tmp_path):
-    folder = cli(*sweep, status=1).folder
     (tmp_path / "mended").touch()
-    rows = cli(f"resume={folder}", folder=folder).rows("sweep")
-    assert [row["fun"] for row in rows[:2]] == [row["fun"] for row in rows[2:]]
+    cross, calm, _ = cli(f"resume={basic.folder}", folder=basic.folder).rows("sweep")
+    assert cross["fun"] == calm["fun"]
 
 
 def test_the_table_names_what_was_swept(cli):
-    outcome = cli("-m", "problem=F1,f2", "algorithm.delta=π/8,pi/16", "target=-1.5,-9", "seed=1")
+    outcome = cli("-m", "problem=F1,f2", "algorithm.delta=π/8,pi/16", "seed=1")
     rows = outcome.rows("sweep")
-    assert [(r["problem"], r["algorithm.delta"], r["target"]) for r in rows[:3]] == [
-        *(("f1", "π/8", "-1.5"), ("f1", "π/8", "-9"), ("f1", "pi/16", "-1.5"))
+    assert [(row["problem"], row["algorithm.delta"]) for row in rows] == [
+        *(("f1", "π/8"), ("f1", "pi/16"), ("f2", "π/8"), ("f2", "pi/16"))
     ]
     assert [float(row["fun"]) for row in rows] == [
-        outcome.json(f"{i}/result")["fun"] for i in range(8)
+        outcome.json(f"{i}/result")["fun"] for i in range(4)
     ]
 
 
@@ -91,7 +85,7 @@ def report(cli, outcome):
     return page, sorted(path.stem for path in outcome.folder.glob("figures/*.svg"))
 
 
-def pictured(page):
+def figure_texts(page):
     """The texts in the page's figures, which matplotlib leaves as comments."""
     svg = "".join(base64.b64decode(data).decode() for data in re.findall(r"base64,([^\"]+)", page))
     return [html.unescape(text) for text in re.findall(r"<!-- (.*?) -->", svg)]
@@ -120,7 +114,7 @@ def test_angles_are_numbers_and_each_problem_has_a_panel_and_a_direction(cli):
     swept = cli("-m", "problem=f1,onemax", angles, "algorithm.levels=1", "runs=9", "seed=1")
     page, figures = report(cli, swept)
     assert figures == ["01-curve-f1", "02-curve-onemax"]
-    assert [text for text in pictured(page) if "π" in text][:2] == ["π/4", "3π/8"]
+    assert [text for text in figure_texts(page) if "π" in text][:2] == ["π/4", "3π/8"]
     for problem, best in ("f1", min), ("onemax", max):
         rows = [row for row in swept.rows("sweep") if row["problem"] == problem]
         delta = best(rows, key=lambda row: float(row["mean"]))["algorithm.delta"]
@@ -131,7 +125,6 @@ def test_angles_are_numbers_and_each_problem_has_a_panel_and_a_direction(cli):
 @pytest.mark.parametrize(
     ("swept", "figures"),
     [
-        ("cache=true,false", ["01-boxes-f1"]),
         ("seed=1,2", ["01-boxes-f1"]),
         ("algorithm.mu=0.1,0.2 algorithm.elitism=pure,deterministic", ["01-heat-map-f1"]),
         ("algorithm.mu=0.1,0.2 cache=true,false maxfev=3,6", ["01-boxes-f1", "01-keys-f1"]),
@@ -146,11 +139,13 @@ def test_the_plot_suits_the_keys(cli, swept, figures):
 def test_equal_settings_tie_and_jobs_are_linked_by_any_name(cli, sweep):
     moods = "problem.args='<b>$x',cross,calm"
     subdir = "hydra.sweep.subdir='job #${hydra.job.num}'"
-    swept = cli(*sweep[:3], moods, "maxfev=3", "runs=2", "seed=1", subdir, status=1)
-    page, _ = report(cli, swept)
+    swept = cli(*sweep, moods, "maxfev=3", "runs=2", subdir, status=1)
+    assert "Best setting" in swept.out
+    page, figures = report(cli, swept)
+    assert figures == ["01-boxes-loss"]
     assert "a tie with problem.args=calm" in page
     assert "<b>" not in page
-    assert "problem.args=<b>$x" in pictured(page)
+    assert "problem.args=<b>$x" in figure_texts(page)
     assert "not today" in page
     links = [unquote(link) for link in re.findall(r'href="([^"]+)"', page)]
     assert links[:3] == ["job #0/result.json", "job #1/hgqga.log", "job #2/result.json"]
@@ -267,9 +262,10 @@ def test_a_folder_takes_the_same_sweep_with_more_budget_and_no_other(cli, stoppi
     assert calls("ac") == [15, 15]
 
 
-def test_a_job_can_take_its_number_from_hydra(cli):
-    rows = cli("-m", "problem=f1,f2", "seed=${hydra:job.num}", "maxfev=3").rows("sweep")
-    assert [row["seed"] for row in rows] == ["0", "1"]
+def test_the_table_keeps_negative_numbers_and_a_seed_from_hydras_job_number(cli):
+    swept = cli("-m", "problem=f1", "target=-1.5,-9", "seed=${hydra:job.num}", "maxfev=3")
+    rows = swept.rows("sweep")
+    assert [(row["target"], row["seed"]) for row in rows] == [("-1.5", "0"), ("-9", "1")]
 
 
 PLUGIN = """

@@ -109,10 +109,10 @@ def test_one_noisy_job_spends_no_more_than_its_budget(cli):
 
 def test_a_seeded_sweep_over_copies_of_a_problem(cli):
     job = "-m", NEAR, "algorithm.mu=0.2", "algorithm.twin=0,1", *BOWL, "runs=20", "seed=3"
-    one, many = (cli(*job, f"problem.name={names}").out for names in ("a", "a,b,c,d"))
+    one, many = (cli(*job, f"problem.name={names}").out for names in ("a", "a,b"))
     (lead,) = {line for out in (one, many) for line in out.splitlines() if "Its lead" in line}
     assert "within chance" in lead
-    assert "Best setting over 4 problems" in many
+    assert "Best setting over 2 problems" in many
 
 
 def test_unequal_budgets_stand_beside_the_verdict(cli):

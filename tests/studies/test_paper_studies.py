@@ -1,11 +1,10 @@
+"""The paper's three studies through the command: tuning, comparison and robustness."""
+
 from collections import defaultdict
 
 import numpy as np
 import pytest
 from scipy import stats
-
-import hgqga
-from hgqga.algorithms.random_search import RandomSearch
 
 
 def values_by(rows, *columns):
@@ -94,10 +93,3 @@ def test_robustness_on_guadalupe(cli):
 def test_robustness_of_identical_samples(cli):
     summary = cli("task=robustness", "backend=numpy").json("summary")
     assert [problem["p_value"] for problem in summary["problems"].values()] == [1] * 10
-
-
-def test_random_search_is_uniform():
-    bounds, algorithm = [(2, 4), (0, 2)], RandomSearch(3000)
-    x = hgqga.minimize(sum, bounds, integrality=[0, 1], algorithm=algorithm, seed=0).history.x
-    assert stats.kstest(x[:, 0], stats.uniform(2, 2).cdf).pvalue > 0.01
-    assert stats.chisquare(np.bincount(x[:, 1].astype(int))).pvalue > 0.01
