@@ -1,7 +1,7 @@
 """Forecasts which circuit pieces an algorithm will ask for, so that a bank can stock them.
 
 The algorithm is rehearsed on the NumPy simulator, with made-up objectives. A *kind* is a piece's
-gates and angles, and a *lot* is all the pieces of one kind in a batch.
+gates and angles, and a batch's pieces are grouped by kind.
 """
 
 import dataclasses
@@ -84,16 +84,16 @@ def _forecast(settings: Settings, effort: int) -> Forecast:
     # A pilot of two runs spares a costly algorithm the full rehearsal if its circuits never change.
     example, pilot, never_changes = group_by_kind(workload.example), [], True
     pilot_batches = _rehearse_batches(settings, 2, 1, _PILOT_GENERATIONS)
-    for _, batch_lots in itertools.islice(pilot_batches, workload.batches):
-        pilot += batch_lots
-        never_changes &= _layout(batch_lots) == _layout(example)
+    for _, groups in itertools.islice(pilot_batches, workload.batches):
+        pilot += groups
+        never_changes &= _layout(groups) == _layout(example)
         if not never_changes and sum(map(len, pilot)) > _PILOT_BATCHES * sum(map(len, example)):
             break
     if not (never_changes and pilot):
         return _statistical_forecast(settings, workload, pilot, effort)
     counts: dict[Kind, float] = defaultdict(float)
-    for lot in example:
-        counts[lot.kind] += len(lot) * workload.batches / 2
+    for group in example:
+        counts[group.kind] += len(group) * workload.batches / 2
     uses = {kind: Use(count, count, 0) for kind, count in counts.items()}
     return Forecast(uses, workload.batches, len(example), exact=True)
 
@@ -117,10 +117,10 @@ def _statistical_forecast(
     uses, runs_using = dict(zip(kinds, figures, strict=True)), np.count_nonzero(table, axis=1)
     # Many kinds that only one run made, or only the pilot, mean that new ones will keep coming.
     in_one_run = table[runs_using == 1].sum()
-    only_in_pilot = sum(len(lot) for lot in pilot if lot.kind not in uses)
+    only_in_pilot = sum(len(group) for group in pilot if group.kind not in uses)
     if in_one_run <= 0.01 * table.sum() and only_in_pilot <= 0.1 * sum(map(len, pilot)):
         return Forecast(uses, batches, counts.most_in_a_batch)
-    pilot_kinds = {lot.kind for lot in pilot}
+    pilot_kinds = {group.kind for group in pilot}
     common = {
         kind: uses[kind]
         for kind, count in zip(kinds, runs_using, strict=True)
@@ -143,10 +143,10 @@ def _count_kinds(settings: Settings, runs: int, generations: int, batches: int) 
     users: dict[Kind, list[Ints]] = defaultdict(list)  # the run of each piece of a kind
     seen = most_in_a_batch = kinds_in_first_half = 0
     rehearsal = _rehearse_batches(settings, runs, 0, generations)
-    for batch, batch_lots in itertools.islice(rehearsal, batches):
-        seen, most_in_a_batch = seen + 1, max(most_in_a_batch, len(batch_lots))
-        for lot in batch_lots:
-            users[lot.kind].append(lot.circuits * runs // batch.size)
+    for batch, groups in itertools.islice(rehearsal, batches):
+        seen, most_in_a_batch = seen + 1, max(most_in_a_batch, len(groups))
+        for group in groups:
+            users[group.kind].append(group.circuits * runs // batch.size)
         if 2 * seen <= generations:
             kinds_in_first_half = len(users)
         if len(users) > _MAX_KINDS:
@@ -157,22 +157,22 @@ def _count_kinds(settings: Settings, runs: int, generations: int, batches: int) 
     return _KindCounts(list(users), per_run, most_in_a_batch, still_growing)
 
 
-def _layout(batch_lots: list[PiecesOfKind]) -> set[tuple[Kind, bytes, bytes]]:
+def _layout(groups: list[PiecesOfKind]) -> set[tuple[Kind, bytes, bytes]]:
     """Return which kinds lie on which circuits and qubits, in a form that can be compared."""
-    return {(lot.kind, lot.circuits.tobytes(), lot.qubits.tobytes()) for lot in batch_lots}
+    return {(group.kind, group.circuits.tobytes(), group.qubits.tobytes()) for group in groups}
 
 
 def _rehearse_batches(
     settings: Settings, runs: int, seed: int, generations: int
 ) -> Iterator[tuple[Batch, list[PiecesOfKind]]]:
-    """Rehearse runs on the simulator and on `_Landscapes`, and yield each batch with its lots."""
+    """Rehearse runs on the simulator and on `_Landscapes`, and yield each batch with its groups."""
     search = settings.algorithm.start_checked(settings.domain, runs, seed, settings.budget)
     rng = seeds.generator(seed, seeds.Stream.BANK)
     landscapes, simulator = _Landscapes(settings.domain, runs, rng), NumpyBackend()
-    lots_of = functools.lru_cache(maxsize=1)(group_by_kind)  # each batch is split only once
+    groups_of = functools.lru_cache(maxsize=1)(group_by_kind)  # each batch is split only once
 
     def sample(batch: Batch) -> Bits:
-        if lots_of(batch)[-1].kind.width > _MAX_WIDTH:
+        if groups_of(batch)[-1].kind.width > _MAX_WIDTH:
             return rng.random((batch.size, batch.width)) < 0.5
         return simulator.sample(batch, 1, int(rng.integers(2**31)))[:, 0]
 
@@ -181,7 +181,7 @@ def _rehearse_batches(
     rehearsal = rehearse(search, runs, budget, sample, landscapes.values)
     for batch in itertools.islice(rehearsal, generations):
         if batch is not None:
-            yield batch, lots_of(batch)
+            yield batch, groups_of(batch)
 
 
 class _Landscapes:
