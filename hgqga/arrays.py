@@ -1,4 +1,4 @@
-"""Names for the array types that every layer passes around."""
+"""Names for the array types that every layer passes around, and small functions on them."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -14,6 +14,16 @@ Ints = NDArray[np.int64]
 # The further numbers that an objective returns beside its value, by name. Each array has the shape
 # of the values that it belongs to, and holds NaN where an evaluation gave no such output.
 Outputs = Mapping[str, Floats]
+
+
+def any_true(mask: Mask) -> bool:
+    """Return `mask.any()`, several times as quickly for the small arrays of a single run."""
+    return bool(np.count_nonzero(mask))
+
+
+def all_true(mask: Mask) -> bool:
+    """Return `mask.all()`, several times as quickly for the small arrays of a single run."""
+    return bool(np.count_nonzero(mask) == mask.size)
 
 
 def select_outputs(outputs: Outputs, index: Any) -> dict[str, Floats]:

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from hgqga.algorithms.search import Proposal
-from hgqga.arrays import Floats, Ints, Mask, Outputs, select_outputs
+from hgqga.arrays import Floats, Ints, Mask, Outputs, all_true, select_outputs
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +22,10 @@ class Step:
     evaluated: Mask  # the used points that go to the objective; the others come from the cache
     slots: Ints  # each used point's index in its run's history
     block: slice | None = None  # the slots as a slice, if all runs fill the same ones
+
+    def took_part(self) -> Mask | bool:
+        """Mark the runs that used any point of this step, or return True if all of them did."""
+        return self.block is not None or np.asarray(self.used.any(axis=1))
 
     @cached_property
     def positions(self) -> tuple[Ints, Ints]:
@@ -40,7 +44,7 @@ class PendingStep:
 
     def is_complete(self) -> bool:
         """Return True if every point has its value."""
-        return int(np.count_nonzero(self.has_value)) == len(self.has_value)  # quicker than all()
+        return all_true(self.has_value)
 
     def set_values(self, indices: Ints | int, values: Floats | float, outputs: Outputs) -> None:
         """Record the values and outputs of the points at these indices."""
@@ -78,7 +82,7 @@ class Histories:
         A point is dropped if its run's budget has no slot left for it.
         """
         first, count = int(self.nfev[0]), wanted.shape[1]
-        runs_are_alike = self._cache is None and wanted.all() and (self.nfev == first).all()
+        runs_are_alike = self._cache is None and all_true(wanted) and all_true(self.nfev == first)
         if runs_are_alike and first + count <= budget:  # the usual case, and several times as quick
             slots = self.nfev[:, None] + np.arange(count)
             step = Step(proposal, wanted, wanted, slots, slice(first, first + count))

@@ -78,7 +78,7 @@ def _results_as_stored(journal: CallJournal) -> Results:
     has_first_point = first_point(problem.space, _stored_x0(stored), prior) is not None
     nit = np.zeros(stored["runs"], np.int64)
     for step in histories.steps[1:] if has_first_point else histories.steps:
-        nit += step.used.any(axis=1)
+        nit += step.took_part()
 
     answers = run_answers(problem, histories, prior, journal.estimates(journal.step_count))
     has_stopped = histories.nfev == budget

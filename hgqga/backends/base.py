@@ -55,17 +55,17 @@ class Plan:
         if self.seconds is not None:
             text += f", about {self.seconds:,.1f} s of QPU time"
         if self.cost is not None:
-            text += f", cost {money(self.cost)}"
+            text += f", cost {format_money(self.cost)}"
         if self.instance is not None:
             left = "no limit" if self.allowance is None else f"{self.allowance:,.0f} s left"
             text += f"\nInstance: {self.instance}, with {left}"
         return text
 
 
-def money(amount: float) -> str:
+def format_money(amount: float) -> str:
     """Format an amount of money with two decimals, or two significant digits if it is below 0.01.
 
-    >>> money(1361.2), money(0.0029)
+    >>> format_money(1361.2), format_money(0.0029)
     ('1,361.20', '0.0029')
     """
     return f"{amount:.2g}" if 0 < amount < 0.01 else f"{amount:,.2f}"
@@ -286,7 +286,7 @@ class PiecewiseBackend(Backend):
         return bits
 
 
-def distinct_pieces(batch: Batch) -> int:
+def count_distinct_pieces(batch: Batch) -> int:
     """Count a batch's distinct pieces, each of which takes one call of `sample_circuit`."""
     return len(equal_pieces(split(batch)))
 

@@ -43,31 +43,31 @@ def to_plain_data(value: Any) -> Any:
     return value if is_plain else f"<{type(value).__name__}>"
 
 
-def named_in(options: Any) -> Iterator[str]:
+def find_credential_keys(options: Any) -> Iterator[str]:
     """Yield every key that is named like a credential, at any depth of nested options."""
     if isinstance(options, Mapping):
         for key, value in options.items():
             if is_credential(key):
                 yield str(key)
             else:
-                yield from named_in(value)
+                yield from find_credential_keys(value)
     elif isinstance(options, list | tuple):
         for value in options:
-            yield from named_in(value)
+            yield from find_credential_keys(value)
 
 
-def in_environment() -> list[str]:
+def environment_secrets() -> list[str]:
     """Return the values of the environment variables that are named like credentials."""
     values = (value for name, value in os.environ.items() if _VARIABLE_NAME.search(name))
     return [value for value in values if len(value) >= _MIN_LENGTH]
 
 
-def scrubbed(text: str, holder: object = None) -> str:
+def redact(text: str, holder: object = None) -> str:
     """Replace every known credential in a text with "[token]".
 
     Credentials are looked for in the environment, and in the attributes of the object `holder`.
     """
-    for secret in *_find_in_attributes(holder), *in_environment():
+    for secret in *_find_in_attributes(holder), *environment_secrets():
         text = text.replace(secret, "[token]")
     return text
 

@@ -101,7 +101,7 @@ def rejoin(arguments: Sequence[str]) -> list[str]:
 
 def _refuse_credentials(arguments: Sequence[str]) -> None:
     """Raise if an argument holds a credential, since Hydra saves and quotes every override."""
-    secrets = [value for value in credentials.in_environment() if len(value) >= 12]
+    secrets = [value for value in credentials.environment_secrets() if len(value) >= 12]
     for argument in arguments:
         options = _DEVICE_OPTIONS.search(argument)
         keys = re.findall(r"([\w-]+)['\"]?\s*[=:.]", options[1]) if options else []

@@ -129,7 +129,7 @@ def refuse_credentials(config: Config) -> None:
     """Raise if any backend of a job has a device option that is named like a credential."""
     for key, node in _backend_nodes(config):
         if node.get("name") in _SDK_BACKENDS:
-            for name in credentials.named_in(node.get("options")):
+            for name in credentials.find_credential_keys(node.get("options")):
                 raise checks.BadValue(f"{key}.options has {name}, but {NO_CREDENTIALS}")
 
 

@@ -25,7 +25,7 @@ from hgqga.journal.changes import forbidden_changes
 FREE_KEYS = (
     *("workers", "report", "progress", "verbose", "dry_run", "history"),
     *("timeout", "max_time", "on_error", "problem.exit_codes", "task.rechecks"),
-    *(f"backend.{key}" for key in (*spending.NAMES, "instance", "account")),
+    *(f"backend.{key}" for key in (*spending.OPTION_NAMES, "instance", "account")),
 )
 _CODE_KEYS = ("problem.function", "problem.constraints", "algorithm.class")
 _PATH_KEYS = ("problem.cwd", "prior")

@@ -193,7 +193,7 @@ def load_device(spec: str) -> Any:
     try:
         return device() if callable(device) else device
     except (Exception, SystemExit) as error:
-        text = credentials.scrubbed(_describe(error))
+        text = credentials.redact(_describe(error))
         raise UserCodeError(f"{spec} raised {text}") from None
 
 

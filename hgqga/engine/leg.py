@@ -9,7 +9,7 @@ import numpy as np
 
 from hgqga import seeds
 from hgqga.algorithms.search import Proposal, Search
-from hgqga.arrays import Bits, Floats, Mask, Outputs
+from hgqga.arrays import Bits, Floats, Mask, Outputs, any_true
 from hgqga.call import Settings, max_rejected
 from hgqga.engine.answers import values_for_search
 from hgqga.history import Histories, PendingStep, Step
@@ -56,7 +56,7 @@ class LegSearch:
 
     def is_over(self) -> bool:
         """Return True if every run has stopped, or the search has nothing more to propose."""
-        return not self._running.any() or bool(self._search and self._search.done)
+        return not any_true(self._running) or bool(self._search and self._search.done)
 
     def circuits(self) -> Batch | None:
         """Return the next step's circuits, or None if it needs none.
@@ -104,7 +104,7 @@ class LegSearch:
         if settings.uses_cache:
             self._points_used += step.used.sum(axis=1)
             self._running &= self._points_used < settings.max_points
-        if self._search is None or not self._running.any():
+        if self._search is None or not any_true(self._running):
             return
         if step.proposal is None:
             self._observe_histories()

@@ -95,12 +95,12 @@ class Loop:
     def _after_step(self, completed: PendingStep) -> None:
         """Count the generation, end the runs if they are over, and call the callback."""
         is_generation = self._step_number > 1 or self._settings.first_point is None
-        took_part = completed.step.used.any(axis=1)
+        took_part = completed.step.took_part()
         if is_generation:
             self._nit = self._nit + took_part
         if self._search.is_over():
             self._finish()
-        if self._callback is None or not (is_generation and took_part.any()):
+        if self._callback is None or not (is_generation and np.any(took_part)):
             return
         if _asks_to_stop(self._callback, self.results()) and not self.has_ended:
             self._status = result.CALLBACK

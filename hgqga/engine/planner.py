@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from hgqga.backends import Backend, Ledger
-from hgqga.backends.base import Plan, money
+from hgqga.backends.base import Plan, format_money
 from hgqga.backends.hardware.spending import Unaffordable
 from hgqga.bank.bank import Bank
 from hgqga.bank.forecast import Forecaster
@@ -174,7 +174,7 @@ def _describe_saving(without_bank: Sequence[Plan], with_bank: Sequence[Plan]) ->
     if seconds:
         sentence += f", and about {bank_seconds:,.1f} s instead of {seconds:,.1f} s"
     if cost:
-        sentence += f", and cost {money(bank_cost)} instead of {money(cost)}"
+        sentence += f", and cost {format_money(bank_cost)} instead of {format_money(cost)}"
     return sentence
 
 

@@ -103,11 +103,11 @@ class FaultHandler:
         A server may echo a token, so the error itself must not be chained to the one that we raise.
         """
         trace = "".join(traceback.format_exception(error))
-        log.debug("%s", credentials.scrubbed(trace, self.credential_holder))
+        log.debug("%s", credentials.redact(trace, self.credential_holder))
         text = str(getattr(error, "message", error))
         if not isinstance(error, BackendError | DeviceUnavailable):
             text = f"{type(error).__name__}: {text}"
-        return " ".join(credentials.scrubbed(text, self.credential_holder).split())
+        return " ".join(credentials.redact(text, self.credential_holder).split())
 
 
 def is_transient(error: BaseException) -> bool:

@@ -21,7 +21,7 @@ import numpy as np
 
 from hgqga import seeds
 from hgqga.arrays import Bits
-from hgqga.backends.base import BackendError, Ledger, Plan, money
+from hgqga.backends.base import BackendError, Ledger, Plan, format_money
 from hgqga.backends.hardware.adapter import Adapter, Device, Note
 from hgqga.backends.hardware.faults import (
     ConnectionLost,
@@ -388,5 +388,5 @@ def _describe_size(note: Note) -> str:
     """Return a job's device, size and cost for a message, or "" if its note does not have them."""
     if "circuits" not in note:
         return ""
-    cost = f", cost {money(note['cost'])}" if "cost" in note else ""
+    cost = f", cost {format_money(note['cost'])}" if "cost" in note else ""
     return f" on {note['device']} ({note['circuits']:,} circuit(s), {note['shots']:,} shots{cost})"

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from hgqga import checks
-from hgqga.backends.base import BackendError, Ledger, Plan, money
+from hgqga.backends.base import BackendError, Ledger, Plan, format_money
 from hgqga.backends.hardware.adapter import Device, Note
 
 # The options that are whole numbers, each with its least value.
@@ -67,7 +67,9 @@ class HardwareOptions:
         """
         parameters = inspect.signature(constructor).parameters.values()
         names = [p.name for p in parameters if p.kind is not p.VAR_KEYWORD]
-        checks.keys(f"option of backend {backend_name}", keywords, dict.fromkeys([*names, *NAMES]))
+        checks.keys(
+            f"option of backend {backend_name}", keywords, dict.fromkeys([*names, *OPTION_NAMES])
+        )
         return cls(**keywords)
 
     @property
@@ -98,7 +100,7 @@ class HardwareOptions:
         )
 
 
-NAMES = tuple(field.name for field in dataclasses.fields(HardwareOptions))
+OPTION_NAMES = tuple(field.name for field in dataclasses.fields(HardwareOptions))
 
 
 def lowest_limit(*limits: int | None) -> int | None:
@@ -177,10 +179,10 @@ class Spending:
                     "max_cost needs prices: set backend.circuit_price or backend.shot_price"
                 )
             elif (cost := paid + plan.cost) > caps.max_cost + _ROUNDING:
-                spent = f"{money(paid)} already spent" if paid else ""
+                spent = f"{format_money(paid)} already spent" if paid else ""
                 total = math.ceil((cost - _ROUNDING) * 100) / 100
                 limit = f"{caps.max_cost:g}"
-                reasons.append(exceeded("max_cost", limit, money(plan.cost), spent, total))
+                reasons.append(exceeded("max_cost", limit, format_money(plan.cost), spent, total))
 
         if shortfall := _explain_shortfall(plan):
             reasons.append(shortfall)

@@ -20,7 +20,7 @@ from scipy import stats
 from hgqga import checks
 from hgqga.arrays import Bits, Floats, Ints
 from hgqga.backends import Backend, HardwareBackend
-from hgqga.backends.base import distinct_pieces
+from hgqga.backends.base import count_distinct_pieces
 from hgqga.backends.hardware.adapter import Register
 from hgqga.backends.noise import NOISELESS, Noise, known_noise
 from hgqga.backends.states import marginals, noisy_probabilities
@@ -87,7 +87,7 @@ class Examination:
         """Return the device's own qubits, if it lists them, or those in the `stored` settings."""
         if stored:  # release 0.2 stored no register
             return Register(*stored["register"]) if stored.get("register") else None
-        return self.backend.register() if isinstance(self.backend, HardwareBackend) else None
+        return self.backend.usable_qubits() if isinstance(self.backend, HardwareBackend) else None
 
     def workloads(self, batches: Sequence[Batch], are_real: bool) -> list[Workload]:
         """Return the work that has not been sent yet, for the backend's plan.
@@ -99,7 +99,9 @@ class Examination:
         if self.diagnosis is not None:
             parts.append(("diagnosis", self.diagnosis.requests(), True))
         return [
-            Workload(batch, shots, batches=1, pieces=distinct_pieces(batch) if is_real else None)
+            Workload(
+                batch, shots, batches=1, pieces=count_distinct_pieces(batch) if is_real else None
+            )
             for part, requests, is_real in parts
             for batch, shots in requests[self.count_sent(part) :]
         ]
