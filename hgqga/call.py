@@ -149,7 +149,7 @@ class Settings:
 
     @cached_property
     def max_points(self) -> int:
-        """The number of points, cached ones included, after which a run with a cache ends."""
+        """The number of proposed points, repeats included, after which a run with a cache ends."""
         return max(self.budget_for(None), _POINTS_PER_EVALUATION * self.budget)
 
     @cached_property
@@ -158,7 +158,7 @@ class Settings:
         return first_point(self.problem.space, self.x0, self.prior)
 
     def workload(self, runs: int) -> Workload:
-        """Return an upper bound on the circuits that this many runs send to a backend."""
+        """Return an upper bound on the number and size of the circuits that so many runs send."""
         points = self.budget
         if self.problem.constraints is not None and not self.algorithm.models_constraints:
             points = self.max_points if self.uses_cache else self.budget
@@ -166,7 +166,7 @@ class Settings:
         return self.algorithm.workload(self.domain, runs, points, self.uses_cache)
 
     def workloads(self, sent: int = 0) -> list[Workload]:
-        """Return the workload that remains after `sent` batches, or an empty list if none does."""
+        """Return the circuits left to send after `sent` batches, as a list of one item or none."""
         if not self.problem.space.has_free_variables:
             return []
         workload = self.workload(self.runs)
@@ -224,7 +224,10 @@ def max_rejected(evaluations: Ints | int) -> Ints | int:
 
 @dataclass(frozen=True, eq=False)
 class Call:
-    """The unit of work that `minimize` and every task hand to a `Runner`."""
+    """Some runs of one algorithm on one problem, with the backend and journal that they use.
+
+    `minimize` and every task of the command hand these to a `Runner`.
+    """
 
     settings: Settings
     backend: Backend

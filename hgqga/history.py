@@ -15,7 +15,10 @@ from hgqga.arrays import Floats, Ints, Mask, Outputs, all_true, select_outputs
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """One generation of every run, or the evaluation of `x0`. The arrays are (runs, k)."""
+    """Records which points of one generation were used, and where the histories keep them.
+
+    The arrays are (runs, k), for k points a run. The evaluation of `x0` is a step too.
+    """
 
     proposal: Proposal | None  # None for `x0`, and for evaluations copied from a journal
     used: Mask  # the points that get a value
@@ -29,7 +32,7 @@ class Step:
 
     @cached_property
     def positions(self) -> tuple[Ints, Ints]:
-        """The run and the slot of each evaluated point."""
+        """The run of each evaluated point, and the point's index in that run's history."""
         return self.evaluated.nonzero()[0], self.slots[self.evaluated]
 
 
@@ -77,7 +80,9 @@ class Histories:
     def new_step(
         self, proposal: Proposal | None, points: Floats, wanted: Mask, budget: int
     ) -> PendingStep:
-        """Make a step from the `wanted` ones of these points (runs, k, variables).
+        """Begin a generation with the `wanted` ones of these points (runs, k, variables).
+
+        The result waits for their values.
 
         A point is dropped if its run's budget has no slot left for it.
         """
@@ -98,7 +103,7 @@ class Histories:
     def step_from_evaluations(
         self, runs: Ints, points: Floats, values: Floats, outputs: Outputs
     ) -> PendingStep:
-        """Make a complete step from evaluations that no search has proposed.
+        """Wrap evaluations that are already known as a generation that `add` can append.
 
         `runs` gives each evaluation's run, and must be sorted.
         """
@@ -107,7 +112,7 @@ class Histories:
         return self._complete_step(None, evaluated, points, values, outputs)
 
     def cut_short(self, pending: PendingStep) -> PendingStep:
-        """Make a complete step from those points of a pending step that have their values."""
+        """Return a partly evaluated generation without the points that still lack a value."""
         evaluated, has_value = np.zeros_like(pending.step.evaluated), pending.has_value
         evaluated[pending.step.evaluated] = has_value
         return self._complete_step(
@@ -132,11 +137,11 @@ class Histories:
         return pending
 
     def _next_slots(self, is_new: Mask) -> Ints:
-        """Number each run's new points, starting from its first empty slot."""
+        """Return the index that each new point will get in its run's history."""
         return np.asarray(self.nfev[:, None] + is_new.cumsum(axis=1) - 1)
 
     def _look_up_in_cache(self, points: Floats, wanted: Mask) -> Ints:
-        """Return the slot of each point that the cache holds, and -1 for a new point.
+        """Return each repeated point's index in its run's history, and -1 for a new point.
 
         New points enter the cache, so a point that occurs twice in one step is evaluated once.
         """
@@ -199,7 +204,10 @@ def _output_array(outputs: dict[str, Floats], name: str, shape: tuple[int, ...])
 
 
 def _gather(array: Floats, step: Step) -> Floats:
-    """Return the entries of an array (runs, budget) at a step's slots, and NaN where unused."""
+    """Return the entries of a history array (runs, budget) that belong to a step's points.
+
+    The result is (runs, k), with NaN for the points that the step did not use.
+    """
     slots = np.where(step.used, step.slots, 0)
     return np.where(step.used, np.take_along_axis(array, slots, axis=1), np.nan)
 

@@ -111,7 +111,10 @@ def share(tasks: Sequence[Task[T]], on_done: Callable[[int], None] = lambda _: N
 
 @contextlib.contextmanager
 def background() -> Iterator[None]:
-    """Let `postpone` use helpers in this block. Its end waits for their tasks, even on Ctrl-C."""
+    """Open a block in which `postpone` may hand tasks to helper processes.
+
+    The block's end waits for those tasks, even on Ctrl-C.
+    """
     postponed: dict[Future[Any], Task[Any]] = {}
     with keep_helpers(), _set(_postponed, postponed):
         try:
@@ -122,7 +125,10 @@ def background() -> Iterator[None]:
 
 
 def postpone(task: Task[object]) -> None:
-    """Do a task in a helper if a `background` block is open and not behind, or else do it now."""
+    """Hand a task to a helper process and return at once, if possible, or else do it now.
+
+    It is possible inside a `background` block, unless too many tasks are waiting already.
+    """
     helpers, postponed = _helpers.get(), _postponed.get()
     if helpers is not None and postponed is not None:
         for future in [future for future in postponed if future.done()]:

@@ -164,7 +164,7 @@ class Result:
         return self._results.jobs
 
     def _generation(self, step: Step, proposal: Proposal, number: int) -> Generation:
-        """Return this run's part of a step."""
+        """Return this run's points of one step, as the generation `number` of its level."""
         used, space = step.used[self.run], self._results.problem.space
         slots = step.slots[self.run, used]
         edges = np.vstack([proposal.granule.low[self.run], proposal.granule.high[self.run]])
@@ -204,7 +204,7 @@ def detach(result: Result) -> Result:
 
 @dataclass(frozen=True, eq=False)
 class LevelSummary:
-    """All the points of one level of a run, with the granule that they were drawn from."""
+    """All the points of one level of a run, with the box (granule) that they were drawn from."""
 
     number: int
     granule: Floats  # (variables, 2); if the granule moved, the box around all its positions
@@ -215,7 +215,7 @@ class LevelSummary:
 
 
 def levels_of(result: Result) -> list[LevelSummary]:
-    """Group a run's generations into its levels, in order."""
+    """Group a run's generations by level, which is a stage of the search within one box."""
     history, levels = result.history, []
     fitness = problem_of(result).fitness(history.fun, history.outputs)
     for number, group in itertools.groupby(result.generations, lambda generation: generation.level):
@@ -231,7 +231,10 @@ def levels_of(result: Result) -> list[LevelSummary]:
 
 
 class CallRecord(NamedTuple):
-    """What results keep of their call. A journal holds all of it, so no algorithm is needed."""
+    """The problem, settings and budget that some results were made with.
+
+    A journal holds all of it, so results can be read without their algorithm.
+    """
 
     problem: Problem
     settings: dict[str, Any]  # as `Settings.describe` returns them, with the seed that was used
@@ -240,7 +243,10 @@ class CallRecord(NamedTuple):
 
 
 class RunAnswers(NamedTuple):
-    """The answer of each run. The runs are the first axis, and NaN marks one with no answer."""
+    """The point that each run reports, with its value, outputs and standard error.
+
+    The runs are the first axis, and NaN marks a run that found no point.
+    """
 
     x: Floats
     fun: Floats
@@ -293,7 +299,7 @@ class Results(Sequence[Result]):
 
     @property
     def steps(self) -> list[Step]:
-        """The steps that the loop had taken when these results were made."""
+        """The record of each generation that had been completed when these results were made."""
         return self.histories.steps[: self._step_count]
 
     @property
@@ -302,7 +308,7 @@ class Results(Sequence[Result]):
         return self[best_index(self.problem.fitness(self.fun, self.outputs))]
 
     def violations(self) -> Floats:
-        """Return the `maxcv` of every evaluation, shaped like `histories.fun`."""
+        """Return how far each evaluation's outputs lie past their limits, as (runs, budget)."""
         return self.problem.violations(self.histories.fun, self.histories.outputs)
 
     def origins(self) -> Origins:

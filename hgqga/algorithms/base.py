@@ -157,7 +157,7 @@ class Algorithm:
         return Workload(largest.repeated(runs), self.shots_per_circuit, batches)
 
     def start(self, domain: Domain, runs: int, seed: int, budget: int) -> Search:
-        """Return a new `Search` for this many runs, each of which has `budget` evaluations."""
+        """Return the `Search` that holds the state of so many new runs of `budget` evaluations."""
         if self._searches_many():
             return ArraySearch(self.name, self.search_many, domain, runs, seed, budget)
         return GeneratorSearch(self.name, self.search, domain, runs, seed, budget)

@@ -55,7 +55,7 @@ class DomainConstraints(Protocol):
         """True for each constraint that is an equality."""
 
     def excess(self, points: Floats) -> Floats:
-        """Return each constraint's excess (k, m). An inequality needs ≤ 0, and an equality 0."""
+        """Return the constraints' values (k, m). Inequalities hold at ≤ 0, and equalities at 0."""
 
     def violation(self, points: Floats) -> Floats:
         """Return each point's largest violation. The loop evaluates a point only if that is 0."""

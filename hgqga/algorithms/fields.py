@@ -25,7 +25,7 @@ def is_built_in(kind: Any) -> bool:
 
 
 def prepare_subclass(kind: Any) -> None:
-    """Give a new subclass its name, and make its fields fit to become those of a dataclass."""
+    """Set a new algorithm class's `name`, and fix up its annotations for use as a dataclass."""
     for parent in reversed(kind.__mro__[1:]):
         _make_dataclass(parent)
     defined = vars(kind)

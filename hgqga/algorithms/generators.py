@@ -304,7 +304,7 @@ class ArraySearch(Search):
 
 
 def _new_run(domain: Granule, budget: int, rng: Any, count: int = 1) -> Run:
-    """Make a `Run` with copies of the domain's arrays, since a user's search may change them."""
+    """Make the `Run` that a user's search receives, with its own copies of the bounds."""
     return Run(domain.low.copy(), domain.high.copy(), domain.whole.copy(), budget, rng, count=count)
 
 

@@ -327,7 +327,10 @@ def centred_granule(level: Level, zoom: float) -> Edges:
 
 
 def last_centred_span(span: int, levels: int, zoom: float) -> int:
-    """Return the width of the last centred granule, for an integer variable of width `span`."""
+    """Return the width that an integer range of width `span` has shrunk to in the last level.
+
+    Each level multiplies it by `zoom`, and rounds it up to an even number.
+    """
     for _ in range(levels - 1):
         narrower = 2 * math.ceil(span / 2 * zoom)
         if narrower >= span:
@@ -395,7 +398,7 @@ class GeneticSearch(Search):
             self._begin_level(self._population.level + 1, self._next_granule(self._end_level()))
 
     def _end_level(self) -> Level:
-        """Update each run's best point so far, and describe the level that has ended."""
+        """Update each run's best point, and return the points and values of the finished level."""
         points, values = np.stack(self._points, axis=1), np.stack(self._fitness, axis=1)
         index, found = best_indices(values.reshape(len(values), -1))
         at = np.arange(len(index)), *np.divmod(index, self._algorithm.chromosomes)
@@ -415,7 +418,7 @@ class GeneticSearch(Search):
         )
 
     def _next_granule(self, level: Level) -> Granule:
-        """Call the step `next_granule`, check its edges, and cut them to the bounds."""
+        """Return the box for the next level, from the algorithm's `next_granule`, within bounds."""
         returned, bounds = self._step("next_granule", level), self._domain
         try:
             low, high = (np.full(level.low.shape, edge, np.float64) for edge in returned)
@@ -432,7 +435,7 @@ class GeneticSearch(Search):
         return Granule(low[:, None], high[:, None], bounds.whole)
 
     def _step(self, name: str, subject: Population | Level) -> Any:
-        """Call one of the algorithm's five steps, with random numbers that only it draws on."""
+        """Call the algorithm's method `name`, such as `mutate`, with a random stream of its own."""
         rng = seeds.Draws(self._seed, seeds.Stream.ALGORITHM, self._generation, STEPS.index(name))
         return getattr(self._algorithm, name)(subject, rng)
 

@@ -162,7 +162,7 @@ class Population:
         self._clear_circuit()
 
     def _fixed_or_entangled(self) -> Mask:
-        """Mark the qubits that are fixed or entangled, and so get no H and RY(θ)."""
+        """Mark the qubits that are set to a given bit or copy another, and so get no H and RY."""
         marked = self._fixed
         for layer in self._cnots:
             marked = marked | layer.where.reshape(self.shape)

@@ -30,7 +30,10 @@ class Proposal:
 
 
 class Search(ABC):
-    """The state of a call's runs. Each generation is `circuits`, `propose`, then `learn`."""
+    """The state of several runs of an algorithm, which move in lockstep.
+
+    Each generation is a call of `circuits`, then `propose`, then `learn`.
+    """
 
     @property
     @abstractmethod
@@ -100,7 +103,7 @@ class CheckedSearch(Search):
         self._search.learn(values, running)
 
     def _wanted(self, proposal: Proposal) -> Mask:
-        """Check a proposal's shapes, and mark the points that the loop will take from it."""
+        """Check the shapes of proposed points, and mark those that are to be evaluated."""
         if not isinstance(proposal, Proposal):
             raise self._error("return a Proposal from propose", checks.quote(proposal))
         runs, variables = len(self._running), len(self._domain.low)

@@ -102,12 +102,15 @@ def _results_as_stored(journal: CallJournal) -> Results:
 
 
 def _stored_x0(settings: dict[str, Any]) -> np.ndarray | None:
-    """Return the stored `x0` as an array, since a list would be read as holding choices."""
+    """Return the stored starting point as an array of floats, or None if there was none.
+
+    A list would be mistaken for the values of categorical variables.
+    """
     return None if settings["x0"] is None else np.array(settings["x0"], float)
 
 
 def _models_constraints(name: str) -> bool:
-    """Return True if the algorithm of this name is available and models constraints."""
+    """Return True if the algorithm of this name is installed and handles constraints itself."""
     try:
         return algorithm_class(name).models_constraints
     except checks.InputError:

@@ -29,7 +29,7 @@ _SCIPY_FIELDS = ("x", "fun", "nfev", "nit", "success", "message", "seed", "fun_e
 
 
 class SearchOptions(TypedDict, total=False):
-    """The keywords that decide where a search goes. `minimize` describes them."""
+    """The keywords of `minimize` that decide which points are tried. `Optimizer` takes them."""
 
     algorithm: str | Algorithm
     backend: str | Backend
@@ -148,7 +148,7 @@ def _optimize(
 
 
 def build_runner(options: Mapping[str, Any]) -> Runner:
-    """Make a runner from the keywords of `minimize`."""
+    """Make the `Runner` that evaluates points as `workers`, `timeout` and the like ask."""
     progress = checks.flag("progress", options.get("progress", False))
     return Runner(progress=progress, **pick(options, EvaluationOptions.__annotations__))
 
@@ -160,7 +160,7 @@ def build_call(
     runs: int | None,
     maximize: bool,
 ) -> Call:
-    """Make a call from the arguments of `minimize`.
+    """Check the arguments of `minimize`, and bundle them as a `Call` for a `Runner`.
 
     With `runs` None there is one run, and the callback gets its result instead of a sequence.
     """

@@ -217,7 +217,7 @@ def tune(
 def _plan(
     algorithm: object, rivals: Any, problems: Any, runs: int, grid: Any, options: Mapping[str, Any]
 ) -> StudyPlan:
-    """Translate the arguments of `compare` or `tune` for `plan_study`."""
+    """Check the arguments of `compare` or `tune`, and return what the study is to run."""
     for key in sorted({"constraints", "limits"} & set(options)):
         raise checks.BadType(
             f"{key} belong to a problem, as in "

@@ -73,7 +73,7 @@ def format_money(amount: float) -> str:
 
 @dataclass(frozen=True)
 class Ledger:
-    """A key-value store for a backend's notes on one batch, such as the ids of its jobs.
+    """A key-value store for what a backend must remember of one batch, such as its job ids.
 
     If the run has a journal, the notes survive a crash and come back when the run resumes.
 
@@ -88,11 +88,11 @@ class Ledger:
     prefix: str = ""
 
     def get(self, key: str) -> Any:
-        """Return the note that is stored under `key`, or None if there is none."""
+        """Return the value that is stored under `key`, or None if there is none."""
         return self.notes.get(self.prefix + key)
 
     def put(self, key: str, value: Any) -> None:
-        """Store a note. If the run has a journal, the note is on disk when this returns.
+        """Store a value under a key. If the run has a journal, it is on disk when this returns.
 
         Args:
             key: the note's name. An earlier note of that name is replaced.
@@ -107,7 +107,7 @@ class Ledger:
         return Ledger(self.notes, self.save, f"{self.prefix}{name}/")
 
     def jobs(self) -> list[dict[str, Any]]:
-        """Return the notes that describe jobs, which are the dicts with an "id" or a "tag"."""
+        """Return the stored records of jobs, which are the dicts with an "id" or a "tag"."""
         return [
             note
             for key, note in list(self.notes.items())
@@ -157,7 +157,7 @@ class Backend(ABC):
         """
 
     def sample_with_ledger(self, batch: Batch, shots: int, seed: int, ledger: Ledger) -> Bits:
-        """Sample a batch with a place for notes that survive a crash. By default, call `sample`.
+        """Sample a batch, with a store for job ids that survives a crash. By default, `sample`.
 
         Override this to note each job before it is sent, so that a resumed run can fetch the job
         instead of paying for it again.
@@ -250,6 +250,8 @@ def format_backend(name: object, options: Iterable[object]) -> str:
 class PiecewiseBackend(Backend):
     """The base class of simulators that run one small circuit at a time, in `sample_circuit`.
 
+    A piece is a group of a circuit's qubits that no gate connects to its other qubits.
+
     It splits a batch into independent pieces, and samples equal pieces as extra shots of one
     circuit. A generation of thousands of runs has only a few dozen distinct pieces, so the SDK is
     called only a few dozen times.
@@ -287,12 +289,12 @@ class PiecewiseBackend(Backend):
 
 
 def count_distinct_pieces(batch: Batch) -> int:
-    """Count a batch's distinct pieces, each of which takes one call of `sample_circuit`."""
+    """Count the distinct independent subcircuits that a batch falls into."""
     return len(equal_pieces(split(batch)))
 
 
 def check_width(width: int, limit: int, simulator: str) -> None:
-    """Raise if a piece of `width` qubits exceeds the `limit` of the named simulator."""
+    """Raise if a connected group of `width` qubits exceeds the `limit` of the named simulator."""
     if width > limit:
         raise checks.BadValue(
             f"{simulator} simulates connected pieces of at most {limit} qubits (the limit), "

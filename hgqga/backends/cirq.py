@@ -267,9 +267,10 @@ class Placer:
         self._gateset = next(iter([*preferred, *gatesets]), None)
 
     def describe(self, widest: int) -> Device:
-        """Return the hardware layer's `Device`, for pieces of at most `widest` qubits.
+        """Return the device's size, and the function that compiles circuits for it.
 
-        Pieces of more than two qubits need routing, so circuits are then only as wide as one piece.
+        `widest` is the most qubits that CNOTs connect in any circuit. More than two need routing,
+        and a circuit may then hold only that many.
         """
         if widest > 2:
             qubits = min(widest, len(self._connected_graph))
@@ -294,7 +295,7 @@ class Placer:
         return self._place(circuit, [mapping[q] for q in range(circuit.width)])
 
     def _place(self, circuit: Circuit, qubits: Sequence[Any]) -> Any:
-        """Compile a circuit piece by piece, with its qubit q on the device's `qubits[q]`."""
+        """Compile a circuit to the device's gates, with its qubit q on the device's `qubits[q]`."""
         placed_pieces = []
         for pieces in split(Batch.of([circuit])):
             for piece, indices in zip(pieces.batch, pieces.qubits, strict=True):
@@ -340,7 +341,7 @@ def _compile(gates: Any, gateset: Any) -> Any:
 
 
 def _unknown_device(name: str) -> Device:
-    """Return the `Device` for a sampler of unknown size, which must place circuits by itself."""
+    """Describe a sampler of unknown size: no limits, and circuits on plain line qubits."""
 
     def convert(circuit: Circuit) -> Any:
         return _add_measurements(to_cirq(circuit), cirq.LineQubit.range(circuit.width))

@@ -158,7 +158,10 @@ class IBMBackend(HardwareBackend):
         return None
 
     def _connect(self, widest: int, must_be_online: bool) -> Device:
-        """Choose the instance and the device, and read the current calibration and allowance."""
+        """Choose an IBM instance and device, and return the device's limits and remaining quota.
+
+        `widest` is the most qubits that CNOTs connect in any circuit.
+        """
         if self._destination:  # the plan has named the instance, so the jobs stay there
             instances = [self._destination.instance]
         else:
@@ -201,7 +204,7 @@ class IBMBackend(HardwareBackend):
         )
 
     def _instances_of_job(self, note: Note) -> list["Instance"]:
-        """Return the instance that holds a job, or all of them if an old note names none."""
+        """Return the IBM instance named in a job's record, or all of them if it names none."""
         instances = [
             instance
             for instance in self._account.instances()
@@ -263,7 +266,7 @@ class IBMChip(Chip):
         return float(jobs * _SECONDS_PER_JOB + executions * self._seconds_per_shot)
 
     def describe(self, widest: int, max_executions: int = MAX_EXECUTIONS, **billing: Any) -> Device:
-        """Return the hardware layer's `Device`, for connected pieces of at most `widest` qubits.
+        """Return the chip's size, limits and compiler, for circuits with `widest` connected qubits.
 
         `billing` holds further fields of the `Device`: its instance, allowance and address.
         """
@@ -374,7 +377,7 @@ class Instance:
 
     @property
     def address(self) -> dict[str, str]:
-        """The entries of a job's note that say that this instance holds the job."""
+        """The instance's name and CRN, to store with a job so that it can be found again."""
         return {"instance": self.name, "crn": self.crn}
 
     def client(self) -> Any:

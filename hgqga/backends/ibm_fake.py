@@ -30,7 +30,7 @@ class _SharedAerSimulator(AerSimulator):  # type: ignore[misc]
 
 @lru_cache(4)  # its noise model takes seconds to build, and a sweep needs it for every job
 def _load_snapshot(name: str) -> IBMChip:
-    """Return the snapshot of this name as a chip whose jobs go to a noisy local simulator."""
+    """Return IBM's saved calibration of this device, with a local simulator of its noise."""
     snapshot = _SNAPSHOTS[name]()
     # A state vector of a packed large device would not fit in memory; a matrix product state does.
     simulator = _SharedAerSimulator.from_backend(snapshot, method="matrix_product_state")

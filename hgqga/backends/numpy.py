@@ -65,7 +65,9 @@ class NumpyBackend(Simulator):
 
 
 class _ErrorStreams:
-    """A separate stream of random numbers for the errors of each moment of each layer.
+    """A separate stream of random numbers for the errors of each moment of each gate layer.
+
+    A moment is a part of a layer whose gates share no qubit.
 
     Separate streams keep a circuit's errors independent of the batch's size. They are distant
     stretches of one generator, since a jump is ten times cheaper than making a new generator.
@@ -76,14 +78,19 @@ class _ErrorStreams:
         self._start = self._rng.bit_generator.state
 
     def generator(self, layer: int, moment: int, for_ties: bool = False) -> np.random.Generator:
-        """Return a generator at the start of a moment's stream. It is valid until the next call."""
+        """Return a generator that is reset to the stream of this layer and moment.
+
+        With `for_ties`, it is their second stream. It is valid until the next call.
+        """
         bit_generator: Any = self._rng.bit_generator
         bit_generator.state = self._start
         bit_generator.advance(((layer << 32 | moment) << 1 | for_ties) * _JUMP % 2**128)
         return self._rng
 
     def flips(self, probability: float, shape: Sequence[int], layer: int, moment: int = 0) -> Mask:
-        """Draw a mask from a moment's stream, in which each entry is True with this probability.
+        """Draw a mask of this shape, in which each entry is True with this probability.
+
+        `layer` and `moment` select the random stream.
 
         One random byte decides an entry in 255 cases of 256. A random float breaks the ties.
         """
@@ -228,7 +235,10 @@ def _approximate_margin(
 
 
 def _measure_pieces(batch: Batch, shots: int, depolarizing: float, seed: int) -> Bits:
-    """Sample any circuits piece by piece, giving bits (circuits, shots, width) before readout."""
+    """Sample any circuits by simulating each connected group of qubits on its own.
+
+    The bits have the shape (circuits, shots, width), and no readout errors yet.
+    """
     groups = split(batch)
     check_width(groups[-1].batch.width, MAX_WIDTH, "numpy")
     uniforms = seeds.generator(seed).random((batch.size, shots, batch.width))
@@ -265,7 +275,7 @@ def _trajectories(batch: Batch, shots: int, depolarizing: float, seed: int) -> B
 
 
 def _draw_outcomes(pieces: Pieces, noise: Noise, uniforms: Floats, bits: Bits) -> None:
-    """Sample pieces of one width from their exact distributions, and write the result to `bits`.
+    """Sample subcircuits of one width from their exact distributions, and write to `bits`.
 
     `uniforms` and `bits` have shape (circuits, shots, width). Each shot of a piece uses the uniform
     random number of the piece's first qubit.

@@ -69,7 +69,7 @@ class PoolBackend(Backend, Billed):
             check_shared_allowances([plan for member in paid for plan in member.plan(share())])
 
     def tariff(self, widest: int) -> Tariff | None:
-        """Return the tariff of the most expensive member, since a job may go to any of them."""
+        """Return the prices of the pool's most expensive backend, since a job may go to any."""
         tariffs = []
         for member in self.members:
             if isinstance(member, Billed):
@@ -128,7 +128,7 @@ class PoolBackend(Backend, Billed):
         return bits
 
     def _largest_share(self, workloads: Sequence[Workload]) -> list[Workload]:
-        """Return the most work that one member gets as long as no member fails."""
+        """Return the most work that one backend of the pool gets, as long as none fails."""
         shares = []
         for work in workloads:
             size = math.ceil(work.example.size / len(self.members))

@@ -131,7 +131,7 @@ class QiskitBackend(HardwareBackend):
 
     @contextlib.contextmanager
     def _open_job(self, note: Note) -> Iterator[Any]:
-        """Yield the Qiskit job of a note, and turn any permanent error into `NotFound`.
+        """Yield the Qiskit job with the id in this record, and turn lasting errors into `NotFound`.
 
         Providers have no common error for a job that they lack.
         """
@@ -226,10 +226,10 @@ class Chip:
         self._connected_region = Region(self, sorted(largest_component))
 
     def region(self, widest: int) -> "Region":
-        """Return the qubits to use for circuits whose connected pieces have up to `widest` qubits.
+        """Return the qubits to use for circuits in which CNOTs connect up to `widest` qubits.
 
-        Single qubits and pairs fit anywhere. Wider pieces get the largest connected group, since
-        bad qubits can cut others off.
+        Single qubits and pairs fit anywhere. More get the largest connected group of the chip,
+        since bad qubits can cut others off.
         """
         return self._whole_region if widest <= 2 else self._connected_region
 
@@ -289,7 +289,7 @@ def _round_error_rate(properties: Any) -> Any:
 
 
 def _usable_operations(target: Any) -> Sites:
-    """Return each one- and two-qubit operation of a target, on the sites where its error is low."""
+    """Map each one- and two-qubit operation of a target to the qubits where its error is low."""
     usable: Sites = {}
     for name in sorted(target.operation_names):
         operation = target.operation_from_name(name)

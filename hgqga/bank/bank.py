@@ -32,7 +32,7 @@ _EFFORTS = (1, 4, 16)  # of the forecasts before the first order, the second, an
 
 
 class Draw(NamedTuple):
-    """The identity of a batch for which shots are taken from the stock."""
+    """Identifies a batch of circuits whose bits are taken from shots measured in advance."""
 
     call: int  # the index of the call among those that share the bank
     budget: int  # that call's budget, which may grow when it is resumed
@@ -40,10 +40,11 @@ class Draw(NamedTuple):
 
 
 class Stock:
-    """The shots that a bank has bought: a shuffled shelf for each kind, used from the front.
+    """The shots that have been measured in advance, kept by the subcircuit that gave them.
 
-    Every change is noted in the ledger before it takes effect, and those notes alone rebuild the
-    stock when a journal is resumed.
+    Each kind of subcircuit has a shuffled array of shots, which is used from the front. Every
+    change is saved in the ledger before it takes effect, and those records alone rebuild the stock
+    when a journal is resumed.
     """
 
     def __init__(self, ledger: Ledger) -> None:
@@ -65,26 +66,26 @@ class Stock:
         self._repeatable_draw = (self.draws[-1], taken) if self.draws else None
 
     def shots_left(self, kind: Kind) -> int:
-        """Return the number of unused shots of one kind of piece."""
+        """Return the number of unused shots of the subcircuit with these gates."""
         return len(self._shelves.get(kind, ())) - self.used_shots[kind]
 
     def total_shots_left(self) -> int:
-        """Return the number of unused shots of all kinds together."""
+        """Return the number of unused shots of all subcircuits together."""
         return sum(map(self.shots_left, self._shelves))
 
     def pending_order(self) -> Order | None:
-        """Return the order that has been placed but not delivered, or None if there is none."""
+        """Return the batch of circuits that has been ordered but not measured yet, or None."""
         note = self._ledger.get(f"order {self.delivered_orders}")
         if note is None:
             return None
         return Order([Kind.from_json(kind) for kind in note["kinds"]], note["rows"], note["shots"])
 
     def order_ledger(self) -> Ledger:
-        """Return the ledger in which the backend notes the jobs of the pending or next order."""
+        """Return where the backend records the hardware jobs of the current or next purchase."""
         return self._ledger.section(f"order {self.delivered_orders}")
 
     def buy(self, order: Order, backend: Backend, seed: int) -> None:
-        """Run a new or the pending order on the backend, and add its shots to the stock."""
+        """Run an order's circuits on the backend, and store the measured shots for later use."""
         number = self.delivered_orders
         if self._ledger.get(f"order {number}") is None:
             note = {"kinds": order.kinds, "rows": order.rows, "shots": order.shots}
@@ -105,13 +106,17 @@ class Stock:
         self._shelve(note)
 
     def can_supply(self, draw: Draw, need: Mapping[Kind, int]) -> bool:
-        """Return True if `take` can give this draw the shots of each kind that it needs."""
+        """Return True if the stock has the shots of each subcircuit that this batch needs."""
         if self._repeatable_draw == (draw, need):
             return True
         return all(self.shots_left(kind) >= shots for kind, shots in need.items())
 
     def take(self, draw: Draw, need: Mapping[Kind, int]) -> dict[Kind, Bits]:
-        """Hand out the needed outcomes (shots, width) of each kind, and mark them as used."""
+        """Return `need[kind]` stored outcomes (shots, width) of each subcircuit, and use them up.
+
+        `draw` identifies the batch that they are for. If it is the last one from before a crash, it
+        gets the same outcomes again.
+        """
         if self._repeatable_draw != (draw, need):
             shelf_numbers = {kind: number for number, kind in enumerate(self._shelves)}
             taken = [[shelf_numbers[kind], shots] for kind, shots in need.items()]
@@ -129,7 +134,7 @@ class Stock:
         self.draws_by_kind.update(taken.keys())
 
     def _shelve(self, note: Mapping[str, Any]) -> None:
-        """Add the shots of the pending order to the shelves, from the note of its delivery."""
+        """Decode the measured shots in a stored record of a purchase, and add them to the stock."""
         kinds: Sequence[Any] = self._ledger.get(f"order {self.delivered_orders}")["kinds"]
         bits = np.unpackbits(np.frombuffer(base64.b64decode(note["bits"]), np.uint8)).view(bool)
         for kind, shots in zip(map(Kind.from_json, kinds), note["shots"], strict=True):
@@ -141,7 +146,7 @@ class Stock:
 
 
 class _OpenCall(NamedTuple):
-    """A call that has batches still to draw, with the forecast of one of its runs."""
+    """The settings of runs that still need shots, and a forecast of what one run uses."""
 
     settings: Settings
     forecast: Forecast
@@ -155,14 +160,17 @@ class _OpenCall(NamedTuple):
 
 @dataclass
 class _FutureUse:
-    """An estimate of how many more shots of one kind all the open calls will use."""
+    """An estimate of how many more shots of one subcircuit all unfinished runs will use."""
 
     mean: float = 0.0
     variance: float = 0.0
     ample: float = 0.0  # almost surely enough
 
     def demand(self, orders: int, needed_now: int, in_stock: int) -> Demand:
-        """Return the part of this use that one order must cover, out of `orders` equal ones."""
+        """Return the expected use that one purchase must cover, if it is split into `orders`.
+
+        `needed_now` is the shots that a waiting batch needs, and `in_stock` those that are stored.
+        """
         mean, variance = self.mean / orders, 0.0
         if self.variance:  # unless the use is certain, the forecast of its mean may be off too
             variance = self.variance / orders + (_FORECAST_ERROR * mean) ** 2
@@ -170,7 +178,9 @@ class _FutureUse:
 
 
 class Bank:
-    """Supplies the bits of some calls' batches from a stock, and orders more when that runs out.
+    """Measures subcircuits in advance in few jobs, and builds batches' bits from those shots.
+
+    It orders more when its stock runs out.
 
     What it orders depends only on the ledger, the calls and the backend's prices, so a resumed task
     places the same orders.
@@ -194,7 +204,7 @@ class Bank:
         self.approved = 0
 
     def workloads(self) -> list[Workload]:
-        """Return the work of the orders that can be foreseen, for the backend's plan."""
+        """Return the circuits that the bank expects to send, so that the backend can price them."""
         stock, open_calls = self.stock, self._open_calls(None)
         workloads = []
         if (pending := stock.pending_order()) is not None:
@@ -212,7 +222,7 @@ class Bank:
         return workloads
 
     def draw(self, call: int, number: int, batch: Batch, shots: int) -> Bits:
-        """Return a batch's bits (circuits, shots, width) from the stock, ordering more if need be.
+        """Return a batch's bits (circuits, shots, width) from stored shots, buying more if need be.
 
         `call` is an index into `calls`, and `number` is the number of the batch within that call.
         """
@@ -236,7 +246,7 @@ class Bank:
         return bits
 
     def _buy(self, order: Order) -> None:
-        """Buy an order. If no plan has covered it, the backend first checks it against its caps."""
+        """Measure an order's circuits. If they were not approved before, check their cost first."""
         if self.approved:
             self.approved -= 1
         else:
@@ -246,7 +256,10 @@ class Bank:
         self.stock.buy(order, self._backend, seed)
 
     def _open_calls(self, drawing: int | None) -> list[_OpenCall]:
-        """Return the calls that have batches left. `drawing` indexes the one that waits, if any."""
+        """Return the settings and the forecast use of each call that still needs shots.
+
+        `drawing` is the index of the call that is waiting for shots now, if one is.
+        """
         draws, effort, current = self.stock.draws, 1, drawing
         if drawing is not None:
             effort = _EFFORTS[min(self.stock.delivered_orders, len(_EFFORTS) - 1)]
@@ -267,7 +280,7 @@ class Bank:
         return open_calls
 
     def _is_understocked(self, open_calls: Sequence[_OpenCall]) -> bool:
-        """Return True if the calls are expected to use more shots than the whole stock holds."""
+        """Return True if the unfinished runs are expected to use more shots than are stored."""
         expected = sum(
             use.mean * call.shots * call.settings.runs * call.batches_left / call.forecast.batches
             for call in open_calls
@@ -278,9 +291,10 @@ class Bank:
     def _next_order(
         self, open_calls: Sequence[_OpenCall], need: Mapping[Kind, int]
     ) -> tuple[Order | None, int]:
-        """Return the next order, or None if no kind is low, and how many such the calls will take.
+        """Return the circuits to measure next, and how many such purchases the runs will need.
 
-        `need` holds the shots of each kind that the waiting batch needs, if a batch is waiting.
+        The first is None if the stock is large enough. `need` holds the shots of each subcircuit
+        that a waiting batch needs, if one is waiting.
         """
         uses, stock = self._future_uses(open_calls, need), self.stock
         qubits = sum(kind.width * use.ample for kind, use in uses.items())
@@ -308,7 +322,11 @@ class Bank:
     def _future_uses(
         self, open_calls: Sequence[_OpenCall], need: Mapping[Kind, int]
     ) -> dict[Kind, _FutureUse]:
-        """Estimate each kind's further use, from the forecasts and from the draws so far."""
+        """Estimate how many more shots of each subcircuit will be used.
+
+        The estimate comes from the forecasts, and from the use so far. `need` holds the shots that
+        a waiting batch needs.
+        """
         uses, expected_total = _forecast_uses(open_calls)
         if not need:
             return uses
@@ -332,9 +350,10 @@ class Bank:
 
 
 def _forecast_uses(open_calls: Sequence[_OpenCall]) -> tuple[dict[Kind, _FutureUse], float]:
-    """Add up the calls' forecasts, and return each kind's use and the expected total of shots.
+    """Add up the runs' forecasts: return the shots of each subcircuit, and the expected total.
 
-    A kind's use is taken from the made-up objective that needs it most, and the total from all.
+    A forecast tries several made-up objectives. A subcircuit's use is taken from the one that needs
+    it most, and the total from all of them.
     """
     uses: dict[Kind, _FutureUse] = defaultdict(_FutureUse)
     spare_shots: dict[Kind, int] = defaultdict(int)

@@ -35,7 +35,7 @@ _MAX_WIDTH = 10  # a wider piece is too slow to simulate here, so it gets random
 
 
 class Use(NamedTuple):
-    """Statistics of how many pieces of one kind a run measures."""
+    """Statistics of how many times one run measures one particular subcircuit."""
 
     mean: float
     most: float  # the mean on the landscape that uses the kind most
@@ -44,7 +44,7 @@ class Use(NamedTuple):
 
 @dataclass(frozen=True)
 class Forecast:
-    """The pieces that one run is expected to measure, in at most `batches` batches."""
+    """How often one run is expected to measure each subcircuit, in at most `batches` batches."""
 
     uses: dict[Kind, Use]
     batches: int
@@ -54,13 +54,19 @@ class Forecast:
 
 
 class Forecaster:
-    """Makes forecasts, and remembers them. None depends on the seed, the function or its bounds."""
+    """Predicts and caches which subcircuits an algorithm will measure, from simulated runs.
+
+    No forecast depends on the seed, the function or its bounds.
+    """
 
     def __init__(self) -> None:
         self._forecasts: dict[Any, Forecast] = {}
 
     def forecast(self, settings: Settings, effort: int) -> Forecast:
-        """Forecast one run. A higher `effort` rehearses more runs, which finds rarer kinds."""
+        """Predict the subcircuits that one run measures. More `effort` simulates more runs.
+
+        More runs find rarer subcircuits.
+        """
         if effort > 1 and ((first := self.forecast(settings, 1)).exact or first.endless):
             return first
         algorithm, domain = settings.algorithm, settings.domain
@@ -101,7 +107,11 @@ def _forecast(settings: Settings, effort: int) -> Forecast:
 def _statistical_forecast(
     settings: Settings, workload: Workload, pilot: list[PiecesOfKind], effort: int
 ) -> Forecast:
-    """Forecast from many rehearsed runs. `workload` and `pilot` are those of two other runs."""
+    """Predict one run's use of each subcircuit from the average of many simulated runs.
+
+    `workload` bounds the circuits of two runs, and `pilot` holds the subcircuits of two short trial
+    runs. `effort` multiplies the number of runs.
+    """
     batches = workload.batches
     qubits = max(workload.example.size * workload.example.width // 2, 1)
     runs = effort * max(min(_RUNS, _QUBITS // (qubits * batches)), _FEWEST_RUNS)
@@ -130,7 +140,7 @@ def _statistical_forecast(
 
 
 class _KindCounts(NamedTuple):
-    """The kinds that a rehearsal made."""
+    """How often each simulated run measured each distinct subcircuit."""
 
     kinds: list[Kind]
     per_run: Floats  # (kinds, runs): the pieces that each run used, scaled to a run's full length
@@ -139,7 +149,10 @@ class _KindCounts(NamedTuple):
 
 
 def _count_kinds(settings: Settings, runs: int, generations: int, batches: int) -> _KindCounts:
-    """Rehearse the first generations of runs whose full length is `batches` batches."""
+    """Simulate the first `generations` of some runs, and count their distinct subcircuits.
+
+    The counts are scaled up to a full run of `batches` batches.
+    """
     users: dict[Kind, list[Ints]] = defaultdict(list)  # the run of each piece of a kind
     seen = most_in_a_batch = kinds_in_first_half = 0
     rehearsal = _rehearse_batches(settings, runs, 0, generations)
@@ -158,14 +171,14 @@ def _count_kinds(settings: Settings, runs: int, generations: int, batches: int) 
 
 
 def _layout(groups: list[PiecesOfKind]) -> set[tuple[Kind, bytes, bytes]]:
-    """Return which kinds lie on which circuits and qubits, in a form that can be compared."""
+    """Return which subcircuits lie on which circuits and qubits, as a set for comparison."""
     return {(group.kind, group.circuits.tobytes(), group.qubits.tobytes()) for group in groups}
 
 
 def _rehearse_batches(
     settings: Settings, runs: int, seed: int, generations: int
 ) -> Iterator[tuple[Batch, list[PiecesOfKind]]]:
-    """Rehearse runs on the simulator and on `_Landscapes`, and yield each batch with its groups."""
+    """Simulate runs on made-up objectives, and yield each batch with its grouped subcircuits."""
     search = settings.algorithm.start_checked(settings.domain, runs, seed, settings.budget)
     rng = seeds.generator(seed, seeds.Stream.BANK)
     landscapes, simulator = _Landscapes(settings.domain, runs, rng), NumpyBackend()
@@ -185,7 +198,7 @@ def _rehearse_batches(
 
 
 class _Landscapes:
-    """Four made-up objectives, between which real ones lie: a bowl, ripples, noise and a plain."""
+    """Four made-up objectives for trial runs: a bowl, ripples, pure noise and a constant."""
 
     def __init__(self, domain: Granule, runs: int, rng: np.random.Generator) -> None:
         self._domain, self._rng = domain, rng

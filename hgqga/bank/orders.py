@@ -29,7 +29,10 @@ _MIN_CIRCUIT_COST = 10  # in shots; if circuits counted as free, an order would 
 
 @dataclass(frozen=True, eq=False)
 class Order:
-    """One batch that a bank sends to its backend, to stock up on shots of these `kinds`."""
+    """One batch of circuits that is measured in advance, to stock up on shots of `kinds`.
+
+    A kind is an independent subcircuit, and each circuit holds several side by side.
+    """
 
     kinds: list[Kind]
     rows: list[list[int]]  # for each circuit, the indices into `kinds` of the pieces that it holds
@@ -37,7 +40,7 @@ class Order:
 
     @classmethod
     def for_amounts(cls, amounts: Mapping[Kind, int]) -> "Order":
-        """Make an order that yields at least the given number of shots of each kind."""
+        """Lay out circuits that yield at least the given number of shots of each subcircuit."""
         kinds = sorted(amounts)
         wanted, widths = np.array([[amounts[kind], kind.width] for kind in kinds]).T
         # Fewer shots mean more copies, which spread a piece over more qubits, but each circuit has
@@ -59,17 +62,17 @@ class Order:
 
     @cached_property
     def layout(self) -> tuple[Batch, list[PiecesOfKind]]:
-        """The order's batch, and the positions of each kind's pieces in that batch."""
+        """The batch of circuits to run, and the positions in it of each subcircuit's copies."""
         return batch_of_kinds(self.kinds, self.rows)
 
     def workload(self, times: int = 1) -> Workload:
-        """Return the work of sending this order `times` times, for a backend's plan."""
+        """Return the circuits and shots of sending this batch `times` times, for pricing."""
         batch, _ = self.layout
         return Workload(batch, self.shots, times, len(self.kinds))
 
 
 class Demand(NamedTuple):
-    """An estimate of how many more shots of one kind will be used, and how many are in stock."""
+    """An estimate of how many more shots of one subcircuit will be used, and how many are left."""
 
     mean: float
     variance: float
@@ -78,7 +81,9 @@ class Demand(NamedTuple):
 
 
 class _DemandModel:
-    """A gamma distribution of each kind's demand, which is never negative and has a long tail.
+    """Models the future use of each subcircuit's shots as a gamma distribution.
+
+    That is never negative, and has a long tail.
 
     Its arrays have an entry for each of `kinds`, which are sorted widest first.
     """
@@ -92,7 +97,7 @@ class _DemandModel:
         self._shape, self._scale = mean**2 / variance, variance / mean
 
     def shots_to_buy(self, risk: float) -> Ints:
-        """Return how many shots of each kind to buy, so that it runs out with the chance `risk`."""
+        """Return the shots of each subcircuit to buy, so that it runs out with chance `risk`."""
         from scipy.special import gammainccinv  # late: SciPy is slow to load
 
         quantile = gammainccinv(self._shape, risk) * self._scale
@@ -100,16 +105,17 @@ class _DemandModel:
         return np.asarray((enough - self._in_stock).clip(0), np.int64)
 
     def risks(self, bought: Ints) -> Floats:
-        """Return the chance that each kind runs out, if this many shots of it are bought."""
+        """Return the chance that each subcircuit's shots run out, if this many more are bought."""
         from scipy.special import gammaincc
 
         return np.asarray(gammaincc(self._shape, (self._in_stock + bought + 0.5) / self._scale))
 
 
 def cheapest_order(demands: Mapping[Kind, Demand], tariff: Tariff) -> Order | None:
-    """Return the order whose price, plus the expected price of top-ups, is lowest.
+    """Choose the circuits and shots that meet the expected use of each subcircuit most cheaply.
 
-    Return None if the stock is large enough already.
+    The cost is their price, plus the expected price of buying more if some run out. Return None if
+    the stock is large enough already.
     """
     model, device = _DemandModel(demands), tariff.device
     candidates = [amounts for amounts in map(model.shots_to_buy, _RISKS) if amounts.any()]
@@ -151,9 +157,9 @@ def cheapest_order(demands: Mapping[Kind, Demand], tariff: Tariff) -> Order | No
 
 
 def _packed_order(model: _DemandModel, copies: Ints, shots: int, capacity: Capacity) -> Order:
-    """Pack this many copies of each kind into circuits that fit a device.
+    """Pack this many copies of each subcircuit into circuits that fit a device.
 
-    Qubits that are left over get further copies of the kinds that are likeliest to run out.
+    Qubits that are left over get further copies of those whose shots are likeliest to run out.
     """
     widths, pieces = model.widths, np.repeat(np.arange(len(copies)), copies)
     pairs = np.array([capacity.pairs_for(width) for width in widths.tolist()])

@@ -41,7 +41,11 @@ def values_for_search(
 def run_answers(
     problem: Problem, histories: Histories, prior: Prior | None, estimates: Estimates | None
 ) -> RunAnswers:
-    """Return each run's answer: its estimate, or else the best of its evaluations and the prior."""
+    """Return the point that each run reports, with its value and outputs.
+
+    That is the algorithm's estimate under noise. Otherwise it is the best of the run's own
+    evaluations and those of the `prior`, which the user made beforehand.
+    """
     values, runs = histories.values(), len(histories.nfev)
     fitness = problem.fitness(
         values, select_outputs(histories.outputs, np.s_[:, : values.shape[1]])
@@ -72,7 +76,7 @@ def run_answers(
 def _evaluations_with_prior(
     histories: Histories, prior: Prior | None, run: int
 ) -> tuple[Floats, Floats, Outputs]:
-    """Return the points, values and outputs of the prior, followed by those of one run."""
+    """Return the points, values and outputs that the user gave, followed by those of one run."""
     x, fun, outputs = histories.of_run(run)
     if prior is None:
         return x, fun, outputs
@@ -99,7 +103,10 @@ def _mean_outputs(histories: Histories, prior: Prior | None, run: int, point: Fl
 
 
 def _estimate(settings: Settings, histories: Histories, run: int) -> Estimate | None:
-    """Return the algorithm's estimate for one run, or None if the run has no usable evaluation."""
+    """Return the point that the algorithm recommends from one run's noisy evaluations.
+
+    It is None if the run has no usable evaluation.
+    """
     problem, space = settings.problem, settings.problem.space
     x, fun, outputs = _evaluations_with_prior(histories, settings.prior, run)
     values, usable = values_for_search(settings, fun, outputs), np.isfinite(fun)
@@ -112,7 +119,7 @@ def _estimate(settings: Settings, histories: Histories, run: int) -> Estimate | 
 
 
 def estimates(settings: Settings, histories: Histories) -> Estimates | None:
-    """Return the estimate of every run, or None if the algorithm expects no noise."""
+    """Return the point that each run recommends under noise, or None if there is no noise."""
     if not settings.algorithm.expects_noise:
         return None
     return [_estimate(settings, histories, run) for run in range(settings.runs)]
@@ -139,7 +146,7 @@ def reaches_target(settings: Settings, histories: Histories, fun: Floats, output
 
 
 def prior_reaches_target(settings: Settings, histories: Histories) -> Mask:
-    """Mark all runs if the prior has already reached the target, and none otherwise."""
+    """Return True for every run if an evaluation that the user gave reaches the target."""
     prior = settings.prior
     if prior is None or settings.target is None:
         return np.zeros(settings.runs, bool)

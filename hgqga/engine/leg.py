@@ -59,7 +59,7 @@ class LegSearch:
         return not any_true(self._running) or bool(self._search and self._search.done)
 
     def circuits(self) -> Batch | None:
-        """Return the next step's circuits, or None if it needs none.
+        """Return the next generation's circuits, or None if it needs none.
 
         Until `propose`, asking again returns the same circuits, so a backend that has failed can
         be tried again.
@@ -94,7 +94,11 @@ class LegSearch:
         return self._histories.new_step(proposal, points, wanted, self._budget)
 
     def learn(self, step: Step, fun: Floats, outputs: Outputs, at_target: Mask) -> None:
-        """Stop the runs that are done, and pass a step's values (runs, k) on to the search."""
+        """Pass a step's values (runs, k) on to the search, and stop the runs that are done.
+
+        A run is done when it is `at_target` or has spent its budget, or when too many of its points
+        were repeats or violated a constraint.
+        """
         settings, nfev = self._settings, self._histories.nfev
         self._running = self._running & (nfev < self._budget) & ~at_target
         if self._violations is not None:

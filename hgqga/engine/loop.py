@@ -119,7 +119,7 @@ class Loop:
         return self._journal.holds_step(self._step_number)
 
     def _finish(self) -> None:
-        """Mark the runs as finished, and note that in the journal."""
+        """Mark the runs as finished, record that in the journal, and close the journal."""
         journal, settings, histories = self._journal, self._settings, self._histories
         self._status = result.FINISHED
         # A reader of the journal can see for itself that runs have spent their budget.
@@ -144,7 +144,7 @@ class Loop:
             self.step()
 
     def ask(self) -> tuple[Ints, Floats]:
-        """Take steps until one needs evaluations, and return its `unevaluated` points."""
+        """Take steps until one needs evaluations, and return the indices and points to evaluate."""
         while not (self.has_ended or self.has_pending_step):
             self.step()
         return self.unevaluated()
@@ -178,7 +178,7 @@ class Loop:
         return int(runs[index]), int(slots[index]) + 1
 
     def has_any_value(self) -> bool:
-        """Return True if any evaluation so far, or any in the prior, gave a value and not NaN."""
+        """Return True if any evaluation gave a number and not NaN, counting the user's `prior`."""
         known = [self._histories.values()]
         if self._pending is not None:
             known.append(self._pending.values[self._pending.has_value])
@@ -214,7 +214,7 @@ class Loop:
         return int(self._histories.nfev.sum() + pending)
 
     def results(self) -> Results:
-        """Return the results so far, including the values that a pending step already has."""
+        """Return the results so far, including the values of a partly evaluated generation."""
         settings, histories, sampler = self._settings, self._histories, self._sampler
         if self._pending is not None and self._pending.has_value.any():
             histories = histories.copy()

@@ -25,7 +25,10 @@ log = logging.getLogger(__name__)
 
 
 class Planner:
-    """Holds the plan and the banks of one call, or of all the calls of a task.
+    """Gets the backends' approval for all planned work, and makes a sampler for each call.
+
+    A call is some runs of one algorithm on one problem. A bank is a store of shots that are
+    measured in advance.
 
     The calls that ask for a bank share one for each backend. A shared bank has its own journal
     beside theirs. The bank of a single call is stored in that call's journal.
@@ -43,6 +46,8 @@ class Planner:
         self, journals: Journals, other_work: Sequence[tuple[Backend, Workload]] = ()
     ) -> None:
         """Tell each backend of all its work, so that it can refuse before anything is spent.
+
+        `journals` maps each call to the journal that it resumes, or to None.
 
         `other_work` is what a task sends outside its calls. A task that learns its calls' final
         settings only later may announce them again.
@@ -81,7 +86,7 @@ class Planner:
         self._approve(backend, workloads, list(journals) if suggests_bank else [])
 
     def _plan_bank(self, backend: Backend, calls: list[Call], journals: Journals) -> list[Workload]:
-        """Note the calls that share this backend's bank, and return the orders that it needs."""
+        """Register the calls that share a bank of shots, and return the batches to fill it."""
         path = _shared_bank_path(calls)
         journal = Journal(path) if path else journals[calls[0]]
         if journal:
@@ -92,7 +97,7 @@ class Planner:
         return orders
 
     def _unsent_work(self, call: Call, journal: CallJournal | None) -> list[Workload]:
-        """Return an upper bound on what a call without a bank has yet to send."""
+        """Return an upper bound on the circuits that a call has yet to send to its backend."""
         workloads = journal.workloads() if journal else call.settings.workloads()
         if call.backend.paid and workloads:
             pieces = _try_rehearsal(lambda: self._forecaster.forecast(call.settings, 1).pieces)
@@ -102,7 +107,11 @@ class Planner:
     def _approve(
         self, backend: Backend, workloads: Callable[[], list[Workload]], could_use_bank: list[Call]
     ) -> None:
-        """Have the backend print and check its plan, and say what a bank would save some calls."""
+        """Have the backend print the cost of the `workloads`, and raise if it exceeds a limit.
+
+        A dry run only prints. If `could_use_bank` has calls, also say how much they would save by
+        measuring their shots in advance.
+        """
         planned: list[Workload] = []  # stays empty for a simulator, which asks for no workloads
 
         def note_workloads() -> list[Workload]:
@@ -132,7 +141,11 @@ class Planner:
     def sampler(
         self, call: Call, settings: Settings, journal: Journal | None, on_batch: OnBatch | None
     ) -> Sampler:
-        """Make the sampler of an announced call. `settings` are the call's, with a seed."""
+        """Make the object that gets a call's measured bits, from its backend or from a bank.
+
+        The call must have been announced. `settings` are the call's, with a seed, and `on_batch` is
+        called with each batch of circuits before it is sampled.
+        """
         assert settings.seed is not None
         backend = call.backend
         if not settings.bank:
@@ -155,14 +168,14 @@ class Planner:
         return Bank(backend, [call.settings for call in calls], ledger, self._forecaster)
 
     def close(self) -> None:
-        """Forget the banks, and close their journals."""
+        """Drop the banks of measured shots from memory, and close their journal files."""
         self._banks.clear()
         while self._bank_journals:
             self._bank_journals.pop().close()
 
 
 def _describe_saving(without_bank: Sequence[Plan], with_bank: Sequence[Plan]) -> str:
-    """Say in a sentence how many jobs, and how much time and money, a bank would save."""
+    """Say in a sentence how many jobs, seconds and money measuring in advance would save."""
     both = without_bank, with_bank
     jobs, bank_jobs = (sum(plan.jobs for plan in plans) for plans in both)
     cost, bank_cost = (sum(plan.cost or 0 for plan in plans) for plans in both)
@@ -179,7 +192,7 @@ def _describe_saving(without_bank: Sequence[Plan], with_bank: Sequence[Plan]) ->
 
 
 def _try_rehearsal(rehearsal: Callable[[], T]) -> T | None:
-    """Return what a rehearsal finds, or None if it raises.
+    """Return the result of a trial run on made-up objective values, or None if it raises.
 
     A user's algorithm may fail on made-up values. That must not stop a run that needs no bank.
     """
@@ -191,7 +204,9 @@ def _try_rehearsal(rehearsal: Callable[[], T]) -> T | None:
 
 
 def _shared_bank_path(calls: Sequence[Call]) -> Path | None:
-    """Return the journal's path for a bank that several calls share, or None if it has none.
+    """Return the path of the file that stores the shots which several calls share.
+
+    It is None for a single call, and for calls without journals.
 
     The name comes from the first call's earliest journal, so a larger budget does not change it.
     """

@@ -13,7 +13,9 @@ from hgqga.journal import CallJournal, ReplayMismatch
 
 
 class Replay:
-    """The search of a call that has a journal. The loop uses it as it would a `LegSearch`.
+    """A search that first repeats the steps which a journal has stored, and then goes on.
+
+    The loop uses it as it would a `LegSearch`. A leg is the steps that one search makes.
 
     While the journal holds the step, `propose` returns the points with their stored values. If the
     search proposes other points than the journal holds, as it may after an upgrade, the rest of the
@@ -30,7 +32,7 @@ class Replay:
         self._prepare_next_step(at_target)
 
     def is_over(self) -> bool:
-        """Return True if the runs have ended, and no further leg follows."""
+        """Return True if the runs have ended, and no larger budget is left to continue them."""
         return self._is_over
 
     def circuits(self) -> Batch | None:
@@ -38,7 +40,7 @@ class Replay:
         return None if self._search is None else self._search.circuits()
 
     def propose(self, bits: Bits | None) -> PendingStep:
-        """Return the next step's points, with the values that the journal holds for them."""
+        """Return the points for these measured bits, with any values that the journal has."""
         journal, number = self._journal, self._step_number
         if self._search is None:
             return self._stored_step()

@@ -45,7 +45,9 @@ class _EnoughBatches(Exception):
 
 
 class Runner:
-    """Runs calls. Use it in a `with` block, `announce` all the calls, and then `run` them.
+    """Runs calls, each of which is some runs of one algorithm on one problem and backend.
+
+    Use it in a `with` block, `announce` all the calls, and then `run` them.
 
     `announce` raises every refusal that can be foreseen, before anything is written or spent.
 
@@ -77,7 +79,10 @@ class Runner:
     def announce(
         self, calls: Sequence[Call], other_work: Sequence[tuple[Backend, Workload]] = ()
     ) -> None:
-        """Check the calls, and have the backends approve them and any other work as one plan."""
+        """Check that the calls can start, and have their backends approve the total cost.
+
+        `other_work` is any further circuits that the task will send, with the backend of each.
+        """
         self._planner.close()  # a second announcement reads the banks' journals again
         self._planner.announce({call: self.check(call) for call in calls}, other_work)
         if self._dry_run:
@@ -85,7 +90,7 @@ class Runner:
         self._on_start()
 
     def check(self, call: Call) -> CallJournal | None:
-        """Raise if a call cannot resume from its journal. Return the journal, if it exists."""
+        """Return a call's existing journal or None, and raise if it cannot resume from it."""
         for path in call.superseded:
             Journal(path).report_spending(call.backend)
         if call.journal is None or not call.journal.is_file():
@@ -99,7 +104,10 @@ class Runner:
         return journal
 
     def needs_plan(self, call: Call) -> bool:
-        """Return True if a dry run, a bank or the backend will ask what the call sends."""
+        """Return True if the circuits that the call will send must be counted beforehand.
+
+        That is so for a dry run, for a bank of shots, and for a backend that checks costs.
+        """
         backend_reserves = type(call.backend).reserve is not Backend.reserve
         return self._dry_run or call.settings.bank or backend_reserves
 
@@ -147,7 +155,10 @@ class Runner:
             return self._drive(call, on_batch)
 
     def circuits(self, call: Call, count: int | None = None) -> list[Batch]:
-        """Run a call and return its batches. With `count`, stop before sampling that last one."""
+        """Run a call and return the batches of circuits that it made.
+
+        With `count`, stop as soon as that many have been made, without sampling the last.
+        """
         batches: list[Batch] = []
 
         def collect(batch: Batch) -> None:
@@ -222,7 +233,7 @@ class Runner:
 
 
 def _tell_reusable_evaluations(loop: Loop, reusable: ReusableEvaluations) -> None:
-    """Give the loop the values that superseded journals hold for its pending points."""
+    """Give the loop any values that a study's earlier journals hold for its pending points."""
     indices, points = loop.unevaluated()
     if found := reusable.take(points):
         loop.tell(indices[list(found)], *join_points(found.values()))

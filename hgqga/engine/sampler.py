@@ -94,7 +94,7 @@ class BackendSampler(Sampler):
 
 
 class BankSampler(BackendSampler):
-    """Draws each new batch from a bank of shots that were measured in advance.
+    """Draws each new batch's bits from a bank of shots that were measured in advance.
 
     `call_index` is this call's position among the calls that share the bank.
     """
@@ -119,7 +119,7 @@ class BankSampler(BackendSampler):
 
 
 def describe_jobs(notes: Iterable[dict[str, Any]]) -> list[dict[str, Any]]:
-    """Reduce a backend's notes on the jobs that it has sent to the entries of `result.jobs`."""
+    """Return the id, device and usage of each sent job, from the backend's stored records."""
     return [
         {key: note.get(key) for key in _JOB_KEYS}
         | {key: note[key] for key in _OPTIONAL_JOB_KEYS if key in note}

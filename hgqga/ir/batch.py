@@ -241,6 +241,8 @@ class Batch:
 class Workload:
     """An upper bound on what will be sent to a backend, from which a plan or a price is made.
 
+    A piece is a set of a circuit's qubits that no gate connects to its other qubits.
+
     Attributes:
         example: a batch that is at least as large as any that will be sent.
         shots: the number of shots of each circuit.

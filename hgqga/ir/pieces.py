@@ -41,7 +41,7 @@ _ANGLE_DECIMALS = 10  # in a kind; sums of the same steps in another order diffe
 
 @dataclass(frozen=True, eq=False)
 class Pieces:
-    """All the independent pieces of one width that `split` found in a batch.
+    """All the independent subcircuits (pieces) of one width that `split` found in a batch.
 
     Attributes:
         batch: the pieces, each as a circuit of its own.
@@ -86,7 +86,7 @@ def split(batch: Batch) -> list[Pieces]:
 
 
 def _piece_labels(batch: Batch) -> Ints:
-    """Return a label for each qubit of the flattened batch. The qubits of a piece share a label."""
+    """Label each qubit of the flattened batch, so that qubits joined by CNOTs share a label."""
     # Imported late: a run on the NumPy simulator never splits, and SciPy is slow to load.
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
@@ -99,7 +99,10 @@ def _piece_labels(batch: Batch) -> Ints:
 
 
 def _extract_pieces(batch: Batch, members: Ints) -> Pieces:
-    """Return the pieces whose qubits are the rows of `members`, which index the flattened batch."""
+    """Cut subcircuits out of a batch. Each row of `members` lists the qubits of one.
+
+    The entries of `members` index the batch's flattened (circuits, width) array.
+    """
     circuits, qubits = np.divmod(members, batch.width)
     index_in_piece = np.zeros((batch.size, batch.width), np.int64)
     index_in_piece[circuits, qubits] = np.arange(members.shape[1])
@@ -121,7 +124,7 @@ def _extract_pieces(batch: Batch, members: Ints) -> Pieces:
 
 @dataclass(frozen=True, eq=False)
 class EqualPieces:
-    """Pieces that are the very same circuit, so that one run with more shots samples them all."""
+    """Identical independent subcircuits, which can be run as one circuit with more shots."""
 
     pieces: Pieces  # all the pieces of their width
     indices: Ints  # the equal ones among those
@@ -130,18 +133,22 @@ class EqualPieces:
         return len(self.indices)
 
     def circuit(self) -> Circuit:
-        """Return the circuit that each of the pieces is."""
+        """Return the one circuit that all these identical subcircuits consist of."""
         return self.pieces.batch[self.indices[0]]
 
     def put(self, samples: Bits, into: Bits) -> None:
-        """Share samples (pieces × shots, width) out among the pieces, in the split batch's bits."""
+        """Deal the shared circuit's samples out to the qubits that each subcircuit came from.
+
+        `samples` is (subcircuits × shots, width). `into` is the bits of the original batch, with
+        shape (circuits, shots, width), and is changed in place.
+        """
         circuits, qubits = self.pieces.circuits[self.indices], self.pieces.qubits[self.indices]
         by_piece = samples.reshape(len(self), -1, qubits.shape[1])
         into[circuits[:, None], :, qubits] = by_piece.transpose(0, 2, 1)
 
 
 def equal_pieces(groups: Sequence[Pieces]) -> list[EqualPieces]:
-    """Regroup the result of `split`, with one entry for each distinct piece."""
+    """Group the independent subcircuits that `split` found, so that identical ones share a run."""
     equal_groups = []
     for pieces in groups:
         distinct, labels = pieces.batch.distinct()
@@ -161,7 +168,7 @@ class Capacity:
     pairs: int
 
     def pairs_for(self, width: int) -> int:
-        """Return how many coupled pairs a piece of this width takes up.
+        """Return how many of the device's coupled pairs a subcircuit of `width` qubits needs.
 
         It takes one for each edge of a tree over its qubits, which leaves room for routing.
         """
@@ -174,16 +181,19 @@ class Capacity:
 
 @dataclass(frozen=True, eq=False)
 class PackedCircuit:
-    """Pieces that run side by side in one circuit of a device."""
+    """Independent subcircuits that run side by side in one circuit of a device."""
 
     members: list[tuple[Pieces, int]]  # each piece, as a group from `split` and an index into it
 
     def circuit(self) -> Circuit:
-        """Return the circuit that holds the pieces side by side."""
+        """Return the wide circuit that holds all the subcircuits side by side."""
         return side_by_side(pieces.batch[index] for pieces, index in self.members)
 
     def put(self, samples: Bits, into: Bits) -> None:
-        """Write the packed circuit's samples (shots, width) into the bits of the split batch."""
+        """Copy this circuit's samples (shots, width) to where each subcircuit came from.
+
+        `into` is the bits of the original batch, with shape (circuits, shots, width).
+        """
         offset = 0
         for pieces, index in self.members:
             columns = samples[:, offset : offset + pieces.batch.width]
@@ -192,7 +202,7 @@ class PackedCircuit:
 
 
 def pack(batch: Batch, capacity: Capacity) -> list[PackedCircuit]:
-    """Split a batch, and pack its pieces into few circuits that each fit within `capacity`.
+    """Cut a batch into independent subcircuits, and pack them into few that fit the device.
 
     >>> len(pack(Batch.of([Circuit(30)]), Capacity(qubits=16, pairs=6)))
     2
@@ -203,9 +213,10 @@ def pack(batch: Batch, capacity: Capacity) -> list[PackedCircuit]:
 
 
 def assign_to_circuits(widths: Sequence[int], capacity: Capacity) -> list[list[int]]:
-    """Give each piece to the emptiest circuit, and return each circuit's indices into `widths`.
+    """Pack subcircuits into device circuits, and return the indices of those in each.
 
-    `widths` holds the pieces' widths, widest first. A piece that does not fit opens a new circuit.
+    `widths` holds the subcircuits' numbers of qubits, widest first. Each goes into the emptiest
+    circuit, or opens a new one if it does not fit there.
     """
     if widths[0] > (capacity.qubits if capacity.pairs else 1):
         raise checks.BadValue(
@@ -232,7 +243,7 @@ def assign_to_circuits(widths: Sequence[int], capacity: Capacity) -> list[list[i
 
 
 class Kind(NamedTuple):
-    """A piece's gates in a standard form, so that interchangeable pieces have equal kinds.
+    """An independent subcircuit's gates in a standard form, so that equivalent ones are equal.
 
     The qubits are numbered in the order in which gates first touch them, and angles are rounded.
     """
@@ -242,7 +253,7 @@ class Kind(NamedTuple):
 
     @classmethod
     def from_json(cls, data: Sequence[Any]) -> "Kind":
-        """Rebuild a kind from the nested lists that storing it as JSON turns it into."""
+        """Rebuild a `Kind` from its JSON form, in which its tuples have become lists."""
         width, gates = data
         return cls(width, tuple((name, tuple(qubits), angle) for name, qubits, angle in gates))
 
@@ -256,7 +267,7 @@ class Kind(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class PiecesOfKind:
-    """The positions in a batch of some interchangeable pieces, which all have the same `kind`."""
+    """The positions in a batch of independent subcircuits that all have the same gates."""
 
     kind: Kind
     circuits: Ints  # each piece's circuit
@@ -266,18 +277,20 @@ class PiecesOfKind:
         return len(self.circuits)
 
     def get(self, bits: Bits) -> Bits:
-        """Return the pieces' outcomes (pieces × shots, width), given the whole batch's bits."""
+        """Collect these subcircuits' outcomes (subcircuits × shots, width) from a batch's bits."""
         by_piece = bits[self.circuits[:, None], :, self.qubits]
         return by_piece.transpose(0, 2, 1).reshape(-1, self.kind.width)
 
     def put(self, outcomes: Bits, into: Bits) -> None:
-        """Write the pieces' outcomes (pieces × shots, width) into the whole batch's bits."""
+        """Write these subcircuits' outcomes (subcircuits × shots, width) into a batch's bits."""
         by_piece = outcomes.reshape(len(self), -1, self.kind.width)
         into[self.circuits[:, None], :, self.qubits] = by_piece.transpose(0, 2, 1)
 
 
 def group_by_kind(batch: Batch) -> list[PiecesOfKind]:
-    """Split a batch, and group its pieces by kind, narrowest first.
+    """Cut a batch into independent subcircuits, and group those that have the same gates.
+
+    The narrowest groups come first.
 
     Pieces that are mirror images of each other form separate groups with the same kind:
 
@@ -313,7 +326,7 @@ def _encode_layer(layer: Layer) -> Floats:
 
 @functools.lru_cache(4096)
 def _decode_kind(width: int, gate_names: tuple[str, ...], encoded: bytes) -> tuple[Kind, Ints]:
-    """Return a piece's kind, and the piece's qubits in the order in which the kind numbers them.
+    """Return a subcircuit's gates in standard form, and its qubits in that form's order.
 
     `encoded` holds the piece's numbers from `_encode_layer`, for one layer of each gate name.
     """
@@ -332,7 +345,7 @@ def _decode_kind(width: int, gate_names: tuple[str, ...], encoded: bytes) -> tup
 def batch_of_kinds(
     kinds: Sequence[Kind], rows: Sequence[Sequence[int]]
 ) -> tuple[Batch, list[PiecesOfKind]]:
-    """Build a batch from pieces, and return it with the positions of each kind's pieces in it.
+    """Build a batch from subcircuits, and return it with the positions of each one's copies.
 
     Each of `rows` becomes a circuit. It lists the indices into `kinds` of the pieces that the
     circuit holds side by side.

@@ -78,7 +78,7 @@ class Journal:
             )
 
     def _stored_settings(self) -> Entry:
-        """Return the settings that `claim` compares the given ones with."""
+        """Return the settings that the journal was begun with, from its first line."""
         return dict(self.header.get("settings", {}))
 
     def stored(self, kind: str) -> list[Entry]:
@@ -91,7 +91,7 @@ class Journal:
         self.flush()
 
     def flush(self) -> None:
-        """Write the entries that were held back until the call made progress."""
+        """Write the entries that are queued in memory to the file."""
         while self._unwritten:
             entry = self._unwritten.pop(0)
             if self._file is not None:
@@ -125,7 +125,7 @@ class Journal:
         self.append({"kind": "bits", "batch": batch, "shape": bits.shape, "bits": packed})
 
     def ledger(self, batch: int | str) -> Ledger:
-        """Return the backend's notes on a batch, as a ledger that saves new notes here."""
+        """Return the backend's records of a batch's hardware jobs. New records are saved here."""
 
         def save(key: str, note: Any) -> None:
             self.append({"kind": "job", "batch": batch, "key": key, "note": note})
@@ -133,7 +133,7 @@ class Journal:
         return Ledger(self._notes[batch], save)
 
     def job_notes(self) -> list[dict[str, Any]]:
-        """Return the backend's notes on the hardware jobs of all batches."""
+        """Return the backend's record of each hardware job, such as its id, for all batches."""
         return [note for notes in self._notes.values() for note in Ledger(notes).jobs()]
 
     def report_spending(self, backend: Backend) -> None:
@@ -160,7 +160,10 @@ def as_read_back(settings: Entry) -> Entry:
 
 
 class Evaluations(NamedTuple):
-    """Points (k, variables) with their values, and the run and slot that each belongs to."""
+    """Evaluated points (k, variables) and their values, as a journal stores them.
+
+    `run` is each point's run, and `slot` is its index in that run's history.
+    """
 
     run: Ints
     slot: Ints
@@ -170,7 +173,7 @@ class Evaluations(NamedTuple):
 
     @classmethod
     def from_entries(cls, entries: Sequence[Entry], variables: int) -> "Evaluations":
-        """Read the evaluations in some `values` entries, sorted by run and then by slot."""
+        """Read the evaluations in some `values` lines, sorted by run and then by their order."""
 
         def column(key: str, dtype: str) -> np.ndarray:
             parts = [unpack_array(entry[key], dtype) for entry in entries]
@@ -183,7 +186,7 @@ class Evaluations(NamedTuple):
         return cls(run[order], slot[order], x[order], column("fun", "<f8")[order], outputs)
 
     def to_entry(self, step: int) -> Entry:
-        """Return the `values` entry that stores these evaluations as part of a step."""
+        """Return the journal line that stores these evaluations under this step's number."""
         return {
             "kind": "values",
             "step": step,
@@ -194,7 +197,7 @@ class Evaluations(NamedTuple):
 
 
 def pack_evaluations(x: Floats, fun: Floats, outputs: Outputs) -> Entry:
-    """Return the part of an entry that stores points, values and any outputs."""
+    """Return points, values and any further outputs as a dict that JSON can hold."""
     entry = {"x": pack_array(x), "fun": pack_array(fun)}
     if outputs:
         entry["outputs"] = {name: pack_array(output) for name, output in outputs.items()}
@@ -202,7 +205,10 @@ def pack_evaluations(x: Floats, fun: Floats, outputs: Outputs) -> Entry:
 
 
 def unpack_outputs(entries: Sequence[Entry]) -> dict[str, Floats]:
-    """Read the outputs of several entries into one array each, with NaN where an entry has none."""
+    """Return the objective's further outputs in some journal lines, as one array by name.
+
+    An array has NaN for the points of a line that lacks that output.
+    """
 
     def output_of(entry: Entry, name: str) -> np.ndarray:
         if name in entry.get("outputs", ()):

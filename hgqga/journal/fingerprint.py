@@ -167,7 +167,7 @@ class _Digester:
 
 
 def _known_contents(value: Any) -> list[Any] | None:
-    """Return the contents of an array, a table or a piece of code, or None for any other object.
+    """Return the parts to hash of an array, a table or a piece of code, or else None.
 
     The contents do not depend on how the object is laid out in memory.
     """

@@ -50,7 +50,10 @@ class _Split(NamedTuple):
 def entries_with_positions(
     journal: Journal, problem: Problem, budget: int
 ) -> dict[int, list[Entry]]:
-    """Return each step's entries of format 1, with the `run` and `slot` that later formats have."""
+    """Return the evaluations of a journal of format 1 by step, in the form of later formats.
+
+    Each entry gains `run` and `slot`: every point's run, and its index in that run's history.
+    """
     steps: dict[int, list[Entry]] = defaultdict(list)
     for entry in journal.stored("values"):
         if "at" in entry:
@@ -101,6 +104,9 @@ def _likeliest_sizes(
 ) -> tuple[int, ...]:
     """Return the likeliest number of points that each run had in a step, by a beam search.
 
+    A sample set is eight points that were measured together. `is_complete` is False if the step may
+    have been cut short.
+
     `expected` pairs each run with its next sample set, and `points` are the step's by their index.
     """
     count = max(points) + 1
@@ -120,7 +126,10 @@ def _likeliest_sizes(
 
 
 def _score(run: _RunSoFar, assigned: list[Floats | None], sample_set: Floats) -> float:
-    """Score the guess that these points belong to the run. Minus infinity rules it out.
+    """Score the guess that the `assigned` points belong to the run. Minus infinity rules it out.
+
+    The score is about the number of them that equal the points of `sample_set`, which were decoded
+    from the run's measured bits. None stands for a point that was not stored.
 
     A run never repeated a point. Where its sample set had a repeat, it drew another point instead.
     """
@@ -140,7 +149,7 @@ def _score(run: _RunSoFar, assigned: list[Floats | None], sample_set: Floats) ->
 
 
 class _SampleSets:
-    """Decodes a journal's bits into sample sets, as the Adaptive of release 0.1.0 did."""
+    """Decodes a journal's bits into sets of eight points, as release 0.1.0's Adaptive did."""
 
     def __init__(self, journal: Journal, domain: Granule, budget: int) -> None:
         settings = journal.header["settings"]
@@ -158,7 +167,7 @@ class _SampleSets:
         self._fractions = np.concatenate(batches, axis=1)
 
     def next_points(self, index: int, run: _RunSoFar) -> Floats:
-        """Return the next sample set of run `index`, or no points if it was never measured."""
+        """Return the next eight points measured for run `index`, or none if it has no more."""
         domain = self._domain
         if run.sample_sets >= self._fractions.shape[1]:
             return np.empty((0, len(domain.low)))

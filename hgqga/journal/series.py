@@ -50,7 +50,9 @@ class JournalSeries:
 
 
 class ReusableEvaluations:
-    """The evaluations in a call's superseded journals that its own journal does not hold yet.
+    """Evaluations from a call's earlier journals, which it can reuse at no cost.
+
+    Those that its current journal already holds are left out.
 
     Each is handed out once, since a noisy function gives a repeated point another value.
     """

@@ -88,7 +88,7 @@ class CallJournal(Journal):
         return {**self.header["settings"], "algorithm": algorithm}
 
     def _stored_algorithm(self, algorithm: Algorithm) -> Entry:
-        """Return the stored algorithm's settings, with defaults for those it has gained since."""
+        """Return the algorithm's stored settings, plus defaults for settings added since."""
         stored = self.header["settings"].get("algorithm", {})
         return {**as_read_back(algorithm.defaults()), **stored}
 
@@ -120,7 +120,7 @@ class CallJournal(Journal):
         )
 
     def read_prior(self) -> Prior | None:
-        """Return the evaluations that the call was given as its prior, if it had one."""
+        """Return the earlier evaluations that the user passed as `prior`, or None."""
         if "prior" not in self.header:
             return None
         entry = self.header["prior"]
@@ -128,11 +128,11 @@ class CallJournal(Journal):
         return Prior(unpack_array(entry["x"]).reshape(len(fun), -1), fun, unpack_outputs([entry]))
 
     def latest_budget(self) -> int | None:
-        """Return the budget of the last stored leg, or None if only format 1 has written here."""
+        """Return the latest stored limit on a run's evaluations, or None in format 1."""
         return [self.header, *self.stored("leg")][-1].get("budget")
 
     def latest_maxfev(self) -> int | None:
-        """Return the `maxfev` of the last stored leg."""
+        """Return the `maxfev` that the runs were last started or resumed with."""
         return [self.header["settings"], *self.stored("leg")][-1].get("maxfev")
 
     # The legs.
@@ -148,7 +148,10 @@ class CallJournal(Journal):
             self._accept_new_budget()
 
     def read_steps(self, first_budget: int) -> None:
-        """Sort the entries into steps and legs. Format 1 did not store `first_budget`."""
+        """Index the stored evaluations by step, and find the steps at which a new search began.
+
+        `first_budget` is the budget that the runs began with, which format 1 did not store.
+        """
         self._first_budget = first_budget
         self._legs = [Leg(0, 0, self.header["settings"]["maxfev"], first_budget)]
         self._values: dict[int, list[Entry]] = defaultdict(list)
@@ -165,7 +168,7 @@ class CallJournal(Journal):
                 self.step_count = max(self.step_count, entry["step"])
 
     def _accept_new_budget(self) -> None:
-        """Raise unless the runs can go on to the new budget."""
+        """Let the stored runs go on to a larger budget, or raise `JournalError` if they cannot."""
         settings = self.settings
         change = f"maxfev was {self._legs[-1].maxfev} and is now {settings.maxfev}"
         if settings.budget < self._legs[-1].budget:
@@ -186,24 +189,28 @@ class CallJournal(Journal):
         self._queue_leg(Leg(0, 0, settings.maxfev, settings.budget))
 
     def needs_another_leg(self) -> bool:
-        """Return True if the budget has grown beyond that of the last leg.
+        """Return True if the budget has grown, so that a new search must follow the stored one.
 
-        The last leg is finished first, so that its hardware jobs and asked points are all used.
+        The stored search is finished first, so that its hardware jobs and asked points are all
+        used.
         """
         return self.settings.budget > self._legs[-1].budget
 
     def _note_leg(self, leg: Leg) -> None:
-        """Make this the last leg, in place of any that begin at or after its step."""
+        """Record in memory that a new search begins, in place of any that begin there or later."""
         self._legs = [*(earlier for earlier in self._legs if earlier.step < leg.step), leg]
         self.step_count, self._end = max(self.step_count, leg.step), None
 
     def _queue_leg(self, leg: Leg) -> None:
-        """Add a leg, but write it only if the call then makes progress."""
+        """Record that a new search begins, but write that only if the call then makes progress."""
         self._note_leg(leg)
         self._unwritten.append({"kind": "leg", **leg._asdict()})
 
     def add_leg(self, step: int, batch: int) -> None:
-        """Begin a new leg at this step. Its first batch is `batch`, or the next unused one."""
+        """Record that a new search begins at this step, with the current budget.
+
+        Its first batch of circuits has the number `batch`, or the next unused one.
+        """
         entries = self.stored("bits") + self.stored("job")
         numbers = [entry["batch"] for entry in entries if isinstance(entry["batch"], int)]
         last = max([batch - 1, *numbers])
@@ -216,11 +223,11 @@ class CallJournal(Journal):
         self._queue_leg(Leg(step, last + 1, self.settings.maxfev, self.settings.budget))
 
     def leg_at(self, step: int) -> Leg | None:
-        """Return the leg that begins at this step, if one does."""
+        """Return the first batch and the budget of the search that begins at this step, if any."""
         return next((leg for leg in self._legs if leg.step == step), None)
 
     def workloads(self) -> list[Workload]:
-        """Return an upper bound on what the call has yet to send. Submitted jobs do not count."""
+        """Return an upper bound on the circuits that the call has yet to submit to its backend."""
         settings, leg = self.settings, self._legs[-1]
         of_next_leg = settings.workloads() if self.needs_another_leg() else []
         spent = sum(len(unpack_array(entry["fun"])) for entry in self.stored("values"))
@@ -237,7 +244,10 @@ class CallJournal(Journal):
         return number < self.step_count
 
     def fill_in_values(self, number: int, pending: PendingStep) -> None:
-        """Give a step its stored values, or raise `ReplayMismatch` if it has other points.
+        """Copy the stored values of step `number` into `pending`, whose points must match.
+
+        Raises `ReplayMismatch` if they do not. The journal may lack some of the points only in the
+        last step of a search.
 
         Only the last step of a leg may have points that the journal lacks.
         """
@@ -260,7 +270,9 @@ class CallJournal(Journal):
         pending.set_values(indices, stored.fun, stored.outputs)
 
     def _with_positions(self, entry: Entry, runs: Ints, slots: Ints) -> Entry:
-        """Add `run` and `slot` to an entry of format 1, given those of the step's points.
+        """Return a format 1 entry with each point's run and its index in that run's history.
+
+        `runs` and `slots` give those two for all the points of the step.
 
         That format stored `at`: the index among the step's points that the first budget covered.
         """
@@ -292,7 +304,7 @@ class CallJournal(Journal):
         fun: Floats | float,
         outputs: Outputs,
     ) -> None:
-        """Store some of a step's points, given by their indices, with their values and outputs."""
+        """Store the values and outputs of the points at `indices` of pending step `number`."""
         rows, (runs, slots) = np.atleast_1d(indices), pending.step.positions
         evaluations = Evaluations(
             runs[rows],
@@ -310,7 +322,10 @@ class CallJournal(Journal):
         return self._end is not None and self._end["step"] == step
 
     def estimates(self, step: int) -> list[Estimate | None] | None:
-        """Return the runs' stored answers under noise, if they ended just before this step."""
+        """Return the point that each run recommended under noise, as stored when it ended.
+
+        It is None unless the runs ended just before this step and had such estimates.
+        """
         if self._end is None or not self.ends_at(step) or "estimates" not in self._end:
             return None
         return [
@@ -319,7 +334,7 @@ class CallJournal(Journal):
         ]
 
     def add_end(self, step: int, estimates: list[Estimate | None] | None) -> None:
-        """Store that the runs have ended, with their answers under noise.
+        """Store that the runs ended before this step, with their recommended points under noise.
 
         A journal that has only been replayed is left as it is, unless there are answers to store.
         """

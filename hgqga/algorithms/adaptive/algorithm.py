@@ -100,7 +100,7 @@ class Adaptive(Algorithm, built_in=True):
             return estimate_best(UnitCube(domain), points, values)
 
     def _sets_per_batch(self, budget: int) -> int:
-        """Return how many sample sets a batch of circuits holds for each run.
+        """Return how many sets of eight sample points a batch of circuits holds for each run.
 
         They are always enough to fill a generation.
         """
@@ -109,7 +109,10 @@ class Adaptive(Algorithm, built_in=True):
 
 
 class RunProposal(NamedTuple):
-    """One run's points for a generation, with their level and a box that contains them."""
+    """The points that one run wants evaluated next, and the box that it reports searching.
+
+    `level` counts the stages of the search so far, from 1.
+    """
 
     points: Floats
     level: int
@@ -120,6 +123,8 @@ class RunProposal(NamedTuple):
 
 class AdaptiveRun:
     """One run of `Adaptive`. Each generation is `plan`, then `propose`, then `learn`.
+
+    A round samples a box and then runs one search method from its best sample.
 
     A generation is filled from the open rounds in order, and a new round is opened if room is left.
     So a run has one round at a time without a batch, and several at once with a large one. The
@@ -143,12 +148,12 @@ class AdaptiveRun:
 
     @property
     def exhausted(self) -> bool:
-        """True if the run has no point left to propose."""
+        """True if the run can find no further point that it has not evaluated already."""
         return self._reservations.exhausted and not any(round_.queue for round_ in self._rounds)
 
     @property
     def needs_samples(self) -> bool:
-        """True if the planned generation takes more samples than the run has in stock."""
+        """True if more sample points must be measured before the planned generation is proposed."""
         needed = sum(count for round_, count in self._shares if round_.samples_due)
         return needed > len(self.unused_samples)
 
@@ -160,7 +165,7 @@ class AdaptiveRun:
             self._archive.add(points[inside], values[inside])
 
     def plan(self) -> None:
-        """Decide how many points each round gets in the next generation, if not yet decided."""
+        """Divide the next generation's points among the run's open searches, if not yet done."""
         if self._shares:
             return
         room = self._batch or 1
@@ -189,7 +194,7 @@ class AdaptiveRun:
                 self._scheduler.close_round(round_)
 
     def propose(self) -> RunProposal:
-        """Return the planned generation, with the first round's box widened to hold every point."""
+        """Return the points that `plan` decided on, and a box that contains them all."""
         assert self._scheduler is not None  # `plan` has been called
         cube, reservations = self._cube, self._reservations
         planned, self._shares = self._shares, []
@@ -275,7 +280,7 @@ class AdaptiveSearch(Search):
                 run.learn(values[index])
 
     def _distribute_samples(self, bits: Bits) -> None:
-        """Decode a batch's outcomes into samples, and add each run's share to its stock."""
+        """Decode a batch's measured bits into sample points, and queue each run's share."""
         chromosomes = self._design.chromosomes(bits)
         fractions = self._design.fractions(chromosomes)
         for index, run in self._active.items():

@@ -113,6 +113,8 @@ class Archive:
     def add(self, points: Floats, results: Floats) -> range:
         """Append evaluations, and return their rows.
 
+        An excess is how far an output lies past its limit, and is at most 0 within it.
+
         For each point, `results` holds the objective value followed by the excess over each limit.
         """
         results = results.reshape(len(points), 1 + self.cube.domain.limits)
@@ -134,7 +136,7 @@ class Archive:
         return rows
 
     def add_sample(self, evaluation: Evaluation) -> None:
-        """Count an evaluation among the exploratory samples, unless it has failed."""
+        """Record that an evaluation was drawn to explore a box, unless its value is unusable."""
         if not evaluation.failed:
             self.samples.append(evaluation.row)
             self.sample_count += 1
@@ -146,7 +148,7 @@ class Archive:
 
     @property
     def seems_rough(self) -> bool:
-        """True if the quadratic models have mostly predicted badly, as among ripples or steps."""
+        """True if most trust-region steps gained far less than their model predicted."""
         return self.poor_steps > _ROUGH_RATIO * self.successful_steps
 
     def is_best(self, evaluation: Evaluation) -> bool:
@@ -154,21 +156,23 @@ class Archive:
         return self.best is not None and self.best.row == evaluation.row
 
     def find(self, normalised: Floats) -> Evaluation | None:
-        """Return the first evaluation at a normalised point, up to rounding error, or None."""
+        """Return the first evaluation at these unit-cube coordinates, up to rounding, or None."""
         rows = np.flatnonzero((np.abs(self.normalised - normalised) < _ROUNDING).all(axis=1))
         return self[rows[0]] if len(rows) else None
 
     def sort_best_first(self, rows: Ints | deque[int]) -> Ints:
-        """Return the rows sorted by constraint violation, and then by objective value."""
+        """Sort indices of evaluations by constraint violation, and then by objective value."""
         order = np.array(rows, np.int64)
         return order[np.lexsort((self.values[order], self.violations[order]))]
 
     def usable_rows(self) -> Ints:
-        """Return the rows of the evaluations that have not failed."""
+        """Return the indices of the evaluations whose value and constrained outputs are finite."""
         return np.flatnonzero(self.values < np.inf)
 
     def typical_excess(self) -> Floats:
-        """Return the median size of each limit's excess among the samples, as a scale for it.
+        """Return the median distance of each constrained output from its limit, as its scale.
+
+        The median is taken over the exploratory samples.
 
         The first call fixes the result for the rest of the run.
         """
@@ -179,21 +183,24 @@ class Archive:
         return self._typical_excess
 
     def compress_excess(self, excess: Floats) -> Floats:
-        """Return the excesses with unusually large ones compressed, as the models need them.
+        """Return the outputs' distances from their limits, with large ones on a log scale.
 
         An output such as a stress can grow without bound, and would ruin a fit.
         """
         return log_compress(excess, _EXCESS_KNEE * self.typical_excess()) if excess.size else excess
 
     def final_repeats(self) -> Ints:
-        """Return the rows at the end of the archive that repeat one point, ignoring failures."""
+        """Return the indices of the last evaluations, as far back as they repeat one point.
+
+        Failed evaluations are ignored.
+        """
         rows = self.usable_rows()
         others = np.flatnonzero(self.keys[rows] != self.keys[rows[-1:]])
         first = others[-1] + 1 if len(others) else 0
         return rows[first:]
 
     def measure_noise(self) -> float | None:
-        """Return the noise's standard deviation from the latest repeated points, if any."""
+        """Return the noise's standard deviation from recent repeated points, or None if none."""
         rows = self.usable_rows()[-_NOISE_ROWS:]
         keys, values = self.keys[rows], self.values[rows]
         order = keys.argsort(kind="stable")
@@ -206,7 +213,7 @@ class Archive:
 
 
 class StartCandidates:
-    """The best samples that no search has started from yet, and which may lie in new basins."""
+    """The best exploratory points that no local search has started from yet."""
 
     def __init__(self, archive: Archive) -> None:
         self._archive = archive
@@ -216,9 +223,10 @@ class StartCandidates:
         return any(sample.sort_key <= evaluation.sort_key for sample, _ in self._candidates)
 
     def add(self, sample: Evaluation, other_rows: Ints | None = None) -> None:
-        """Add a sample as a candidate, unless it has failed.
+        """Add an evaluated point as a possible start, unless its evaluation has failed.
 
-        Better points near it are looked for among the recent rows, and among `other_rows`.
+        Its distance to a better point is measured among the recent evaluations, and among those
+        with the indices `other_rows`.
         """
         if sample.failed:
             return

@@ -102,6 +102,8 @@ class BayesianSearch:
     def update(self, wanted: int, *, cautious: bool = False) -> "Acquisition":
         """Refit the surrogate, and return an acquisition function for choosing `wanted` points.
 
+        A limit is a bound on one of the objective's outputs.
+
         With `cautious`, the surrogate's uncertainty counts against a point's keeping the limits.
         """
         archive, cube = self._archive, self._archive.cube
@@ -161,7 +163,11 @@ class BayesianSearch:
         return point, self.value + _CLEAR_DIFFERENCE * deviation
 
     def _fit_and_recentre(self, wanted: int, cautious: bool) -> NoisySurrogate:
-        """Return a new surrogate, and move the centre to the evaluation that it finds best."""
+        """Fit and return a new surrogate, and centre the search on its best evaluated point.
+
+        `wanted` is the number of points to be chosen next. With `cautious`, uncertainty counts
+        against a point's being feasible.
+        """
         archive = self._archive
         if self._updates:
             # However far away, the latest rows must count, or their points would be chosen again.
@@ -184,7 +190,7 @@ class BayesianSearch:
         return model
 
     def _record_update(self) -> None:
-        """Record the centre's estimated value, and forget those from before the latest window."""
+        """Log the centre's estimated value for the stopping rule, and drop old log entries."""
         count, updates = self._archive.count, self._updates
         updates.append((count, self.value))
         while len(updates) > 3 and count - updates[1][0] >= self._window:
@@ -239,7 +245,7 @@ class Acquisition:
         return self._first_eligible + int(bounds[self._first_eligible :].argmin())
 
     def possible_decrease(self) -> float:
-        """Return how far below the centre a candidate may lie, allowing it one standard error."""
+        """Return the most by which a candidate may beat the centre, allowing one standard error."""
         return float((self.means[0] - self.means + self._errors_from_centre).max())
 
     def choose(self, count: int) -> Floats:
@@ -283,7 +289,7 @@ class Acquisition:
 def _draw_candidates(
     model: NoisySurrogate, reservations: Reservations, start: Floats, radius: float, extra: int
 ) -> Floats:
-    """Return candidate points near the normalised point `start`, which meet the known constraints.
+    """Return feasible candidate points for the next evaluation, near `start` in the unit cube.
 
     They lie on the way to the model's minimum within `radius`, at random around that minimum (with
     `extra` more than usual), and on the floor of its valley.
@@ -309,7 +315,10 @@ def _draw_candidates(
 def _constrained_minimum(
     model: NoisySurrogate, reservations: Reservations, start: Floats, radius: float
 ) -> Floats:
-    """Minimise the model's Taylor expansion at `start`, within `radius` and all constraints."""
+    """Return the minimum of the model's second-order expansion at `start`, in the unit cube.
+
+    It lies within `radius` of `start`, and meets the constraints on the variables and the outputs.
+    """
     subspace = Subspace(reservations, start, reservations.cube.ordered)
     if not subspace.size:
         return start
@@ -388,7 +397,9 @@ def _draw_around(
     rng: np.random.Generator,
     count: int,
 ) -> Floats:
-    """Draw `count` normalised points around `centre`, some of them with a discrete move applied.
+    """Draw `count` random points of the unit cube around `centre`.
+
+    In some of them an integer or a categorical variable is changed as well.
 
     `distances` is the range of their distances from it, as shares of `radius`.
     """

@@ -87,7 +87,10 @@ class BFGS:
         return self.subspace.box(self._position, half_widths)
 
     def ask(self, room: int) -> list[Floats] | StopReason:
-        """Reserve and return the next line-search or finite-difference points, or why to stop."""
+        """Return the next line-search or finite-difference points, or the reason to stop.
+
+        A line search gives at most `room` points. The points are marked as used.
+        """
         if self._line_search is not None:
             if points := self._line_search.ask(self.subspace, room):
                 return points
@@ -131,7 +134,10 @@ class BFGS:
         return offsets
 
     def _estimate_gradient(self, evaluations: list[Evaluation]) -> Floats | None:
-        """Return the gradient from finite differences, or None if they are flat, failed or jump.
+        """Return the gradient from the evaluations of the finite-difference points.
+
+        It is None if their values all equal the centre's, are infeasible, or differ by an
+        implausible amount.
 
         The first call also sets the scale of the values and of the Hessian.
         """
@@ -235,7 +241,7 @@ class LineSearch:
         self._generations = 0
 
     def ask(self, subspace: Subspace, room: int) -> list[Floats]:
-        """Reserve and return the next points on the line, or none if the search has ended."""
+        """Return up to `room` unused points on the line, or none if the search has ended."""
         step_size = self._next_step_size()
         self._asked = []
         self._generations += 1

@@ -67,7 +67,11 @@ class CMAES:
         return self._subspace.box(self._region.centre, self._region.half_widths)
 
     def ask(self, room: int) -> list[Floats]:
-        """Draw a population, and reserve and return its most promising points, or none if ended."""
+        """Draw a population, and return the members that the surrogate ranks best.
+
+        It returns more of them if `room` says that more can be evaluated at once, and none if the
+        search has ended. The points are marked as used.
+        """
         if self._has_ended():
             return []
         self._population = self._draw_population()
@@ -92,7 +96,10 @@ class CMAES:
             self._update_distribution(self._sort_best_first(self._draw_population()))
 
     def _fit_surrogate(self) -> FixedKernelProcess | None:
-        """Fit a model to the nearest evaluations' values and excesses, or return None if flat."""
+        """Fit a Gaussian process to the nearest evaluations, or return None if all are equal.
+
+        It models the objective value and each constrained output.
+        """
         archive, rows = self._archive, np.array(self._rows)
         inputs = self._subspace.project(archive.normalised[rows])
         squares = np.square(self._region.to_z(inputs)).sum(axis=1)
@@ -112,7 +119,10 @@ class CMAES:
         return FixedKernelProcess(self._region.to_z, inputs[nearest], outputs)
 
     def _sort_best_first(self, population: Floats) -> Floats:
-        """Sort a population by known violation, then predicted violation, then predicted value."""
+        """Sort a population with feasible points first, and then by the surrogate's value.
+
+        Constraints on the variables count before the predicted ones on outputs.
+        """
         assert self._surrogate is not None
         subspace, reservations = self._subspace, self._subspace.reservations
         points = reservations.cube.denormalise(subspace.embed(population))

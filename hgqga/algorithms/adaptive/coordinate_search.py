@@ -35,7 +35,10 @@ def crossover(a: Floats, b: Floats, crossed: Mask) -> list[Floats]:
 
 
 def find_parents(normalised: Floats, crossed: Mask) -> tuple[Floats, Floats] | None:
-    """Return the first two points whose `crossover` gives a later one of the points, or None."""
+    """Find two points that were crossed to make a later point of the array, or return None.
+
+    A child takes its `crossed` coordinates from its two parents alternately, as in `crossover`.
+    """
     by_first_half: dict[bytes, Floats] = {}
     by_second_half: dict[bytes, Floats] = {}
     for child in normalised:
@@ -108,9 +111,10 @@ class CoordinateSearch:
         self.resumed, self._evaluations_since_gain = True, 0
 
     def ask(self, room: int) -> list[Floats]:
-        """Reserve and return a point for each of the next coordinates, or none if it has stopped.
+        """Return up to `room` new points, each varying one coordinate, or none if it has stopped.
 
-        The point that combines every line's best position comes first, if it is not yet evaluated.
+        The point that combines every coordinate's best position comes first, if it is not yet
+        evaluated. The points are marked as used.
         """
         if self.found_inseparable:
             return []
@@ -134,7 +138,7 @@ class CoordinateSearch:
         return points
 
     def learn(self, evaluations: list[Evaluation]) -> None:
-        """Add the evaluations of the asked points to their lines, and combine any improvements."""
+        """Record each asked point's value under the coordinate it varied, and merge the gains."""
         if len(evaluations) > len(self._asked):  # the first is the base, which was a prediction
             error = abs(evaluations[0].value - self._base.value)
             self.found_inseparable = error > _SIGNIFICANT * max(line.spread for line in self._lines)
@@ -168,7 +172,7 @@ class CoordinateSearch:
         return self._evaluations_since_gain >= _PATIENCE * len(self._lines)
 
     def _restore_lines(self, points: Floats, values: list[float]) -> None:
-        """Give each coordinate's line the earlier points that differ only in that coordinate."""
+        """Seed each coordinate's search with earlier points that differ only in that coordinate."""
         for index, line in enumerate(self._lines):
             groups: dict[bytes, dict[float, float]] = {}
             others, ts = np.delete(points, index, axis=1), points[:, index].tolist()

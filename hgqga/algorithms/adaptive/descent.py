@@ -129,7 +129,7 @@ class Descent:
         return self.subspace.box(self.region.centre, self.region.half_widths)
 
     def ask(self, room: int) -> list[Floats] | StopReason:
-        """Reserve and return up to `room` points to evaluate, or return the reason to stop."""
+        """Return up to `room` new points to evaluate, marked as used, or the reason to stop."""
         # Ask for no more points than the model uses, and leave the rest of the batch to others.
         room = min(room, local_model_points(self._size) - 1)
         while not self.too_fine.any():
@@ -175,7 +175,11 @@ class Descent:
             self._resize(_MILD_SHRINK)
 
     def _prepare_for_merit(self, evaluation: Evaluation) -> Evaluation:
-        """Return the evaluation with compressed excesses, or as failed if it is far infeasible."""
+        """Return the evaluation as the penalty function should see it.
+
+        Large violations of the limits on outputs are put on a log scale, and a point that is far
+        more infeasible than the centre counts as failed.
+        """
         if not evaluation.excess.size:
             return evaluation
         excess = self._archive.compress_excess(evaluation.excess)
@@ -203,7 +207,9 @@ class Descent:
         return _Neighbours(z[nearest], deltas, sizes[(len(sizes) - 1) // 2])
 
     def _geometry_points(self, z: Floats, room: int) -> list[Floats]:
-        """Reserve and return points in the directions that the model's data `z` cover too little.
+        """Return up to `room` new points in the directions that the model's data cover poorly.
+
+        `z` holds those data, in coordinates in which the trust region is the unit ball.
 
         The least covered direction comes first, and each is tried downhill before uphill.
         """
@@ -228,9 +234,10 @@ class Descent:
         return points
 
     def _model_points(self, neighbours: _Neighbours, room: int) -> list[Floats] | StopReason:
-        """Refit the models, and reserve and return their minimum with up to `room` − 1 more points.
+        """Refit the quadratic models, and return their minimum and up to `room` − 1 more points.
 
-        The list is empty if they predict no decrease, or if their minimum is already taken.
+        The list is empty if they predict no decrease, or if their minimum has been proposed before.
+        A `StopReason` says that the descent cannot beat the run's best value.
         """
         region, centre, reservations = self.region, self._centre, self.subspace.reservations
         rounding = 0.0 if centre.violation else _ROUNDING * abs(centre.value)
@@ -263,7 +270,7 @@ class Descent:
         return points + self._stencil_points(step.end, room - len(points))
 
     def _stencil_points(self, end: Floats, count: int) -> list[Floats]:
-        """Reserve and return up to `count` points around a step's end, to measure its slope."""
+        """Return up to `count` new points around a step's end, to measure the slope there."""
         points, rng, size = [], self.subspace.reservations.rng, self._size
         distance = _STENCIL_SIZE * max(norm(end), _MIN_STENCIL_LENGTH)
         for remaining in range(count, 0, -size):
@@ -297,6 +304,9 @@ class Descent:
 
 class ModelStep:
     """A step to the minimum of the objective's model, within a trust region and every constraint.
+
+    z is the coordinates in which the region is the unit ball. An excess is how far an output lies
+    past its limit. The merit is the value plus a penalty for that.
 
     `models` are functions of the region's z: the objective's, then one for each limit's excess.
 
@@ -341,7 +351,7 @@ class ModelStep:
 
     @property
     def restores_feasibility(self) -> bool:
-        """True if the step starts outside the limits, and the models expect it to end inside."""
+        """True if the step starts at an infeasible point, and is predicted to end feasible."""
         return bool(self._centre.violation) and bool((self._predict_excess(self.end) < 0).all())
 
     def actual_decrease(self, evaluation: Evaluation) -> float:
@@ -354,7 +364,7 @@ class ModelStep:
     def with_radius(self, factor: float) -> "ModelStep":
         """Return the step that the same models give in a region `factor` times as large.
 
-        Its `end` is in the z of this step's region, so that the two can be compared.
+        Its `end` is measured in the original region's radii, so that the two can be compared.
         """
         region = replace(self._region, radius=self._region.radius * factor)
         models = [model.substitute(factor * np.eye(len(self.end))) for model in self._models]
@@ -374,7 +384,10 @@ class ModelStep:
         return self._models[0].decrease(z) + self._penalty * violation_decrease
 
     def _violation_decrease(self, excess: Floats) -> float:
-        """Return how many radii less these excesses violate the limits than the centre's do."""
+        """Return the centre's worst constraint violation minus that of `excess`, in region radii.
+
+        `excess` holds how far each constrained output lies past its limit.
+        """
         if not len(excess):
             return 0.0
         before = max(0.0, *self._centre.excess / self._limit_scales)
@@ -382,7 +395,7 @@ class ModelStep:
         return float(before - after)
 
     def _set_up_constraints(self) -> StepConstraints:
-        """Return the constraints on the step, and set the limits' scales and a first penalty."""
+        """Return the constraints on the step, and set the initial penalty for violating them."""
         region = self._region
         objective, *limits = self._models
         of_offsets = [limit.substitute(region.inverse / region.radius) for limit in limits]
@@ -395,9 +408,10 @@ class ModelStep:
         return constraints
 
     def _minimise_within(self, constraints: StepConstraints, plane: Plane | None = None) -> Floats:
-        """Return the model's constrained minimum, moved a little inside the active limits.
+        """Return the model's constrained minimum, moved a little to the feasible side.
 
-        The penalty is raised as needed to outweigh what violating those limits would gain.
+        With a `plane`, only its free coordinates may vary. The penalty is raised as needed to
+        outweigh what violating the active constraints would gain.
         """
         objective, *limits = self._models
         subproblem = ConstrainedSubproblem(constraints, objective, plane)
@@ -444,7 +458,10 @@ class DescentProgress:
         self._points_in_window = 0
 
     def record_step(self, radius: float, is_successful: bool) -> None:
-        """Count a step as successful or poor in the archive, if its radius is a moderate one."""
+        """Count whether a step gained what was predicted, if `radius` is neither tiny nor wide.
+
+        The run's totals tell whether the function is too rough for quadratic models.
+        """
         smallest, largest = _MODERATE_RADII
         if smallest < radius / self._diagonal < largest:
             self._archive.successful_steps += is_successful
@@ -462,11 +479,15 @@ class DescentProgress:
                 self.is_slow = second - third > _SLOW_RATIO * (first - second)
 
     def record_prediction(self, predicted_decrease: float, spread: float) -> None:
-        """Set `expected_decrease` from the model's prediction and the spread of nearby values."""
+        """Estimate the next step's gain from the model's prediction and nearby values' spread."""
         self.expected_decrease = max(predicted_decrease, _SPREAD_AS_DECREASE * spread)
 
     def check_stop(self, radius: float, spread: float) -> StopReason | None:
-        """Return the reason to stop the descent before its next step, or None to go on."""
+        """Return the reason to stop the descent before its next step, or None to go on.
+
+        `radius` is the trust region's. `spread` is the typical difference between the centre's
+        value and its neighbours'.
+        """
         if spread < self._reference_spread / 2 or radius > self._reference_radius:
             self._reference_spread, self._reference_radius = spread, radius
         is_lost_in_noise = radius < self._reference_radius / _NOISE_SHRINKAGE

@@ -72,9 +72,9 @@ class InputTransform:
         return self.axes.T * np.exp(-self.log_stretch)
 
     def after_step(self, step: Floats) -> "InputTransform":
-        """Return this map followed by exp(E), where `step` holds a symmetric matrix E's entries.
+        """Return this transform multiplied by exp(E), for a symmetric matrix E.
 
-        Those are its upper triangle, or only its diagonal.
+        `step` holds the upper triangle of E, or only its diagonal.
         """
         variables = len(self.log_stretch)
         if len(step) == variables:
@@ -161,7 +161,7 @@ class GaussianProcess:
         return np.asarray(self.data.deltas - self._error_variances * self._weights)
 
     def mean(self, z: Floats) -> Floats:
-        """Return the posterior mean at each row of `z`, leaving out the kernel's nugget term."""
+        """Return the posterior mean at each row of `z`, using only the kernel's smooth terms."""
         squares, terms = np.square(z).sum(axis=1), self._kernel_terms(z, self.data.z)
         return self._smooth_kernel(squares, self._squares, terms) @ self._weights
 

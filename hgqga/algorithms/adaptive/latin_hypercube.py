@@ -65,7 +65,7 @@ class LatinHypercube:
         return cls(bits)
 
     def circuits(self, sets: int) -> Batch:
-        """Return the circuits for this many sample sets, one set after another."""
+        """Return the circuits that measure this many sets of eight samples, set after set."""
         shared = np.tile(self._digit < _SHARED_BITS, (SET_SIZE, 1))
         member = np.arange(SET_SIZE)[:, None]
         layers = [Layer("H", self._to_qubits(~shared | (member == _SOURCE)))]
@@ -93,7 +93,10 @@ class LatinHypercube:
         return middles
 
     def _flipped_bits(self) -> Mask:
-        """Mark the bits (8, length) that get an X gate, to send each sample to its own stratum."""
+        """Mark the bits (8 samples, bits of each) that get an X gate.
+
+        The flips send the eight samples to different eighths of each variable's range.
+        """
         columns = _ORTHOGONAL_ARRAY.shape[1]
         # The array serves seven variables. Each further seven get its rows in another fixed order.
         group = self._variable // columns
@@ -103,7 +106,7 @@ class LatinHypercube:
         return flips & (self._digit < _STRATUM_BITS)
 
     def _to_qubits(self, mask: Mask) -> Mask:
-        """Convert a mask of a sample set's bits (8, length) to one of qubits (circuits, qubits)."""
+        """Rearrange a mask of eight samples' bits (8, length) into one of (circuits, qubits)."""
         halves = np.zeros((self.circuits_per_set, 2, SET_SIZE), bool)
         halves[self._circuit, self._half] = mask.T
         return halves.reshape(-1, CIRCUIT_WIDTH)

@@ -67,17 +67,20 @@ class LocalSearch:
 
     @property
     def broad_region(self) -> TrustRegion | None:
-        """The last trust region that was wide enough to have the basin's shape, or None."""
+        """The latest trust region that was wide enough to have the basin's shape, or None."""
         return self._broad.region if self._broad.models else None
 
     def granule(self) -> Box:
-        """Return the box in the unit cube that the current descent or poll is searching."""
+        """Return the box in the unit cube that is being searched at present."""
         if self._method is not None:
             return self._method.granule()
         return self._cube.box(self.best.normalised, self._cube.step * self._fixed)
 
     def ask(self, room: int) -> list[Floats]:
-        """Reserve and return the next points to evaluate, or none if the search has ended."""
+        """Return the next new points to evaluate, or none if the search has ended.
+
+        `room` is how many can be evaluated at once. The points are marked as used.
+        """
         while True:
             if self._method is not None:
                 outcome = self._ask_method(self._method, room)
@@ -101,7 +104,7 @@ class LocalSearch:
                 return []
 
     def learn(self, evaluations: list[Evaluation]) -> None:
-        """Pass the evaluations to the descent or poll that asked for them, and update `best`."""
+        """Pass the evaluations on to the method that asked for them, and update `best`."""
         method = self._method or self._poll
         method.learn(evaluations)
         if method.best.sort_key < self.best.sort_key:
@@ -126,10 +129,10 @@ class LocalSearch:
         return self._method
 
     def restore_trials(self) -> None:
-        """Skip the poll, and go straight to descents from the discrete neighbours in the archive.
+        """On resuming, queue descents from the evaluated discrete neighbours of the best point.
 
-        A run that is resumed for one batch at a time would otherwise repeat the poll after every
-        tiny improvement, and never reach those descents.
+        This skips the poll of single discrete moves. A run that is resumed for one batch at a time
+        would otherwise repeat it after every tiny improvement, and never reach those descents.
         """
         archive, fixed = self._archive, self._fixed
         if fixed.all() or not fixed.any():
@@ -147,7 +150,10 @@ class LocalSearch:
         self._poll.rejected = [neighbour for neighbour in neighbours if not neighbour.failed]
 
     def _ask_method(self, method: Descent | BFGS, room: int) -> list[Floats] | StopReason:
-        """Return the method's next points, after pausing a descent or switching to BFGS if due."""
+        """Return up to about `room` next points of a descent or BFGS, or the reason to stop.
+
+        A descent that has little left to gain is paused, and a slow one is replaced by BFGS.
+        """
         if isinstance(method, BFGS) or method.best.violation:
             return method.ask(room)
         if self._best_before is not None and method.best is self.best and self._fixed.any():
@@ -161,7 +167,10 @@ class LocalSearch:
         return method.ask(room)
 
     def _start_descent(self, start: Evaluation, state: _DescentState) -> Descent:
-        """Start a descent in the variables that are not fixed, from an earlier one's `state`."""
+        """Start and return a trust-region descent that reuses an earlier one's region and models.
+
+        It leaves the categorical variables alone, and the integers whose step is too wide for it.
+        """
         subspace = Subspace(self._reservations, start.normalised, ~self._fixed)
         region = subspace.restrict_region(replace(state.region, centre=start.normalised))
         models = [model.substitute(subspace.basis) for model in state.models]
@@ -170,14 +179,14 @@ class LocalSearch:
         return self._method
 
     def _start_trial(self, start: Evaluation) -> None:
-        """Start a descent from a rejected discrete move, reusing an earlier wide trust region."""
+        """Start a descent from a discrete neighbour that was worse, in case it leads lower."""
         min_radius = _MIN_TRIAL_RADIUS * math.sqrt((~self._fixed).sum())
         region = replace(self._broad.region, radius=max(self._broad.region.radius, min_radius))
         self._start_descent(start, self._broad._replace(region=region))
         self._trials += 1
 
     def _next_trial_start(self) -> Evaluation | None:
-        """Return the best rejected move whose discrete values no descent has searched, or None.
+        """Return the best of the worse discrete neighbours that has had no descent yet, or None.
 
         Only the basin that holds the run's best point gets such descents.
         """
@@ -194,7 +203,10 @@ class LocalSearch:
         return evaluation.normalised[~self._cube.real].tobytes()
 
     def _on_stop(self, method: Descent | BFGS, reason: StopReason) -> None:
-        """Set up the poll or descent, if any, that follows when a descent or BFGS has stopped."""
+        """Decide what follows a descent or BFGS that has stopped, and prepare it.
+
+        That is a poll of single moves in the discrete variables, another descent, or nothing.
+        """
         self._method = None
         if reason is not StopReason.TOO_FINE:
             self._searched.add(self._discrete_key(method.best))
@@ -238,7 +250,7 @@ class Poll:
         self._asked: list[Move] = []
 
     def ask(self, room: int) -> list[Floats]:
-        """Reserve and return up to `room` new points that are one discrete move from the best.
+        """Return up to `room` unused points that are one discrete move from the best point.
 
         If a move violates a known constraint, the other variables are changed to repair it.
         """

@@ -78,7 +78,7 @@ class BasinRace:
 
     @property
     def later_samples(self) -> int:
-        """The number of samples that each round after the first should take."""
+        """The number of exploratory points to sample before each basin after the first."""
         return self._affordable_count(SET_SIZE) or self._batch
 
     @property
@@ -91,7 +91,7 @@ class BasinRace:
         return self._current.granule
 
     def add_basin(self, start: Evaluation | None, nearby: bool) -> None:
-        """Begin to search a new basin from `start`, unless the race between basins has begun.
+        """Begin to search a new basin from `start`, unless the budget for new ones is spent.
 
         The first basin starts from the best evaluation instead. `nearby` says that the start was
         sampled close to the best basin on purpose.
@@ -112,7 +112,9 @@ class BasinRace:
         self.basins[_MAX_BASINS - 1 :] = [self._current]
 
     def ask(self, room: int) -> list[Floats]:
-        """Return the next points in the current basin, or none if its search is finished.
+        """Return the next points to evaluate in a basin, or none if its search is finished.
+
+        `room` is how many can be evaluated at once.
 
         At the end of the budget, the points are all repeats of the answer.
         """
@@ -139,7 +141,7 @@ class BasinRace:
         return min(self.basins, key=lambda basin: basin.sort_key(0.5))
 
     def _affordable_count(self, count: int) -> int:
-        """Round a number of points up to whole generations, within the budget for searching."""
+        """Round a number of points up to whole batches, but leave budget for the final repeats."""
         rounded = count + -count % self._batch
         return max(min(rounded, self._repeats_from - self._archive.count), 0)
 
@@ -155,7 +157,9 @@ class BasinRace:
         return basin.is_finished(min((other.value for other in lower), default=math.inf))
 
     def _choose_answer(self) -> Floats:
-        """Return the point that the run's last evaluations repeat: the best basin's recommendation.
+        """Return the point that the run will report, which its last evaluations all repeat.
+
+        That is the best basin's recommendation.
 
         If all its repeats so far have failed or are clearly too high, return the basin's centre.
         """
@@ -239,5 +243,8 @@ def _error_of_mean(deviation: float, count: int, model_noise: float) -> float:
 
 
 def _unscaled_estimate(archive: Archive, row: int, value: float, error: float) -> Estimate:
-    """Return an `Estimate` for a row's point, with the value and error in the objective's units."""
+    """Return an `Estimate` for the archive's point `row`, in the objective's own units.
+
+    `value` and `error` are given in the archive's scaled units.
+    """
     return Estimate(archive.points[row].copy(), value / VALUE_SCALE, error / VALUE_SCALE)

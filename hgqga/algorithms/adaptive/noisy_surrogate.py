@@ -137,7 +137,7 @@ class NoisySurrogate:
         return np.asarray((normalised - self._origin) @ self.offset_to_z.T)
 
     def to_value(self, delta: float) -> float:
-        """Convert a Gaussian process output to an objective value in the archive's units."""
+        """Convert an output of the Gaussian process back to an objective value as archived."""
         return self._centre_value + self.scale * float(delta)
 
     def observation_variance(self, deltas: Floats) -> Floats:
@@ -146,9 +146,9 @@ class NoisySurrogate:
         return np.asarray(parameters[NOISE] + parameters[MISFIT] * np.square(np.maximum(deltas, 0)))
 
     def best_row(self, first_row: int = 0) -> int:
-        """Return the archive row, among those modelled, whose point the model expects to be best.
+        """Return the archive index of the evaluated point that the model expects to be best.
 
-        Only the centre and the rows from `first_row` on are considered.
+        Only the model's own data are considered: its centre, and those from index `first_row` on.
         """
         # The fit may pass far below a point that it treats as a misfit.
         deltas = np.maximum(self.process.mean_at_data(), self.process.data.deltas - 3 * self._noise)
@@ -158,9 +158,10 @@ class NoisySurrogate:
         return int(rows[np.lexsort((deltas[allowed], violations))[0]])
 
     def predict_excess(self, normalised: Floats) -> Floats:
-        """Return each point's expected excess over each limit, with a safety margin added.
+        """Predict how far each constrained output lies past its limit, at points of the unit cube.
 
-        Each excess is in units of its typical size.
+        The result is (points, limits). It includes a safety margin, and is in units of each
+        output's typical distance from its limit.
         """
         if self._limits is None:
             return np.empty((len(normalised), 0))
@@ -208,9 +209,11 @@ def _nearest_rows(
     extra_rows: Ints | None,
     max_points: int,
 ) -> tuple[Ints, Floats]:
-    """Return the archive rows to fit a model to, and their offsets from the row `centre`.
+    """Return the indices of the evaluations nearest to evaluation `centre`, and their offsets.
 
-    Offsets and distances are measured after the `previous` fit's input transform.
+    These are the data for a model. They number about `max_points` at most, unless more have values
+    close to the centre's, and always include `extra_rows`. Offsets and distances are measured after
+    the `previous` fit's input transform.
     """
     variables = archive.cube.variables
     z = (archive.normalised - archive.normalised[centre]) @ previous.transform.matrix.T

@@ -63,7 +63,7 @@ class Method(Protocol):
         """Return the box in the unit cube that the method is searching."""
 
     def ask(self, room: int) -> list[Floats]:
-        """Reserve and return the next points to evaluate, or none if the method has ended.
+        """Return the next points to evaluate, marked as used, or none if the method has ended.
 
         `room` is how many can be evaluated at once. Any more wait for later generations.
         """
@@ -73,7 +73,7 @@ class Method(Protocol):
 
 
 class Round:
-    """A number of samples from a box, followed by the points of one search method.
+    """One stage of a run: some exploratory samples of a box, and then one search method.
 
     The box extends `width` to each side of the normalised point `centre`, and keeps its choices.
     By default it is the whole cube. The evaluated samples are added to `starts`. Then
@@ -105,14 +105,14 @@ class Round:
 
     @classmethod
     def without_samples(cls, archive: Archive, reservations: Reservations, method: Method) -> Self:
-        """Return a round that only runs the given method."""
+        """Return a stage of the search that samples nothing, and only runs the given method."""
         round_ = cls(archive, reservations, None)
         round_.method = method
         return round_
 
     @property
     def has_incumbent(self) -> bool:
-        """True if the best evaluation of the round's method is the best of the whole run."""
+        """True if this round's search method has found the best evaluation of the whole run."""
         return self.method is not None and self._archive.is_best(self.method.best)
 
     def granule(self) -> Box:
@@ -122,7 +122,8 @@ class Round:
     def fill_queue(self, room: int) -> int:
         """Queue the round's next points if none is waiting, and return the length of the queue.
 
-        Call this only after the samples have been evaluated. A length of 0 means the round is over.
+        `room` is how many points can be evaluated at once. Call this only after the round's samples
+        have been evaluated. A length of 0 means that the round is over.
         """
         if not self._has_suggested:
             self._has_suggested, self._evaluations = True, []
@@ -140,7 +141,10 @@ class Round:
         return [self.queue.popleft() for _ in range(count)]
 
     def learn(self, evaluations: list[Evaluation]) -> None:
-        """Take the evaluations of this round's points in a generation."""
+        """Record evaluated points as samples, or pass them on to the round's search method.
+
+        The method gets them once all the points that it asked for have been evaluated.
+        """
         self._evaluations += evaluations
         if self.method is None:
             self.samples_due = max(0, self.samples_due - len(evaluations))
@@ -151,12 +155,12 @@ class Round:
             self.method.learn(self._evaluations)
 
     def _suggest_points(self) -> list[Floats]:
-        """Reserve and return any points to try after the samples and before the method."""
+        """Return extra points to evaluate between sampling and searching. By default, none."""
         return []
 
 
 class TrendRound(Round):
-    """A round that also tries the minimum of a quadratic trend through the nearest samples."""
+    """A stage that also evaluates the minimum of a quadratic fitted to the nearest samples."""
 
     def _suggest_points(self) -> list[Floats]:
         if not self.takes_samples:  # a run resumed for one batch at a time would try nothing else
@@ -214,7 +218,11 @@ class SeparabilityRound(TrendRound):
 
 
 class Scheduler:
-    """Opens the rounds of a run that has `budget` evaluations left, and makes `batch` at a time."""
+    """Decides where a run samples next, and which search method it then starts.
+
+    Each such stage is a `Round`. The run has `budget` evaluations left, and makes `batch` at a
+    time.
+    """
 
     def __init__(
         self, archive: Archive, reservations: Reservations, budget: int, batch: int, noisy: bool
@@ -244,9 +252,10 @@ class Scheduler:
             self._due.appendleft(self._resume_descent)
 
     def open_round(self, room: int) -> Round | None:
-        """Return the next round, or None if it must wait for the open one to end.
+        """Return the run's next stage of sampling and searching, or None if it must wait.
 
-        A round that takes samples takes at least `room`, so that they fill the generation.
+        Under noise only one may be open at a time. One that takes samples takes at least `room`, so
+        that they fill the generation.
         """
         if self._race and self._open_rounds:
             return None
@@ -261,7 +270,7 @@ class Scheduler:
         return self._cycle_round(room)
 
     def close_round(self, finished: Round) -> None:
-        """Note that a round has ended, and queue any rounds that should follow it."""
+        """Record that a stage of the search has ended, and queue the stages that follow from it."""
         self._open_rounds -= 1
         method = finished.method
         if isinstance(method, LocalSearch) and finished.has_incumbent:
@@ -282,7 +291,11 @@ class Scheduler:
     # The kinds of round.
 
     def _first_round(self, room: int) -> Round:
-        """Return the round that explores the whole cube, less any samples from earlier runs."""
+        """Return the opening stage, which samples the whole cube and then starts a search.
+
+        Samples from earlier runs count towards its own. `room` is how many points the generation
+        can still take.
+        """
         if self._race:
             samples = self._race.first_samples
         else:
@@ -302,7 +315,10 @@ class Scheduler:
         return round_
 
     def _cycle_round(self, room: int) -> Round:
-        """Return the next global or nearby round of the usual cycle."""
+        """Return a stage that samples the whole cube or, every third time, near the best point.
+
+        `room` is how many points the generation can still take.
+        """
         archive, reservations, race = self._archive, self._reservations, self._race
         samples = race.later_samples if race else max(SET_SIZE, room)
         best = race.best if race and race.basins else archive.best
@@ -331,7 +347,7 @@ class Scheduler:
         return self._round_of(CMAES(self._archive, subspace, best, region))
 
     def _resume_descent(self, _room: int) -> Round:
-        """Return a round that continues the descent which the earlier evaluations left off."""
+        """Return a stage that continues the descent which was under way in earlier evaluations."""
         assert self._unfinished is not None
         centre, region, by_bfgs = self._unfinished
         search = LocalSearch(self._archive, self._reservations, centre, region)
@@ -343,7 +359,7 @@ class Scheduler:
         return self._round_of(search)
 
     def _polish_round(self, _room: int) -> Round:
-        """Return a round that refines the incumbent, starting from a very small trust region."""
+        """Return a stage that refines the run's best point, from a very small trust region."""
         best = self._archive.best
         assert best is not None
         region = self._ball(best, _POLISH_WIDTH)
@@ -393,6 +409,8 @@ class Scheduler:
         self, round_: Round, clearance: float, width: float, *, nearby: bool = False
     ) -> Method | None:
         """Return a search from the round's most promising sample, or None if all have failed.
+
+        `nearby` says that the samples were drawn around the run's best point.
 
         Samples with no better point within `clearance` are preferred. `width` sizes the first
         trust region.

@@ -89,14 +89,14 @@ class UnitCube:
         return np.where(self.ordered, fractions[..., self.variable_of], is_chosen)
 
     def denormalise(self, normalised: Floats) -> Floats:
-        """Return the point of the domain that is nearest to a normalised point, or to each row."""
+        """Convert unit-cube coordinates to the nearest valid values of the problem's variables."""
         point = self._point_at(normalised[..., self._first_coordinate])
         for variable, coordinates in self._choice_coordinates.items():
             point[..., variable] = normalised[..., coordinates].argmax(axis=-1)
         return point
 
     def snap(self, normalised: Floats) -> Floats:
-        """Round a normalised point to the nearest one that corresponds to a point of the domain."""
+        """Round a point of the unit cube so that its integers and choices take valid values."""
         return self.normalise(self.denormalise(normalised))
 
     def in_domain(self, points: Floats) -> Mask:
@@ -130,7 +130,7 @@ class UnitCube:
         ]
 
     def apply_move(self, point: Floats, move: Move) -> Floats:
-        """Return a copy of the point after a discrete move, clipped to the bounds."""
+        """Return a copy of the point with one integer moved by ±1, or one choice replaced."""
         coordinate, sign = move
         variable, point = self.variable_of[coordinate], point.copy()
         new = point[variable] + sign if self.ordered[coordinate] else self._choice_value[coordinate]
@@ -180,10 +180,11 @@ class Repair:
         return self._constraints.violation(points)
 
     def linearise(self, normalised: Floats, free: Mask) -> tuple[Floats, Floats]:
-        """Return the constraints' excesses at a normalised point, and their Jacobian.
+        """Return the constraint values at a point of the unit cube, and their Jacobian.
 
-        The Jacobian has a column for each `free` coordinate, found by finite differences. The
-        user's functions are called only at valid points, and extrapolated from the nearest one.
+        A constraint holds where its value is at most 0. The Jacobian has a column for each `free`
+        coordinate, found by finite differences. The user's functions are called only at valid
+        points, and extrapolated from the nearest one.
         """
         cube = self._cube
         base = cube.snap(normalised)
@@ -268,7 +269,7 @@ class Repair:
 
 
 def _make_finite(excess: Floats) -> Floats:
-    """Replace infinite excesses by huge finite ones, and NaN by a huge violation."""
+    """Replace infinite constraint values by huge finite ones, and NaN by a huge violation."""
     return np.asarray(np.nan_to_num(excess, nan=1e50, posinf=1e50, neginf=-1e50))
 
 
@@ -290,7 +291,7 @@ class Reservations:
 
     @property
     def exhausted(self) -> bool:
-        """True if every point is reserved, or no further feasible point can be found."""
+        """True if every point has been used, or no further feasible point can be found."""
         return self._has_given_up or len(self._reserved) >= self.cube.point_count
 
     def make_feasible(self, point: Floats, free: Mask | None = None) -> Floats | None:
@@ -305,20 +306,20 @@ class Reservations:
         return self.repair.nearest_feasible(point, free)
 
     def reserve(self, point: Floats | None) -> list[Floats]:
-        """Reserve a feasible point and return `[point]`, or return `[]` if it is taken or None."""
+        """Mark a point as used and return `[point]`, or return `[]` if it is used or None."""
         if point is None or point.tobytes() in self._reserved:
             return []
         self.reserve_all(point[None])
         return [point]
 
     def reserve_all(self, points: Floats) -> None:
-        """Mark feasible points as taken, whether or not they were already."""
+        """Mark points as used, so that the run does not propose them again."""
         self._latest = points[-1]
         if not self._allow_repeats:
             self._reserved.update(point.tobytes() for point in points + 0.0)
 
     def reserve_any(self) -> list[Floats]:
-        """Reserve any available feasible point and return `[point]`, or `[]` if none is found."""
+        """Find an unused feasible point, mark it and return `[point]`, or else return `[]`."""
         if self.exhausted:
             return []
         for attempt in range(_ATTEMPTS if self.repair is None else _ATTEMPTS_WITH_CONSTRAINTS):
@@ -349,7 +350,7 @@ class Reservations:
 
 
 class Subspace:
-    """The normalised points that differ from `base` only in the `free` coordinates.
+    """The points of the unit cube that differ from `base` only in the `free` coordinates.
 
     A method moves those coordinates, which must be ordered ones, and leaves the rest alone. Its
     vectors and trust regions are in *subspace coordinates*: just the free ones.
@@ -361,15 +362,15 @@ class Subspace:
         self.basis: Floats = np.eye(len(free))[:, free]  # maps offsets in it to offsets in the cube
 
     def contains(self, normalised: Floats) -> Mask:
-        """Mark the normalised points that lie in the subspace."""
+        """Mark the points of the unit cube (rows) that lie in the subspace."""
         return np.asarray((normalised[:, ~self.free] == self._base[~self.free]).all(axis=1))
 
     def project(self, normalised: Floats) -> Floats:
-        """Return only the free coordinates of a normalised point, or of each row."""
+        """Return only the free coordinates of a point of the unit cube, or of each row."""
         return normalised if self.size == len(self.free) else normalised[..., self.free]
 
     def embed(self, coordinates: Floats) -> Floats:
-        """Return the normalised points with these free coordinates, and the base's other ones."""
+        """Return points of the unit cube with these free coordinates, and the base's other ones."""
         normalised = np.empty((*coordinates.shape[:-1], len(self.free)))
         normalised[...] = self._base
         normalised[..., self.free] = coordinates
@@ -389,7 +390,7 @@ class Subspace:
         return self.reservations.make_feasible(point, self.free)
 
     def reserve_nearest(self, targets: Iterable[Floats]) -> list[Floats]:
-        """Reserve and return the feasible point nearest to each target, if it is still available.
+        """Return the feasible point nearest to each target, if unused, and mark those as used.
 
         The targets are in subspace coordinates.
         """
@@ -399,9 +400,10 @@ class Subspace:
         return points
 
     def known_constraints(self, centre: Floats) -> tuple[ExcessFunction, Mask] | None:
-        """Return the known constraints as a function of the offset from `centre`, or None.
+        """Return the constraints on the variables as a function, and a mask of the equalities.
 
-        The second item marks the equalities.
+        The function maps an offset from `centre` to the constraint values and their Jacobian. The
+        result is None if the problem has no such constraints.
         """
         repair = self.reservations.repair
         if repair is None:

@@ -83,16 +83,18 @@ class TrustRegion:
         return half_widths
 
     def to_z(self, normalised: Floats) -> Floats:
-        """Convert normalised points to the coordinates in which the region is the unit ball."""
+        """Convert points of the unit cube to coordinates in which the region is the unit ball."""
         z: Floats = (normalised - self.centre) @ self.inverse.T / self.radius
         return z
 
     def from_z(self, z: Floats) -> Floats:
-        """Convert the region's unit-ball coordinates to a normalised point, clipped to the cube."""
+        """Convert the region's unit-ball coordinates to a point of the unit cube, clipped to it."""
         return np.minimum(np.maximum(self.centre + self.radius * (self.shape @ z), 0.0), 1.0)
 
     def reshape(self, model: Quadratic, new_points: int = 1) -> Self:
         """Return the region stretched a little towards the shape of the model's contours.
+
+        z stands for the coordinates in which the region is the unit ball.
 
         Over many steps, that makes a narrow valley look round in z. The more `new_points` the
         model has learnt from, the greater the change.
@@ -110,7 +112,10 @@ class TrustRegion:
         return replace(self.from_axes(self.centre, axes, lengths), radius=self.radius)
 
     def minimise(self, model: Quadratic) -> Floats:
-        """Return the normalised point that about minimises a model of z, in the region and cube."""
+        """Return the approximate minimum of a quadratic within the region and the unit cube.
+
+        The model takes the region's unit-ball coordinates, and the result is a point of the cube.
+        """
         size = float(np.abs(model.hessian).max() + np.abs(model.gradient).max())
         if size == 0:
             return self.centre
@@ -200,7 +205,7 @@ class StepConstraints:
         return np.concatenate(excesses) / self.scales, jacobian
 
     def hold_at(self, normalised: Floats) -> bool:
-        """Return True if there is no equality, and every inequality holds at a normalised point."""
+        """Return True if there is no equality, and every inequality holds at a unit-cube point."""
         if self.equality.any():
             return False
         distances, _ = self.distances(self.region.to_z(normalised))
@@ -208,9 +213,10 @@ class StepConstraints:
 
 
 def quadratic_excess(at_centre: Floats, models: Sequence[Quadratic]) -> ExcessFunction:
-    """Return a function that predicts the limits' excesses at an offset from a region's centre.
+    """Return a function that predicts constraint values and their Jacobian from an offset.
 
-    Each excess is its value `at_centre`, plus its quadratic model of the offset.
+    The offset is from a trust region's centre. Each value is its entry of `at_centre`, plus its
+    quadratic model of the offset.
     """
     gradients = np.array([model.scale * model.gradient for model in models])
     hessians = np.array([model.scale * model.hessian for model in models])
@@ -232,7 +238,7 @@ def _nearby_faces(region: TrustRegion) -> ExcessFunction:
 
 
 class Plane(NamedTuple):
-    """The normalised points that equal `through`, except in the `free` coordinates."""
+    """The points of the unit cube that equal `through`, except in the `free` coordinates."""
 
     through: Floats
     free: Mask
@@ -275,11 +281,11 @@ class ConstrainedSubproblem:
 
     @property
     def shadow_price(self) -> float:
-        """The model's further decrease if every limit on outputs were relaxed by one radius."""
+        """How much lower the model could go if each output constraint gave way by one radius."""
         return float(self.multipliers[: self._constraints.limit_count].sum())
 
     def solve_with_margin(self, margin: float) -> Floats:
-        """Return a solution that lies up to `margin` radii inside the limits on outputs.
+        """Return a solution that keeps up to `margin` region radii inside the output constraints.
 
         The margin is given up where it costs far more than the shadow price, as in a narrow wedge.
         """

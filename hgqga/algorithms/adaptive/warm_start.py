@@ -67,7 +67,7 @@ class WarmStart:
         return np.array_equal(list(self._archive.samples)[-SET_SIZE:], self.latest_rows[-SET_SIZE:])
 
     def find_parents(self) -> tuple[Floats, Floats] | None:
-        """Return the two normalised points that an earlier separability test crossed, or None."""
+        """Return the two points that an earlier run crossed to test separability, or None."""
         return find_parents(self._archive.normalised[self.latest_rows], self._archive.cube.graded)
 
     def find_descent(self) -> UnfinishedDescent | None:
@@ -103,7 +103,11 @@ class WarmStart:
         return TrustRegion.from_axes(centre, axes, np.sqrt(variances + 0.01 * variances.mean()))
 
     def _mark_samples(self, best_first: Ints) -> None:
-        """Count as samples the examined evaluations that lie far from every earlier sample."""
+        """Label as exploratory samples the earlier points that lie far from all samples so far.
+
+        `best_first` holds the archive's indices in order of merit. Only the best few hundred, and
+        as many evenly spaced ones, are examined.
+        """
         archive = self._archive
         evenly_spaced = np.arange(0, archive.count, math.ceil(archive.count / _EXAMINED_ROWS))
         rows = np.union1d(best_first[:_EXAMINED_ROWS], evenly_spaced)
@@ -116,7 +120,7 @@ class WarmStart:
                 archive.add_sample(archive[row])
 
     def _mark_recent(self, best_row: int) -> None:
-        """Make the distinct points nearest to the best one the archive's recent rows."""
+        """Make the distinct points nearest to the best one the data for local models."""
         archive, normalised = self._archive, self._archive.normalised
         squares = np.square(normalised - normalised[best_row]).sum(axis=1)
         capacity = archive.recent.maxlen or 0
@@ -126,7 +130,7 @@ class WarmStart:
         archive.recent.extend(nearest[distinct][:capacity][::-1].tolist())  # the farthest go first
 
     def _best_near(self, evaluation: Evaluation, rows: Ints) -> Evaluation:
-        """Return the best of the evaluation's nearest neighbours among these archive rows."""
+        """Return the best of an evaluation's nearest neighbours, among those with these indices."""
         archive, centre = self._archive, evaluation.normalised
         squares = np.square(archive.normalised[rows] - centre).sum(axis=1)
         nearest = rows[squares.argsort(kind="stable")[: local_model_points(len(centre))]]

@@ -80,7 +80,9 @@ class Device:
 
     @property
     def layout_fields(self) -> list[Any]:
-        """The positional arguments of this `Device`, which decide how a batch is split into jobs.
+        """The device's name and limits as a list, from which `Device(*list)` rebuilds them.
+
+        They decide how a batch is split into jobs.
 
         Journals store the list. Defaults at its end are left out, so that it equals the list that
         older releases stored.
@@ -174,12 +176,15 @@ class Adapter(ABC):
         return note if self.keeps_jobs and "id" in note else None
 
     def usage(self, note: Note) -> float | None:
-        """Return the QPU seconds charged for a job that has ended, or None if they are unknown."""
+        """Return the QPU seconds charged for a job that has ended, or None if they are unknown.
+
+        `note` is the job's record in the journal, with its "id".
+        """
         return None
 
 
 class Register(NamedTuple):
-    """The names of a device's usable qubits, starting with `pairs` coupled pairs, two by two."""
+    """The names of a device's usable qubits. The first 2 × `pairs` form coupled pairs."""
 
     names: list[str]
     pairs: int

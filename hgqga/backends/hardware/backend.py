@@ -125,7 +125,10 @@ class HardwareBackend(Backend, Adapter, Billed):
         return Register(list(names[: capacity.qubits]), capacity.pairs)
 
     def _query_device(self, method: Callable[[int], Device], widest: int) -> Device:
-        """Call `describe` or `prepare` with retries, and apply the user's limits to its result."""
+        """Return `method(widest)`, a description of the device, with the user's limits applied.
+
+        `widest` is the most qubits that CNOTs connect. A transient error is retried.
+        """
         device = self._faults.retry(f"reach {self}", lambda: method(widest))
         return self._hardware_options.apply_limits(device)
 
@@ -188,9 +191,10 @@ class BlockingBackend(HardwareBackend):
 
 
 class SimulatedHardware(BlockingBackend):
-    """A local simulator that is packed, priced and journalled like a device, for a free rehearsal.
+    """A local simulator that is treated like a paid device, to try out plans and limits for free.
 
-    The simulator splits each packed circuit into its pieces again, so a large size costs no memory.
+    Its circuits are packed, priced and journalled. The simulator splits each packed circuit into
+    its independent parts again, so a large size costs no memory.
     """
 
     supports_rz = True

@@ -56,9 +56,9 @@ class JobContext:
 
 
 class Dispatch:
-    """Samples one batch on a device: lays it out, sends it as jobs, and reassembles their samples.
+    """Samples one batch on a device: divides it into jobs, sends them, and joins their samples.
 
-    If the ledger has notes from an earlier attempt, only the jobs that are missing are sent.
+    If the ledger has records from an earlier attempt, only the jobs that are missing are sent.
     """
 
     def __init__(self, context: JobContext, batch: Batch, ledger: Ledger) -> None:
@@ -108,7 +108,7 @@ class Dispatch:
         return self._device
 
     def _send(self, job: "HardwareJob") -> None:
-        """Send a job. If the device or its limits have changed, mark the job as moved instead."""
+        """Send a job or, if the device's limits have changed, mark it to be divided up afresh."""
         device = self._prepare_device()
         if device.layout_fields == self._ledger.get("device"):
             job.send(device)
@@ -129,7 +129,10 @@ class Dispatch:
         return self._collect(job, is_resumed=False)
 
     def _sample_as_new_batch(self, submission: Submission, ledger: Ledger) -> list[Bits]:
-        """Lay out and sample some circuits afresh, and return the bits (shots, width) of each."""
+        """Run some circuits as a batch of their own, and return the bits (shots, width) of each.
+
+        `ledger` is where the jobs of that batch are recorded.
+        """
         circuits, shots, seed = submission
         if self._pinned_qubits:
             pinned = PinnedBatch.on(self._pinned_qubits, Batch.of(circuits))
@@ -141,10 +144,10 @@ class Dispatch:
 
 
 class HardwareJob:
-    """One job of a batch, which can be sent, awaited, or resumed from the batch's ledger.
+    """One job on a device, which can be sent, awaited, or resumed after a crash.
 
-    Each step is written to the ledger before the next is taken, so that a new process can continue
-    after a crash at any point.
+    Each step is saved in the `ledger`, the batch's durable store, before the next is taken. So a
+    new process can continue from any point.
     """
 
     def __init__(
@@ -222,19 +225,19 @@ class HardwareJob:
         return [bits.reshape(count, -1) for count, bits in zip(counts, by_circuit, strict=True)]
 
     def mark_failed(self, reason: str) -> None:
-        """Record that the job is given up. Its note stays, since the job may have been charged."""
+        """Record that the job is given up. Its record is kept, since it may have been charged."""
         note = self.note
         self._save_note({**note, "id": note.get("id", note.get("tag")), "failed": reason})
 
     def move_to(self, device: Device) -> None:
-        """Record that the job's circuits will be laid out again, for a device with other limits."""
+        """Record that the job's circuits must be packed again, for a device with other limits."""
         self._archive_failed_note()
         self.section.put("device", device.layout_fields)
 
     # --- Submitting ---
 
     def _submit(self, device: Device) -> None:
-        """Convert the circuits, count the job against the caps, note it, and submit it."""
+        """Convert the circuits, check the spending limits, record the job, and submit it."""
         circuits, shots, seed = self.submission
         self._archive_failed_note()
         converted = self._faults.retry(
@@ -267,7 +270,7 @@ class HardwareJob:
         self._save_note({**note, "id": job_id})
 
     def _make_note(self, device: Device, plan: Plan) -> Note:
-        """Return the note on a job that is about to be sent, with its tag, size and price."""
+        """Return the record to store for a job before it is sent: a unique tag, size and price."""
         note: Note = {
             "tag": self.note.get("tag") or f"hgqga-{uuid.uuid4().hex}",
             "device": device.name,
@@ -283,7 +286,7 @@ class HardwareJob:
         return {**note, **device.address}
 
     def _archive_failed_note(self) -> None:
-        """If the job has failed, warn that it is being replaced, and move its note to a new key."""
+        """If the job has failed, warn that it is being replaced, and keep its record aside."""
         note = self.note
         if "failed" not in note:
             return
@@ -346,13 +349,13 @@ class HardwareJob:
             self._ledger.put(self._key, note)
 
     def _stored_bits(self) -> str | None:
-        """Return the job's samples as the ledger holds them, in base 64, or None if it has none."""
+        """Return the job's saved samples, in base 64, or None if none have been saved."""
         old_key = f"piece {self._number}"  # release 0.2 used this for a PennyLane device
         stored = self._ledger.get(f"{self._key} bits") or self._ledger.get(old_key)
         return None if stored is None else str(stored)
 
     def _store_samples(self, samples: list[Bits]) -> None:
-        """Write the job's samples to the ledger, and note that a crash can no longer lose them."""
+        """Save the job's samples and its QPU usage, so that a crash can no longer lose them."""
         counts = [len(bits) for bits in samples]
         if set(counts) != {self.submission.shots}:
             self._save_note({**self.note, "delivered": counts})
@@ -385,7 +388,7 @@ class HardwareJob:
 
 
 def _describe_size(note: Note) -> str:
-    """Return a job's device, size and cost for a message, or "" if its note does not have them."""
+    """Return a job's device, size and cost for a message, or "" if its record lacks them."""
     if "circuits" not in note:
         return ""
     cost = f", cost {format_money(note['cost'])}" if "cost" in note else ""

@@ -21,7 +21,7 @@ from hgqga.ir.pieces import EqualPieces, PackedCircuit, equal_pieces, pack
 
 @dataclass(frozen=True, eq=False)
 class PinnedBatch(Batch):
-    """Circuits that are neither split nor packed: qubit q runs on the device's qubit `names[q]`."""
+    """Circuits that run as they are, with qubit q on the device's qubit `names[q]`."""
 
     names: Sequence[str]
 
@@ -59,6 +59,8 @@ class _DeviceCircuit:
 
 class Layout:
     """The division of one batch into jobs for one device, which `submissions` lists.
+
+    A piece is a group of a circuit's qubits that no gate connects to its other qubits.
 
     If the device's size is known, the batch's pieces are packed side by side. If not, each distinct
     piece is one circuit, with extra shots for its repeats. The same arguments always give the same
@@ -125,7 +127,7 @@ def max_volume(work: Workload, device: Device) -> Volume:
 
 
 def widest_piece(batch: Batch) -> int:
-    """Return the number of qubits in the widest connected piece of a batch's circuits."""
+    """Return the size of the largest group of qubits that CNOTs connect in any circuit."""
     return split(batch)[-1].batch.width
 
 

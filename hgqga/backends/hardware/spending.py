@@ -23,7 +23,7 @@ _ROUNDING = 1e-6  # the sum over many jobs may round differently from the plan t
 
 
 class Unaffordable(checks.BadValue):
-    """Raised if a plan exceeds a cap or the allowance, before any of its jobs is sent."""
+    """Raised before any job is sent, if the work would exceed a spending limit or the quota."""
 
 
 @dataclass
@@ -109,7 +109,7 @@ def lowest_limit(*limits: int | None) -> int | None:
 
 
 class Spending:
-    """Counts the jobs, QPU seconds and money that a backend spends, and enforces its caps.
+    """Counts the jobs, QPU seconds and money that a backend spends, and enforces their limits.
 
     Jobs and seconds count from the backend's creation. Money also includes the earlier jobs in the
     journals that it resumes.
@@ -122,19 +122,19 @@ class Spending:
         self._cost_by_tag: dict[str, float] = {}
 
     def add_earlier_jobs(self, notes: Iterable[Note]) -> None:
-        """Count the cost of the jobs that a journal has notes of, including the failed ones."""
+        """Count the cost in these stored records of jobs as spent, including failed jobs."""
         self._cost_by_tag |= {note["tag"]: note["cost"] for note in notes if "cost" in note}
 
     def approve(self, plan: Plan) -> None:
-        """Print a plan, and raise `Unaffordable` if it exceeds a cap or the allowance."""
+        """Print a plan, and raise `Unaffordable` if it exceeds a user's limit or the QPU quota."""
         print(plan, flush=True)
         if refusal := self._explain_refusal("the plan", plan):
             raise Unaffordable(refusal)
 
     def add_job(self, job: Plan, tag: str) -> None:
-        """Count a job that is about to be sent, or raise if it exceeds a cap or the allowance.
+        """Count a job that is about to be sent, or raise if it exceeds a limit or the QPU quota.
 
-        This check stops work that no approved plan has covered.
+        `tag` is the job's unique name. This check stops work that no approved plan has covered.
         """
         if refusal := self._explain_refusal("the next job", job):
             raise BackendError(refusal)
@@ -190,7 +190,7 @@ class Spending:
 
 
 def check_shared_allowances(plans: Sequence[Plan]) -> None:
-    """Raise `Unaffordable` if the plans that bill one instance together exceed its allowance."""
+    """Raise `Unaffordable` if plans that bill one account together exceed its QPU time left."""
     for plan in plans:
         seconds = sum(other.seconds or 0.0 for other in plans if other.instance == plan.instance)
         if shortfall := _explain_shortfall(dataclasses.replace(plan, seconds=seconds)):
@@ -198,7 +198,7 @@ def check_shared_allowances(plans: Sequence[Plan]) -> None:
 
 
 def _explain_shortfall(plan: Plan) -> str | None:
-    """Return a message if a plan needs more QPU time than its instance has left, or else None."""
+    """Return a message if a plan needs more QPU time than its account has left, or else None."""
     if plan.allowance is None or (plan.seconds or 0.0) <= plan.allowance:
         return None
     return (
@@ -231,12 +231,12 @@ class Billed(ABC):
 
     @abstractmethod
     def tariff(self, widest: int) -> Tariff | None:
-        """Return the limits and prices by which a bank decides how many shots to buy in advance.
+        """Return the device's limits and prices, for deciding how many shots to buy in advance.
 
-        `widest` is the most qubits in a connected piece of the circuits. The result is None if
-        extra shots are so cheap that their price does not matter.
+        `widest` is the most qubits that CNOTs connect in any circuit. The result is None if extra
+        shots are so cheap that their price does not matter.
         """
 
     @abstractmethod
     def recall(self, ledger: Ledger) -> None:
-        """Count the cost of the jobs in a resumed journal's ledger towards `max_cost`."""
+        """Count the cost of the jobs that a resumed run has recorded towards `max_cost`."""
