@@ -286,7 +286,7 @@ class Placer:
         )
 
     def _place_on_best_qubits(self, circuit: Circuit) -> Any:
-        """Put two-qubit pieces on the best pairs, and single qubits on the best of the rest."""
+        """Compile a circuit with its CNOTs on the best couplers, and the rest on good qubits."""
         by_width = {pieces.batch.width: pieces.qubits for pieces in split(Batch.of([circuit]))}
         paired, single = np.ravel(by_width.get(2, [])), np.ravel(by_width.get(1, []))
         mapping = dict(zip(paired, itertools.chain(*self._pairs), strict=False))

@@ -223,8 +223,9 @@ def _implied_choices(keys: set[str], has_config_flag: bool) -> list[str]:
 def hydra_key(key: str, values: Mapping[str, str]) -> str:
     """Return an override's key, prefixed with `++` if Hydra should add it where it is missing.
 
-    `values` holds all the command's overrides, by key. The grid, the algorithm or the backend that
-    receives an added key checks it.
+    That is so for the keys of a tuning grid, a device's options, a problem's limits, and the
+    settings of an algorithm or backend that has no packaged file. `values` holds all the command's
+    overrides, by key.
     """
 
     def choices(group: str) -> set[str]:
@@ -334,7 +335,7 @@ def is_job_override(argument: str) -> bool:
 
 
 class Source(NamedTuple):
-    """The text that the user typed for a group, and the `location` of their file or class."""
+    """What the user typed after `problem=` or `algorithm=`, and where their file or class is."""
 
     typed: str
     location: str | None = None
@@ -378,7 +379,7 @@ def _stored_name(stem: str, location: str | Path) -> str:
 
 
 def find_stored_file(name: str, folders: Iterable[Path]) -> Path | None:
-    """Return the file in `folders` to which `register_choice` would give this name, if any."""
+    """Return the file in `folders` whose stem and path's checksum make up `name`, or None."""
     if not (match := re.fullmatch(r"(\w+)_[0-9a-f]{8}", name)):
         return None
     pattern = f"{match[1].replace('_', '?')}.*"
@@ -387,7 +388,7 @@ def find_stored_file(name: str, folders: Iterable[Path]) -> Path | None:
 
 
 def source_of(group: str, name: str) -> Source:
-    """Return what the user typed for a name from `register_choice`. This works in workers too."""
+    """Return what the user typed for the config group, given the name that Hydra knows it by."""
     try:
         provider = ConfigStore.instance().load(f"{group}/{name}.yaml").provider or ""
     except ConfigLoadError:

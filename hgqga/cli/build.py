@@ -33,7 +33,7 @@ _SDK_BACKENDS = ("pennylane", "qiskit", "cirq")  # a plugin's device may be any 
 
 
 def names_code(value: object) -> bool:
-    """Return True if a value is meant as a spec such as `mine.py:Mine`, and not as a plain name."""
+    """Return True if a value points to the user's code, as `mine.py:Mine`, and is no plain name."""
     return isinstance(value, str) and (":" in value or value.endswith(".py"))
 
 
@@ -41,7 +41,7 @@ def names_code(value: object) -> bool:
 
 
 def build_algorithm(node: Config) -> Algorithm:
-    """Return the algorithm that a node describes. Raise if a setting is unknown or missing."""
+    """Make an algorithm from its config mapping. Raise if a setting is unknown or missing."""
     cls = _load_algorithm_class(node)
     settings = {key: value for key, value in node.items() if key not in _NOT_SETTINGS}
     field_names = fields.of(cls)
@@ -55,9 +55,10 @@ def build_algorithm(node: Config) -> Algorithm:
 
 
 def algorithm_and_node(value: object, key: str) -> tuple[Algorithm, dict[str, Any]]:
-    """Return the algorithm that the value of `key` describes, and the node that it was built from.
+    """Make the algorithm that a config value describes, and return it with its full mapping.
 
-    The value is a name, a class's spec, or a mapping that holds either with settings.
+    The value is a name, a class such as `mine.py:Mine`, or a mapping that holds either with
+    settings. Errors name the config `key`.
     """
     node = dict(value) if isinstance(value, Mapping) else {"name": value}
     name = node.get("class", node.get("name"))
@@ -72,7 +73,7 @@ def algorithm_and_node(value: object, key: str) -> tuple[Algorithm, dict[str, An
 
 
 def default_algorithm_node(name_or_spec: str) -> dict[str, Any]:
-    """Return a node with the default settings of a plugin's or a user's algorithm."""
+    """Return a config mapping with the default settings of a plugin's or a user's algorithm."""
     node: dict[str, Any] = {"name": name_or_spec}
     if names_code(name_or_spec):
         node["class"] = user_code.absolute_spec(name_or_spec, [Path.cwd()])
@@ -120,7 +121,7 @@ def build_backend(description: object) -> Backend:
 
 
 def device_specs(config: Config) -> dict[str, str]:
-    """Return the spec of each device that the user's code makes, by its dotted key."""
+    """Return each device that is given as code, such as `lab.py:make`, by its dotted key."""
     specs = {f"{key}.device": _device_spec(node) for key, node in _backend_nodes(config)}
     return {key: spec for key, spec in specs.items() if spec}
 
@@ -134,7 +135,7 @@ def refuse_credentials(config: Config) -> None:
 
 
 def _backend_nodes(config: Config) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Yield the dotted key and the node of each backend of a job, and of each member of a pool."""
+    """Yield the dotted key and the config mapping of each backend, pools' members included."""
     task = config.get("task") or {}
     queue = [("backend", config.get("backend")), ("task.noiseless", task.get("noiseless"))]
     queue += [(f"task.backends.{i}", item) for i, item in enumerate(as_list(task.get("backends")))]
@@ -162,7 +163,10 @@ def _device_spec(node: Config) -> str | None:
 
 
 def build_call(config: Config, folder: Path, *, always_journal: bool) -> Call:
-    """Return the single call of a task such as `optimize`, with a journal in `folder` if needed."""
+    """Turn a job's configuration into the problem, settings and backend to run.
+
+    It gets a journal in `folder` if the work is costly to repeat, or with `always_journal`.
+    """
     problem, backend = build_problem(config["problem"]), build_backend(config["backend"])
     journal = folder / "journal.jsonl"
     # The seed alone cannot reproduce a prior, or evaluations that a journal already holds.
@@ -179,7 +183,7 @@ def build_call(config: Config, folder: Path, *, always_journal: bool) -> Call:
 def build_trials(
     config: Config, folder: Path, problems: Sequence[Problem], backend: Backend, *others: Backend
 ) -> list[Trial]:
-    """Return a trial on `backend` for each problem, from which a study derives its own trials.
+    """Return, for each problem, the configured call that a study copies for each algorithm.
 
     `others` are the study's other backends. They count when deciding whether to keep journals.
     """
@@ -203,7 +207,7 @@ def _build_settings(config: Config, problem: Problem, folder: Path) -> Settings:
 
 
 def _prior(config: Config, problem: Problem, folder: Path) -> Any:
-    """Return the configured prior or, if its file is gone, the prior that a journal has stored."""
+    """Return the path of earlier evaluations or, if that file is gone, a journal's copy of them."""
     prior = config["prior"]
     if isinstance(prior, str) and not Path(prior).expanduser().exists():
         for journal in map(CallJournal, journal_paths(folder)):

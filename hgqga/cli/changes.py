@@ -44,7 +44,10 @@ def forbidden_keys(before: Config, after: Config) -> list[str]:
 
 
 def check_budget(former_maxfev: Any, config: Config, folder: Path) -> None:
-    """Raise if `config` has a smaller budget than `former_maxfev`. None is the default budget."""
+    """Raise if a resumed job's `config` allows fewer evaluations than `former_maxfev` did.
+
+    A `maxfev` of None stands for the algorithm's default budget.
+    """
     old, new = former_maxfev, config["maxfev"]
     if old == new:
         return

@@ -28,7 +28,7 @@ _HYDRA_KEYS = ("defaults", "hydra")
 
 
 def options(group: str) -> list[str]:
-    """Return the names that a group accepts: the registered ones, then other packaged files."""
+    """Return the names that a config group accepts: registered ones, then other packaged files."""
     registries = {"problem": problem_names, "backend": backend_names, "algorithm": algorithm_names}
     registered = registries[group]() if group in registries else []
     return list(dict.fromkeys(registered + packaged_options(group)))

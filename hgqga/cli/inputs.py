@@ -26,7 +26,9 @@ _LOCATION_KEYS = ("function", "command", "cwd", "constraints")  # say where a pr
 
 @dataclass
 class Inputs:
-    """A job's record of the user's files. The fields are stored in `job.json` under these names.
+    """A job's record of the user's files, by which it notices edits when it is resumed.
+
+    The fields are stored in `job.json` under these names.
 
     Attributes:
         copies: The folder that holds the copies of the data files.
@@ -52,7 +54,7 @@ class Inputs:
         return {**vars(self), "copies": Path(os.path.relpath(self.copies, folder)).as_posix()}
 
     def record(self, config: Config) -> None:
-        """Note the digest of each file in `config` that has none yet, and copy the data files."""
+        """Store a hash of each file in `config` that has none yet, and copy the data files."""
         data_files = self._data_files(config)
         paths = data_files | {name: Path(name) for name in _code_files(config).values()}
         digests = {name: self.digests.get(name) or _digest(path) for name, path in paths.items()}
@@ -65,9 +67,10 @@ class Inputs:
                 draft.replace(self.copies / f"{self.digests[name]}-{path.name}")
 
     def with_moved_files(self, before: Config, after: Config) -> "Inputs":
-        """Return a record in which each file that `after` names anew keeps its old digest.
+        """Return a copy in which each file that has moved keeps its old hash, under its new path.
 
-        Raise if the new prior is not a copy of the old one.
+        `before` and `after` are the job's configurations. Raise if the new `prior` file is not a
+        copy of the old one.
         """
         old_names = {**_code_files(before), "prior": before["prior"]}
         new_names = {**_code_files(after), "prior": after["prior"]}
@@ -83,12 +86,12 @@ class Inputs:
         return replace(self, digests=digests)
 
     def with_digests_reset(self) -> "Inputs":
-        """Return a record with only the problem file's digest, so the other files are read anew."""
+        """Return a copy that has forgotten all files' hashes but the problem file's."""
         digests = {name: text for name, text in self.digests.items() if name == self.problem_file}
         return replace(self, digests=digests)
 
     def with_current_code(self, config: Config) -> "Inputs":
-        """Return a record of the code files as they are now, so that a change warns only once."""
+        """Return a copy with the code files' current hashes, so that an edit warns only once."""
         digests, places = dict(self.digests), dict(self.places)
         for name in _code_files(config).values():
             if digest := _digest(Path(name)):
@@ -126,7 +129,7 @@ class Inputs:
         return config
 
     def _original_task_problem(self, item: Any) -> Any:
-        """Return an item of `task.problems` or, if its file has changed, the file's first keys.
+        """Return an item of `task.problems` or, if its file was edited, the file's original keys.
 
         The keys that locate the problem's code are the current ones, since code may move.
         """
@@ -146,7 +149,7 @@ class Inputs:
         return keys
 
     def _with_original_instance(self, node: Config) -> Config:
-        """Return a problem's node, with the copy as its `data` if that file has changed or gone."""
+        """Return a problem's config, with the job's copy as its `data` if that file has changed."""
         name = node.get("data")
         if not isinstance(name, str) or not (copy := self._copy_if_changed(name, Path(name))):
             return node

@@ -124,7 +124,7 @@ class Job:
         return job
 
     def claim_folder(self) -> None:
-        """Make this job resume the one in its folder, if any. Raise if that has other settings.
+        """Make this job resume the one in its output folder, if any. Raise if they differ.
 
         A job in the folder that has done no work is simply replaced.
         """
@@ -208,7 +208,7 @@ class Job:
         return float(self.outcome.get("fun", math.nan))
 
     def _run_task(self, on_start: Callable[[], None]) -> dict[str, Any]:
-        """Run the task and return its summary. `on_start` is called once the checks have passed."""
+        """Run the task and return its summary. `on_start` is called once the input is accepted."""
         for key in ("report", "verbose", "history"):
             self._flag(key)
         runner = Runner(

@@ -150,7 +150,7 @@ def _exiting_hydra_on_error() -> Iterator[None]:
 
 
 class BeforeWriting(Callback):
-    """The Hydra callback that checks a job, or stops a sweep, before Hydra writes any file."""
+    """The Hydra callback that checks a job, or takes a sweep back, before any file is written."""
 
     def on_run_start(self, config: DictConfig, **_: Any) -> None:
         HydraConfig.instance().set_config(config)

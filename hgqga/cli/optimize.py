@@ -176,7 +176,10 @@ def _holds_same_numbers(path: Path, columns: Mapping[str, Any]) -> bool:
 def _summary_facts(
     problem: Problem, best: Result, answers: Answers, rechecks: int
 ) -> dict[str, str]:
-    """Return labelled lines about the best run's answer, its evaluations, and all the runs."""
+    """Return labelled lines about the best point found, the evaluations, and all the runs.
+
+    `rechecks` is the number of fresh evaluations that were made at that point.
+    """
     sample = answers.sample
     facts = {"Answer": "none"} if np.isnan(best.x).any() else _answer_facts(problem, best)
     evaluations = f"{best.nfev:,}"
@@ -198,7 +201,7 @@ def _summary_facts(
 
 
 def _answer_facts(problem: Problem, best: Result) -> dict[str, str]:
-    """Return labelled lines with the answer's point and its objective value."""
+    """Return labelled lines with the best point found and its objective value."""
     facts = {"Infeasible answer" if best.maxcv else "Answer": problem.space.format_point(best.x)}
     if problem.explain:
         facts |= problem.explain(best.x)
@@ -215,7 +218,10 @@ def _answer_facts(problem: Problem, best: Result) -> dict[str, str]:
 
 
 def _output_tables(best: Result, answers: Answers) -> list[Table]:
-    """Tabulate the answer's outputs, with the means of any rechecks and any limits."""
+    """Tabulate the objective's further outputs at the best point, with any limits on them.
+
+    If the point was evaluated afresh, the means of those outputs are shown too.
+    """
     if np.isnan(best.x).any():
         return []
     limits, columns = problem_of(best).limits, {"value": best.outputs}
@@ -239,7 +245,7 @@ def _output_tables(best: Result, answers: Answers) -> list[Table]:
 
 
 def _level_tables(result: Result) -> list[Table]:
-    """Tabulate each level's granule and its best point or, under noise, its median value."""
+    """Tabulate each level's search box and its best point or, under noise, its median value."""
     space, is_noisy, rows = problem_of(result).space, result.fun_error is not None, []
     for level in levels_of(result):
         row: list[Any] = [level.number, _format_granule(space, level.granule)]
@@ -313,7 +319,7 @@ def _format_x(space: Space, x: Floats) -> str:
 
 
 def _format_granule(space: Space, edges: Floats) -> str:
-    """Format a granule's (low, high) pairs as a product of intervals, and of sets of choices."""
+    """Format a search box's (low, high) pairs as a product of intervals and sets of choices."""
     parts = [box([pair]) for pair in edges.tolist()]
     for index, choices in space.text_choices.items():
         inside = choices.values[int(edges[index, 0]) : int(edges[index, 1]) + 1]

@@ -50,7 +50,7 @@ def build_problems(config: Config, default_names: Sequence[str]) -> list[Problem
 
 
 def build_problem(node: Config) -> Problem:
-    """Return the problem that a node describes: the user's own, or a built-in one."""
+    """Make a problem from its config mapping: the user's own, or a built-in one."""
     if _is_custom(node):
         return _build_custom(node)
     options = {key: value for key, value in node.items() if key not in ("name", "bounds", "label")}
@@ -83,7 +83,7 @@ def _is_custom(node: Config) -> bool:
 
 
 def _problems_of_item(item: Any) -> list[Problem]:
-    """Return the problems of one item of `task.problems`: a name, a problem file or a node."""
+    """Return the problems of one item of `task.problems`: a name, a file or a mapping."""
     if isinstance(item, Mapping):
         is_suite = str(item.get("name")).lower() in catalogue.SUITE_SIZES and not _is_custom(item)
         return built_in_problems(**item) if is_suite else [build_problem(item)]
@@ -143,7 +143,7 @@ def _check_output_name(name: Any) -> str | None:
 
 
 def _build_space(node: Config) -> Space:
-    """Return the space of a custom problem, from its `variables` or its `bounds`."""
+    """Return the variables of a user's problem, from its config's `variables` or `bounds`."""
     variables = node["variables"]
     if (variables is None) == (node["bounds"] is None):
         raise checks.BadValue(
@@ -297,7 +297,7 @@ def _path_beside(file: Path, path: str) -> str:
 
 
 def problem_keys_for_hydra(path: Path) -> dict[str, Any]:
-    """Return a problem file's keys, with what Hydra should not parse behind interpolations.
+    """Read a problem file, and hide behind `${...}` resolvers what Hydra should not parse.
 
     That is bulky data, which would slow Hydra down, and choices that it would not take as text.
     """

@@ -166,7 +166,7 @@ def _as_text(word: Any) -> str:
 
 
 def _mark_placeholders(text: str, indices: dict[str, int]) -> str:
-    """Replace each `{name}` with its index between two `_MARK`s, and double braces with one."""
+    """Replace each `{name}` by its index between two NUL characters, and `{{` or `}}` by one."""
 
     def mark(match: re.Match[str]) -> str:
         if match[1] is None:
@@ -211,7 +211,7 @@ def _split_words(text: str) -> list[str]:
 
 
 def _split_at_marks(word: str) -> Word:
-    """Split a marked word into its pieces of text and the indices of its placeholders."""
+    """Split a command's word at each `_MARK`, into text and the indices of variables to fill in."""
     return [int(piece) if i % 2 else piece for i, piece in enumerate(word.split(_MARK))]
 
 

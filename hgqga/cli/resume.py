@@ -167,7 +167,10 @@ def _read_plan(folder: Path) -> tuple[list[listing.ListedJob] | None, bool]:
 
 
 def _needs_to_run(job: Job, values: NewValues) -> bool:
-    """Return True if a sweep's job has work left, gets more, or must learn where its code is."""
+    """Return True if a sweep's job is unfinished, or if the new `values` give it more to do.
+
+    A larger `maxfev` does, as do more rechecks and a new path for code that has gone missing.
+    """
     amounts = {"maxfev": job.config["maxfev"], "task.rechecks": job.config["task"].get("rechecks")}
     gets_more_work = any(values.get(key, old) != old for key, old in amounts.items())
     finds_lost_code = any(key in changes.MOVABLE_KEYS for key in values) and job.has_lost_code()

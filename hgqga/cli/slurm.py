@@ -68,7 +68,9 @@ def require_login_node() -> None:
 
 @contextmanager
 def waiting_for_all_jobs(folder: Path, lost_jobs: LostJobs, on_cluster: bool) -> Iterator[None]:
-    """Make submitit's launchers wait for every job, and add the lost ones to `lost_jobs`.
+    """Make submitit's launchers wait for every job, and record those that left no result.
+
+    Those are added to `lost_jobs`.
 
     Hydra gets NaN as a lost job's result. While jobs are on a cluster, `folder` holds their ids.
     """

@@ -96,7 +96,7 @@ def _validate(config: Config, folder: Path, runner: Runner) -> dict[str, Any]:
 
 
 def _plan(config: Config, folder: Path, overrides: Sequence[str], rivals: Any) -> StudyPlan:
-    """Translate the configuration of a tuning study or a comparison for `plan_study`."""
+    """Read the problems, algorithms and grid of a tuning study or comparison from `config`."""
     task, chosen = config["task"], build_problems(config, DEFAULT_PROBLEMS)
     bases = build.build_trials(config, folder, chosen, build.build_backend(config["backend"]))
     subject = _read_algorithm(config["algorithm"], "algorithm")
@@ -114,7 +114,7 @@ def _read_rival(value: object) -> str | Contender:
 
 
 def _read_algorithm(value: object, key: str) -> Contender:
-    """Build the algorithm under a configuration key, with the settings given there pinned."""
+    """Build a study's algorithm from a config value. Tuning keeps the settings given there."""
     algorithm, node = build.algorithm_and_node(value, key)
     label = algorithm.name
     if "class" not in node:

@@ -40,7 +40,7 @@ class _ObjectiveRaised(EvaluationError):
 
 @dataclass(frozen=True)
 class UserFunction:
-    """A user's objective function that pickles as its spec, so that any process can load it.
+    """A user's objective that pickles as text like `model.py:loss`, for any process to load.
 
     `value` is the key of the objective value in the dict that the function returns, if not "fun".
     """
@@ -97,7 +97,7 @@ class _Importer:
         self._permanent_folders: set[Path] = set()
 
     def import_module(self, spec: str, cwd: Path, key: str) -> ModuleType:
-        """Return a spec's module, which is imported only once, and make its folder active."""
+        """Import the module of `file.py:name` or `module:name` once, and activate its folder."""
         source = spec.rpartition(":")[0]
         if (source, cwd) not in self._modules:
             absolute_source = absolute_spec(spec, [cwd]).rpartition(":")[0]
@@ -155,7 +155,7 @@ _owner_of_file: dict[str, str] = {}  # such as "the algorithm's", for `one_line_
 
 
 def absolute_spec(spec: str, folders: Sequence[Path]) -> str:
-    """Return a spec with the absolute path of its file, in the first of `folders` that has it."""
+    """Make the path in `file.py:name` absolute, using the first of `folders` that has the file."""
     source, _, name = spec.rpartition(":")
     if source.isidentifier() and (folders[0] / f"{source}.py").is_file():
         source += ".py"
@@ -167,7 +167,7 @@ def absolute_spec(spec: str, folders: Sequence[Path]) -> str:
 
 
 def load(spec: str, cwd: Path, key: str) -> Any:
-    """Return the object that a spec names. `key` is the configuration's key that gave the spec."""
+    """Import the object that `file.py:name` or `module:name` names. Errors name the `key`."""
     source, _, name = spec.rpartition(":")
     example, kind = _EXAMPLES.get(key, ("model.py:loss", "function"))
     if not source or not name:
@@ -188,7 +188,7 @@ def load(spec: str, cwd: Path, key: str) -> Any:
 
 
 def load_device(spec: str) -> Any:
-    """Return the device that a spec names, or that the function which it names returns."""
+    """Import the device that `file.py:name` names, and call it if it is a function."""
     device = load(spec, Path.cwd(), _DEVICE_KEY)
     try:
         return device() if callable(device) else device
@@ -198,7 +198,7 @@ def load_device(spec: str) -> Any:
 
 
 def load_constraints(spec: str) -> Any:
-    """Return the constraints that a spec names, which may have any of SciPy's forms."""
+    """Import the constraints that `file.py:name` names, which may have any of SciPy's forms."""
     constraints = load(spec, Path.cwd(), _CONSTRAINTS_KEY)
     file = absolute_spec(spec, [Path.cwd()]).rpartition(":")[0]
     _owner_of_file.setdefault(file, "a constraint's")
@@ -206,7 +206,7 @@ def load_constraints(spec: str) -> Any:
 
 
 def forget_modules() -> None:
-    """Make the next use of each spec import its file again, as a new process would."""
+    """Empty the cache of the user's modules, so that their files are read again."""
     _importer.forget_modules()
 
 

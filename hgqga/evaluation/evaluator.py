@@ -85,7 +85,7 @@ class Objective:
 
 
 class Evaluator:
-    """Holds what the evaluations of several calls share: workers, a deadline and `on_error`.
+    """Holds the worker processes, the deadline and `on_error`, for all the calls of a task.
 
     `folder` is the folder of the job that the calls belong to, if there is one. The other arguments
     are the keywords of `minimize`.
@@ -111,7 +111,10 @@ class Evaluator:
         return not (self.workers.is_parallel or self.workers.needs_processes)
 
     def for_call(self, call: Call) -> "CallEvaluator":
-        """Return the evaluator of one call. Raise if its objective cannot be sent to a worker."""
+        """Return the object that evaluates one call's objective on these workers.
+
+        Raise if the objective cannot be sent to a worker.
+        """
         count, algorithm = self.workers.count, call.settings.algorithm
         if count > 1 and call.settings.runs == algorithm.generation_size == 1:
             self.warn_once(
@@ -144,7 +147,7 @@ def _check_seconds(name: str, given: object) -> float | None:
 
 
 class CallEvaluator:
-    """Evaluates the points of one call, step by step."""
+    """Calls one problem's objective on each generation's points, and handles its failures."""
 
     def __init__(self, shared: Evaluator, call: Call) -> None:
         problem, folder = call.problem, shared.folder
@@ -182,7 +185,10 @@ class CallEvaluator:
             self._warn_of_copied_generator()
 
     def note_whether_objective_works(self, loop: AskTell) -> None:
-        """Remember if the objective gave a value, so that failures stop no later call on it."""
+        """Remember if the objective has returned a number, when failed points are being skipped.
+
+        Later runs on the same problem then go on even if their first evaluations all fail.
+        """
         if self._skipped is not None and loop.has_any_value():
             self._shared.working_problems.add(self._problem.name)
 
@@ -195,7 +201,7 @@ class CallEvaluator:
             )
 
     def _split(self, count: int) -> Any:
-        """Split a step's points into parts, one for each call of the objective.
+        """Divide `count` points into parts, one for each call of the objective.
 
         A part is the row of one point or, for a vectorised objective, the rows of many.
         """
@@ -215,9 +221,11 @@ class CallEvaluator:
         parts: Any,
         on_progress: Callable[[], None],
     ) -> list[Ints]:
-        """Call the objective on each part of the points, and return the parts to try again.
+        """Call the objective on each part of the points, and tell the loop the values.
 
-        When failures are skipped, a failed part of several points is cut into smaller ones.
+        A part selects rows of `points`, and `indices` gives their numbers in the loop. When
+        failures are skipped, a failed part of several points is cut up, and the smaller parts are
+        returned to be tried again.
         """
         errors: dict[int, BaseException] = {}
         retries: dict[int, list[Ints]] = {}

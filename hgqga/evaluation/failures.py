@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 
 class AskTell(Protocol):
-    """The methods of the engine's `Loop` that evaluation uses. They are described there."""
+    """What an evaluator needs of the optimisation loop: to get points, and to tell values."""
 
     def unevaluated(self) -> tuple[Ints, Floats]: ...
     def tell(
@@ -94,7 +94,7 @@ class SkippedPoints:
         self._told = 0
 
     def add(self, loop: AskTell, index: int, x: Floats, error: BaseException) -> None:
-        """Log the failure of one point. The loop hears of it in `tell_or_raise`."""
+        """Log that a point's evaluation failed, and queue it for `tell_or_raise` to report."""
         run, number = loop.run_and_number(index)
         of_run = f" of run {run}" if self._runs > 1 else ""
         kind = "" if isinstance(error, EvaluationError) else f"{type(error).__name__}: "

@@ -161,7 +161,7 @@ def _as_number(value: Any) -> float | None:
 
 
 class OutputCheck:
-    """Warns, once in a call, of outputs that are not numbers and of limits on missing outputs."""
+    """Warns once if the objective's further outputs are no numbers, or lack a limited one."""
 
     def __init__(self, limits: Limits) -> None:
         self._limits, self._values_seen = limits, 0
@@ -169,7 +169,11 @@ class OutputCheck:
         self._dropped: set[str] = set()
 
     def check(self, values: Floats | float, kept: Iterable[str], dropped: Iterable[str]) -> None:
-        """Take newly arrived values, with the names of their kept and their dropped outputs."""
+        """Warn of newly `dropped` outputs, and of a limited output missing from the first values.
+
+        `values` have just arrived. `kept` names their outputs that are numbers, and `dropped` the
+        rest.
+        """
         if new := [name for name in dropped if name not in self._dropped]:
             self._dropped.update(new)
             checks.warn(f"the outputs {new} are not kept, since they are not one number a point")

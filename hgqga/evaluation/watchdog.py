@@ -18,7 +18,7 @@ _POLL_SECONDS = 0.01
 
 
 def end_families(leaders: Collection[int], patience: float = 0) -> None:
-    """End the families of the processes `leaders`, unless they finish in `patience` seconds.
+    """End these processes and all that they started, unless they finish in `patience` seconds.
 
     They are asked to terminate first, and killed if they do not.
     """

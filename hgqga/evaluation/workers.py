@@ -34,7 +34,7 @@ _POLL_SECONDS = 0.2  # between checks that a busy worker is alive
 _EXIT_SECONDS = 2.0  # for a dismissed worker's exit handlers
 
 # A scheduler sends these signals to every process of a job. If one has killed a child, ours would
-# on_outcome within so many seconds.
+# arrive within so many seconds.
 _SIGNAL_DELAYS = dict.fromkeys(("SIGTERM", "SIGUSR1", "SIGUSR2", "SIGHUP", "SIGINT"), 1.0)
 _SIGNAL_DELAYS["SIGKILL"] = 0.1
 
@@ -396,7 +396,10 @@ class Children:
 
 @dataclass
 class _CatchingTask:
-    """A task that returns its exception as a `Failure`. Plain `pickle` can copy even a lambda's."""
+    """Wraps a function so that it returns its exception as a `Failure`, and can be pickled.
+
+    It is pickled by cloudpickle, so even a lambda can be sent through a user's `map`.
+    """
 
     task: Task
     was_copied: bool = False

@@ -83,7 +83,7 @@ _FIXED_SIZE = [
 
 
 def _any_size(d: int) -> list[_Benchmark]:
-    """Return the benchmarks that take any number of variables, for `d` variables."""
+    """Return the benchmark functions that take any number of variables, set up for `d`."""
     return [
         _Benchmark(functions.sphere, (-5.12, 5.12), 0, [(0,) * d]),
         _Benchmark(functions.rastrigin, (-5.12, 5.12), 0, [(0,) * d]),
@@ -288,7 +288,10 @@ def _not_a_problem(given: Any) -> checks.BadType:
 
 
 def _user_problem(keys: Mapping[str, Any], number: int) -> Problem:
-    """Return the problem of a user's function. A lambda is named "problem `number`"."""
+    """Make a problem from a mapping with a user's `function`, `bounds` and further keys.
+
+    If neither has a name, it is called "problem N", with `number` for N.
+    """
     checks.keys("a key of a problem", keys, _KEYS)
     function, args, optimum = keys["function"], keys.get("args", ()), keys.get("optimum")
     if not callable(function):

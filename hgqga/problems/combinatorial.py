@@ -106,7 +106,10 @@ class Qubo:
         return np.asarray(np.sum(x * np.asarray(self._matrix @ x), axis=0))
 
     def optimum(self, best_of: Callable[[Floats], Any]) -> float | None:
-        """Return `best_of` the values of all bit strings, or None if they are too many."""
+        """Find the best value by trying all bit strings, or return None if they are too many.
+
+        `best_of` picks it from the array of all values, as `np.min` or `np.max` does.
+        """
         if self._matrix.shape[0] > _MAX_ENUMERATED:
             return None
         matrix, values = self._matrix.toarray(), np.zeros(1)
@@ -188,7 +191,7 @@ def qubo(dimensions: int | None, instance: int | None = None, data: Any = None) 
 
 
 class _InstanceSource:
-    """The checked origin of an instance: the file at `path`, or else `rng` and a `size`."""
+    """Where a problem's data come from: the file at `path`, or else a seeded `rng` and `size`."""
 
     def __init__(self, dimensions: int | None, instance: int | None, data: Any) -> None:
         if data is not None and instance is not None:
@@ -317,7 +320,7 @@ class _InstanceFile:
         self.size = int(size)
 
     def columns(self, lines: list[_Line], count: float, width: int) -> list[Floats]:
-        """Return the lines' numbers by column. Raise unless they are `count` lines of `width`."""
+        """Parse lines into an array for each column. Raise unless they are `count` × `width`."""
         widths = np.array([len(line.cells) for line in lines])
         self.require(lines, widths == width, f"a line must hold `{self._line_format}`")
         if len(lines) != count:

@@ -153,17 +153,23 @@ class Constraints:
 
     @classmethod
     def from_summary(cls, summary: str, space: Space) -> "Constraints":
-        """Make constraints that hold only their summary, for results read back without code."""
+        """Make a placeholder for constraints of which only the stored hash, `summary`, is known.
+
+        It has no functions, and serves results that are read back from a journal.
+        """
         constraints = cls([], space)
         constraints.summary = summary
         return constraints
 
     def excess(self, points: Floats) -> Floats:
-        """Return each constraint's excess (k, m). An inequality needs ≤ 0, and an equality 0."""
+        """Return the constraints' values (k, m). Inequalities hold at ≤ 0, and equalities at 0."""
         return np.concatenate([points[:, :0], *(part.excess(points) for part in self._parts)], 1)
 
     def violation(self, points: Floats) -> Floats:
-        """Return each point's largest excess beyond rounding error, or 0. NaN gives infinity."""
+        """Return each point's worst constraint violation, or 0 if it is only rounding error.
+
+        A constraint that gives NaN counts as violated infinitely.
+        """
         excess = self.excess(points)
         excess = np.where(self.equality, np.abs(excess), excess)
         holds = excess <= self._slack + (_ULPS * np.abs(points)) @ self._weights
@@ -172,7 +178,9 @@ class Constraints:
 
 
 class DomainConstraintsOfSpace:
-    """A problem's constraints as functions of the domain's points, which an algorithm works on.
+    """A problem's constraints as functions of the coordinates that an algorithm searches.
+
+    Those leave out fixed variables, and use logarithms and the indices of choices.
 
     Each point is rounded and clipped first, so the user's functions see only points of the space.
     """
@@ -189,7 +197,7 @@ class DomainConstraintsOfSpace:
 
 
 def _to_space(points: Floats, space: Space) -> Floats:
-    """Convert points of the domain to the nearest points of the space."""
+    """Convert points in an algorithm's coordinates to the nearest valid values of the variables."""
     low, high, whole = space.domain
     return space.embed(np.where(whole, np.rint(points) + 0.0, points).clip(low, high))
 
@@ -267,9 +275,9 @@ class Limits(Mapping[str, tuple[float, float]]):
         return len(self._pairs)
 
     def excess(self, outputs: Mapping[str, Floats], shape: tuple[int, ...]) -> Floats:
-        """Return how far outputs of this shape lie past each end, along a new last axis.
+        """Return how far outputs of this shape lie past each finite bound, along a new last axis.
 
-        The excess is negative within a limit, and NaN where the output is missing.
+        The result is negative within a bound, and NaN where the output is missing.
         """
         excess = np.empty((*shape, len(self.ends)))
         for index, (name, sign, end) in enumerate(self.ends):
@@ -277,7 +285,7 @@ class Limits(Mapping[str, tuple[float, float]]):
         return excess
 
     def missing_output_message(self, outputs: Collection[str]) -> str:
-        """Describe the first limit whose output is not among these names, if there is one."""
+        """Return a message about a limited output that is not among these names, or else ""."""
         for name in self:
             if name not in outputs:
                 if outputs:

@@ -71,7 +71,7 @@ class Prior:
 
     @cached_property
     def summary(self) -> str:
-        """The number of rows and a hash of their contents, by which a journal knows the prior."""
+        """The number of rows and a hash of them, so that a journal can notice a changed prior."""
         cells = np.column_stack([self.x, self.fun, *(v for _, v in sorted(self.outputs.items()))])
         digest = hashlib.sha256(np.where(np.isnan(cells), np.nan, cells).tobytes()).hexdigest()
         return f"{len(cells):,} rows, {digest[:12]}"

@@ -66,7 +66,7 @@ class Problem:
 
     @cached_property
     def is_constrained(self) -> bool:
-        """True if the problem has constraints or limits."""
+        """True if the problem has constraints on its variables or limits on its outputs."""
         return self.constraints is not None or bool(self.limits.ends)
 
     def violations(self, fun: Floats, outputs: Outputs) -> Floats:
@@ -86,7 +86,7 @@ class Problem:
         return fitness_of(self.sign * fun, self.violations(fun, outputs))
 
     def without_constraints(self) -> "Problem":
-        """Return a copy that has neither constraints nor limits."""
+        """Return a copy with no constraints on the variables and no limits on the outputs."""
         return dataclasses.replace(self, constraints=None, limits=NO_LIMITS)
 
     def without_code(self) -> "Problem":

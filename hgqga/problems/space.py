@@ -91,7 +91,7 @@ class Space:
         )
 
     def kind_settings(self) -> dict[str, Any]:
-        """Return the space's log scales, names, choices and steps as plain data for storing.
+        """Return the variables' log scales, names, choices and steps as plain data for storing.
 
         A key that no variable needs is left out.
         """
@@ -133,7 +133,7 @@ class Space:
 
     @cached_property
     def text_choices(self) -> dict[int, Choices]:
-        """The choices of each variable whose entry in a point is an index, by variable index."""
+        """The categorical variables that have a value which is no number, by variable index."""
         return {
             index: grid
             for index, grid in self.grids.items()
@@ -152,7 +152,7 @@ class Space:
 
     @property
     def is_discrete(self) -> bool:
-        """True if every free variable is an integer, a step or a choice."""
+        """True if every variable that is not fixed is an integer, stepped or categorical one."""
         return bool((self.domain[2] | self.whole[self.free]).all())
 
     @cached_property
@@ -220,7 +220,7 @@ class Space:
 
     @cached_property
     def _domain_corners(self) -> tuple[Floats, Floats]:
-        """The domain's low and high corners, with entries for the fixed variables too."""
+        """The lower and upper bounds in an algorithm's coordinates, fixed variables included."""
         low, high, logs = self.low.copy(), self.high.copy(), self._log_indices
         margin = self.whole[logs] / 2  # gives the outermost whole numbers their full share
         low[logs], high[logs] = np.log10(low[logs] - margin), np.log10(high[logs] + margin)
@@ -230,7 +230,10 @@ class Space:
 
     @cached_property
     def domain(self) -> tuple[Floats, Floats, Mask]:
-        """The domain's low and high corners, and which of its variables take whole numbers."""
+        """The lower bounds, upper bounds and integer mask of the box that algorithms search.
+
+        It leaves out fixed variables, and holds logarithms and the indices of choices and steps.
+        """
         whole = self.whole.copy()
         whole[self._log_indices] = False
         whole[list(self.grids)] = True
@@ -239,12 +242,15 @@ class Space:
 
     @property
     def unordered(self) -> Mask:
-        """True for each of the domain's variables that is a choice, and so has no order."""
+        """True for each variable that is categorical, among those that are not fixed."""
         grids = map(self.grids.get, np.flatnonzero(self.free).tolist())
         return np.array([isinstance(grid, Choices) for grid in grids], bool)
 
     def embed(self, points: Floats) -> Floats:
-        """Convert points of the domain to points of the problem, with its fixed variables."""
+        """Convert points in an algorithm's coordinates to the problem's own variables.
+
+        This adds the fixed variables, undoes logarithms, and looks up steps and choices.
+        """
         logs = self._log_indices
         if points.shape[-1] == len(self.low) and not len(logs) and not self.grids:
             return points
@@ -264,7 +270,7 @@ class Space:
         return full
 
     def project(self, points: Floats) -> Floats:
-        """Convert points of the problem to points of the domain. This undoes `embed`."""
+        """Convert points of the problem to an algorithm's coordinates. This undoes `embed`."""
         points, logs = points.copy(), self._log_indices
         points[..., logs] = np.log10(points[..., logs])
         for index, grid in self.grids.items():
@@ -288,7 +294,7 @@ class Space:
         return nearest
 
     def snap(self, points: Floats) -> Floats:
-        """Return the points with each value that only rounding put off a bound or step on it."""
+        """Move each value that misses a bound or a step only by rounding error exactly onto it."""
         nearest = self.nearest(points)
         with np.errstate(over="ignore", invalid="ignore"):
             slack = _ROUNDING * np.where(self.log, nearest, np.maximum(-self.low, self.high))

@@ -294,7 +294,7 @@ def _value_column(header: list[str], taken: list[int], rows: list[Row]) -> int:
 
 
 def _output_columns(header: list[str], taken: list[int], names: Collection[str]) -> list[int]:
-    """Return the column of each named output, which is none of the `taken`, or raise."""
+    """Return the column of each named output, skipping those `taken`, or raise if one lacks."""
     other_labels = ["" if column in taken else label for column, label in enumerate(header)]
     columns = _find_columns(other_labels, list(names), "out.")
     if missing := [name for name in names if name not in columns]:

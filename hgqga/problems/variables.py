@@ -80,15 +80,15 @@ class Choices:
         return np.array(range(self.count) if self.has_text else self.values, float)
 
     def at(self, indices: Floats) -> Floats:
-        """Return the coordinates of the choices with these indices, rounded and clipped."""
+        """Return the floats that stand for the choices with these indices, rounded and clipped."""
         return self.coordinates.take(np.rint(indices).astype(np.int64), mode="clip")
 
     def index(self, x: Floats) -> Floats:
-        """Return the index of the choice that is nearest to each coordinate."""
+        """Return the index of the choice whose float is nearest to each entry of `x`."""
         return np.asarray(np.abs(x[..., None] - self.coordinates).argmin(axis=-1), float)
 
     def value(self, x: float) -> Choice:
-        """Return the choice with the coordinate `x` as the user gave it, or `x` if none has."""
+        """Return the user's choice that the float `x` stands for, or `x` if it stands for none."""
         return self._by_coordinate.get(x, x)
 
     @cached_property
@@ -100,7 +100,7 @@ class Choices:
         return {_spelling(value): x for x, value in self._by_coordinate.items()}
 
     def find(self, given: Any) -> float | None:
-        """Return the coordinate of the choice that a value or a table's cell names, or None."""
+        """Return the float that stands for the choice which a value or a cell names, or None."""
         text = _spelling(given)
         readings = [text, text.removeprefix("'"), text.strip()]  # spreadsheets put ' before text
         with contextlib.suppress(ValueError):
@@ -191,7 +191,10 @@ def _spelling(value: Any) -> str:
 
 
 class Variable(NamedTuple):
-    """One checked variable. `low`, `high` and `whole` describe its coordinate in a point."""
+    """One checked variable: its name, its bounds as floats, and whether it is an integer.
+
+    `grid` holds its values if it is stepped or categorical.
+    """
 
     name: str
     low: float
@@ -204,7 +207,10 @@ class Variable(NamedTuple):
 def listed_variables(
     bounds: Any, integrality: Any, names: Sequence[str] | None, log: Any
 ) -> list[Variable]:
-    """Return the variables of (low, high) pairs, one bare pair, a table or SciPy's `Bounds`."""
+    """Check bounds that are given by position, and return a `Variable` for each.
+
+    They may be (low, high) pairs, one bare pair, a table or SciPy's `Bounds`.
+    """
     pairs = _bound_pairs(bounds)
     labels = [f"x[{i}]" for i in range(len(pairs))] if names is None else list(names)
     whole = _flag_per_variable("integrality", integrality, len(pairs))

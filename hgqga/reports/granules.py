@@ -101,7 +101,7 @@ class _VariableAxis:
         return np.log10(values) if self.shows_exponents else values / self.scale
 
     def edges(self, level: LevelSummary) -> Floats:
-        """Return where the low and the high edge of a level's granule lie on this axis."""
+        """Return where the low and the high edge of a level's search box lie on this axis."""
         return self.positions(level.granule.T)
 
     def spaced_values(self, box: Floats, count: int) -> Floats:
@@ -206,7 +206,7 @@ def _evaluate_feasible(
 def _select_levels(
     levels: list[LevelSummary], variables: Sequence[_VariableAxis], result: Result
 ) -> list[LevelSummary]:
-    """Return the first few levels that are wide enough to draw, and the one with the answer."""
+    """Choose up to six levels to plot: the first that are wide enough, and the answer's."""
 
     def is_wide_enough(level: LevelSummary) -> bool:
         edges = [variable.edges(level) for variable in variables if not variable.choices]
@@ -224,7 +224,7 @@ def _select_levels(
 
 
 def _level_views(result: Result, levels: Sequence[LevelSummary]) -> list[_LevelView]:
-    """Return a view of each level. The first is widened to hold the points of no level."""
+    """Return what to draw in each level's panel. The first also holds points such as `x0`."""
     history, noisy = result.history, result.fun_error is not None
     in_no_generation = np.ones(result.nfev, bool)
     for generation in result.generations:
@@ -247,7 +247,7 @@ def _level_views(result: Result, levels: Sequence[LevelSummary]) -> list[_LevelV
 
 
 def answer_is_from_prior(result: Result) -> bool:
-    """Return True if a noiseless run's answer is an earlier evaluation, not one of its own."""
+    """Return True if a noiseless run's best point came from `prior`, and not from the run."""
     return not np.isnan(result.fun) and result.fun not in result.history.fun
 
 
@@ -265,7 +265,7 @@ def generation_spans(result: Result) -> list[tuple[float, float]]:
 
 
 def _grid_points(view: _LevelView, variables: Sequence[_VariableAxis], count: int) -> Floats:
-    """Return a grid of points that fills a view, with `count` along each plotted variable."""
+    """Return a grid that fills a panel's box, with `count` points along each plotted variable."""
     axes = np.meshgrid(*(variable.spaced_values(view.box, count) for variable in variables))
     points = np.tile(view.level.x[0], (*axes[0].shape, 1))
     for variable, axis in zip(variables, axes, strict=True):
@@ -276,10 +276,9 @@ def _grid_points(view: _LevelView, variables: Sequence[_VariableAxis], count: in
 def _enclosing_levels(
     levels: Sequence[LevelSummary], variables: Sequence[_VariableAxis]
 ) -> dict[LevelSummary, LevelSummary]:
-    """Map each level to the level in whose panel its granule is marked.
+    """Map each level to an earlier one whose search box contains its own, to be marked there.
 
-    That is the preceding level if the granule lies within that one's, or else the first level if it
-    lies within that one's. Other levels are left out.
+    That is the preceding level if possible, or else the first. Other levels are left out.
     """
 
     def nests(inner: LevelSummary, outer: LevelSummary) -> bool:
@@ -351,7 +350,7 @@ def _funnel(outer: Axes, low: float, high: float, inner: Axes) -> BboxConnectorP
 def _plot_contours(
     views: list[_LevelView], variables: list[_VariableAxis], surface: Surface | None
 ) -> Figure:
-    """Plot a map of two variables for each level, with the later granules outlined."""
+    """Plot a map of two variables for each level, with later levels' search boxes outlined."""
     horizontal, vertical = variables
     columns = len(views) if len(views) <= 3 else math.ceil(len(views) / 2)
     rows = math.ceil(len(views) / columns)
@@ -385,7 +384,7 @@ def _plot_contours(
 def _draw_map(
     axes: Axes, view: _LevelView, variables: list[_VariableAxis], surface: Surface | None
 ) -> Any:
-    """Draw a view's points on the function's contours or, without one, coloured by value.
+    """Draw a panel's points on the function's contours or, without it, coloured by value.
 
     Return the artist for a colour bar, or None if nothing is coloured.
     """
@@ -423,7 +422,7 @@ def _draw_map(
 
 
 def _plot_traces(result: Result, variables: list[_VariableAxis]) -> Figure:
-    """Plot each variable against the evaluations, with its granule as a band."""
+    """Plot each variable against the evaluations, with the searched range as a band."""
     shown, generations = variables[:_MAX_VARIABLES], result.generations
     heights = [
         max(1.15, 0.2 * min(len(variable.choices or ()), _MAX_CHOICES)) for variable in shown
@@ -462,7 +461,10 @@ def _plot_traces(result: Result, variables: list[_VariableAxis]) -> Figure:
 
 
 def _highlights(view: _LevelView) -> list[tuple[_Points, dict[str, Any]]]:
-    """Return a view's best point and answer, each with its style, which is hollow if infeasible."""
+    """Return a panel's best point and the run's answer, each with its marker style.
+
+    The marker is hollow for an infeasible point.
+    """
     hollow = {"c": "white", "ec": BEST, "label": "least violating"}
     pairs = (view.best, _STAR), (view.answer, _ANSWER)
     return [

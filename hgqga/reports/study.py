@@ -144,7 +144,7 @@ def plot_boxes(title: str, samples: Mapping[str, Sample], winner: str) -> Figure
 
 
 def plot_ranks(friedman: Mapping[str, Any]) -> Figure:
-    """Plot each contender's mean rank from a summary's `friedman` entry, with the best on top.
+    """Plot each algorithm's mean rank from a summary's `friedman` entry, with the best on top.
 
     The compared algorithm is red. A rival's dot is hollow if no difference from it was shown.
     """
@@ -189,7 +189,7 @@ def _most_lines(labels: Iterable[str]) -> int:
 
 
 def plot_curves(title: str, curves: Lines, optimum: float | None, width: float = _NARROW) -> Figure:
-    """Plot each contender's convergence as a median line in a band between the quartiles.
+    """Plot each algorithm's convergence as a median line in a band between the quartiles.
 
     A curve holds n numbers of evaluations and the quartiles (3, n) of the best values by then.
     Given the `optimum`, the plot shows the distance from it on a logarithmic scale.
@@ -225,7 +225,7 @@ def _zoom_to_later_values(axes: Axes, curves: Lines) -> None:
 
 
 def plot_ecdf(shares: Lines) -> Figure:
-    """Plot the share of the targets that each contender has reached, against the evaluations."""
+    """Plot the share of target values that each algorithm has reached, by evaluations."""
     figure, axes = _figure_with_room_for_legend(shares, _WIDE)
     for index, line in enumerate(shares.values()):
         _draw_steps(axes, index, *line)
@@ -239,7 +239,7 @@ def plot_ecdf(shares: Lines) -> Figure:
 
 
 def _draw_steps(axes: Axes, index: int, x: Ints, y: Floats) -> Line2D:
-    """Draw a step line in the style of the contender at `index`. The first one's is bold."""
+    """Draw a step line in the colour and dashes of series `index`. The first one is bold."""
     cycle, colour = divmod(index, len(_COLOURS))
     (line,) = axes.step(
         x,

@@ -134,7 +134,7 @@ class Panel:
 
 
 class _View(NamedTuple):
-    """A kind of plot. `repeats_caption` is added to its caption if settings have several runs."""
+    """A kind of plot, with its function and caption, and a further caption for repeated runs."""
 
     name: str
     plot: Callable[[Panel, Sequence[SweptKey], float], Figure]
@@ -191,7 +191,7 @@ def _value_indices(keys: Sequence[SweptKey], values: Sequence[str]) -> Setting:
 
 
 def _problem_panels(sweep: Sweep, keys: Sequence[SweptKey]) -> list[Panel]:
-    """Return a panel for each problem, with the runs of each setting."""
+    """Return the data of one figure for each problem: the runs of each setting."""
     settings = {label: _value_indices(keys, values) for values, label in sweep.labels.items()}
     return [
         Panel(
@@ -207,7 +207,7 @@ def _problem_panels(sweep: Sweep, keys: Sequence[SweptKey]) -> list[Panel]:
 
 
 def _study_panels(sweep: Sweep, keys: Sequence[SweptKey]) -> list[Panel]:
-    """Return a panel for each problem and each headline number of the jobs that are studies."""
+    """Return the data of one figure for each problem and each main result of swept studies."""
     results: dict[tuple[str, str], dict[Setting, list[float]]] = defaultdict(dict)
     for job in sweep.jobs:
         problem = sweep.problem_name(job) if sweep.setting_keys else ""

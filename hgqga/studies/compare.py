@@ -42,7 +42,7 @@ _DERIVED_RIVAL_NOTES = {
 
 
 def run_comparison(runner: Runner, plan: StudyPlan, tuning_runs: int) -> Findings:
-    """Tune each contender on each problem, run the best settings, and test the differences.
+    """Tune each algorithm on each problem, run the best settings, and test the differences.
 
     Tuning makes `tuning_runs` runs of each setting. With 0, the contenders keep their settings.
     """
@@ -76,12 +76,15 @@ def run_comparison(runner: Runner, plan: StudyPlan, tuning_runs: int) -> Finding
 
 
 def _restarted_journals(problems: Sequence[Trials]) -> list[Path]:
-    """Return the trials' journals that take over from journals written with other settings."""
+    """Return the paths of the journals that replace earlier ones with other settings."""
     return [trial.journal for trial in all_trials(problems) if trial.journal and trial.superseded]
 
 
 def _ecdf(contests: Sequence[StudyContest]) -> dict[str, tuple[Ints, Floats]]:
-    """Return each contender's ECDF over the problems without noise, where luck reaches targets."""
+    """Return each algorithm's share of targets reached, against the number of evaluations.
+
+    Problems with noise are left out, since luck reaches targets there.
+    """
     problems = [
         (contest.problem, {k: a.improvements for k, a in contest.answers.items() if a.improvements})
         for contest in contests
@@ -91,9 +94,11 @@ def _ecdf(contests: Sequence[StudyContest]) -> dict[str, tuple[Ints, Floats]]:
 
 
 class _Comparison:
-    """Makes and runs the trials of a comparison: first those of tuning, then the final ones.
+    """Carries out a comparison of algorithms: first their tuning, then the runs that count.
 
-    In the methods, `ours` is the subject's setting on the problem at hand, which sets the budget.
+    A trial is the runs of one algorithm on one problem. The subject is the algorithm that is
+    compared with the rivals. In the methods, `ours` is the subject's setting on the problem at
+    hand, which sets the budget, and `base` is the trial that holds that problem.
     """
 
     def __init__(self, runner: Runner, plan: StudyPlan, tuning_runs: int) -> None:
@@ -112,10 +117,10 @@ class _Comparison:
         self._rechecks = [recheck_count(plan.rechecks, b.problem, algorithms) for b in plan.bases]
 
     def expected_trials(self) -> list[Trials]:
-        """Predict each problem's final trials before tuning, so that they can be announced.
+        """Predict the final runs on each problem before tuning, so that they can be priced.
 
-        A contender is expected to have the setting that its journal shows. Without a journal, the
-        subject gets the setting that sends the most batches, and a rival its first one.
+        An algorithm is expected to have the setting that its journal shows. Without a journal, the
+        compared algorithm gets the setting that sends the most batches, and a rival its first one.
         """
         subject = self._subject.label
         firsts = {label: next(iter(tried.values())) for label, tried in self._settings.items()}
@@ -139,7 +144,7 @@ class _Comparison:
         return problems
 
     def announce(self, problems: Sequence[Trials]) -> None:
-        """Check the journals of all trials, and plan the final ones that use the user's backend."""
+        """Check that all stored runs can resume, and have the backend approve the final runs."""
         for base, trials in zip(self._bases, problems, strict=True):
             if base.folder:
                 ours = trials[self._subject.label].settings.algorithm
@@ -155,9 +160,10 @@ class _Comparison:
         self._runner.announce(planned)
 
     def tune(self) -> tuple[list[Trials], list[dict[str, str]]]:
-        """Find each contender's best setting on each problem.
+        """Find each algorithm's best setting on each problem, by running all its settings.
 
-        Returns, for each problem, the final trials and the label of each contender's setting.
+        Returns two lists with an item for each problem: the final runs to make, and the label of
+        each algorithm's best setting.
         """
         best_labels: list[dict[str, str]] = [{} for _ in self._bases]
         ours = [base.settings.algorithm for base in self._bases]
@@ -182,7 +188,10 @@ class _Comparison:
         return trials, best_labels
 
     def run(self, problems: Sequence[Trials]) -> list[StudyContest]:
-        """Run the final trials. A rival that `needs_circuits` runs only if the subject made any."""
+        """Make every algorithm's final runs, and return their results on each problem.
+
+        A rival that `needs_circuits` runs only if the compared algorithm made any.
+        """
 
         def run_only(labels: Collection[str]) -> list[StudyContest]:
             selected = [{label: trials[label] for label in labels} for trials in problems]
@@ -198,7 +207,7 @@ class _Comparison:
         ]
 
     def describe_method(self, labels: Collection[str]) -> str:
-        """Say in a few sentences how the contenders with these labels were compared."""
+        """Say in a few sentences how the algorithms with these labels were compared."""
         tuned = [
             f"{label} has the best of {len(settings)} settings"
             for label, settings in self._settings.items()
@@ -220,7 +229,10 @@ class _Comparison:
     def _setting_in_journal(
         self, contender: Contender, base: Trial, ours: Algorithm
     ) -> Algorithm | None:
-        """Return the setting with which an earlier attempt began a contender's final runs."""
+        """Return the tuned setting that an algorithm's stored final runs began with, or None.
+
+        `base` holds the problem, and `ours` is the compared algorithm, which sets the budget.
+        """
         first_journal = base.variant(contender.label).journal
         if first_journal is None or not first_journal.exists():
             return None
@@ -232,9 +244,10 @@ class _Comparison:
         return None
 
     def _tuning_trials(self, contender: Contender, base: Trial, ours: Algorithm) -> Trials:
-        """Return a trial for each of a contender's settings, or none if it has no choice.
+        """Return the runs that try each of an algorithm's settings on `base`'s problem, by label.
 
-        As in the paper, tuning runs on the simulator.
+        There are none if it has only one setting. `ours` is the compared algorithm, which sets the
+        budget. As in the paper, tuning runs on the simulator.
         """
         settings = self._settings.get(contender.label, {})
         if len(settings) < 2:
@@ -251,7 +264,7 @@ class _Comparison:
         return trials
 
     def _final_trials(self, base: Trial, chosen: Mapping[str, Algorithm]) -> Trials:
-        """Return every contender's trial on one problem, given the `chosen` settings by label."""
+        """Return every algorithm's final runs on `base`'s problem, with its `chosen` setting."""
         ours, trials = chosen[self._subject.label], {}
         for contender in self._contenders:
             label = contender.label
@@ -266,7 +279,7 @@ class _Comparison:
     def _trial_at_budget(
         self, contender: Contender, setting: Algorithm, base: Trial, ours: Algorithm
     ) -> Trial:
-        """Return `base` with a contender's setting and, for a rival, the subject's budget."""
+        """Return `base` with the algorithm `setting`. A rival gets the same budget as `ours`."""
         if contender is self._subject:
             return base.with_settings(algorithm=setting)
         return _rival_trial(contender, setting, base, ours)
@@ -276,7 +289,7 @@ class _Comparison:
 
 
 def _line_up(plan: StudyPlan, tuned_keys: Collection[str]) -> list[Contender]:
-    """Check the rivals, and return the subject followed by them, with distinct labels."""
+    """Check the rivals, and return the compared algorithm followed by them, labelled apart."""
     subject = dataclasses.replace(plan.subject, pinned=())
     rivals = _default_rivals(subject, plan.bases) if plan.rivals is None else plan.rivals
     if not rivals:
@@ -310,7 +323,7 @@ def _default_rivals(subject: Contender, bases: Sequence[Trial]) -> list[Contende
 
 
 def _can_run(name: str, bases: Sequence[Trial]) -> bool:
-    """Return True if the named algorithm can use every trial's prior and keep its constraints."""
+    """Return True if the named algorithm accepts every problem's `prior` and constraints."""
     try:
         for base in bases:
             if base.settings.prior is not None or base.problem.constraints:
@@ -323,7 +336,10 @@ def _can_run(name: str, bases: Sequence[Trial]) -> bool:
 def _with_distinct_labels(
     contenders: Sequence[Contender], tuned_keys: Collection[str]
 ) -> list[Contender]:
-    """Relabel contenders that share a label, by their class, non-default settings or position."""
+    """Relabel algorithms that share a label, by their class, changed settings or position.
+
+    The settings in `tuned_keys` do not count unless the user has fixed them.
+    """
     labels: list[str] = []
     for contender in contenders:
         label, algorithm = contender.label, contender.algorithm
@@ -356,7 +372,11 @@ class Coins(Backend):
 
 
 def _derived_trial(rival: Contender, base: Trial, ours: Algorithm) -> Trial:
-    """Return the trial of `coin`, `hqga` or `hqga_equal`, made from the subject's setting."""
+    """Return the runs of a control that is made from the compared algorithm `ours`.
+
+    `coin` is `ours` with coin tosses for its circuits. `hqga` is `ours` with one level, and
+    `hqga_equal` also has as many generations in all.
+    """
     if rival.typed_name == "coin":
         return base.variant(rival.label, algorithm=ours, backend=Coins(), bank=False)
     assert isinstance(ours, HGQGA)  # _line_up has checked it
@@ -367,9 +387,10 @@ def _derived_trial(rival: Contender, base: Trial, ours: Algorithm) -> Trial:
 
 
 def _rival_trial(rival: Contender, setting: Algorithm, base: Trial, ours: Algorithm) -> Trial:
-    """Return `base` with a rival's setting, fitted to the budget of the subject's setting `ours`.
+    """Return `base` with a rival's algorithm, adjusted to the same budget as `ours` has.
 
-    Fitting changes no pinned setting. If it cannot match the budget exactly, `maxfev` does.
+    No setting that the user gave is changed. If the others cannot match the budget exactly,
+    `maxfev` does.
     """
     subject = base.with_settings(algorithm=ours).settings
     budget, start_points = subject.budget, int(subject.x0 is not None)

@@ -33,7 +33,7 @@ Trials = Mapping[str, Trial]  # each contender's trial on one problem, by label
 
 @dataclass(frozen=True)
 class Lead:
-    """The best contender, and how sure its lead over the others is.
+    """The best of several algorithms or settings, with the tests of whether it beats the rest.
 
     Attributes:
         best: the label of the contender with the best mean, or on several problems mean rank.
@@ -55,16 +55,16 @@ class Lead:
 
     @property
     def unbeaten(self) -> list[str]:
-        """The tested contenders that the best one has not been shown to beat."""
+        """The labels of the tested rivals that the best one has not been shown to beat."""
         return self.rivals_with(TIE, MIXED, WORSE)
 
     @property
     def is_significant(self) -> bool:
-        """True if the best contender has been shown to beat every other."""
+        """True if the tests show that the best one beats every other."""
         return not self.unbeaten
 
     def rivals_with(self, *verdicts: str) -> list[str]:
-        """Return the tested contenders against which the best one gets one of these verdicts."""
+        """Return the rivals against which the best one's test gave one of these verdicts."""
         return [
             label
             for label, test in self.tests.items()
@@ -94,7 +94,7 @@ class Lead:
 
 @dataclass(frozen=True, eq=False)
 class Contest:
-    """The runs of several contenders on one problem.
+    """The results of several algorithms or settings (the contenders) on one problem.
 
     Attributes:
         name: the problem's name in tables and plots.
@@ -108,7 +108,7 @@ class Contest:
 
     @cached_property
     def best(self) -> str:
-        """The label of the contender with the best mean, or of the first among equals."""
+        """The label whose runs have the best mean, or the first among equals."""
         means = statistics.mean_costs(list(self.samples.values()))
         return list(self.samples)[means.argmin()]
 
@@ -120,7 +120,10 @@ class Contest:
 
 
 def find_lead(problems: Sequence[Mapping[str, Sample]]) -> Lead:
-    """Return the lead over all problems, given the samples of the same contenders on each."""
+    """Find the label with the best mean rank over all problems, and test it against the rest.
+
+    Each item of `problems` maps the same labels to their runs' results on one problem.
+    """
     labels = list(problems[0])
     means = [statistics.tied_means([samples[label] for label in labels]) for samples in problems]
     order = np.argsort(statistics.mean_ranks(means), kind="stable")
@@ -135,7 +138,10 @@ def find_lead(problems: Sequence[Mapping[str, Sample]]) -> Lead:
 
 
 def find_leads(contests: Iterable[Contest]) -> dict[Contest, Lead]:
-    """Return the lead in each contest of two or more, with Holm's correction for their number."""
+    """Find the best contender on each problem that has several, and test it against the rest.
+
+    The p-values get Holm's correction for the number of problems.
+    """
     leads = {
         contest: find_lead([contest.samples]) for contest in contests if len(contest.samples) > 1
     }
@@ -149,7 +155,8 @@ def find_leads(contests: Iterable[Contest]) -> dict[Contest, Lead]:
 def unequal_budgets_warning(problems: Iterable[tuple[str, Mapping[str, int]]]) -> str:
     """Return a warning about the first problem on which the budgets differ, or "" if none does.
 
-    Each problem gives the label that the verdict is about, and every contender's evaluations.
+    Each problem is a pair: the label of the algorithm that is being judged, and the evaluations
+    that each algorithm made in a run.
     """
     for label, evaluations in problems:
         other = min(evaluations, key=evaluations.__getitem__)
@@ -165,9 +172,9 @@ def unequal_budgets_warning(problems: Iterable[tuple[str, Mapping[str, int]]]) -
 
 @dataclass(frozen=True, eq=False)
 class StudyContest(Contest):
-    """A contest that a study has run itself, so that the problem and the answers are at hand.
+    """The runs of several algorithms on one problem, with the problem and each run's best point.
 
-    `rechecks` is the number of fresh evaluations by which each run's answer is judged.
+    `rechecks` is the number of fresh evaluations by which each such point is judged.
     """
 
     problem: Problem
@@ -176,18 +183,18 @@ class StudyContest(Contest):
 
     @classmethod
     def from_answers(cls, problem: Problem, answers: dict[str, Answers], rechecks: int) -> Self:
-        """Make the contest from each contender's answers, by label."""
+        """Collect how each labelled algorithm's runs ended into one comparison on a problem."""
         samples = {label: runs.sample for label, runs in answers.items()}
         evaluations = {label: int(runs.nfev.max()) for label, runs in answers.items()}
         return cls(problem.name, samples, evaluations, problem, answers, rechecks)
 
     @property
     def curves(self) -> dict[str, Curve]:
-        """Each contender's convergence curve, if the study has kept them."""
+        """Each algorithm's convergence curve by label, if the study has kept them."""
         return {label: runs.curve for label, runs in self.answers.items() if runs.curve}
 
     def describe(self, label: str) -> dict[str, Any]:
-        """Return a contender's statistics for `summary.json`, with errors from a known optimum."""
+        """Return the statistics of the runs with this label, as `summary.json` has them."""
         sample, answers = self.samples[label], self.answers[label]
         summary: dict[str, Any] = {
             "mean": sample.mean,
@@ -212,7 +219,7 @@ class StudyContest(Contest):
 
 
 def all_trials(problems: Iterable[Trials]) -> list[Trial]:
-    """Return the trials of every problem in one list."""
+    """Flatten each problem's mapping of labelled calls into one list."""
     return [trial for trials in problems for trial in trials.values()]
 
 
@@ -223,7 +230,7 @@ def run_contests(
     *,
     with_progress: bool = False,
 ) -> list[StudyContest]:
-    """Run the labelled trials of each problem, and return a contest for each problem.
+    """Run each problem's labelled calls, and return their results grouped by problem.
 
     `rechecks` gives, for each problem, the number of fresh evaluations that judge a run's answer.
     `with_progress` keeps what the convergence curves and the ECDF need.
@@ -246,7 +253,7 @@ def run_contests(
 
 
 def run_rows(contests: Sequence[StudyContest], label_column: str) -> list[dict[str, Any]]:
-    """Return a row of `runs.csv` for each run, with its contender's label in `label_column`."""
+    """Return a row of `runs.csv` for each run, with its algorithm's label in `label_column`."""
     return [
         row
         for contest in contests

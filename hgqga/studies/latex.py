@@ -50,7 +50,7 @@ def _split_evenly(items: list[str], max_size: int) -> list[list[str]]:
 
 
 def _results_table(summary: Summary, labels: list[str], problems: list[str], caption: str) -> str:
-    """Return a table with a column for each of these contenders, and some rows for each problem."""
+    """Return a LaTeX table of each problem's mean, SD and median for the labelled algorithms."""
 
     def rows(name: str) -> Iterator[list[str]]:
         about = summary["winners"][name]
@@ -122,7 +122,7 @@ def _number(value: float | None, sd: float | None = None) -> str:
 
 
 def _mean(entry: Summary, is_winner: bool) -> str:
-    """Format a contender's mean, in bold for the winner, and with the mark of any verdict."""
+    """Format an algorithm's mean, in bold for the winner, and with its test's sign if any."""
     text = _number(entry["mean"], entry["sd"] or 0)
     if is_winner:
         text = rf"\textbf{{\boldmath {text}}}"

@@ -73,7 +73,7 @@ class Grid:
         return [*keys, "levels", "iterations"] if _LEVELS_ITERATIONS in keys else keys
 
     def check(self, algorithms: Iterable[Algorithm]) -> None:
-        """Raise for a key that none of the algorithms has, or only warn if HGQGA has it."""
+        """Raise for a grid key that none of the algorithms has. Only warn if HGQGA has it."""
         usable = [key for algorithm in algorithms for key in fields.of(type(algorithm))]
         valid = dict.fromkeys([*usable, *fields.of(HGQGA), _LEVELS_ITERATIONS])
         checks.keys("a key of task.grid", self.axes, valid)
@@ -147,7 +147,7 @@ def plan_study(
     rechecks: int | None,
     key_prefix: str = "",
 ) -> StudyPlan:
-    """Check what the user gave, and return it as a study's plan.
+    """Check the arguments of a tuning study or a comparison, and bundle them as a `StudyPlan`.
 
     `rivals` may hold whatever `as_contender` takes. `typed_keys` are the keys of `grid` that the
     user gave, which vary any algorithm even if they have the paper's values. Error messages put
@@ -167,10 +167,10 @@ def plan_study(
 
 
 def as_contender(given: object, key: str = "task.rivals") -> Contender:
-    """Make a contender from a name, an algorithm, or a mapping of a name and settings.
+    """Turn a name, an algorithm, or a mapping of a name and settings into a study's entrant.
 
-    A mapping's settings are pinned, and so are an algorithm's that are not its defaults. `key`
-    names the argument in an error message.
+    Tuning will not change a mapping's settings, nor those of an algorithm that differ from its
+    defaults. `key` names the argument in an error message.
     """
     if isinstance(given, Contender):
         return given

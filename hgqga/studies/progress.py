@@ -62,9 +62,10 @@ def improvements(values: Floats, maximize: bool) -> Improvements:
 def ecdf(
     problems: Sequence[tuple[Problem, Mapping[str, Improvements]]],
 ) -> dict[str, tuple[Ints, Floats]]:
-    """Return each contender's ECDF: numbers of evaluations, and the shares of targets reached.
+    """Return each algorithm's share of target values reached, against the evaluations.
 
-    `problems` pairs each problem with its contenders' improvements, by label.
+    `problems` pairs each problem with the improvements of each algorithm's runs, by label. Each
+    curve is a pair: numbers of evaluations, and the shares reached by then.
     """
     lengths = {
         label: max(contenders[label].longest_run for _, contenders in problems)
@@ -85,10 +86,11 @@ def ecdf(
 
 
 def _targets(problem: Problem, contenders: Sequence[Improvements]) -> Floats:
-    """Return a problem's target costs, in ascending order.
+    """Return the objective values that count as a problem's targets, signed so lower is better.
 
-    With real variables and a known optimum they are COCO's. Otherwise they lie evenly from the
-    optimum, or the best cost that was found, to the median run's early best.
+    They are in ascending order. With real variables and a known optimum they are those of the COCO
+    benchmarks. Otherwise they lie evenly from the optimum, or the best value that was found, to the
+    median run's early best.
     """
     best = None if problem.optimum is None else problem.optimum * (-1 if problem.maximize else 1)
     if best is not None and not problem.space.is_discrete:

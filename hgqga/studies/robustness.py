@@ -15,9 +15,10 @@ from hgqga.tables import Table
 def run_robustness(
     runner: Runner, bases: Sequence[Trial], noiseless: Backend, alpha: float, rechecks: int | None
 ) -> Findings:
-    """Test whether each problem's results differ between its trial's backend and `noiseless`.
+    """Test whether each problem's results differ between a noisy backend and `noiseless`.
 
-    `bases` has a trial for each problem, and `alpha` is the significance level.
+    `bases` has a call on the noisy backend for each problem, and `alpha` is the significance level.
+    `rechecks` is the number of fresh evaluations that judge each run, if given.
     """
     alpha = checks.real("task.alpha", alpha, 0, 1)
     other = str(bases[0].backend)

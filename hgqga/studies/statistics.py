@@ -162,6 +162,8 @@ def pool(samples: Sequence[Sample]) -> Sample:
 def mean_costs(samples: Sequence[Sample]) -> Floats:
     """Return each sample's mean cost, in which a failed or infeasible run outweighs all others.
 
+    A cost is an objective value, signed so that lower is better.
+
     The samples with the smallest share of such runs would then tie, so their means are taken over
     their usable runs alone.
 
@@ -178,18 +180,18 @@ def mean_costs(samples: Sequence[Sample]) -> Floats:
 
 
 def tied_means(samples: Sequence[Sample]) -> Floats:
-    """Return each sample's mean cost, with means that differ only by rounding error made equal."""
+    """Return each sample's mean, signed so that lower is better, with near-equal means tied."""
     return _tie_close_costs(mean_costs(samples), samples)
 
 
 def tied_medians(samples: Sequence[Sample]) -> Floats:
-    """Return each sample's median cost, with those that differ only by rounding made equal."""
+    """Return each sample's median, signed so that lower is better, with near-equal ones tied."""
     medians = np.array([quantiles(sample.costs, 0.5) for sample in samples])
     return _tie_close_costs(nan_as_worst(medians), samples)
 
 
 def mean_ranks(costs: Sequence[Floats] | Floats) -> Floats:
-    """Return each contender's mean rank, from 1 for the best. `costs` is (problems, contenders)."""
+    """Rank each row of `costs` (problems, algorithms) from 1, and return each column's mean."""
     return np.asarray(np.mean([_ranks(row) for row in costs], axis=0))
 
 
@@ -218,7 +220,7 @@ def _tie_close_costs(costs: Floats, samples: Sequence[Sample]) -> Floats:
 
 
 def _joined_costs(first: Sample, second: Sample) -> Floats:
-    """Return the costs of two samples in one array, with near-equal costs made equal."""
+    """Join two samples' values, signed so that lower is better, with near-equal ones tied."""
     return _tie_close_costs(np.concatenate([first.costs, second.costs]), [first, second])
 
 

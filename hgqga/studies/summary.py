@@ -36,9 +36,9 @@ def summarise(
     trials: Sequence[Trials],
     setting_labels: Sequence[Mapping[str, str]],
 ) -> dict[str, Any]:
-    """Test the first contender against each other one, and return the results as plain data.
+    """Test the first algorithm against each other one, and return the results as plain data.
 
-    Each argument has an item for each problem. `setting_labels` name each contender's setting.
+    Each argument has an item for each problem. `setting_labels` name each algorithm's setting.
     """
     labels = list(contests[0].samples)
     subject, *rivals = labels
@@ -77,7 +77,10 @@ def summarise(
 def _add_tests(
     contests: Sequence[StudyContest], problems: Summary, subject: str, rivals: list[str]
 ) -> None:
-    """Add the test against the subject to every rival's entry, with one Holm correction for all."""
+    """Test the algorithm `subject` against each rival, and add the results to `problems`.
+
+    `problems` is changed in place. One Holm correction covers all the tests.
+    """
     entries = [problems[contest.name][rival] for contest in contests for rival in rivals]
     pairs = [(c.samples[subject], c.samples[rival]) for c in contests for rival in rivals]
     tests = [statistics.mann_whitney([pair]) for pair in pairs]
@@ -88,9 +91,10 @@ def _add_tests(
 
 
 def _winner(contest: StudyContest, lead: Lead, entries: Summary, subject: str) -> dict[str, Any]:
-    """Describe a problem and name its winner: the best contender, if that beats every other.
+    """Describe a problem and name its winner: the best algorithm, if that beats every other.
 
-    A pair that includes the subject is judged by its entry, so that the table's marks agree.
+    A pair that includes the compared algorithm, `subject`, is judged by the verdict in `entries`,
+    so that the table's marks agree.
     """
 
     def is_beaten(other: str) -> bool:
@@ -112,7 +116,7 @@ def _winner(contest: StudyContest, lead: Lead, entries: Summary, subject: str) -
 def _overall(
     contests: Sequence[StudyContest], problems: Summary, subject: str, rivals: list[str]
 ) -> dict[str, dict[str, Any]]:
-    """Return the subject's record against each rival, over all the problems.
+    """Return the wins, improvements and test of the algorithm `subject` against each rival.
 
     The test is on the problems' means or, if there is only one problem, on its runs.
     """
@@ -157,7 +161,7 @@ def _friedman(contests: Sequence[StudyContest], labels: list[str]) -> dict[str, 
 
 
 def _success_shares(problems: Summary, label: str) -> dict[str, float]:
-    """Return the share of a contender's runs within each tolerance of an optimum that is known."""
+    """Return the share of an algorithm's runs that end within each tolerance of the optimum."""
     shares = [p[label]["within"] for p in problems.values() if "within" in p[label]]
     if not shares:
         return {}
@@ -165,7 +169,7 @@ def _success_shares(problems: Summary, label: str) -> dict[str, float]:
 
 
 def headline(summary: Summary) -> dict[str, Any]:
-    """Return the subject's main results, and on how many problems its mean beats each rival's."""
+    """Return the compared algorithm's main results, and its number of wins against each rival."""
     subject, results = summary["algorithm"], {}
     first, *other_problems = summary["problems"].values()
     if not other_problems:
@@ -182,7 +186,7 @@ def headline(summary: Summary) -> dict[str, Any]:
 
 
 def contender_labels(summary: Summary) -> list[str]:
-    """Return the subject's label, followed by those of its rivals."""
+    """Return the compared algorithm's label, followed by those of its rivals."""
     return [summary["algorithm"], *summary["overall"]]
 
 
@@ -213,7 +217,7 @@ def format_to_spread(value: float | None, sd: float | None) -> str:
 
 
 def budget_warning(summary: Summary) -> str:
-    """Return a warning if the contenders had unequal budgets or left some unspent, or else ""."""
+    """Return a warning if the algorithms had unequal budgets or left some unspent, or else ""."""
     labels = contender_labels(summary)
     unequal = unequal_budgets_warning(
         (summary["algorithm"], {label: problem[label]["evaluations"] for label in labels})
@@ -311,7 +315,7 @@ def _medians_table(summary: Summary) -> Table:
 
 
 def _budgets_table(summary: Summary) -> Table:
-    """Tabulate each contender's evaluations, and its share of runs that end near the optimum."""
+    """Tabulate each algorithm's evaluations, and its share of runs that end near the optimum."""
     subject, problems = summary["algorithm"], summary["problems"].values()
     # A mean of noisy values is never that near the optimum, so under noise the shares are left out.
     is_noisy = any(outcome["rechecks"] for outcome in summary["winners"].values())

@@ -74,7 +74,7 @@ class SweepJob:
 
 @dataclass(frozen=True, eq=False)
 class SweepContest(Contest):
-    """A sweep's contest on one problem, in which each setting's sample pools all its seeds.
+    """The results of a sweep's settings on one problem, each pooled over all its seeds.
 
     Attributes:
         jobs: the runs of each job, by its setting's label and then by its seed.
@@ -90,7 +90,7 @@ class SweepContest(Contest):
 
     @classmethod
     def from_jobs(cls, name: str, jobs: Mapping[str, Mapping[str, JobRuns]]) -> Self:
-        """Make the contest from each job's runs, by its setting's label and then by its seed."""
+        """Pool the jobs' runs on one problem. `jobs` is keyed by setting, and then by seed."""
         samples, evaluations = {}, {}
         for label, by_seed in jobs.items():
             samples[label] = pool([runs.sample for runs in by_seed.values()])
@@ -109,7 +109,7 @@ class SweepContest(Contest):
 
 
 def setting_keys(swept_keys: Sequence[str]) -> list[str]:
-    """Return the swept keys that make up a setting, as opposed to a problem, a seed or a task.
+    """Return the swept keys whose values compete, unlike those of a problem, a seed or a task.
 
     `problem.dimensions` counts only if it is the sole such key, since it is then worth a curve.
     """
@@ -122,7 +122,7 @@ def setting_keys(swept_keys: Sequence[str]) -> list[str]:
 
 
 class Sweep:
-    """The jobs of a sweep, grouped into a contest between settings on each problem.
+    """The jobs of a parameter sweep, grouped by problem so that their settings can be compared.
 
     Attributes:
         jobs: every job, with or without runs.
@@ -160,7 +160,7 @@ class Sweep:
 
     @cached_property
     def leads(self) -> dict[Contest, Lead]:
-        """The best setting's lead on each problem that has two or more comparable settings."""
+        """For each problem with comparable settings, the best one and its tests of the rest."""
         return find_leads(contest for contest in self.contests if contest.is_comparable)
 
     @cached_property
@@ -175,7 +175,10 @@ class Sweep:
 
     @cached_property
     def verdict(self) -> dict[str, str]:
-        """The best setting over all problems and its lead, by heading. Empty if none compete."""
+        """The best setting over all problems and its significance, as text by heading.
+
+        It is empty if fewer than two settings can be compared.
+        """
         contests = [contest for contest in self.contests if len(contest.samples) > 1]
         if not all(contest.is_comparable for contest in contests):
             return {"No best setting": _NOT_COMPARABLE}

@@ -38,7 +38,10 @@ _MAX_RECHECKS = 10_000
 
 @dataclass(frozen=True, eq=False)
 class Trial(Call):
-    """One of a study's calls. If the study keeps journals in `folder`, `key` names this one's."""
+    """The runs of one algorithm on one problem within a study, with a seed of their own.
+
+    If the study keeps journals in `folder`, `key` names this one's.
+    """
 
     key: str = ""
     folder: Path | None = None
@@ -86,9 +89,9 @@ class Trial(Call):
 
 
 def base_trial(settings: Settings, backend: Backend, folder: Path | None = None) -> Trial:
-    """Return the trial on one problem of which a study makes its variants.
+    """Return the call on one problem that a study copies for each algorithm or setting.
 
-    The variants keep their journals below `folder`, if it is given.
+    The copies keep their journals below `folder`, if it is given.
     """
     return Trial(settings, backend, key=settings.problem.name, folder=folder)
 
@@ -97,7 +100,7 @@ def base_trial(settings: Settings, backend: Backend, folder: Path | None = None)
 
 
 def recheck_count(requested: object, problem: Problem, algorithms: Iterable[Algorithm] = ()) -> int:
-    """Return how many fresh evaluations are to judge each run's answer.
+    """Return how often each run's best point is to be evaluated afresh, to judge the run.
 
     Unless the user has `requested` a number, there are some only if the problem is declared noisy
     or one of the algorithms expects noise.
@@ -109,14 +112,14 @@ def recheck_count(requested: object, problem: Problem, algorithms: Iterable[Algo
 
 
 def recheck_note(counts: Iterable[int]) -> str:
-    """Return the sentence on rechecks that ends a study's method, or "" if every count is 0."""
+    """Return a sentence saying that runs were judged by fresh evaluations, or "" if none was."""
     if not (count := max(counts)):
         return ""
     return f" Under noise, a run counts by the mean of {count} fresh evaluations of its answer."
 
 
 class Rechecks(NamedTuple):
-    """The mean value and outputs of each answer's fresh evaluations, and the means' violation."""
+    """The means of fresh evaluations of each run's best point, and their violation of limits."""
 
     fun: Floats
     outputs: dict[str, Floats]
@@ -144,7 +147,10 @@ class _Repeat(Algorithm):
 
 
 def _recheck(runner: Runner, trial: Trial, x: Floats, fun: Floats, times: int) -> Rechecks:
-    """Evaluate each run's answer `x` afresh, `times` times. A failed run keeps its `fun`."""
+    """Evaluate each run's best point `x` afresh `times` times, and return the means.
+
+    A run whose `fun` is not finite keeps that value.
+    """
     has_answer = np.isfinite(fun)
     means, outputs = fun.copy(), {}
     if has_answer.any():
@@ -186,9 +192,9 @@ def _row_means(rows: Floats) -> list[float]:
 
 @dataclass(frozen=True, eq=False)
 class Answers:
-    """How the runs of one call ended, without their histories. Arrays have an entry for each run.
+    """The best point and value of each run of one call, without the runs' histories.
 
-    The fields that `Results` has too mean the same here.
+    Arrays have an entry for each run. The fields that `Results` has too mean the same here.
     """
 
     seed: int | None
@@ -208,7 +214,7 @@ class Answers:
 
     @classmethod
     def from_results(cls, results: Results, with_progress: bool = False) -> Self:
-        """Keep the answers of a call's runs and, `with_progress`, their curve and improvements."""
+        """Keep each run's best point and value and, `with_progress`, how the values improved."""
         problem, values = results.problem, results.histories.values()
         curve = improvements = None
         if with_progress:
@@ -233,14 +239,14 @@ class Answers:
         )
 
     def with_rechecks(self, runner: Runner, trial: Trial, times: int) -> Self:
-        """Evaluate each answer afresh `times` times, and return a copy that holds the means."""
+        """Evaluate each run's best point afresh `times` times, and return a copy with the means."""
         if not times:
             return self
         return dataclasses.replace(self, rechecked=_recheck(runner, trial, self.x, self.fun, times))
 
     @cached_property
     def sample(self) -> Sample:
-        """The values by which the runs are judged: the means of any rechecks, or else `fun`."""
+        """The value by which each run is judged: a mean of fresh evaluations, or else `fun`."""
         fun, maxcv = self.fun, self.maxcv
         if self.rechecked is not None:
             fun = self.rechecked.fun
@@ -250,7 +256,7 @@ class Answers:
 
     @property
     def recheck_columns(self) -> dict[str, Floats]:
-        """The columns `rechecked` and `rechecked_maxcv` of the output files, where they apply."""
+        """The CSV columns for the means of fresh evaluations, or none if there were none."""
         if self.rechecked is None:
             return {}
         columns = {"rechecked": self.sample.raw_values}

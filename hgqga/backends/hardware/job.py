@@ -160,7 +160,7 @@ class HardwareJob:
 
     @property
     def note(self) -> Note:
-        """The ledger's record of this job, which is empty until the job is about to be sent."""
+        """This job's stored record (tag, id, size, cost), empty until it is about to be sent."""
         return self._ledger.get(self._key) or {}
 
     @property

@@ -95,7 +95,7 @@ def _as_typed(overrides: Sequence[str]) -> dict[str, str]:
 
 
 def write_plan(folder: Path, entries: Sequence[ListedJob]) -> Inputs:
-    """Write `sweep.json` and copy the user's data files. Return the record of all jobs' inputs."""
+    """Write the jobs to `sweep.json`, copy the user's data files, and return their record."""
     shared = Inputs(folder / COPIES_FOLDER)
     for entry in entries:
         shared.digests |= entry.job.inputs.digests  # of the jobs that have begun
@@ -143,7 +143,7 @@ def read_plan(folder: Path) -> list[ListedJob] | None:
 
 
 def current_jobs(folder: Path, plan: Sequence[ListedJob] | None) -> list[ListedJob]:
-    """Return the plan's jobs in their current state or, without a plan, those that have begun."""
+    """Load the current state of a sweep's listed jobs or, with no list, of those that began."""
     paths = sorted(_job_folders(folder), key=lambda path: (len(str(path)), str(path)))
     saved = {str(path.relative_to(folder)): Job.load(path) for path in paths}
     if plan is None:

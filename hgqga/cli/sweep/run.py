@@ -91,7 +91,10 @@ def _all_overrides(multirun: launch.Multirun, command: Sequence[str]) -> list[st
 
 
 def _needs_rechecks(plan: Sequence[ListedJob]) -> bool:
-    """Return True if a compared setting expects noise, and `task.rechecks` has not been set."""
+    """Return True if a swept algorithm expects noise, and `task.rechecks` has not been set.
+
+    The best points must then be evaluated afresh, or the settings could not be compared.
+    """
     configs = [entry.job.config for entry in plan if entry.job.config["task"]["name"] == "optimize"]
     is_set = any(config["task"].get("rechecks") is not None for config in configs)
     if is_set or not setting_keys(outcomes.swept_keys(plan)):

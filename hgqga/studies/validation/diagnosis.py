@@ -82,7 +82,7 @@ class ErrorMap(NamedTuple):
 
 @dataclass(frozen=True)
 class DiagnosisResult:
-    """A diagnosis's findings: each check's least p-value, the faults in words, and the errors."""
+    """What testing a device's gates found: least p-values, faults in words, and error rates."""
 
     p_values: Mapping[str, float]
     faults: Sequence[str]
@@ -119,7 +119,7 @@ class Diagnosis:
         return int(np.isfinite(self._p_one).sum()) + 3 * self._width + 1
 
     def requests(self) -> list[tuple[Batch, int]]:
-        """Return the batches to sample, with their shots: the probes, then the same coins twice."""
+        """Return the batches to sample, with their shots: gate tests, then coin tosses twice."""
         probes, coins = _probe_batch(self._probes, self._width), _coin_batch(self._width)
         if self.register:
             probes = PinnedBatch.on(self._names, probes)
@@ -165,7 +165,7 @@ class Diagnosis:
         return DiagnosisResult(least_p, faults, self._error_map(shares, broken))
 
     def _test_probes(self, bits: Bits) -> tuple[dict[_Probe, Floats], dict[_Probe, Floats]]:
-        """Return each probe's share of 1s on each qubit, and the p-value that noise explains it."""
+        """Return each test circuit's share of 1s by qubit, and p-values that noise explains it."""
         shares, p_values = {}, {}
         for probe, probe_bits, p_one in zip(self._probes, bits, self._p_one, strict=True):
             limit = self._limit
@@ -212,9 +212,11 @@ class Diagnosis:
         return float(stats.binom.sf(same.sum(axis=0) - 1, len(same), chance).min(initial=1))
 
     def _error_map(self, shares: Mapping[_Probe, Floats], broken: Mapping[str, Mask]) -> ErrorMap:
-        """Tabulate the share of wrong bits for each check and qubit.
+        """Tabulate the share of wrong bits for each tested gate and qubit.
 
-        Only probes whose result is certain count, since a coin's own scatter would hide the errors.
+        `shares` holds each test circuit's share of 1s, and `broken` marks the qubits that failed
+        each gate. Only circuits whose result is certain count, since a coin's own scatter would
+        hide the errors.
         """
         wrong = np.abs(np.array([shares[probe] for probe in self._probes]) - self._p_one)
         wrong = np.ma.masked_where(~np.isin(self._p_one, (0, 1)), wrong)
@@ -231,7 +233,10 @@ class Diagnosis:
 
 
 def _excused_qubits(probe: _Probe, broken: Mapping[str, Mask]) -> Mask:
-    """Mark the qubits that failed a check on which a probe relies, and their CNOT partners."""
+    """Mark the qubits on which a test circuit proves nothing, as an earlier test failed there.
+
+    `broken` marks the qubits that failed each earlier test. Their CNOT partners count too.
+    """
     excused: Mask = np.any([broken[check] for check in ("qubits", *probe.relies_on)], axis=0)
     if probe.controls is not None:
         targets = np.flatnonzero(probe.controls >= 0)
@@ -244,16 +249,17 @@ def _excused_qubits(probe: _Probe, broken: Mapping[str, Mask]) -> Mask:
 
 
 def _bit_order_probes(width: int) -> Iterator[_Probe]:
-    """Yield probes that together make each qubit spell its own index in binary."""
+    """Yield test circuits that together make each qubit spell its own index in binary."""
     for digit in range((width - 1).bit_length()):
         x = (np.arange(width) >> digit) & 1 == 1
         yield _Probe("the bit order", "X on some qubits", x.astype(float), ("X",), x=x)
 
 
 def _cnot_probes(width: int, coupled_pairs: int | None) -> Iterator[_Probe]:
-    """Yield probes that use each qubit as a CNOT's control and target, with near and far partners.
+    """Yield test circuits that use each qubit as a CNOT's control and as its target.
 
-    On a device's own qubits, only the `coupled_pairs` at the register's start can be probed.
+    The partners are near and far ones. On a device's own qubits, only the `coupled_pairs` at the
+    start of the register can be tested.
     """
     pair, relies_on = np.arange(width // 2)[:coupled_pairs], ("X", "the bit order")
     near = np.array([2 * pair, 2 * pair + 1])  # a row of controls, and a row of targets
@@ -286,7 +292,7 @@ def _cnot_probes(width: int, coupled_pairs: int | None) -> Iterator[_Probe]:
 
 
 def _probe_batch(probes: Sequence[_Probe], width: int) -> Batch:
-    """Build a batch with one circuit for each probe."""
+    """Build a batch of `width` qubits, with one circuit for each description of a gate test."""
 
     def table(rows: Sequence[object]) -> np.ndarray:
         return np.array([np.broadcast_to(np.array(row), width) for row in rows])
@@ -345,7 +351,7 @@ def _qubit_faults(
 
 
 def _evidence(probe: _Probe, shares: Floats, wrong: Mask) -> str:
-    """Describe what a probe gave, and should have given, on the first qubit that failed it."""
+    """Say what a test circuit gave, and should have given, on the first qubit that failed it."""
     qubit = int(wrong.argmax())
     exact = np.broadcast_to(probe.p_one, len(wrong))[qubit]
     return f"{probe.description} gave 1 in {shares[qubit]:.0%} of shots, not {exact:.0%}"

@@ -47,10 +47,10 @@ Request = tuple[Batch, int]
 
 
 class Examination:
-    """One backend's part in a validation: it sends the circuits, and judges their samples.
+    """Validates one backend: sends it test circuits, and judges their samples.
 
-    `base` is the trial that gives the seeds and the journals' paths, and `width` is the number of
-    qubits to diagnose on a backend that does not list its own.
+    `base` is the call that gives the seeds and the journals' paths, and `width` is the number of
+    qubits to test on a backend that does not list its own.
     """
 
     def __init__(
@@ -107,9 +107,9 @@ class Examination:
         ]
 
     def count_sent(self, part: str) -> int:
-        """Return how many requests of the part "samples" or "diagnosis" its journal has sent.
+        """Return how many batches the journal of "samples" or of "diagnosis" shows as sent.
 
-        The backend is also told what they cost, so that this counts towards its caps.
+        The backend is also told what they cost, so that this counts towards its spending limits.
         """
         path = self._journal_path(part)
         if path is None:
@@ -121,7 +121,7 @@ class Examination:
         return count
 
     def run(self, batches: Sequence[Batch]) -> None:
-        """Sample the diagnosis and an algorithm's `batches`, and compute the latter's p-values."""
+        """Sample the gate tests and an algorithm's `batches`, and compute the latter's p-values."""
         if self.diagnosis is not None:
             requests, register = self.diagnosis.requests(), self.diagnosis.register
             self._diagnosis_samples = self._sample("diagnosis", requests, register)
@@ -164,7 +164,7 @@ class Examination:
         return verdict
 
     def _flip_rate_faults(self) -> list[str]:
-        """Return a list with one fault if the flip rate is above its limit, or an empty list."""
+        """Return a message in a list if too many certain bits came out wrong, or an empty list."""
         if self._flip_rate is None:
             raise checks.BadValue(
                 "a flip rate needs bits that are certain, so runs of 2 generations or more"
@@ -195,14 +195,17 @@ class Examination:
         return self._base.journal_for(f"{part}-{self.label}")
 
     def _stored_settings(self, part: str) -> dict[str, Any]:
-        """Return the settings in a part's journal, which are empty if the part has not begun."""
+        """Return the settings in the journal of "samples" or "diagnosis", or {} if it has none."""
         path = self._journal_path(part)
         return dict(Journal(path).header.get("settings", {})) if path else {}
 
     def _sample(
         self, part: str, requests: Sequence[Request], register: Register | None = None
     ) -> list[Bits]:
-        """Return each request's samples, from the part's journal or else from the backend."""
+        """Return the bits of each (batch, shots), from the journal of `part` or from the backend.
+
+        `register` is the device's qubits under test, which the journal records.
+        """
         seed = self._base.seed_for(f"{part}-{self.label}")
         settings: dict[str, Any] = {"seed": seed}
         if register:
@@ -231,7 +234,7 @@ def _errors_as_dict(errors: ErrorMap) -> dict[str, dict[str, float]]:
 
 @dataclass(frozen=True)
 class _SampleTests:
-    """The requests that try a backend on an algorithm's circuits, and the tests of the samples."""
+    """The batches that try a backend on an algorithm's circuits, and the tests of their bits."""
 
     batches: Sequence[Batch]
     shots: int
@@ -284,9 +287,10 @@ class _SampleTests:
 
 
 class _ExactDistribution:
-    """The exact probabilities of a batch's independent pieces, against which samples are tested.
+    """The exact outcome probabilities of a batch, against which samples are tested.
 
-    Every method takes the batch's bits with shape (circuits, shots, width).
+    They are held for each piece, which is a group of qubits that CNOTs connect. Every method takes
+    the batch's bits with shape (circuits, shots, width).
     """
 
     def __init__(self, batch: Batch, noise: Noise = NOISELESS) -> None:
@@ -301,7 +305,7 @@ class _ExactDistribution:
             self._piece[positions] = pieces.qubits[:, :1]
 
     def outcome_p_values(self, bits: Bits) -> Floats:
-        """Test that each outcome of each piece comes as often as it should, with a p-value each."""
+        """Return a p-value for the frequency of each outcome of each connected group of qubits."""
         p_values = []
         for pieces, chances in self._groups:
             outcomes = _piece_outcomes(pieces, bits)
@@ -323,14 +327,14 @@ class _ExactDistribution:
         return float(_binomial_test(np.array(errors), len(error_chances) * bits.shape[1], chance))
 
     def independence_p_values(self, bits: Bits) -> Floats:
-        """Return a p-value for the independence of each two neighbours in different pieces."""
+        """Return a p-value for the independence of each two neighbouring, unconnected qubits."""
         apart = self._piece[:, 1:] != self._piece[:, :-1]
         both_one = (bits[..., 1:] & bits[..., :-1]).sum(axis=1)
         p_both_one = self._p_one[:, 1:] * self._p_one[:, :-1]
         return _binomial_test(both_one[apart], bits.shape[1], p_both_one[apart])
 
     def repeat_p_value(self, first: Bits, second: Bits) -> float:
-        """Return the p-value of the number of pieces in which two single shots agree."""
+        """Return the p-value that two single shots agree only as often as chance explains."""
         agreements = sum(
             np.sum(_piece_outcomes(pieces, first) == _piece_outcomes(pieces, second))
             for pieces, _ in self._groups
@@ -347,7 +351,7 @@ class _ExactDistribution:
 
 
 def _piece_outcomes(pieces: Pieces, bits: Bits) -> Ints:
-    """Read each piece's bits as a binary number, and return those with shape (pieces, shots)."""
+    """Read each subcircuit's bits as a binary number, with shape (subcircuits, shots)."""
     weights = 1 << np.arange(pieces.batch.width)[::-1]
     return np.asarray(weights @ bits[pieces.circuits[:, None], :, pieces.qubits])
 

@@ -133,9 +133,9 @@ def _labels(backends: Sequence[Backend]) -> list[str]:
 
 
 def _batches_for_plan(sources: Sequence[Trial], shots: int) -> tuple[list[Batch], bool]:
-    """Return the batches to plan for, and True if they are the very ones that will be sent.
+    """Return batches by which to price the validation, and True if they are the real ones.
 
-    A plan never calls a user's function, so for such a problem they are the largest possible ones.
+    Pricing never calls a user's function, so for such a problem they are the largest possible.
     """
     workloads = [workload for trial in sources for workload in trial.settings.workloads()]
     largest = max(work.batches * work.example.size * work.example.width for work in workloads)
@@ -148,7 +148,7 @@ def _batches_for_plan(sources: Sequence[Trial], shots: int) -> tuple[list[Batch]
 
 
 def _collect_circuits(runner: Runner, sources: Sequence[Trial]) -> list[Batch]:
-    """Run the trials, and return their circuits as one batch for each trial and circuit width."""
+    """Make the given runs, and return their circuits as one batch for each call and width."""
     batches = []
     for trial in sources:
         by_width: dict[int, list[Circuit]] = {}
