@@ -20,7 +20,10 @@ def violation_of(excess: Floats) -> Floats:
 
 
 def fitness_of(values: Floats, violation: Floats) -> Floats:
-    """Combine each objective value and its constraint violation into a fitness.
+    """Return one number for each evaluation that is lower for a better one.
+
+    A feasible point keeps its value. An infeasible one gets a huge number that grows with its
+    violation, so it ranks after all feasible ones.
 
     A value of infinity or NaN is of no use whatever its violation, and stays as it is.
 

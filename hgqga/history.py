@@ -82,9 +82,7 @@ class Histories:
     ) -> PendingStep:
         """Begin a generation with the `wanted` ones of these points (runs, k, variables).
 
-        The result waits for their values.
-
-        A point is dropped if its run's budget has no slot left for it.
+        The result waits for their values. A point is dropped if its run's budget is spent.
         """
         first, count = int(self.nfev[0]), wanted.shape[1]
         runs_are_alike = self._cache is None and all_true(wanted) and all_true(self.nfev == first)

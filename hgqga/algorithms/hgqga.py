@@ -173,7 +173,10 @@ class HGQGA(Algorithm, built_in=True):
         population.rotate(population.free & (population.chance < self.mu), -2 * population.theta)
 
     def next_granule(self, level: Level, rng: Generator) -> tuple[ArrayLike, ArrayLike]:
-        """Choose the granule that the next level searches.
+        """Choose the smaller box (granule) that the search zooms into after a level has ended.
+
+        By the paper's rule it reaches from the level's best point to the next point of its grid.
+        With `navigation="centred"` it is `zoom` times as wide, around the run's best point.
 
         Args:
             level: the level that has just ended.

@@ -250,11 +250,9 @@ def format_backend(name: object, options: Iterable[object]) -> str:
 class PiecewiseBackend(Backend):
     """The base class of simulators that run one small circuit at a time, in `sample_circuit`.
 
-    A piece is a group of a circuit's qubits that no gate connects to its other qubits.
-
-    It splits a batch into independent pieces, and samples equal pieces as extra shots of one
-    circuit. A generation of thousands of runs has only a few dozen distinct pieces, so the SDK is
-    called only a few dozen times.
+    It splits a batch into pieces, which are independent subcircuits, and samples equal pieces as
+    extra shots of one circuit. A generation of thousands of runs has only a few dozen distinct
+    pieces, so the SDK is called only a few dozen times.
 
     Attributes:
         max_width: the most qubits in one piece. A batch with a wider piece is refused.

@@ -67,10 +67,9 @@ class NumpyBackend(Simulator):
 class _ErrorStreams:
     """A separate stream of random numbers for the errors of each moment of each gate layer.
 
-    A moment is a part of a layer whose gates share no qubit.
-
-    Separate streams keep a circuit's errors independent of the batch's size. They are distant
-    stretches of one generator, since a jump is ten times cheaper than making a new generator.
+    A moment is a part of a layer whose gates share no qubit. Separate streams keep a circuit's
+    errors independent of the batch's size. They are distant stretches of one generator, since a
+    jump is ten times cheaper than making a new generator.
     """
 
     def __init__(self, seed: int) -> None:
@@ -90,9 +89,8 @@ class _ErrorStreams:
     def flips(self, probability: float, shape: Sequence[int], layer: int, moment: int = 0) -> Mask:
         """Draw a mask of this shape, in which each entry is True with this probability.
 
-        `layer` and `moment` select the random stream.
-
-        One random byte decides an entry in 255 cases of 256. A random float breaks the ties.
+        `layer` and `moment` select the random stream. One random byte decides an entry in 255 cases
+        of 256, and a random float breaks the ties.
         """
         count = math.prod(shape)
         words = self.generator(layer, moment).bit_generator.random_raw(-(-count // 8))

@@ -83,9 +83,8 @@ class Demand(NamedTuple):
 class _DemandModel:
     """Models the future use of each subcircuit's shots as a gamma distribution.
 
-    That is never negative, and has a long tail.
-
-    Its arrays have an entry for each of `kinds`, which are sorted widest first.
+    That distribution is never negative, and has a long tail. The arrays have an entry for each of
+    `kinds`, which are sorted widest first.
     """
 
     def __init__(self, demands: Mapping[Kind, Demand]) -> None:

@@ -70,9 +70,8 @@ def require_login_node() -> None:
 def waiting_for_all_jobs(folder: Path, lost_jobs: LostJobs, on_cluster: bool) -> Iterator[None]:
     """Make submitit's launchers wait for every job, and record those that left no result.
 
-    Those are added to `lost_jobs`.
-
-    Hydra gets NaN as a lost job's result. While jobs are on a cluster, `folder` holds their ids.
+    Those are added to `lost_jobs`, and Hydra gets NaN as their result. While jobs are on a cluster,
+    `folder` holds their ids.
     """
     from submitit.core.utils import FailedJobError, FailedSubmissionError
 
@@ -227,11 +226,12 @@ class _Stopped(BaseException):
 
 
 def run_with_signal_handling(work: Callable[[], T]) -> T:
-    """Return `work()`, and under submitit keep the scheduler's signals from failing the work.
+    """Return `work()`, and stop or restart it cleanly when Slurm signals a submitit job.
 
-    submitit's handler requeues the job and then raises in whatever code is running. That is most
-    often the user's function, which must not get the blame. After a SIGTERM that no kill follows,
-    `work` is called again, so it must be able to resume.
+    On the requeue signal, the job is requeued and the process exits, or `NotRequeued` is raised.
+    Left alone, submitit would raise inside the user's function, which would get the blame. On
+    SIGTERM the work is abandoned. If the process is still alive ten seconds later, `work` is called
+    again, so it must be able to resume.
     """
     requeue_signals = [
         number

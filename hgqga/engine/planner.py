@@ -27,11 +27,9 @@ log = logging.getLogger(__name__)
 class Planner:
     """Gets the backends' approval for all planned work, and makes a sampler for each call.
 
-    A call is some runs of one algorithm on one problem. A bank is a store of shots that are
-    measured in advance.
-
-    The calls that ask for a bank share one for each backend. A shared bank has its own journal
-    beside theirs. The bank of a single call is stored in that call's journal.
+    A call is some runs of one algorithm on one problem. Those calls that ask for a bank, which
+    measures shots in advance, share one for each backend. A shared bank has its own journal beside
+    theirs, and the bank of a single call is stored in that call's journal.
     """
 
     def __init__(self, dry_run: bool = False) -> None:
@@ -47,10 +45,9 @@ class Planner:
     ) -> None:
         """Tell each backend of all its work, so that it can refuse before anything is spent.
 
-        `journals` maps each call to the journal that it resumes, or to None.
-
-        `other_work` is what a task sends outside its calls. A task that learns its calls' final
-        settings only later may announce them again.
+        `journals` maps each call to the journal that it resumes, or to None. `other_work` is what a
+        task sends outside its calls. A task that learns its calls' final settings only later may
+        announce them again.
         """
         self.close()
         backends = [call.backend for call in journals] + [backend for backend, _ in other_work]
@@ -206,9 +203,8 @@ def _try_rehearsal(rehearsal: Callable[[], T]) -> T | None:
 def _shared_bank_path(calls: Sequence[Call]) -> Path | None:
     """Return the path of the file that stores the shots which several calls share.
 
-    It is None for a single call, and for calls without journals.
-
-    The name comes from the first call's earliest journal, so a larger budget does not change it.
+    It is None for a single call, and for calls without journals. The name comes from the first
+    call's earliest journal, so a larger budget does not change it.
     """
     if len(calls) < 2 or calls[0].journal is None:
         return None

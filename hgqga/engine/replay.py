@@ -15,12 +15,11 @@ from hgqga.journal import CallJournal, ReplayMismatch
 class Replay:
     """A search that first repeats the steps which a journal has stored, and then goes on.
 
-    The loop uses it as it would a `LegSearch`. A leg is the steps that one search makes.
-
-    While the journal holds the step, `propose` returns the points with their stored values. If the
-    search proposes other points than the journal holds, as it may after an upgrade, the rest of the
-    leg's evaluations are taken as they are stored. A new search then starts from all of them. One
-    also starts when the stored runs have ended and the budget has grown.
+    The loop uses it as it would a `LegSearch`. While the journal holds the step, `propose` returns
+    the points with their stored values. If the search proposes other points than the journal holds,
+    as it may after an upgrade, the rest of its evaluations are taken as they are stored. A new
+    search then starts from all of them. One also starts when the stored runs have ended and the
+    budget has grown.
     """
 
     def __init__(

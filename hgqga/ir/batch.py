@@ -241,14 +241,12 @@ class Batch:
 class Workload:
     """An upper bound on what will be sent to a backend, from which a plan or a price is made.
 
-    A piece is a set of a circuit's qubits that no gate connects to its other qubits.
-
     Attributes:
         example: a batch that is at least as large as any that will be sent.
         shots: the number of shots of each circuit.
         batches: the largest number of batches that will be sent.
-        pieces: the largest number of distinct independent pieces in one batch, or None if that is
-            unknown.
+        pieces: the largest number of distinct pieces (independent subcircuits) in one batch, or
+            None if that is unknown.
     """
 
     example: Batch

@@ -1,7 +1,7 @@
 """Splits circuits into independent pieces, and regroups the pieces for whatever samples them.
 
-A *piece* is a set of a circuit's qubits that CNOTs connect, with the gates on them. Pieces are
-independent, so sampling them one by one gives exactly the distribution of the whole circuit.
+A *piece* is an independent subcircuit: a set of qubits that CNOTs connect, with the gates on them.
+Sampling a circuit's pieces one by one gives exactly the distribution of the whole circuit.
 
 `split` returns a batch's pieces as one `Pieces` for each width. Three classes regroup those, each
 for another user. All four have a `put`, which writes samples back to where the pieces came from.
@@ -290,9 +290,7 @@ class PiecesOfKind:
 def group_by_kind(batch: Batch) -> list[PiecesOfKind]:
     """Cut a batch into independent subcircuits, and group those that have the same gates.
 
-    The narrowest groups come first.
-
-    Pieces that are mirror images of each other form separate groups with the same kind:
+    The narrowest come first. Mirror images of each other form separate groups with the same `kind`:
 
     >>> down = Circuit(2, [Gate("H", (0,)), Gate("CNOT", (0, 1))])
     >>> up = Circuit(2, [Gate("H", (1,)), Gate("CNOT", (1, 0))])

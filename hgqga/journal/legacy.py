@@ -104,10 +104,8 @@ def _likeliest_sizes(
 ) -> tuple[int, ...]:
     """Return the likeliest number of points that each run had in a step, by a beam search.
 
-    A sample set is eight points that were measured together. `is_complete` is False if the step may
-    have been cut short.
-
-    `expected` pairs each run with its next sample set, and `points` are the step's by their index.
+    `expected` pairs each run with the next eight points that were measured for it, and `points` are
+    the step's by their index. `is_complete` is False if the step may have been cut short.
     """
     count = max(points) + 1
     splits = {0: _Split(0.0, ())}  # by the number of points that they account for

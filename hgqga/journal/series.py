@@ -52,9 +52,8 @@ class JournalSeries:
 class ReusableEvaluations:
     """Evaluations from a call's earlier journals, which it can reuse at no cost.
 
-    Those that its current journal already holds are left out.
-
-    Each is handed out once, since a noisy function gives a repeated point another value.
+    Those that its current journal already holds are left out. Each is handed out once, since a
+    noisy function gives a repeated point another value.
     """
 
     def __init__(self, call: Call) -> None:

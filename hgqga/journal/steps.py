@@ -248,8 +248,6 @@ class CallJournal(Journal):
 
         Raises `ReplayMismatch` if they do not. The journal may lack some of the points only in the
         last step of a search.
-
-        Only the last step of a leg may have points that the journal lacks.
         """
         points, (runs, slots) = pending.points, pending.step.positions
         entries = [self._with_positions(e, runs, slots) for e in self._values.get(number, [])]
@@ -272,9 +270,8 @@ class CallJournal(Journal):
     def _with_positions(self, entry: Entry, runs: Ints, slots: Ints) -> Entry:
         """Return a format 1 entry with each point's run and its index in that run's history.
 
-        `runs` and `slots` give those two for all the points of the step.
-
-        That format stored `at`: the index among the step's points that the first budget covered.
+        `runs` and `slots` give those two for all the points of the step. Format 1 stored only `at`:
+        the index among the step's points that the first budget covered.
         """
         if "at" not in entry:
             return entry

@@ -180,9 +180,8 @@ class Constraints:
 class DomainConstraintsOfSpace:
     """A problem's constraints as functions of the coordinates that an algorithm searches.
 
-    Those leave out fixed variables, and use logarithms and the indices of choices.
-
-    Each point is rounded and clipped first, so the user's functions see only points of the space.
+    Those leave out fixed variables, and use logarithms and the indices of choices. Each point is
+    rounded and clipped first, so the user's functions see only valid values.
     """
 
     def __init__(self, constraints: Constraints, space: Space) -> None:

@@ -162,10 +162,8 @@ def pool(samples: Sequence[Sample]) -> Sample:
 def mean_costs(samples: Sequence[Sample]) -> Floats:
     """Return each sample's mean cost, in which a failed or infeasible run outweighs all others.
 
-    A cost is an objective value, signed so that lower is better.
-
     The samples with the smallest share of such runs would then tie, so their means are taken over
-    their usable runs alone.
+    their usable runs alone. A cost is an objective value, signed so that lower is better.
 
     >>> mean_costs([Sample(np.array([np.nan, 1, 3])), Sample(np.array([np.nan, 2, 4]))]).tolist()
     [2.0, 3.0]
@@ -316,7 +314,9 @@ def _advantages_in_mean(pairs: Pairs) -> Floats:
 
 
 def _signed_rank_test(advantages: Floats) -> PairTest:
-    """Apply Wilcoxon's signed-rank test to the first contender's advantages, without the zeros.
+    """Apply Wilcoxon's two-sided signed-rank test to paired differences, without the zeros.
+
+    A difference is positive where the first of the two compared algorithms is better.
 
     >>> _signed_rank_test(np.arange(15.0))  # the paper's p-value: 14 wins of 14
     PairTest(p=0.0001220703125, by_ranks=1, by_means=1)

@@ -124,11 +124,10 @@ class RunProposal(NamedTuple):
 class AdaptiveRun:
     """One run of `Adaptive`. Each generation is `plan`, then `propose`, then `learn`.
 
-    A round samples a box and then runs one search method from its best sample.
-
-    A generation is filled from the open rounds in order, and a new round is opened if room is left.
-    So a run has one round at a time without a batch, and several at once with a large one. The
-    reported level is 1 for the first samples, and rises by one for each method that starts.
+    A run is a series of rounds, each of which samples a box and then runs one search method. A
+    generation is filled from the open rounds in order, and a new round is opened if it is not yet
+    full. So a run has one round at a time without a batch, and several at once with a large one.
+    The reported level is 1 for the first samples, and rises by one for each method that starts.
     """
 
     def __init__(

@@ -113,9 +113,8 @@ class Archive:
     def add(self, points: Floats, results: Floats) -> range:
         """Append evaluations, and return their rows.
 
-        An excess is how far an output lies past its limit, and is at most 0 within it.
-
-        For each point, `results` holds the objective value followed by the excess over each limit.
+        For each point, `results` holds the objective value, followed by how far each constrained
+        output lies past its limit. That excess is at most 0 within the limit.
         """
         results = results.reshape(len(points), 1 + self.cube.domain.limits)
         normalised, violations = self.cube.normalise(points), violation_of(results[:, 1:])
@@ -172,9 +171,7 @@ class Archive:
     def typical_excess(self) -> Floats:
         """Return the median distance of each constrained output from its limit, as its scale.
 
-        The median is taken over the exploratory samples.
-
-        The first call fixes the result for the rest of the run.
+        The median is taken over the exploratory samples, and the first call fixes it for the run.
         """
         if self._typical_excess is None:
             rows = np.array(self.samples or self.usable_rows(), np.int64)

@@ -102,9 +102,8 @@ class BayesianSearch:
     def update(self, wanted: int, *, cautious: bool = False) -> "Acquisition":
         """Refit the surrogate, and return an acquisition function for choosing `wanted` points.
 
-        A limit is a bound on one of the objective's outputs.
-
-        With `cautious`, the surrogate's uncertainty counts against a point's keeping the limits.
+        With `cautious`, a point counts as feasible only if its constrained outputs keep their
+        limits by more than the surrogate's uncertainty.
         """
         archive, cube = self._archive, self._archive.cube
         previous_row = self.centre.row
@@ -399,9 +398,8 @@ def _draw_around(
 ) -> Floats:
     """Draw `count` random points of the unit cube around `centre`.
 
-    In some of them an integer or a categorical variable is changed as well.
-
-    `distances` is the range of their distances from it, as shares of `radius`.
+    `distances` is the range of their distances from it, as shares of `radius`. In some of the
+    points, an integer or a categorical variable is changed as well.
     """
     cube, z = model.archive.cube, rng.standard_normal((count, len(centre)))
     near, far = distances

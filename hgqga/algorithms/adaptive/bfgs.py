@@ -137,9 +137,7 @@ class BFGS:
         """Return the gradient from the evaluations of the finite-difference points.
 
         It is None if their values all equal the centre's, are infeasible, or differ by an
-        implausible amount.
-
-        The first call also sets the scale of the values and of the Hessian.
+        implausible amount. The first call also sets the scale of the values and of the Hessian.
         """
         feasible = [evaluation for evaluation in evaluations if not evaluation.violation]
         deltas = np.array([evaluation.value - self._centre.value for evaluation in feasible])

@@ -209,9 +209,8 @@ class Descent:
     def _geometry_points(self, z: Floats, room: int) -> list[Floats]:
         """Return up to `room` new points in the directions that the model's data cover poorly.
 
-        `z` holds those data, in coordinates in which the trust region is the unit ball.
-
-        The least covered direction comes first, and each is tried downhill before uphill.
+        `z` holds those data, in coordinates in which the trust region is the unit ball. The least
+        covered direction comes first, and each is tried downhill before uphill.
         """
         subspace, region = self.subspace, self.region
         distances = np.sqrt(np.square(z).sum(axis=1))
@@ -305,10 +304,9 @@ class Descent:
 class ModelStep:
     """A step to the minimum of the objective's model, within a trust region and every constraint.
 
-    z is the coordinates in which the region is the unit ball. An excess is how far an output lies
-    past its limit. The merit is the value plus a penalty for that.
-
-    `models` are functions of the region's z: the objective's, then one for each limit's excess.
+    `models` are the objective's, then one of how far each constrained output lies past its limit.
+    They are functions of z, the coordinates in which the region is the unit ball. The merit is the
+    objective value plus a penalty for exceeding the limits.
 
     Attributes:
         point: the feasible point where the step ends, or None if none was found.

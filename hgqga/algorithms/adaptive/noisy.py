@@ -114,9 +114,8 @@ class BasinRace:
     def ask(self, room: int) -> list[Floats]:
         """Return the next points to evaluate in a basin, or none if its search is finished.
 
-        `room` is how many can be evaluated at once.
-
-        At the end of the budget, the points are all repeats of the answer.
+        `room` is how many can be evaluated at once. At the end of the budget, they are all repeats
+        of the point that the run will report.
         """
         archive = self._archive
         if archive.count >= self._repeats_from:
@@ -159,9 +158,8 @@ class BasinRace:
     def _choose_answer(self) -> Floats:
         """Return the point that the run will report, which its last evaluations all repeat.
 
-        That is the best basin's recommendation.
-
-        If all its repeats so far have failed or are clearly too high, return the basin's centre.
+        That is the best basin's recommendation or, if all its repeats so far have failed or are
+        clearly too high, the basin's centre.
         """
         archive = self._archive
         if self._answer is None:

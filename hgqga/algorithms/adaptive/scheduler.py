@@ -408,12 +408,10 @@ class Scheduler:
     def _start_search(
         self, round_: Round, clearance: float, width: float, *, nearby: bool = False
     ) -> Method | None:
-        """Return a search from the round's most promising sample, or None if all have failed.
+        """Return a local search from the round's most promising sample, or None if all failed.
 
-        `nearby` says that the samples were drawn around the run's best point.
-
-        Samples with no better point within `clearance` are preferred. `width` sizes the first
-        trust region.
+        Samples with no better point within `clearance` are preferred. `width` sizes the first trust
+        region, and `nearby` says that the samples were drawn around the run's best point.
         """
         start = round_.starts.take(clearance)
         if self._race and self._archive.best:

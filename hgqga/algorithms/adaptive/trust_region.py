@@ -94,9 +94,7 @@ class TrustRegion:
     def reshape(self, model: Quadratic, new_points: int = 1) -> Self:
         """Return the region stretched a little towards the shape of the model's contours.
 
-        z stands for the coordinates in which the region is the unit ball.
-
-        Over many steps, that makes a narrow valley look round in z. The more `new_points` the
+        Over many steps, the region comes to lie along a narrow valley. The more `new_points` the
         model has learnt from, the greater the change.
         """
         curvatures, axes = np.linalg.eigh(model.hessian)

@@ -82,10 +82,8 @@ class Device:
     def layout_fields(self) -> list[Any]:
         """The device's name and limits as a list, from which `Device(*list)` rebuilds them.
 
-        They decide how a batch is split into jobs.
-
-        Journals store the list. Defaults at its end are left out, so that it equals the list that
-        older releases stored.
+        Journals store the list, since it decides how a batch is split into jobs. Defaults at its
+        end are left out, so that it equals the list that older releases stored.
         """
         fields = [field for field in dataclasses.fields(self) if not field.kw_only]
         values = [getattr(self, field.name) for field in fields]

@@ -60,11 +60,10 @@ class _DeviceCircuit:
 class Layout:
     """The division of one batch into jobs for one device, which `submissions` lists.
 
-    A piece is a group of a circuit's qubits that no gate connects to its other qubits.
-
-    If the device's size is known, the batch's pieces are packed side by side. If not, each distinct
-    piece is one circuit, with extra shots for its repeats. The same arguments always give the same
-    layout, so a resumed run can read the samples of earlier jobs.
+    The circuits are cut into pieces, which are independent subcircuits. If the device's size is
+    known, those are packed side by side. If not, each distinct piece is one circuit, with extra
+    shots for its repeats. The same arguments always give the same layout, so a resumed run can read
+    the samples of earlier jobs.
     """
 
     def __init__(self, batch: Batch, shots: int, device: Device, seed: int) -> None:
