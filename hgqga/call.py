@@ -33,9 +33,9 @@ SETTING_KEYWORDS = ("seed", "maxfev", "target", "x0", "cache", "bank", "prior")
 
 @dataclass(frozen=True, eq=False)
 class Settings:
-    """A problem, and how to search it. The fields are checked when the object is made.
+    """A problem and an algorithm, with the options of `minimize` such as `seed` and `maxfev`.
 
-    The fields after `runs` are the keywords of `minimize` with the same names.
+    The fields are checked when the object is made.
     """
 
     problem: Problem
@@ -126,7 +126,7 @@ class Settings:
         return self.budget_for(self.maxfev)
 
     def budget_for(self, maxfev: int | None) -> int:
-        """Return the budget that these settings would have with another `maxfev`."""
+        """Return a run's most evaluations under this `maxfev`. An algorithm may make fewer."""
         if not self.problem.space.has_free_variables:
             return 1
         return self.algorithm.budget(self.domain, maxfev, int(self.x0 is not None))
@@ -135,8 +135,9 @@ class Settings:
     def uses_cache(self) -> bool:
         """True if a point that a run proposes again gets its earlier value, at no cost.
 
-        An algorithm that observes avoids repeats by itself. It cannot foresee those that come from
-        rounding a log-scaled integer variable, so it gets the cache for such a problem.
+        That is so if the user sets `cache`. An algorithm that avoids repeats by itself gets it too
+        if a variable is a log-scaled integer, since it cannot foresee the repeats that rounding
+        makes.
         """
         space, algorithm = self.problem.space, self.algorithm
         avoids_repeats = algorithm.observes and not algorithm.expects_noise
@@ -166,7 +167,7 @@ class Settings:
         return self.algorithm.workload(self.domain, runs, points, self.uses_cache)
 
     def workloads(self, sent: int = 0) -> list[Workload]:
-        """Return the circuits left to send after `sent` batches, as a list of one item or none."""
+        """Return a list with a bound on the batches left after `sent` of them, or an empty one."""
         if not self.problem.space.has_free_variables:
             return []
         workload = self.workload(self.runs)

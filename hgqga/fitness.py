@@ -36,9 +36,9 @@ def fitness_of(values: Floats, violation: Floats) -> Floats:
 
 
 def best_indices(fitness: Floats) -> tuple[Ints, Mask]:
-    """Return the index of each row's lowest fitness, and whether the row holds anything but NaN.
+    """Return the index of each row's lowest number, and False for rows that are all NaN.
 
-    The earliest of equal values wins.
+    The earliest of equal numbers wins, and a row of NaN gets the index 0.
 
     >>> best, found = best_indices(np.array([[np.nan, np.inf, np.inf], [np.nan] * 3]))
     >>> int(best[0]), found.tolist()

@@ -27,7 +27,7 @@ class Step:
     block: slice | None = None  # the slots as a slice, if all runs fill the same ones
 
     def took_part(self) -> Mask | bool:
-        """Mark the runs that used any point of this step, or return True if all of them did."""
+        """Mark the runs that had at least one point in this generation, or return True for all."""
         return self.block is not None or np.asarray(self.used.any(axis=1))
 
     @cached_property
@@ -80,9 +80,10 @@ class Histories:
     def new_step(
         self, proposal: Proposal | None, points: Floats, wanted: Mask, budget: int
     ) -> PendingStep:
-        """Begin a generation with the `wanted` ones of these points (runs, k, variables).
+        """Assign proposed points (runs, k, variables) places in the histories, ready to evaluate.
 
-        The result waits for their values. A point is dropped if its run's budget is spent.
+        Only the `wanted` ones count, and a point is dropped if its run's budget is spent. The
+        algorithm's `proposal` is kept with them for the results.
         """
         first, count = int(self.nfev[0]), wanted.shape[1]
         runs_are_alike = self._cache is None and all_true(wanted) and all_true(self.nfev == first)
@@ -110,7 +111,7 @@ class Histories:
         return self._complete_step(None, evaluated, points, values, outputs)
 
     def cut_short(self, pending: PendingStep) -> PendingStep:
-        """Return a partly evaluated generation without the points that still lack a value."""
+        """Return a copy of a partly evaluated generation that has only its evaluated points."""
         evaluated, has_value = np.zeros_like(pending.step.evaluated), pending.has_value
         evaluated[pending.step.evaluated] = has_value
         return self._complete_step(
@@ -156,9 +157,10 @@ class Histories:
         return slots
 
     def add(self, pending: PendingStep) -> tuple[Floats, Outputs]:
-        """Append a complete step, and return its values and outputs as arrays (runs, k).
+        """Append an evaluated generation, and return its values and outputs as arrays (runs, k).
 
-        They include the cached points, and hold NaN for unused ones.
+        k is the number of proposed points. A cached point has its earlier value, and one that was
+        dropped has NaN.
         """
         step = pending.step
         self.steps.append(step)
@@ -202,9 +204,9 @@ def _output_array(outputs: dict[str, Floats], name: str, shape: tuple[int, ...])
 
 
 def _gather(array: Floats, step: Step) -> Floats:
-    """Return the entries of a history array (runs, budget) that belong to a step's points.
+    """Look up one generation's points in a history array (runs, budget), giving (runs, points).
 
-    The result is (runs, k), with NaN for the points that the step did not use.
+    A point that was proposed but dropped gets NaN.
     """
     slots = np.where(step.used, step.slots, 0)
     return np.where(step.used, np.take_along_axis(array, slots, axis=1), np.nan)

@@ -80,7 +80,7 @@ def _result(future: Future[T], task: Task[T]) -> T:
 
 @contextlib.contextmanager
 def keep_helpers() -> Iterator[_Helpers]:
-    """Keep the same helpers for all the tasks in a block, since each takes a second to start."""
+    """Keep the same helper processes for all tasks in a block, as each takes a second to start."""
     if (helpers := _helpers.get()) is not None:
         yield helpers
         return
@@ -89,13 +89,19 @@ def keep_helpers() -> Iterator[_Helpers]:
 
 
 def preload(module: str) -> None:
-    """Within `keep_helpers`, start a helper now and have it import a module that it will need."""
+    """Start a helper process now, and have it import a module that its tasks will need.
+
+    This does nothing outside a `keep_helpers` block.
+    """
     if (helpers := _helpers.get()) is not None:
         helpers.offer(lambda: importlib.import_module(module).__name__)
 
 
 def share(tasks: Sequence[Task[T]], on_done: Callable[[int], None] = lambda _: None) -> list[T]:
-    """Return the results of the tasks, in order. `on_done` gets the index of each that ends."""
+    """Run the tasks in this process and in helper processes, and return their results in order.
+
+    `on_done` gets the index of each task that ends.
+    """
     results = {}
     with keep_helpers() as helpers:
         futures = [helpers.offer(task) for task in tasks]

@@ -139,7 +139,7 @@ class Result:
 
     @cached_property
     def generations(self) -> list[Generation]:
-        """The granule, points and chromosomes of each generation, in order."""
+        """The points, values, measured bits and search box of each generation, in order."""
         generations: list[Generation] = []
         for step in self._results.steps:
             if step.proposal is not None and step.used[self.run].any():
@@ -164,7 +164,7 @@ class Result:
         return self._results.jobs
 
     def _generation(self, step: Step, proposal: Proposal, number: int) -> Generation:
-        """Return this run's points of one step, as the generation `number` of its level."""
+        """Extract this run's `Generation` from the record of all runs, with this `number`."""
         used, space = step.used[self.run], self._results.problem.space
         slots = step.slots[self.run, used]
         edges = np.vstack([proposal.granule.low[self.run], proposal.granule.high[self.run]])
@@ -204,7 +204,7 @@ def detach(result: Result) -> Result:
 
 @dataclass(frozen=True, eq=False)
 class LevelSummary:
-    """All the points of one level of a run, with the box (granule) that they were drawn from."""
+    """All the points of one level of a run, which is a stage that searches one box (granule)."""
 
     number: int
     granule: Floats  # (variables, 2); if the granule moved, the box around all its positions
@@ -294,7 +294,7 @@ class Results(Sequence[Result]):
 
     @property
     def seed(self) -> int:
-        """The seed that repeats the call."""
+        """The seed with which the same runs can be made again."""
         return int(self.call.settings["seed"])
 
     @property

@@ -12,7 +12,10 @@ import numpy as np
 
 
 class Stream(enum.IntEnum):
-    """What random numbers are for, as the first part of a key. Journals depend on these values."""
+    """Labels that keep the random streams of different purposes apart, under one seed.
+
+    Stored journals depend on these values.
+    """
 
     ALGORITHM = 0
     BACKEND = 1
@@ -43,9 +46,9 @@ def derive(seed: int, *key: int) -> int:
 
 
 class Draws:
-    """Offers the methods of NumPy's `Generator`, but starts a new stream for each draw.
+    """Offers the methods of NumPy's `Generator`, but calls each on a newly seeded generator.
 
-    In a single stream, where the second draw starts would depend on the number of runs.
+    So the size of one draw, which grows with the number of runs, never affects the next.
     """
 
     def __init__(self, seed: int, *key: int) -> None:

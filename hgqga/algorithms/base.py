@@ -123,10 +123,10 @@ class Algorithm:
         return self
 
     def qubits(self, domain: Domain, budget: int) -> int:
-        """Return the number of qubits, times shots, in the largest batch of one run.
+        """Return how many bits one run measures in its largest batch: its qubits times its shots.
 
-        A call that would not fit in memory is refused by this number. The default of 0 means that
-        it is unknown, as it is for a `search` that builds its own circuits.
+        This is used to refuse runs that would not fit in memory. The default of 0 means that it is
+        unknown, as it is for a `search` that builds its own circuits.
         """
         return 0
 
@@ -176,7 +176,10 @@ class Algorithm:
 
     @property
     def expects_noise(self) -> bool:
-        """True if the answer comes from `estimate`, and is not simply the best value seen."""
+        """True if the algorithm treats the objective as noisy, and so estimates the best point.
+
+        Otherwise a run's result is simply the best value that it has seen.
+        """
         return False
 
     @property

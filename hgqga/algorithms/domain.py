@@ -21,7 +21,7 @@ class Granule:
     whole: Mask
 
     def repeated(self, runs: int) -> "Granule":
-        """Return a copy of this box for each run, with edges of shape (runs, 1, variables)."""
+        """Return one copy of the box for each run: `low` and `high` become (runs, 1, variables)."""
         return Granule(
             np.tile(self.low, (runs, 1, 1)), np.tile(self.high, (runs, 1, 1)), self.whole
         )
@@ -37,9 +37,9 @@ class Granule:
         return np.where(self.whole, np.rint(x) + 0.0, x)  # + 0.0 turns -0.0 into 0.0
 
     def step(self, steps: Floats) -> Floats:
-        """Return the spacing of a grid that divides each variable into this many steps.
+        """Return the spacing of a grid that divides each variable's range into this many steps.
 
-        For an integer variable it is rounded up, so that no value falls between two granules.
+        For an integer variable it is rounded up, so that the grid's cells leave out no value.
         """
         with np.errstate(over="ignore"):  # one step may span all of float64
             width = self.high - self.low

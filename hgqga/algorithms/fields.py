@@ -25,7 +25,11 @@ def is_built_in(kind: Any) -> bool:
 
 
 def prepare_subclass(kind: Any) -> None:
-    """Set a new algorithm class's `name`, and fix up its annotations for use as a dataclass."""
+    """Prepare a new algorithm class, so that its settings can become a dataclass's fields.
+
+    Its `name` defaults to the class's name. A setting that only overrides a parent's default gets
+    the parent's annotation, and a mutable default is copied for each instance.
+    """
     for parent in reversed(kind.__mro__[1:]):
         _make_dataclass(parent)
     defined = vars(kind)

@@ -100,7 +100,7 @@ class Encoding:
 
 
 class _Coroutine:
-    """A running `search` generator, with its open request: either `points` or `circuits`."""
+    """Drives a user's generator, and holds what it last yielded: `points` or `circuits`."""
 
     def __init__(self, name: str, search: Callable[[Run], Requests], run: Run) -> None:
         self.run, self._name, self._search = run, name, search
@@ -149,7 +149,7 @@ class _Coroutine:
             self.points = self._as_points(request)
 
     def _as_points(self, request: Any) -> Floats:
-        """Convert a request to points (k, variables), or raise if it has another shape."""
+        """Convert what the generator yielded to points (k, variables), or raise if it is not."""
         variables, points = len(self.run.low), _to_floats(request)
         if points.ndim not in (1, 2) or points.shape[-1] != variables or not points.size:
             shapes = f"points of shape (k, {variables}), one point of shape ({variables},)"
@@ -167,7 +167,7 @@ class _Coroutine:
 
 
 class _ArrayCoroutine(_Coroutine):
-    """A running `search_many` generator, whose points have the shape (runs, k, variables)."""
+    """Drives a user's generator that yields points for all runs at once, (runs, k, variables)."""
 
     def _as_points(self, request: Any) -> Floats:
         runs, variables, points = self.run.count, len(self.run.low), _to_floats(request)
@@ -304,7 +304,10 @@ class ArraySearch(Search):
 
 
 def _new_run(domain: Granule, budget: int, rng: Any, count: int = 1) -> Run:
-    """Make the `Run` that a user's search receives, with its own copies of the bounds."""
+    """Bundle the bounds, budget and random generator that a user's search gets for `count` runs.
+
+    The arrays are copies, since the search may change them.
+    """
     return Run(domain.low.copy(), domain.high.copy(), domain.whole.copy(), budget, rng, count=count)
 
 
@@ -321,7 +324,7 @@ def _width(circuits: Batch | Sequence[Circuit]) -> int:
 
 
 def _to_floats(request: Any) -> Floats:
-    """Copy a request into an array of floats, or return an array with no axes if that fails."""
+    """Copy what a generator yielded into floats, or return an array with no axes if that fails."""
     try:
         return np.array(request, np.float64)
     except (TypeError, ValueError):

@@ -42,9 +42,10 @@ Edges = tuple[Floats, Floats]  # the low and high edges of each run's granule, (
 
 @dataclass(frozen=True, eq=False)
 class Level:
-    """A level that has just ended, as `HGQGA.next_granule` receives it.
+    """The points and values of a finished level: some generations that searched one box.
 
-    Arrays have the shape (runs, variables) unless another is given.
+    That box is the level's granule. `HGQGA.next_granule` chooses the next one from this. Arrays
+    have the shape (runs, variables) unless another is given.
 
     Attributes:
         number: the level's number, counted from 1.
@@ -116,7 +117,7 @@ class HGQGA(Algorithm, built_in=True):
     # `Population`, so they can be copied into a subclass and changed there.
 
     def first_angles(self, population: Population, rng: Generator) -> ArrayLike:
-        """Choose the angles that a level starts with: each is +δ or −δ, with equal probability.
+        """Choose a new population's RY angles: each is +`delta` or −`delta`, with equal chance.
 
         Args:
             population: the chromosomes of every run.
@@ -128,7 +129,10 @@ class HGQGA(Algorithm, built_in=True):
         return np.where(population.chance < 0.5, -1, 1) * float(self.delta)
 
     def keep_elite(self, population: Population, rng: Generator) -> None:
-        """Apply elitism to the best chromosome. Pure elitism leaves it as it is.
+        """Carry the best chromosome into the next generation, in the way that `elitism` says.
+
+        "deterministic" prepares exactly the bits that it measured. "reinforcement" turns its angles
+        towards those bits by `rho`, and "pure" keeps its angles as they are.
 
         Args:
             population: the chromosomes of every run, which are changed in place.
@@ -149,7 +153,9 @@ class HGQGA(Algorithm, built_in=True):
             population.memory["reinforced"] = former & ~deposed | elite, before
 
     def crossover(self, population: Population, rng: Generator) -> None:
-        """Apply entangled crossover: each other chromosome copies one group of the best's qubits.
+        """Entangle every other chromosome with the best one, so that it copies some of its bits.
+
+        The best one's qubits are cut into consecutive groups, one for each of the others.
 
         Args:
             population: the chromosomes of every run, which are changed in place.
@@ -164,7 +170,9 @@ class HGQGA(Algorithm, built_in=True):
         population.entangle(copies & population.found[:, None, None], population.best)
 
     def mutate(self, population: Population, rng: Generator) -> None:
-        """Give each free qubit, with probability μ, the gate RY(−2θ), which swaps P(0) and P(1).
+        """With probability `mu`, swap a qubit's P(0) and P(1), by an RY of −2 times its angle.
+
+        The best chromosome is left alone, and so is any qubit that is fixed or copies another.
 
         Args:
             population: the chromosomes of every run, which are changed in place.
@@ -290,7 +298,7 @@ class HGQGA(Algorithm, built_in=True):
 
 @dataclass(frozen=True, kw_only=True)
 class HQGA(HGQGA, built_in=True):
-    """The hybrid quantum genetic algorithm, which is HGQGA with a single level.
+    """The hybrid quantum genetic algorithm: HGQGA without its zooming into smaller boxes.
 
     It takes the settings of `HGQGA`, except for `levels`, `navigation` and `zoom`.
     """
@@ -303,10 +311,11 @@ class HQGA(HGQGA, built_in=True):
 
 
 def paper_granule(level: Level) -> Edges:
-    """Return the paper's next granule: from the level's best point to the next point of its grid.
+    """Return the box to search next by the paper's rule: one grid step up from the best point.
 
-    At the problem's upper bound the granule is [upper − step, upper] instead. A run whose values
-    were all NaN searches the same granule again.
+    `level` holds the last box's best point, and the step of the grid that its bits encode. At the
+    problem's upper bound the box is [upper − step, upper] instead. A run whose values were all NaN
+    searches the same box again.
     """
     best, step, bounds = level.best, level.step, level.bounds
     with np.errstate(over="ignore", invalid="ignore"):  # one step may span all of float64
@@ -319,7 +328,10 @@ def paper_granule(level: Level) -> Edges:
 
 
 def centred_granule(level: Level, zoom: float) -> Edges:
-    """Return a granule `zoom` times as wide, around the run's best point, within the bounds."""
+    """Return the edges of a box `zoom` times as wide as the last, around the run's best point.
+
+    The box is moved and cut to lie within the bounds.
+    """
     best, bounds = level.best_so_far, level.bounds
     half = (level.high / 2 - level.low / 2) * zoom  # the whole width may overflow
     half = np.where(bounds.whole, np.ceil(half), half)  # an integer keeps its neighbours
@@ -330,9 +342,9 @@ def centred_granule(level: Level, zoom: float) -> Edges:
 
 
 def last_centred_span(span: int, levels: int, zoom: float) -> int:
-    """Return the width that an integer range of width `span` has shrunk to in the last level.
+    """Return the width of an integer range `span` wide, after it has shrunk `levels` − 1 times.
 
-    Each level multiplies it by `zoom`, and rounds it up to an even number.
+    Each time it is multiplied by `zoom`, and rounded up to an even number.
     """
     for _ in range(levels - 1):
         narrower = 2 * math.ceil(span / 2 * zoom)
@@ -343,7 +355,10 @@ def last_centred_span(span: int, levels: int, zoom: float) -> int:
 
 
 class GeneticSearch(Search):
-    """The paper's flowchart, for many runs at once. `bits` is each variable's number of qubits."""
+    """Runs HGQGA for many runs at once: it breeds, measures and zooms, as the paper's figure 2.
+
+    `bits` is each variable's number of qubits.
+    """
 
     def __init__(
         self, algorithm: HGQGA, bits: Sequence[int], domain: Granule, runs: int, seed: int
@@ -401,7 +416,7 @@ class GeneticSearch(Search):
             self._begin_level(self._population.level + 1, self._next_granule(self._end_level()))
 
     def _end_level(self) -> Level:
-        """Update each run's best point, and return the points and values of the finished level."""
+        """Update each run's best point, and return all that was evaluated in the current box."""
         points, values = np.stack(self._points, axis=1), np.stack(self._fitness, axis=1)
         index, found = best_indices(values.reshape(len(values), -1))
         at = np.arange(len(index)), *np.divmod(index, self._algorithm.chromosomes)
@@ -438,7 +453,10 @@ class GeneticSearch(Search):
         return Granule(low[:, None], high[:, None], bounds.whole)
 
     def _step(self, name: str, subject: Population | Level) -> Any:
-        """Call the algorithm's method `name`, such as `mutate`, with a random stream of its own."""
+        """Call the algorithm's method `name`, such as `mutate`, on `subject`, and return that.
+
+        The method gets a random stream of its own.
+        """
         rng = seeds.Draws(self._seed, seeds.Stream.ALGORITHM, self._generation, STEPS.index(name))
         return getattr(self._algorithm, name)(subject, rng)
 

@@ -65,7 +65,7 @@ class Population:
 
     @property
     def theta(self) -> Floats:
-        """The stored angles, which last from one generation to the next. Steps may change them."""
+        """Each qubit's RY angle, (runs, chromosomes, length), which lasts between generations."""
         return self._theta
 
     @theta.setter
@@ -74,7 +74,7 @@ class Population:
 
     @property
     def free(self) -> Mask:
-        """True for each qubit that may mutate: one that is not elite, fixed or entangled."""
+        """True for each qubit that may mutate: not the best chromosome's, nor set, nor a copy."""
         return ~(self._fixed_or_entangled() | self.elite)
 
     def rotate(self, where: ArrayLike, angles: ArrayLike | Callable[[Floats], Floats]) -> None:
@@ -142,7 +142,10 @@ class Population:
     # For HGQGA's search, and not for its steps.
 
     def circuits(self) -> Batch:
-        """Return each run's circuit. The CNOTs come last, so that they copy what is measured."""
+        """Return each run's circuit: H and RY on each qubit, any added gates, and then the CNOTs.
+
+        The CNOTs come last, so that a copy's bit always equals that of its partner.
+        """
         prepared = self._by_circuit(~self._fixed_or_entangled())
         angles = self._by_circuit(self._theta)
         for layer in self._gates:
@@ -162,14 +165,14 @@ class Population:
         self._clear_circuit()
 
     def _fixed_or_entangled(self) -> Mask:
-        """Mark the qubits that are set to a given bit or copy another, and so get no H and RY."""
+        """Mark the qubits that `fix` has set or `entangle` has made copies, which get no H."""
         marked = self._fixed
         for layer in self._cnots:
             marked = marked | layer.where.reshape(self.shape)
         return marked
 
     def _by_circuit(self, array: NDArray[Any]) -> NDArray[Any]:
-        """Reshape an array to (circuits, width), as a copy, since a step may change it later."""
+        """Copy an array (runs, chromosomes, length) into the shape (circuits, width)."""
         return array.copy().reshape(self._batch_shape)
 
     def _per_qubit(self, what: str, given: ArrayLike, dtype: type[Any]) -> NDArray[Any]:

@@ -19,10 +19,11 @@ def rehearse(
     sample: Callable[[Batch], Bits],
     evaluate: Callable[[Floats], Floats],
 ) -> Iterator[Batch | None]:
-    """Yield each generation's circuits, or None if it has none, until the runs end.
+    """Run a search on invented results, and yield the circuits that each generation asks for.
 
-    `sample` makes up an outcome of each circuit, and `evaluate` makes up the values (runs, k) of
-    points (runs, k, variables). A run ends after `budget` points, which may be infinite.
+    A generation without circuits yields None. `sample` invents an outcome of each circuit, and
+    `evaluate` the values (runs, k) of points (runs, k, variables). A run ends after `budget`
+    points, which may be infinite.
     """
     spent, running = np.zeros(runs, np.int64), np.ones(runs, bool)
     while not search.done:

@@ -50,12 +50,16 @@ class Search(ABC):
 
     @abstractmethod
     def learn(self, values: Floats, running: Mask) -> None:
-        """Take the points' values (runs, k). Runs outside `running` have stopped for good."""
+        """Update the search with the proposed points' values (runs, k), ready for the next ones.
+
+        Runs outside `running` have stopped for good.
+        """
 
     def observe(self, run: int, points: Floats, values: Floats) -> None:  # noqa: B027
-        """Take evaluations (k, variables) and (k,) that this search did not propose.
+        """Tell one run of points (k, variables) and values (k,) that it did not propose itself.
 
-        They come before any generation: `prior`, then `x0` or what the run has evaluated, in order.
+        They come before the first generation: the user's `prior`, and then `x0` or, on resuming,
+        what the run has evaluated so far.
         """
 
 
@@ -103,7 +107,7 @@ class CheckedSearch(Search):
         self._search.learn(values, running)
 
     def _wanted(self, proposal: Proposal) -> Mask:
-        """Check the shapes of proposed points, and mark those that are to be evaluated."""
+        """Check the shapes of proposed points, and mark the `wanted` ones of running runs."""
         if not isinstance(proposal, Proposal):
             raise self._error("return a Proposal from propose", checks.quote(proposal))
         runs, variables = len(self._running), len(self._domain.low)

@@ -102,9 +102,9 @@ def _results_as_stored(journal: CallJournal) -> Results:
 
 
 def _stored_x0(settings: dict[str, Any]) -> np.ndarray | None:
-    """Return the stored starting point as an array of floats, or None if there was none.
+    """Return the `x0` in a journal's settings as an array of floats, or None if it has none.
 
-    A list would be mistaken for the values of categorical variables.
+    `Settings` would read a list as the values of categorical variables, and not their indices.
     """
     return None if settings["x0"] is None else np.array(settings["x0"], float)
 

@@ -49,7 +49,7 @@ class SearchOptions(TypedDict, total=False):
 
 
 class Options(SearchOptions, EvaluationOptions, total=False):
-    """All the keywords of `minimize`: also those that say how the function is called."""
+    """All the keywords of `minimize`, as types: those of the search and of the evaluations."""
 
     args: Any
     vectorized: bool

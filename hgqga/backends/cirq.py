@@ -160,7 +160,10 @@ class _GoogleModel(NamedTuple):
 
 @functools.cache
 def _load_google_model(name: str) -> _GoogleModel:
-    """Load a processor's layout and noise. Google's virtual machine would take no seed per job."""
+    """Load the layout and the noise model of one of Google's processors, by its name.
+
+    Google's own virtual machine is not used, since it cannot be seeded anew for each job.
+    """
     with checks.require_extra("google", f"device {name}"):
         from cirq_google import NoiseModelFromGoogleNoiseProperties, engine
     chip = engine.create_device_from_processor_id(name)
@@ -269,8 +272,8 @@ class Placer:
     def describe(self, widest: int) -> Device:
         """Return the device's size, and the function that compiles circuits for it.
 
-        `widest` is the most qubits that CNOTs connect in any circuit. More than two need routing,
-        and a circuit may then hold only that many.
+        `widest` is the most qubits that CNOTs connect in any circuit. If it is over two, circuits
+        need routing, and the size is given as just `widest`, so that little is packed together.
         """
         if widest > 2:
             qubits = min(widest, len(self._connected_graph))

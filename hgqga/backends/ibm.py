@@ -180,7 +180,12 @@ class IBMBackend(HardwareBackend):
     def _choose_destination(
         self, instances: list["Instance"], must_be_online: bool
     ) -> "_Destination":
-        """Choose the named device, or else the one in use if it is online, or the least busy."""
+        """Choose the IBM instance and the device that jobs go to, among those of `instances`.
+
+        That is the device that the user named, or else the last one used, or else the least busy.
+        With `must_be_online`, those that take no jobs are passed over, and it raises if none is
+        left.
+        """
         listings = [
             (_Destination(instance, listing["name"]), listing)
             for instance in instances

@@ -77,9 +77,10 @@ class _ErrorStreams:
         self._start = self._rng.bit_generator.state
 
     def generator(self, layer: int, moment: int, for_ties: bool = False) -> np.random.Generator:
-        """Return a generator that is reset to the stream of this layer and moment.
+        """Return the random generator for the errors of one `moment` of one `layer` of gates.
 
-        With `for_ties`, it is their second stream. It is valid until the next call.
+        Each pair has its own stream, and a second one with `for_ties`. The generator is shared, so
+        it is valid only until the next call.
         """
         bit_generator: Any = self._rng.bit_generator
         bit_generator.state = self._start
@@ -200,9 +201,10 @@ def _probability_of_one(
 def _approximate_margin(
     layers: Sequence[Layer], rows: slice, depolarizing: float, uniforms: Floats
 ) -> tuple[NDArray[np.float32], float]:
-    """Return `uniforms` − P(1) in single precision, and a bound on its rounding error.
+    """Return random numbers minus each qubit's P(1) in single precision, with an error bound.
 
-    P(1) is that of each qubit of the circuits in `rows`, after layers of H, X and RY.
+    A negative result means that the bit is 1. `uniforms` has a number from 0 to 1 for each qubit of
+    the circuits in `rows`, whose `layers` are of H, X and RY.
     """
     phi, scratch = np.zeros(uniforms.shape, np.float32), np.empty(uniforms.shape, np.float32)
     half_length: Any = np.float32(0.5)  # of the Bloch vector

@@ -197,7 +197,10 @@ def to_qiskit(circuit: Circuit) -> Any:
 
 
 def compile_on(names: Sequence[str], logical: Any, **device: Any) -> Any:
-    """Compile a Qiskit circuit onto the named qubits of a `backend=` or `target=`, unoptimised."""
+    """Transpile the Qiskit circuit `logical` unoptimised, with its qubit q on qubit `names[q]`.
+
+    `device` is the keyword `backend` or `target` of Qiskit's `transpile`.
+    """
     layout = list(map(int, names))
     return transpile(logical, initial_layout=layout, optimization_level=0, **device)
 

@@ -32,7 +32,7 @@ _EFFORTS = (1, 4, 16)  # of the forecasts before the first order, the second, an
 
 
 class Draw(NamedTuple):
-    """Identifies a batch of circuits whose bits are taken from shots measured in advance."""
+    """Identifies a batch that takes stored shots: by its call, that call's budget, its number."""
 
     call: int  # the index of the call among those that share the bank
     budget: int  # that call's budget, which may grow when it is resumed
@@ -81,11 +81,11 @@ class Stock:
         return Order([Kind.from_json(kind) for kind in note["kinds"]], note["rows"], note["shots"])
 
     def order_ledger(self) -> Ledger:
-        """Return where the backend records the hardware jobs of the current or next purchase."""
+        """Return the store in which the backend records the jobs of the next batch to measure."""
         return self._ledger.section(f"order {self.delivered_orders}")
 
     def buy(self, order: Order, backend: Backend, seed: int) -> None:
-        """Run an order's circuits on the backend, and store the measured shots for later use."""
+        """Run a batch of subcircuits on the backend, and store their shots for later use."""
         number = self.delivered_orders
         if self._ledger.get(f"order {number}") is None:
             note = {"kinds": order.kinds, "rows": order.rows, "shots": order.shots}
@@ -106,7 +106,10 @@ class Stock:
         self._shelve(note)
 
     def can_supply(self, draw: Draw, need: Mapping[Kind, int]) -> bool:
-        """Return True if the stock has the shots of each subcircuit that this batch needs."""
+        """Return True if `need[kind]` unused shots are stored for every kind of subcircuit.
+
+        It is also True if `draw` repeats the last request before a crash, whose shots are kept.
+        """
         if self._repeatable_draw == (draw, need):
             return True
         return all(self.shots_left(kind) >= shots for kind, shots in need.items())
@@ -114,8 +117,8 @@ class Stock:
     def take(self, draw: Draw, need: Mapping[Kind, int]) -> dict[Kind, Bits]:
         """Return `need[kind]` stored outcomes (shots, width) of each subcircuit, and use them up.
 
-        `draw` identifies the batch that they are for. If it is the last one from before a crash, it
-        gets the same outcomes again.
+        `draw` identifies the request. If a resumed run repeats the last request that it made before
+        it was stopped, it gets the same outcomes again.
         """
         if self._repeatable_draw != (draw, need):
             shelf_numbers = {kind: number for number, kind in enumerate(self._shelves)}
@@ -134,7 +137,7 @@ class Stock:
         self.draws_by_kind.update(taken.keys())
 
     def _shelve(self, note: Mapping[str, Any]) -> None:
-        """Decode the measured shots in a stored record of a purchase, and add them to the stock."""
+        """Unpack a measured batch's bits from its journal record, and store them by subcircuit."""
         kinds: Sequence[Any] = self._ledger.get(f"order {self.delivered_orders}")["kinds"]
         bits = np.unpackbits(np.frombuffer(base64.b64decode(note["bits"]), np.uint8)).view(bool)
         for kind, shots in zip(map(Kind.from_json, kinds), note["shots"], strict=True):
@@ -154,7 +157,7 @@ class _OpenCall(NamedTuple):
 
     @property
     def shots(self) -> int:
-        """The number of shots that the call takes of each circuit."""
+        """The number of shots that these runs take of each circuit."""
         return self.settings.algorithm.shots_per_circuit
 
 
@@ -167,9 +170,9 @@ class _FutureUse:
     ample: float = 0.0  # almost surely enough
 
     def demand(self, orders: int, needed_now: int, in_stock: int) -> Demand:
-        """Return the expected use that one purchase must cover, if it is split into `orders`.
+        """Return the mean and variance of the shots to buy for, if this use is split into `orders`.
 
-        `needed_now` is the shots that a waiting batch needs, and `in_stock` those that are stored.
+        The shots that are `needed_now` and `in_stock` are passed on with them.
         """
         mean, variance = self.mean / orders, 0.0
         if self.variance:  # unless the use is certain, the forecast of its mean may be off too
@@ -178,12 +181,11 @@ class _FutureUse:
 
 
 class Bank:
-    """Measures subcircuits in advance in few jobs, and builds batches' bits from those shots.
+    """Measures many shots of each subcircuit in advance, and serves later circuits from them.
 
-    It orders more when its stock runs out.
-
-    What it orders depends only on the ledger, the calls and the backend's prices, so a resumed task
-    places the same orders.
+    That takes far fewer hardware jobs. An order is one such batch of subcircuits, and another is
+    placed when the stored shots run out. Orders depend only on the stored records in `ledger`, the
+    runs' settings and the backend's prices, so a resumed task places the same ones.
 
     Attributes:
         calls: the settings of the calls that share the bank, in the order in which they run. An
@@ -204,7 +206,7 @@ class Bank:
         self.approved = 0
 
     def workloads(self) -> list[Workload]:
-        """Return the circuits that the bank expects to send, so that the backend can price them."""
+        """Return the batches that will be measured in advance, for the backend to price."""
         stock, open_calls = self.stock, self._open_calls(None)
         workloads = []
         if (pending := stock.pending_order()) is not None:
@@ -222,9 +224,10 @@ class Bank:
         return workloads
 
     def draw(self, call: int, number: int, batch: Batch, shots: int) -> Bits:
-        """Return a batch's bits (circuits, shots, width) from stored shots, buying more if need be.
+        """Return a batch's bits (circuits, shots, width) from stored shots, refilled if need be.
 
-        `call` is an index into `calls`, and `number` is the number of the batch within that call.
+        `call` is the index of the asking runs' settings in `calls`, and `number` counts their
+        batches.
         """
         groups, draw = group_by_kind(batch), Draw(call, self.calls[call].budget, number)
         need: dict[Kind, int] = {}
@@ -246,7 +249,11 @@ class Bank:
         return bits
 
     def _buy(self, order: Order) -> None:
-        """Measure an order's circuits. If they were not approved before, check their cost first."""
+        """Measure a batch of subcircuits for the stock, within the backend's spending limits.
+
+        The limits are checked now, unless the plan that was printed at the start included this
+        batch.
+        """
         if self.approved:
             self.approved -= 1
         else:
@@ -256,9 +263,9 @@ class Bank:
         self.stock.buy(order, self._backend, seed)
 
     def _open_calls(self, drawing: int | None) -> list[_OpenCall]:
-        """Return the settings and the forecast use of each call that still needs shots.
+        """Return the settings and the forecast of each group of runs that will need more shots.
 
-        `drawing` is the index of the call that is waiting for shots now, if one is.
+        `drawing` is the index in `calls` of the group that is asking for shots now, if one is.
         """
         draws, effort, current = self.stock.draws, 1, drawing
         if drawing is not None:
@@ -291,10 +298,10 @@ class Bank:
     def _next_order(
         self, open_calls: Sequence[_OpenCall], need: Mapping[Kind, int]
     ) -> tuple[Order | None, int]:
-        """Return the circuits to measure next, and how many such purchases the runs will need.
+        """Return the next batch to measure in advance, and how many like it will be needed in all.
 
-        The first is None if the stock is large enough. `need` holds the shots of each subcircuit
-        that a waiting batch needs, if one is waiting.
+        The batch is None if enough shots are stored. `need` holds the shots of each subcircuit that
+        are being asked for right now, if any.
         """
         uses, stock = self._future_uses(open_calls, need), self.stock
         qubits = sum(kind.width * use.ample for kind, use in uses.items())
@@ -322,10 +329,10 @@ class Bank:
     def _future_uses(
         self, open_calls: Sequence[_OpenCall], need: Mapping[Kind, int]
     ) -> dict[Kind, _FutureUse]:
-        """Estimate how many more shots of each subcircuit will be used.
+        """Estimate how many more shots of each subcircuit the unfinished runs will use.
 
-        The estimate comes from the forecasts, and from the use so far. `need` holds the shots that
-        a waiting batch needs.
+        It takes the larger of what simulated runs predict, and what the real use so far suggests.
+        `need` holds the shots that are being asked for right now.
         """
         uses, expected_total = _forecast_uses(open_calls)
         if not need:
@@ -350,10 +357,10 @@ class Bank:
 
 
 def _forecast_uses(open_calls: Sequence[_OpenCall]) -> tuple[dict[Kind, _FutureUse], float]:
-    """Add up the runs' forecasts: return the shots of each subcircuit, and the expected total.
+    """Return the predicted shots of each subcircuit over all unfinished runs, and their total.
 
-    A forecast tries several made-up objectives. A subcircuit's use is taken from the one that needs
-    it most, and the total from all of them.
+    The predictions come from simulated runs on several invented objectives. A subcircuit's is that
+    of the objective which uses it most, and the total is the mean over all objectives.
     """
     uses: dict[Kind, _FutureUse] = defaultdict(_FutureUse)
     spare_shots: dict[Kind, int] = defaultdict(int)

@@ -107,10 +107,10 @@ def _forecast(settings: Settings, effort: int) -> Forecast:
 def _statistical_forecast(
     settings: Settings, workload: Workload, pilot: list[PiecesOfKind], effort: int
 ) -> Forecast:
-    """Predict one run's use of each subcircuit from the average of many simulated runs.
+    """Predict how often a run measures each subcircuit, by averaging over many simulated runs.
 
-    `workload` bounds the circuits of two runs, and `pilot` holds the subcircuits of two short trial
-    runs. `effort` multiplies the number of runs.
+    `effort` multiplies their number. `workload` gives the size and number of the batches. `pilot`
+    holds the subcircuits of other simulated runs, which show whether new ones keep coming.
     """
     batches = workload.batches
     qubits = max(workload.example.size * workload.example.width // 2, 1)
@@ -149,9 +149,10 @@ class _KindCounts(NamedTuple):
 
 
 def _count_kinds(settings: Settings, runs: int, generations: int, batches: int) -> _KindCounts:
-    """Simulate the first `generations` of some runs, and count their distinct subcircuits.
+    """Simulate the start of some runs, and count how often each measures each subcircuit.
 
-    The counts are scaled up to a full run of `batches` batches.
+    Only the first `generations` are simulated. The counts are scaled up to the `batches` batches of
+    circuits that a whole run sends.
     """
     users: dict[Kind, list[Ints]] = defaultdict(list)  # the run of each piece of a kind
     seen = most_in_a_batch = kinds_in_first_half = 0
@@ -171,7 +172,7 @@ def _count_kinds(settings: Settings, runs: int, generations: int, batches: int) 
 
 
 def _layout(groups: list[PiecesOfKind]) -> set[tuple[Kind, bytes, bytes]]:
-    """Return which subcircuits lie on which circuits and qubits, as a set for comparison."""
+    """Return each group's gates, circuit indices and qubits, hashable, to compare two batches."""
     return {(group.kind, group.circuits.tobytes(), group.qubits.tobytes()) for group in groups}
 
 
@@ -207,7 +208,7 @@ class _Landscapes:
         self._which = np.arange(runs)[:, None] % _LANDSCAPES
 
     def values(self, points: Floats) -> Floats:
-        """Evaluate points (runs, k, variables), each on the landscape of its run."""
+        """Evaluate points (runs, k, variables), each run on its own invented objective."""
         low, high = self._domain.low / 2, self._domain.high / 2  # halves never overflow
         away = (points / 2 - low) / (high - low) - self._centres
         bowl, ripples = (away**2).sum(axis=2), np.sin(1e3 * away).sum(axis=2)

@@ -72,7 +72,7 @@ class Order:
 
 
 class Demand(NamedTuple):
-    """An estimate of how many more shots of one subcircuit will be used, and how many are left."""
+    """The expected further use of one subcircuit's shots, and how many of them are stored."""
 
     mean: float
     variance: float
@@ -156,9 +156,10 @@ def cheapest_order(demands: Mapping[Kind, Demand], tariff: Tariff) -> Order | No
 
 
 def _packed_order(model: _DemandModel, copies: Ints, shots: int, capacity: Capacity) -> Order:
-    """Pack this many copies of each subcircuit into circuits that fit a device.
+    """Pack `copies[i]` copies of subcircuit i side by side into circuits that fit a device.
 
-    Qubits that are left over get further copies of those whose shots are likeliest to run out.
+    Each circuit gets `shots` shots. Spare qubits are filled with the subcircuits whose stored shots
+    are likeliest to run out.
     """
     widths, pieces = model.widths, np.repeat(np.arange(len(copies)), copies)
     pairs = np.array([capacity.pairs_for(width) for width in widths.tolist()])

@@ -172,10 +172,10 @@ def expand_sweeper_params(arguments: Sequence[str]) -> list[str]:
 
 
 def for_hydra(arguments: Sequence[str]) -> list[str]:
-    """Return the arguments from `clean` as Hydra's command line: the overrides, then the flags.
+    """Rewrite the user's checked arguments as Hydra's command line: overrides, then flags.
 
-    Each group's choice gets the name that Hydra knows it by, awkward values are quoted, and a
-    choice that the command implies, such as `problem=custom`, is added.
+    A value such as `problem=my.yaml` gets the name that Hydra knows it by, values that Hydra cannot
+    parse are quoted, and a choice that the command implies, such as `problem=custom`, is added.
     """
     flags = [argument for argument in arguments if not _OVERRIDE.fullmatch(argument)]
     pairs = [match.groups() for match in map(_OVERRIDE.fullmatch, arguments) if match]
@@ -281,7 +281,10 @@ def _spell_command(value: str) -> str:
 
 
 def _check_expansion(overrides: list[str], problem_files: Sequence[Path], count_jobs: bool) -> None:
-    """Raise if a short command would expand into too many jobs or interpolations."""
+    """Raise if the overrides and problem files take too many steps to resolve their `${...}`.
+
+    With `count_jobs`, also raise if the overrides sweep over too many jobs.
+    """
     texts = [override.encode(errors="replace") for override in overrides]
     texts += [path.read_bytes() for path in problem_files]
     interpolates = any(b"$" in text or b"\\" in text for text in texts)
@@ -342,10 +345,11 @@ class Source(NamedTuple):
 
 
 def register_choice(group: str, typed: str, folders: Sequence[Path], has_config_flag: bool) -> str:
-    """Return Hydra's name for the choice `group=typed`, storing it in Hydra if it has no file.
+    """Return the name by which Hydra knows what the user `typed` for a config group.
 
-    Problem files are sought in `folders`. If the command names a configuration folder of the
-    user's (`has_config_flag`), an unknown name is left for Hydra to find there.
+    For a user's problem file or class, or a plugin, a config is first made and added to Hydra's
+    store. Problem files are sought in `folders`. If the command names a config folder of the user's
+    (`has_config_flag`), an unknown name is left for Hydra to find there.
     """
     options = conf.options(group)
     is_option = typed.lower() in map(str.lower, options)
@@ -366,7 +370,10 @@ def register_choice(group: str, typed: str, folders: Sequence[Path], has_config_
 
 
 def _store(group: str, stem: str, node: conf.Config, source: Source) -> str:
-    """Store the user's problem file or class as a choice in Hydra, and return its name there."""
+    """Add the config `node` to Hydra's store under `group`, and return its name there.
+
+    The name is `stem` plus a checksum of where `source`, the user's file or class, lies.
+    """
     name = _stored_name(stem, str(source.location))
     internals.store(group, name, node, _PROVIDER_PREFIX + json.dumps(source))
     return name
@@ -379,7 +386,10 @@ def _stored_name(stem: str, location: str | Path) -> str:
 
 
 def find_stored_file(name: str, folders: Iterable[Path]) -> Path | None:
-    """Return the file in `folders` whose stem and path's checksum make up `name`, or None."""
+    """Return the file in `folders` that Hydra's `name` stands for, or None.
+
+    Such a name is a file's stem, an underscore, and a checksum of the file's path.
+    """
     if not (match := re.fullmatch(r"(\w+)_[0-9a-f]{8}", name)):
         return None
     pattern = f"{match[1].replace('_', '?')}.*"
@@ -388,7 +398,10 @@ def find_stored_file(name: str, folders: Iterable[Path]) -> Path | None:
 
 
 def source_of(group: str, name: str) -> Source:
-    """Return what the user typed for the config group, given the name that Hydra knows it by."""
+    """Return the path or class that the user typed, given the name generated for it in Hydra.
+
+    For any other `name`, that name is itself what was typed.
+    """
     try:
         provider = ConfigStore.instance().load(f"{group}/{name}.yaml").provider or ""
     except ConfigLoadError:

@@ -183,7 +183,7 @@ def build_call(config: Config, folder: Path, *, always_journal: bool) -> Call:
 def build_trials(
     config: Config, folder: Path, problems: Sequence[Problem], backend: Backend, *others: Backend
 ) -> list[Trial]:
-    """Return, for each problem, the configured call that a study copies for each algorithm.
+    """Return the job's settings and backend for each problem, as templates for a study's runs.
 
     `others` are the study's other backends. They count when deciding whether to keep journals.
     """

@@ -72,7 +72,7 @@ def _budget(config: Config, maxfev: int | None, folder: Path) -> int:
 
 
 def parse(overrides: Sequence[str]) -> dict[str, Any]:
-    """Return the values of the overrides beside `resume=`, by key, with paths made absolute."""
+    """Parse the KEY=VALUE arguments that were typed with `resume=`, and make paths absolute."""
     changes: dict[str, Any] = {}
     for override in overrides:
         key, equals, text = override.lstrip("+").partition("=")
@@ -94,7 +94,11 @@ def parse(overrides: Sequence[str]) -> dict[str, Any]:
 
 
 def apply(config: Config, changes: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    """Return a job's configuration with new values, by dotted key. Raise if one is not allowed."""
+    """Return a job's configuration with new values, by dotted key.
+
+    Raise unless each change is a larger `maxfev`, a new path of a moved file, or one of the
+    `FREE_KEYS`, which affect no result. `folder` is the job's.
+    """
     changed: Any = copy.deepcopy(config)
     moved_keys = []
     for key, value in changes.items():

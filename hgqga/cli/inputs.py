@@ -44,13 +44,13 @@ class Inputs:
 
     @classmethod
     def from_plain(cls, saved: Config | None, folder: Path) -> "Inputs":
-        """Rebuild the record from `to_plain`'s dict, or from None for release 0.2 and before."""
+        """Rebuild a job's record of its input files from `job.json`. Release 0.2 saved None."""
         if saved is None:
             return cls(folder / COPIES_FOLDER)
         return cls(**{**saved, "copies": folder / saved["copies"]})
 
     def to_plain(self, folder: Path) -> dict[str, Any]:
-        """Return the record as a dict for a JSON file in `folder`, with `copies` relative to it."""
+        """Return the record of a job's input files as a dict for JSON, with a relative path."""
         return {**vars(self), "copies": Path(os.path.relpath(self.copies, folder)).as_posix()}
 
     def record(self, config: Config) -> None:
@@ -67,10 +67,10 @@ class Inputs:
                 draft.replace(self.copies / f"{self.digests[name]}-{path.name}")
 
     def with_moved_files(self, before: Config, after: Config) -> "Inputs":
-        """Return a copy in which each file that has moved keeps its old hash, under its new path.
+        """Return this record with the hashes of files under the new paths that `after` gives them.
 
-        `before` and `after` are the job's configurations. Raise if the new `prior` file is not a
-        copy of the old one.
+        `before` and `after` are the job's configurations. Raise if the new file of earlier
+        evaluations, `prior`, differs from the old one.
         """
         old_names = {**_code_files(before), "prior": before["prior"]}
         new_names = {**_code_files(after), "prior": after["prior"]}
@@ -91,7 +91,10 @@ class Inputs:
         return replace(self, digests=digests)
 
     def with_current_code(self, config: Config) -> "Inputs":
-        """Return a copy with the code files' current hashes, so that an edit warns only once."""
+        """Return this record with the present hashes of the user's modules and programs.
+
+        An edit that has been warned of is then not warned of again.
+        """
         digests, places = dict(self.digests), dict(self.places)
         for name in _code_files(config).values():
             if digest := _digest(Path(name)):
@@ -107,7 +110,10 @@ class Inputs:
         return any(name in self.digests and not _digest(Path(name)) for name in names)
 
     def original_config(self, config: Config) -> Config:
-        """Return `config` with each changed data file replaced by its copy, and warn of changes."""
+        """Return `config` with the job's saved copy of each data file edited since it began.
+
+        Warn of each such file, and of each edited file of code.
+        """
         for name in dict.fromkeys(_code_files(config).values()):
             if self._has_changed(name, Path(name)) and Path(name).is_file():
                 checks.warn(
@@ -129,9 +135,10 @@ class Inputs:
         return config
 
     def _original_task_problem(self, item: Any) -> Any:
-        """Return an item of `task.problems` or, if its file was edited, the file's original keys.
+        """Return an item of `task.problems` as it was when the job began.
 
-        The keys that locate the problem's code are the current ones, since code may move.
+        If it names a file that has been edited since, the result is the content of the job's saved
+        copy, with the current paths of its code.
         """
         if isinstance(item, dict):
             return self._with_original_instance(item)
@@ -149,7 +156,7 @@ class Inputs:
         return keys
 
     def _with_original_instance(self, node: Config) -> Config:
-        """Return a problem's config, with the job's copy as its `data` if that file has changed."""
+        """Return a problem's config, with the job's saved copy if its `data` file was edited."""
         name = node.get("data")
         if not isinstance(name, str) or not (copy := self._copy_if_changed(name, Path(name))):
             return node
@@ -157,7 +164,10 @@ class Inputs:
         return {**node, "data": str(copy), "label": f"{node['name'].lower()} {Path(name).stem}"}
 
     def _data_files(self, config: Config) -> dict[str, Path | None]:
-        """Return the path of each data file, by its name in `config`. A built-in name has None."""
+        """Return the paths of the problem files, `data` files and `prior` that `config` names.
+
+        A problem that is built in, and so has no file, gets None.
+        """
         paths = {name: _problem_file_or_none(name) for name in map(str, _task_problems(config))}
         nodes = config.get("problem"), *_task_problems(config)
         instances = [node.get("data") for node in nodes if isinstance(node, dict)]
@@ -175,7 +185,7 @@ class Inputs:
         return next(self.copies.glob(f"{self.digests[name]}-*"), None)
 
     def _copy_if_changed(self, name: str, path: Path | None) -> Path | None:
-        """Return the job's copy of a file if the file has changed or gone, or else None."""
+        """Return the path of the job's saved copy of a file that was edited or deleted, or None."""
         return self._copy_of(name) if self._has_changed(name, path) else None
 
 

@@ -93,13 +93,13 @@ class Job:
         return self._flag("dry_run")
 
     def has_begun(self) -> bool:
-        """Return True if the job has done any work, with a journal or repeatably from its seed."""
+        """Return True if the job has a journal, or has started runs that its seed alone repeats."""
         repeats_from_seed = self.config["task"]["name"] == "optimize" and not self.config["history"]
         has_journal = bool(journal_paths(self.folder))
         return has_journal or (repeats_from_seed and self.status in (DONE, UNFINISHED))
 
     def has_lost_code(self) -> bool:
-        """Return True if a file of the user's code is no longer where the job found it."""
+        """Return True if one of the user's modules or programs has moved since the job last ran."""
         with self.in_cwd():
             return self.inputs.lacks_code(self.config)
 
@@ -110,7 +110,11 @@ class Job:
     # Resuming.
 
     def with_changes(self, values: Mapping[str, Any]) -> "Job":
-        """Return a job that resumes this one with new values. Raise if one is not allowed."""
+        """Return a job that resumes this one with new config values.
+
+        Raise if one would change the results. A larger `maxfev` and a moved file's path are
+        allowed.
+        """
         did_no_work = self.status in (FAILED, DRY_RUN) and not self.has_begun()
         inputs = self.inputs.with_digests_reset() if did_no_work else self.inputs
         with self.in_cwd():
@@ -124,9 +128,9 @@ class Job:
         return job
 
     def claim_folder(self) -> None:
-        """Make this job resume the one in its output folder, if any. Raise if they differ.
+        """If the output folder holds an earlier job, resume it, or raise if its settings differ.
 
-        A job in the folder that has done no work is simply replaced.
+        An earlier job that has done no work is simply replaced.
         """
         if not (self.folder / JOB_FILE).exists():
             return
@@ -208,7 +212,10 @@ class Job:
         return float(self.outcome.get("fun", math.nan))
 
     def _run_task(self, on_start: Callable[[], None]) -> dict[str, Any]:
-        """Run the task and return its summary. `on_start` is called once the input is accepted."""
+        """Do what the config's `task` says, such as `optimize`, and return a summary of it.
+
+        `on_start` is called once the settings have passed all checks, before any work.
+        """
         for key in ("report", "verbose", "history"):
             self._flag(key)
         runner = Runner(

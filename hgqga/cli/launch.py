@@ -150,7 +150,10 @@ def _exiting_hydra_on_error() -> Iterator[None]:
 
 
 class BeforeWriting(Callback):
-    """The Hydra callback that checks a job, or takes a sweep back, before any file is written."""
+    """The Hydra callback that runs before Hydra writes any file.
+
+    It checks a single job. For a sweep it leaves Hydra, so that the jobs can be listed first.
+    """
 
     def on_run_start(self, config: DictConfig, **_: Any) -> None:
         HydraConfig.instance().set_config(config)
@@ -170,7 +173,10 @@ class BeforeWriting(Callback):
 
 
 def _check_repeated_job(job: Job) -> None:
-    """Raise if a job cannot resume the one in its folder. A dry run prints its plan and exits."""
+    """Raise if the job's output folder holds an earlier job that it cannot resume.
+
+    If it can and is a dry run, print its plan and leave Hydra, which would write files.
+    """
     job.claim_folder()
     if job.former and job.is_dry_run:
         job.run()

@@ -115,8 +115,8 @@ def _write_result(
 def _write_history(path: Path, results: Results) -> None:
     """Write a CSV file with a row for each evaluation of each run.
 
-    An evaluation that belongs to no generation has no level. A file that already holds the same
-    evaluations is kept: it may know the generations of those since adopted from a journal.
+    If the file already has the same points and values, it is kept. It may still show their
+    generations, which a resumed run no longer knows if it could not replay them.
     """
     is_evaluated = np.arange(results.histories.fun.shape[1]) < results.nfev[:, None]
     run, slot = is_evaluated.nonzero()
@@ -154,7 +154,10 @@ def _choice_cell(choice: Any) -> Any:
 
 
 def _holds_same_numbers(path: Path, columns: Mapping[str, Any]) -> bool:
-    """Return True if a history file, apart from its origins and its text, equals `columns`."""
+    """Return True if the numeric columns of an existing `history.csv` equal `columns`.
+
+    The file's level, generation and chromosome are not compared.
+    """
     is_numeric = [isinstance(column, np.ndarray) for column in columns.values()]
     expected = np.column_stack([*itertools.compress(columns.values(), is_numeric)])
     try:
@@ -263,7 +266,7 @@ def _level_tables(result: Result) -> list[Table]:
 
 
 def _bit_table(probabilities: BitProbabilities, result: Result) -> Table:
-    """Tabulate each bit's probability as one digit, for a few evenly spaced generations."""
+    """Tabulate each bit's probability of 1 in tenths, for a few evenly spaced generations."""
     generations = probabilities.generations
     indices = np.unique(np.linspace(0, len(generations) - 1, 6).round().astype(int))
     tenths = (10 * probabilities.values[indices, :_MAX_PRINTED_BITS] + 1e-9).astype(int).clip(max=9)

@@ -311,7 +311,10 @@ def problem_keys_for_hydra(path: Path) -> dict[str, Any]:
 
 
 def _hide_bulky_parts(value: Any, path: Path) -> tuple[Any, int]:
-    """Replace large lists and mappings with interpolations. Return the result and its size."""
+    """Replace each large list or mapping by a `${...}` that resolves to it, to spare Hydra.
+
+    Return the result, and the number of values that are left in it. Errors name the file `path`.
+    """
     if not isinstance(value, dict | list):
         return value, 1
     children = value.values() if isinstance(value, dict) else value

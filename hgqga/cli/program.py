@@ -30,7 +30,11 @@ _SCRIPT = re.compile(r"[^-].*\.(py|sh|r|jl|pl|rb|js|m|ps1|awk|lua|tcl|jar)", re.
 
 
 class _CommandFiles(NamedTuple):
-    """Where a command's files are: `templates` in the evaluation's folder, the rest in `home`."""
+    """Where an external program's files are.
+
+    `home` is the user's folder. `templates` name the input files that are written anew into each
+    evaluation's own folder.
+    """
 
     home: Path
     templates: Sequence[Path]
@@ -50,9 +54,10 @@ def program_home(cwd: Any) -> Path:
 def build_program(
     node: Config, space: Space, value: str | None, limited_outputs: Sequence[str]
 ) -> Program:
-    """Return the program that a problem's keys describe. Raise if it could not run.
+    """Make the objective that runs a problem's external `command`. Raise if it could not run.
 
-    `value` names the output that is the objective value, and `limited_outputs` those with limits.
+    `node` is the problem's config. `value` names the printed output that is the objective value,
+    and `limited_outputs` those with limits.
     """
     if node["function"] is not None:
         raise checks.BadValue(
@@ -90,7 +95,10 @@ def build_program(
 
 
 def _read_templates(items: Sequence[Any], home: Path) -> list[Template]:
-    """Read the templates. One below `home` is filled at its relative path, others by name alone."""
+    """Read the templates of a program's input files, whose paths start in `home`.
+
+    The filled file keeps a path that lies below `home`. Any other keeps only its file name.
+    """
     templates: dict[Path, Template] = {}
     for item in items:
         given = checks.path("an item of problem.templates", item)
@@ -166,7 +174,7 @@ def _as_text(word: Any) -> str:
 
 
 def _mark_placeholders(text: str, indices: dict[str, int]) -> str:
-    """Replace each `{name}` by its index between two NUL characters, and `{{` or `}}` by one."""
+    """Replace each `{name}` by its index between NUL characters, and halve doubled braces."""
 
     def mark(match: re.Match[str]) -> str:
         if match[1] is None:
@@ -211,7 +219,7 @@ def _split_words(text: str) -> list[str]:
 
 
 def _split_at_marks(word: str) -> Word:
-    """Split a command's word at each `_MARK`, into text and the indices of variables to fill in."""
+    """Split a word at its NUL characters, into text and the indices of variables to fill in."""
     return [int(piece) if i % 2 else piece for i, piece in enumerate(word.split(_MARK))]
 
 
@@ -223,7 +231,10 @@ def _in_evaluation_folder(template: str) -> str:
 
 
 def _locate_program(word: str, files: _CommandFiles) -> str:
-    """Return the command's first word in a form that is found from any working folder."""
+    """Return the absolute path of the executable that an external command starts with.
+
+    A name that holds placeholders is resolved only as far as that is possible now.
+    """
     if Path(word) in files.templates:
         _find_executable(str(files.home / word), files.home)
         return _in_evaluation_folder(word)
@@ -236,9 +247,10 @@ def _locate_program(word: str, files: _CommandFiles) -> str:
 def _with_absolute_script(
     program: str, arguments: Sequence[str], files: _CommandFiles
 ) -> list[str]:
-    """Return the arguments with the script's path made absolute, unless it is a template.
+    """Return a program's arguments, with the first that names a script as an absolute path.
 
-    Other files stay relative, since the program may write them.
+    A script that is generated for each evaluation stays relative, as do other files, since the
+    program may write them.
     """
     words, is_interpreter = list(arguments), _INTERPRETER.fullmatch(Path(program).stem)
     for index, word in enumerate(arguments):

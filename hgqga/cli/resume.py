@@ -67,7 +67,7 @@ def _split_arguments(command: Sequence[str]) -> tuple[list[str], list[str]]:
 
 
 def _compose_launcher(folder: Path, launcher_arguments: Sequence[str]) -> launch.Multirun:
-    """Return a sweep that is used only for its launcher: the jobs keep their folders and keys."""
+    """Have Hydra compose an empty sweep, to get the launcher that will run the resumed jobs."""
     multirun = launch.start(
         [
             f"hydra.sweep.dir={arguments.quote_path(folder / _LAUNCHER_FOLDER)}",
@@ -152,7 +152,10 @@ def _resume_sweep(
 
 
 def _read_plan(folder: Path) -> tuple[list[listing.ListedJob] | None, bool]:
-    """Return a sweep's list of jobs, or None, and whether all of its jobs can be found."""
+    """Return a sweep's list of jobs, and False if jobs that never began may be missing.
+
+    The list is None for an old sweep whose jobs are known only by their folders.
+    """
     if (folder / listing.SWEEP_FILE).exists():
         return listing.read_plan(folder), True
     try:
@@ -178,7 +181,7 @@ def _needs_to_run(job: Job, values: NewValues) -> bool:
 
 
 def _check_some_job_accepts(jobs: Sequence[Job], values: NewValues) -> None:
-    """Raise if every job refuses the values, so that a finished sweep cannot seem to take them."""
+    """Raise if none of a finished sweep's jobs could be resumed with the typed `values`."""
     errors = []
     for job in jobs:
         try:
@@ -195,7 +198,10 @@ def _say_how_to_run(folder: Path, values: NewValues) -> None:
 
 
 def _save_as_pending(folder: Path, jobs: Sequence[Job]) -> None:
-    """Save every job with its new values now, so that a plain `resume=` finds them after a stop."""
+    """Save each job as unfinished, with its changed config, before any of them is run.
+
+    A plain `resume=` then finds those changes, even if this command is stopped.
+    """
     slurm.forget_job_ids(folder)
     for job in jobs:
         is_new = job.former is not None and job.former.status == NOT_STARTED

@@ -107,14 +107,17 @@ def _plan(config: Config, folder: Path, overrides: Sequence[str], rivals: Any) -
 
 
 def _read_rival(value: object) -> str | Contender:
-    """Return a rival's plain name as it is, and build a rival that has settings or a class."""
+    """Read an item of `task.rivals`: keep a plain name, or build the algorithm it describes."""
     if isinstance(value, str) and not build.names_code(value):
         return value
     return _read_algorithm(value, "task.rivals")
 
 
 def _read_algorithm(value: object, key: str) -> Contender:
-    """Build a study's algorithm from a config value. Tuning keeps the settings given there."""
+    """Build an algorithm from the value of the config `key`, labelled for use in a study.
+
+    The settings that the value gives are marked so that tuning does not vary them.
+    """
     algorithm, node = build.algorithm_and_node(value, key)
     label = algorithm.name
     if "class" not in node:
@@ -187,7 +190,7 @@ def _draw(config: Config, folder: Path, runner: Runner) -> dict[str, Any]:
 
 
 def _generation_to_draw(algorithm: Algorithm, task: Config) -> tuple[str, int]:
-    """Return the chosen generation's title, and the number of batches up to and including it."""
+    """Return a title for the generation that `task` names, and how many batches lead up to it."""
     generation = task["generation"]
     if not isinstance(algorithm, HGQGA):  # its circuits belong to no level
         checks.whole(f"task.level of {algorithm.name}", task["level"], 1, 1)

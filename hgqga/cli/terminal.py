@@ -89,7 +89,8 @@ def format_facts(facts: Mapping[str, str]) -> str:
 def format_table(table: Table, width: int) -> str:
     """Return a table as text within `width`, wrapping cells and splitting it into blocks as needed.
 
-    Overrides that do not fit stand whole on a line under their row, for the terminal to fold.
+    A column headed "overrides" is never wrapped, since its cells get pasted into a shell. If it
+    does not fit, each cell goes on a line under its row.
     """
     rows = [list(table.header), *table.cells()]
     overrides = [""] * len(rows)

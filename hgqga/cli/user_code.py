@@ -224,7 +224,7 @@ def _import_file(path: Path) -> ModuleType:
 
 
 def register_algorithm_classes(classes: Iterable[type]) -> None:
-    """Note the files that define a user's algorithm, so that `one_line_errors` can blame it."""
+    """Remember the files that define a user's algorithm, so that errors in them can be named."""
     for cls in classes:
         if file := getattr(sys.modules.get(cls.__module__), "__file__", None):
             _owner_of_file[file] = "the algorithm's"

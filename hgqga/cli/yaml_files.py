@@ -134,7 +134,7 @@ def _refuse_odd_characters(text: str, path: Path) -> None:
 
 
 def odd_character_message(character: str) -> str:
-    """Return the end of a message, "has a ...", about a character that looks like a plain one."""
+    """Return advice such as "has a no-break space (U+00A0): delete it…" for a pasted character."""
     name = unicodedata.name(character, "character").lower()
     return f"has a {name} (U+{ord(character):04X}): delete it, or type the plain character"
 
@@ -191,7 +191,7 @@ def _pairs(node: yaml.Node) -> list[tuple[yaml.Node, yaml.Node]]:
 
 
 def _as_choice(item: yaml.Node) -> yaml.Node:
-    """Make a choice text, as `no` or `0805`, unless it is a decimal number, a boolean or null."""
+    """Tag a YAML scalar such as `no` or `0805` as text, unless it is a decimal, boolean or null."""
     if not isinstance(item, yaml.ScalarNode) or item.style:  # it is in quotes
         return item
     if _DECIMAL.fullmatch(item.value):
@@ -201,7 +201,7 @@ def _as_choice(item: yaml.Node) -> yaml.Node:
 
 
 def _as_text(word: yaml.Node) -> yaml.Node:
-    """Make a word the text that was typed, so that `1.10`, `no` and `{radius}` stay as they are."""
+    """Tag a YAML node as text, so that `1.10`, `no` and `{radius}` are read as they were typed."""
     if isinstance(word, yaml.ScalarNode):
         return yaml.ScalarNode(_TAG + "str", word.value)
     if isinstance(word, yaml.MappingNode) and len(word.value) == 1:
@@ -303,7 +303,7 @@ def _resolve_all(node: Any) -> None:
 
 
 def _with_counters(value: Any) -> Any:
-    """Wrap each interpolation in a nested value in a call of the resolver that counts them."""
+    """Wrap each `${...}` in a nested value in another resolver, to count how often it resolves."""
     if isinstance(value, dict):
         return {key: _with_counters(item) for key, item in value.items()}
     if isinstance(value, list):

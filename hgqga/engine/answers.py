@@ -23,11 +23,12 @@ _ROUNDING = 1e-12  # the relative error of a log variable that has been through 
 def values_for_search(
     settings: Settings, fun: Floats, outputs: Outputs, violations: Floats | None = None
 ) -> Floats:
-    """Convert evaluations to the values that the algorithm's search minimises.
+    """Convert objective values and outputs to the numbers that an algorithm minimises.
 
-    Most algorithms get the fitness. One that models constraints gets the signed value and, if the
-    problem has limits, the excess over each of them, along a new last axis. `violations` is
-    positive for the points that were not evaluated because they violate a constraint.
+    Most algorithms get one number, which ranks infeasible points last. One that models constraints
+    gets the value, negated if maximising, and along a new last axis how far each output lies past
+    its limit. `violations` is positive for the points that were not evaluated because they violate
+    a constraint.
     """
     problem, models_constraints = settings.problem, settings.algorithm.models_constraints
     values = problem.sign * fun if models_constraints else problem.fitness(fun, outputs)
@@ -146,7 +147,7 @@ def reaches_target(settings: Settings, histories: Histories, fun: Floats, output
 
 
 def prior_reaches_target(settings: Settings, histories: Histories) -> Mask:
-    """Return True for every run if an evaluation that the user gave reaches the target."""
+    """Return a mask of the runs, all True if the user's earlier evaluations reach the target."""
     prior = settings.prior
     if prior is None or settings.target is None:
         return np.zeros(settings.runs, bool)

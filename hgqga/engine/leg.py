@@ -18,10 +18,10 @@ from hgqga.journal import Leg
 
 
 class LegSearch:
-    """Stands between the loop and an algorithm's `Search`, and decides when each run stops.
+    """Wraps an algorithm's `Search`, to enforce the budget and target and to convert its points.
 
-    The search sees only the free variables and always minimises, so points and values are converted
-    here. The search first observes the prior and everything that `histories` already hold.
+    The search sees only the variables that are not fixed, and always minimises. It is first told of
+    the user's earlier evaluations, and of everything that `histories` already hold.
     """
 
     def __init__(self, settings: Settings, leg: Leg, histories: Histories, at_target: Mask) -> None:
@@ -70,7 +70,7 @@ class LegSearch:
         return self._circuits
 
     def propose(self, bits: Bits | None) -> PendingStep:
-        """Return the next step's points, given one outcome of each of its circuits."""
+        """Return the next generation's points, given the measured bits of `circuits()`, if any."""
         if self._first_point is not None:
             points = np.tile(self._first_point, (self._settings.runs, 1, 1))
             self._first_point = None
@@ -83,7 +83,10 @@ class LegSearch:
         return self._new_step(proposal, self._settings.problem.space.embed(proposal.points))
 
     def _new_step(self, proposal: Proposal | None, points: Floats) -> PendingStep:
-        """Make a step from the running runs' points, without those that violate a constraint."""
+        """Return the generation to evaluate: the proposed points of the runs that still go on.
+
+        Points that violate a constraint are left out. `proposal` is None for `x0`.
+        """
         wanted = self._running[:, None].repeat(points.shape[1], axis=1)
         if proposal is not None and proposal.wanted is not None:
             wanted &= proposal.wanted
@@ -121,7 +124,7 @@ class LegSearch:
             self._observe(run, *self._histories.of_run(run))
 
     def _observe(self, run: int, points: Floats, fun: Floats, outputs: Outputs) -> None:
-        """Tell the search of evaluations that it did not propose."""
+        """Pass evaluations that the algorithm did not propose, such as `x0`, to one of its runs."""
         assert self._search is not None  # it has been started
         values = values_for_search(self._settings, fun, outputs)
         self._search.observe(run, self._settings.problem.space.project(points), values)

@@ -93,7 +93,7 @@ class Loop:
         self._after_step(pending)
 
     def _after_step(self, completed: PendingStep) -> None:
-        """Count the generation, end the runs if they are over, and call the callback."""
+        """Count a completed generation, finish if all runs are over, and call `callback`."""
         is_generation = self._step_number > 1 or self._settings.first_point is None
         took_part = completed.step.took_part()
         if is_generation:
@@ -107,7 +107,7 @@ class Loop:
             self.close()
 
     def _goes_on(self) -> bool:
-        """Return True if another step is due. If the time is up, stop the runs instead."""
+        """Return True unless the runs have ended. If `max_time` has passed, end them first."""
         # Stored steps cost nothing, and a result must hold them however late it is.
         if not self.has_ended and self._deadline.has_passed() and not self._next_step_is_stored():
             self._status = result.TIMED_OUT
@@ -133,10 +133,11 @@ class Loop:
     # For whoever evaluates the points: an `Evaluator`, or the caller of an `Optimizer`.
 
     def take_free_steps(self) -> None:
-        """Take the steps that need no new evaluation, to find out whether the runs have ended.
+        """Advance as far as possible without a new evaluation, to find out if the runs have ended.
 
-        Those are the journal's steps, and steps whose points are all cached or rejected. If the
-        call can have no such points, no new step is begun, since that could send a hardware job.
+        That covers generations stored in the journal, and those whose points are all cached or
+        violate a constraint. Without a cache or constraints no new generation is begun, since that
+        could send a hardware job.
         """
         while not (self.has_ended or self.has_pending_step) and (
             self._next_step_is_stored() or self._settings.has_free_points
@@ -144,7 +145,7 @@ class Loop:
             self.step()
 
     def ask(self) -> tuple[Ints, Floats]:
-        """Take steps until one needs evaluations, and return the indices and points to evaluate."""
+        """Advance until points need evaluating, and return their indices for `tell`, and them."""
         while not (self.has_ended or self.has_pending_step):
             self.step()
         return self.unevaluated()
@@ -190,12 +191,12 @@ class Loop:
 
     @property
     def has_ended(self) -> bool:
-        """True once the runs have finished or have been stopped."""
+        """True once all runs are over, or the callback or `max_time` has stopped them."""
         return self._status != result.RUNNING
 
     @property
     def has_pending_step(self) -> bool:
-        """True if a step has its points, but has not been learnt from yet."""
+        """True if a generation's points have been proposed, and their values are awaited."""
         return self._pending is not None
 
     @property
@@ -239,7 +240,7 @@ class Loop:
 
 
 def replay_journal(journal: CallJournal) -> Loop:
-    """Return a loop that has gone as far as the journal allows, without sending or evaluating."""
+    """Replay a journal to its end and return the `Loop`, with no backend and no objective."""
     loop = Loop(journal.settings, Sampler(journal.header["settings"]["seed"], journal), journal)
     with contextlib.suppress(EndOfJournal):
         loop.take_free_steps()

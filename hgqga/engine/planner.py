@@ -25,11 +25,11 @@ log = logging.getLogger(__name__)
 
 
 class Planner:
-    """Gets the backends' approval for all planned work, and makes a sampler for each call.
+    """Checks the cost of all planned runs with their backends, and decides where bits come from.
 
-    A call is some runs of one algorithm on one problem. Those calls that ask for a bank, which
-    measures shots in advance, share one for each backend. A shared bank has its own journal beside
-    theirs, and the bank of a single call is stored in that call's journal.
+    A call is some runs of one algorithm on one problem. If calls set `bank`, their shots are
+    measured in advance, in one store for each backend. A store that several calls share has its own
+    journal, and that of a single call is kept in the call's journal.
     """
 
     def __init__(self, dry_run: bool = False) -> None:
@@ -83,7 +83,10 @@ class Planner:
         self._approve(backend, workloads, list(journals) if suggests_bank else [])
 
     def _plan_bank(self, backend: Backend, calls: list[Call], journals: Journals) -> list[Workload]:
-        """Register the calls that share a bank of shots, and return the batches to fill it."""
+        """Return the batches that must be measured in advance for these calls, which set `bank`.
+
+        The calls are remembered, so that they later share those shots.
+        """
         path = _shared_bank_path(calls)
         journal = Journal(path) if path else journals[calls[0]]
         if journal:
@@ -106,8 +109,8 @@ class Planner:
     ) -> None:
         """Have the backend print the cost of the `workloads`, and raise if it exceeds a limit.
 
-        A dry run only prints. If `could_use_bank` has calls, also say how much they would save by
-        measuring their shots in advance.
+        A dry run only prints. For any runs in `could_use_bank`, also print how much the option
+        `bank=true` would save.
         """
         planned: list[Workload] = []  # stays empty for a simulator, which asks for no workloads
 
@@ -138,10 +141,10 @@ class Planner:
     def sampler(
         self, call: Call, settings: Settings, journal: Journal | None, on_batch: OnBatch | None
     ) -> Sampler:
-        """Make the object that gets a call's measured bits, from its backend or from a bank.
+        """Make the object that supplies measured bits to some runs, live or from stored shots.
 
-        The call must have been announced. `settings` are the call's, with a seed, and `on_batch` is
-        called with each batch of circuits before it is sampled.
+        `announce` must have been given the `call`. `settings` are the call's, with a seed, and
+        `on_batch` is called with each batch of circuits before it is sampled.
         """
         assert settings.seed is not None
         backend = call.backend
@@ -191,7 +194,8 @@ def _describe_saving(without_bank: Sequence[Plan], with_bank: Sequence[Plan]) ->
 def _try_rehearsal(rehearsal: Callable[[], T]) -> T | None:
     """Return the result of a trial run on made-up objective values, or None if it raises.
 
-    A user's algorithm may fail on made-up values. That must not stop a run that needs no bank.
+    A user's algorithm may fail on such values. The trial only improves an estimate of the cost, so
+    that must not stop the real run.
     """
     try:
         return rehearsal()
@@ -201,10 +205,10 @@ def _try_rehearsal(rehearsal: Callable[[], T]) -> T | None:
 
 
 def _shared_bank_path(calls: Sequence[Call]) -> Path | None:
-    """Return the path of the file that stores the shots which several calls share.
+    """Return the path of the file for shots that are measured in advance for several calls.
 
-    It is None for a single call, and for calls without journals. The name comes from the first
-    call's earliest journal, so a larger budget does not change it.
+    It is None for a single call, and for calls without journals. It is named after the first call's
+    earliest journal, since resuming with a larger budget may give that call a new one.
     """
     if len(calls) < 2 or calls[0].journal is None:
         return None

@@ -13,13 +13,12 @@ from hgqga.journal import CallJournal, ReplayMismatch
 
 
 class Replay:
-    """A search that first repeats the steps which a journal has stored, and then goes on.
+    """A search that first repeats the generations which a journal has stored, and then goes on.
 
-    The loop uses it as it would a `LegSearch`. While the journal holds the step, `propose` returns
-    the points with their stored values. If the search proposes other points than the journal holds,
-    as it may after an upgrade, the rest of its evaluations are taken as they are stored. A new
-    search then starts from all of them. One also starts when the stored runs have ended and the
-    budget has grown.
+    It runs the algorithm from the start, and gives it the stored values. If the algorithm proposes
+    other points than the journal holds, as it may after an upgrade, the stored evaluations are
+    adopted as they are, and the algorithm starts anew from them. It also starts anew when the
+    stored runs have ended and the budget has grown.
     """
 
     def __init__(
@@ -39,7 +38,10 @@ class Replay:
         return None if self._search is None else self._search.circuits()
 
     def propose(self, bits: Bits | None) -> PendingStep:
-        """Return the points for these measured bits, with any values that the journal has."""
+        """Return the next generation's points, with any values that the journal holds for them.
+
+        `bits` are the outcomes of `circuits()`, or None if there were no circuits.
+        """
         journal, number = self._journal, self._step_number
         if self._search is None:
             return self._stored_step()
@@ -56,7 +58,7 @@ class Replay:
         return pending
 
     def learn(self, step: Step, fun: Floats, outputs: Outputs, at_target: Mask) -> None:
-        """Pass a step's values on to the search, and decide which search takes the next step."""
+        """Give the algorithm a generation's values, and restart it if the journal says so."""
         if self._search is not None:
             self._search.learn(step, fun, outputs, at_target)
         self._prepare_next_step(at_target)
@@ -66,14 +68,18 @@ class Replay:
         return len(self._histories.steps)
 
     def _stored_step(self) -> PendingStep:
-        """Make the next step from the journal's evaluations alone."""
+        """Return the next generation as the journal has stored it, without asking the algorithm."""
         stored = self._journal.evaluations(self._step_number)
         return self._histories.step_from_evaluations(
             stored.run, stored.x, stored.fun, stored.outputs
         )
 
     def _prepare_next_step(self, at_target: Mask) -> None:
-        """Keep the current search for the next step, start another one, or end the runs."""
+        """Restart the algorithm before the next generation if need be, or mark the runs as over.
+
+        It restarts where the journal says that it did, after a mismatch with the journal, and when
+        it has ended but the budget has grown. `at_target` marks the runs that need not go on.
+        """
         journal, number = self._journal, self._step_number
         has_ended = journal.ends_at(number)
         if not has_ended and (leg := journal.leg_at(number)):
@@ -93,7 +99,7 @@ class Replay:
             self._prepare_next_step(at_target)
 
     def _check_circuits(self) -> None:
-        """Check that the next step's circuits fit the bits that the journal holds for them."""
+        """Report a replay mismatch if the next circuits lack stored bits of their own shape."""
         journal, batch = self._journal, self._sampler.next_batch
         is_stored = journal.holds_step(self._step_number) or journal.has_bits(batch)
         if not is_stored or (circuits := self.circuits()) is None:
@@ -106,7 +112,7 @@ class Replay:
             self._on_replay_mismatch(ReplayMismatch(journal.path, f"the circuits of batch {batch}"))
 
     def _on_replay_mismatch(self, mismatch: ReplayMismatch) -> None:
-        """Drop the search so that a new one starts from the stored evaluations, or else raise."""
+        """Restart the algorithm from the stored evaluations, or raise if it cannot restart."""
         if not self._journal.settings.algorithm.can_restart:
             raise mismatch
         self._search = None

@@ -41,7 +41,7 @@ class OutOfTime(Exception):
 
 
 class _EnoughBatches(Exception):
-    """Stops a call once `Runner.circuits` has collected the batches that it was asked for."""
+    """Raised internally to stop runs early, once enough of their circuits have been collected."""
 
 
 class Runner:
@@ -104,15 +104,18 @@ class Runner:
         return journal
 
     def needs_plan(self, call: Call) -> bool:
-        """Return True if the circuits that the call will send must be counted beforehand.
+        """Return True if the circuits of these runs must be counted before the first is sent.
 
-        That is so for a dry run, for a bank of shots, and for a backend that checks costs.
+        That is so for a dry run, with `bank=true`, and for a backend that checks costs.
         """
         backend_reserves = type(call.backend).reserve is not Backend.reserve
         return self._dry_run or call.settings.bank or backend_reserves
 
     def open(self, call: Call, on_batch: OnBatch | None = None) -> Loop:
-        """Open the journal of an announced call, and return its loop before the first step."""
+        """Open the journal of some runs, and return the `Loop` that will take them step by step.
+
+        `announce` must have been given the `call`.
+        """
         settings, journal = call.settings, None
         if not call.problem.space.has_free_variables:
             checks.warn(result.ALL_FIXED)
@@ -150,7 +153,7 @@ class Runner:
             return [summary for of_chunk in summaries for summary in of_chunk]
 
     def run_one(self, call: Call, on_batch: OnBatch | None = None) -> Results:
-        """Run one call, and return its results even if `max_time` cuts it short."""
+        """Make the runs that `call` describes, and return their results even after `max_time`."""
         with self._progress_bar([call]):
             return self._drive(call, on_batch)
 
@@ -171,7 +174,7 @@ class Runner:
         return batches
 
     def _drive(self, call: Call, on_batch: OnBatch | None = None) -> Results:
-        """Open a call's loop, and evaluate its points until it ends."""
+        """Make the runs that `call` describes, evaluate their points, and return the results."""
         evaluator, reusable = self._evaluator.for_call(call), ReusableEvaluations(call)
         shown = 0  # the call's evaluations that the bar has counted
 
@@ -198,7 +201,7 @@ class Runner:
         return loop.results()
 
     def _can_run_in_helper(self, call: Call) -> bool:
-        """Return True if a call runs only hgqga's code, and neither spends nor stores anything."""
+        """Return True if these runs may go to another process: built in, free, with no journal."""
         return (
             call.problem.built_in
             and fields.is_built_in(type(call.settings.algorithm))
@@ -233,7 +236,7 @@ class Runner:
 
 
 def _tell_reusable_evaluations(loop: Loop, reusable: ReusableEvaluations) -> None:
-    """Give the loop any values that a study's earlier journals hold for its pending points."""
+    """Fill in the values of points awaiting evaluation that a study's earlier journals hold."""
     indices, points = loop.unevaluated()
     if found := reusable.take(points):
         loop.tell(indices[list(found)], *join_points(found.values()))

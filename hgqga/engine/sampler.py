@@ -24,10 +24,11 @@ class EndOfJournal(Exception):
 
 
 class Sampler:
-    """Numbers a call's batches in order, and reads their bits from a journal.
+    """Supplies the measured bits of successive batches of circuits, from a journal.
 
-    This class measures nothing, which is all that reading a journal needs. Its subclasses measure
-    the batches that the journal lacks.
+    Batches are numbered in the order in which they are asked for. This class measures nothing,
+    which is all that reading a journal needs. Its subclasses measure the batches that the journal
+    lacks.
     """
 
     def __init__(self, seed: int, journal: Journal | None, on_batch: OnBatch | None = None) -> None:
@@ -42,7 +43,7 @@ class Sampler:
         return most_frequent(bits, seeds.generator(self._seed, seeds.Stream.TIES, self.next_batch))
 
     def samples(self, batch: Batch, shots: int) -> Bits:
-        """Return every shot of the next batch, with shape (circuits, shots, width)."""
+        """Return a batch's bits (circuits, shots, width), from the journal or newly measured."""
         if self._on_batch is not None:
             self._on_batch(batch)
         number, journal = self.next_batch, self._journal
@@ -71,7 +72,10 @@ class Sampler:
 
 
 class BackendSampler(Sampler):
-    """Sends each new batch to a backend, with a seed that depends on the batch's number."""
+    """Supplies each batch's bits from the journal or, if it has none, by running a backend.
+
+    The backend's seed is derived from the number of batches so far.
+    """
 
     def __init__(
         self, backend: Backend, seed: int, journal: Journal | None, on_batch: OnBatch | None = None

@@ -85,10 +85,10 @@ class Objective:
 
 
 class Evaluator:
-    """Holds the worker processes, the deadline and `on_error`, for all the calls of a task.
+    """Owns the worker processes that evaluate objectives, and the options for doing so.
 
-    `folder` is the folder of the job that the calls belong to, if there is one. The other arguments
-    are the keywords of `minimize`.
+    One instance serves all the runs of a task. `folder` is the command's output folder, if there is
+    one. The other arguments are the keywords of `minimize`.
     """
 
     def __init__(
@@ -111,7 +111,7 @@ class Evaluator:
         return not (self.workers.is_parallel or self.workers.needs_processes)
 
     def for_call(self, call: Call) -> "CallEvaluator":
-        """Return the object that evaluates one call's objective on these workers.
+        """Return the object that evaluates the objective of `call.problem` on these workers.
 
         Raise if the objective cannot be sent to a worker.
         """
@@ -221,9 +221,9 @@ class CallEvaluator:
         parts: Any,
         on_progress: Callable[[], None],
     ) -> list[Ints]:
-        """Call the objective on each part of the points, and tell the loop the values.
+        """Call the objective on each of the `parts`, and report the values by `loop.tell`.
 
-        A part selects rows of `points`, and `indices` gives their numbers in the loop. When
+        A part selects rows of `points`, and `indices` has each row's index for `tell`. When
         failures are skipped, a failed part of several points is cut up, and the smaller parts are
         returned to be tried again.
         """
@@ -234,7 +234,7 @@ class CallEvaluator:
         in_step = indices.tolist() if isinstance(parts, range) else [indices[p] for p in parts]
 
         def on_outcome(number: int, outcome: Any) -> bool:
-            """Handle the outcome of one part. Return False if no further part should start."""
+            """Report the values or the failure of one objective call. Return False to stop."""
             if outcome is None:  # the time was up
                 return False
             part, argument = parts[number], arguments[number]

@@ -80,10 +80,10 @@ def _describe_point(x: Floats, space: Space, by_name: bool = True) -> str:
 
 
 class SkippedPoints:
-    """Logs a call's failed points under `on_error="skip"`, and tells the loop NaN for each.
+    """Logs the points whose evaluation failed under `on_error="skip"`, and gives them NaN.
 
-    `call_name` appears in the log. If `objective_works` is not yet known, the call stops when its
-    first evaluations all fail.
+    `call_name` appears in the log. Unless `objective_works` is known already, it raises when the
+    first ten evaluations all fail.
     """
 
     def __init__(self, settings: Settings, call_name: str, objective_works: bool) -> None:
@@ -94,7 +94,7 @@ class SkippedPoints:
         self._told = 0
 
     def add(self, loop: AskTell, index: int, x: Floats, error: BaseException) -> None:
-        """Log that a point's evaluation failed, and queue it for `tell_or_raise` to report."""
+        """Log that the evaluation of point `x` failed, and queue the point to be given NaN."""
         run, number = loop.run_and_number(index)
         of_run = f" of run {run}" if self._runs > 1 else ""
         kind = "" if isinstance(error, EvaluationError) else f"{type(error).__name__}: "
@@ -106,10 +106,10 @@ class SkippedPoints:
         self._untold[index] = name_points(error, x, self._space)
 
     def tell_or_raise(self, loop: AskTell) -> None:
-        """Tell the loop NaN for the failed points, or raise if the first evaluations all failed.
+        """Report NaN for the queued failed points, or raise if the first evaluations all failed.
 
-        Until the objective has given a value, failures are held back to the end of the step. A call
-        that stops therefore leaves those points to be tried again on resuming.
+        Until the objective has given any value, failures stay queued until that is decided. So if
+        the run stops, those points are tried again on resuming.
         """
         if not self._untold:
             return

@@ -161,7 +161,7 @@ def _as_number(value: Any) -> float | None:
 
 
 class OutputCheck:
-    """Warns once if the objective's further outputs are no numbers, or lack a limited one."""
+    """Warns if an objective's extra outputs are not numbers, or one that has a limit is missing."""
 
     def __init__(self, limits: Limits) -> None:
         self._limits, self._values_seen = limits, 0
@@ -169,10 +169,10 @@ class OutputCheck:
         self._dropped: set[str] = set()
 
     def check(self, values: Floats | float, kept: Iterable[str], dropped: Iterable[str]) -> None:
-        """Warn of newly `dropped` outputs, and of a limited output missing from the first values.
+        """Give each warning once, after the objective has returned `values` and extra outputs.
 
-        `values` have just arrived. `kept` names their outputs that are numbers, and `dropped` the
-        rest.
+        `dropped` names the outputs that were not numbers, which are warned of, and `kept` the
+        others. It also warns if the first three values all came without an output that has a limit.
         """
         if new := [name for name in dropped if name not in self._dropped]:
             self._dropped.update(new)

@@ -252,7 +252,7 @@ class _Worker:
         return self.process
 
     def begin(self, task: bytes, item: Any) -> None:
-        """Send the worker an item, and the task if that is new. Return once work has begun."""
+        """Have the worker call the pickled function `task` on `item`. Return once it has begun."""
         with suppress(OSError):  # `receive` reports a dead worker
             self._pipe.send((None if task == self._task else task, item))
         self._task = task
@@ -290,7 +290,10 @@ class _Worker:
 
 
 def _serve(pipe: Any) -> None:
-    """Run as a worker, answering each item twice: on beginning, and with the outcome."""
+    """Run a worker process: call each received function on its argument, and send the outcome.
+
+    Before each call it sends None, to say that the function has loaded and work has begun.
+    """
     if os.name == "posix":
         os.setsid()  # this also leaves Ctrl-C to the parent
     else:

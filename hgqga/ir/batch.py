@@ -52,7 +52,7 @@ class Layer:
 
     @property
     def links(self) -> tuple[Ints, Ints]:
-        """The controls and the targets of the layer's CNOTs, as indices into `where.ravel()`."""
+        """The controls and targets of the layer's CNOTs, as flat indices into (circuits, width)."""
         controls, targets, is_chained = self._links
         if is_chained:
             raise checks.BadValue("a CNOT's control cannot be a target in the same layer")
@@ -60,7 +60,7 @@ class Layer:
 
     @property
     def is_chained(self) -> bool:
-        """True if some CNOT's control is another's target, so that they need separate layers."""
+        """True if some CNOT's control is another's target, which makes this layer invalid."""
         return self._links[2]
 
     @cached_property

@@ -148,7 +148,7 @@ class EqualPieces:
 
 
 def equal_pieces(groups: Sequence[Pieces]) -> list[EqualPieces]:
-    """Group the independent subcircuits that `split` found, so that identical ones share a run."""
+    """Regroup independent subcircuits of each width into sets of identical ones."""
     equal_groups = []
     for pieces in groups:
         distinct, labels = pieces.batch.distinct()
@@ -253,12 +253,12 @@ class Kind(NamedTuple):
 
     @classmethod
     def from_json(cls, data: Sequence[Any]) -> "Kind":
-        """Rebuild a `Kind` from its JSON form, in which its tuples have become lists."""
+        """Rebuild a subcircuit's description from JSON, in which its tuples have become lists."""
         width, gates = data
         return cls(width, tuple((name, tuple(qubits), angle) for name, qubits, angle in gates))
 
     def to_gates(self) -> list[Gate]:
-        """Return the kind's gates as `Gate` objects."""
+        """Return the subcircuit's gates as `Gate` objects."""
         return [
             Gate(name, qubits, angle if name in ROTATIONS else None)
             for name, qubits, angle in self.gates
@@ -277,12 +277,12 @@ class PiecesOfKind:
         return len(self.circuits)
 
     def get(self, bits: Bits) -> Bits:
-        """Collect these subcircuits' outcomes (subcircuits × shots, width) from a batch's bits."""
+        """Read the bits at this group's circuits and qubits, as (subcircuits × shots, width)."""
         by_piece = bits[self.circuits[:, None], :, self.qubits]
         return by_piece.transpose(0, 2, 1).reshape(-1, self.kind.width)
 
     def put(self, outcomes: Bits, into: Bits) -> None:
-        """Write these subcircuits' outcomes (subcircuits × shots, width) into a batch's bits."""
+        """Write outcomes (subcircuits × shots, width) to the group's qubits in the bits `into`."""
         by_piece = outcomes.reshape(len(self), -1, self.kind.width)
         into[self.circuits[:, None], :, self.qubits] = by_piece.transpose(0, 2, 1)
 
@@ -315,7 +315,10 @@ def group_by_kind(batch: Batch) -> list[PiecesOfKind]:
 
 
 def _encode_layer(layer: Layer) -> Floats:
-    """Return a number for each qubit: its gate's angle or control or 0, or infinity for no gate."""
+    """Encode a layer as one number for each qubit, so that equal subcircuits have equal rows.
+
+    It is a rotation's angle, a CNOT's control, 0 for H or X, and infinity for no gate.
+    """
     if layer.angles is not None:
         angles = np.where(layer.where, layer.angles, np.inf).round(_ANGLE_DECIMALS)
         return angles + 0.0  # turns -0.0 into 0.0
@@ -324,9 +327,10 @@ def _encode_layer(layer: Layer) -> Floats:
 
 @functools.lru_cache(4096)
 def _decode_kind(width: int, gate_names: tuple[str, ...], encoded: bytes) -> tuple[Kind, Ints]:
-    """Return a subcircuit's gates in standard form, and its qubits in that form's order.
+    """Rebuild a subcircuit from `_encode_layer`'s numbers, with its qubits in order of first use.
 
-    `encoded` holds the piece's numbers from `_encode_layer`, for one layer of each gate name.
+    Return its gates in that numbering, and the original index of each qubit. `encoded` has `width`
+    numbers for each of the `gate_names`.
     """
     new_numbers: dict[int, int] = {}
     gates = []

@@ -32,10 +32,10 @@ class ReplayMismatch(JournalError):
 
 
 class Journal:
-    """A journal's settings, hardware jobs and bits, as they stood when it was opened.
+    """A journal file's contents: the settings, the hardware jobs and the measured bits.
 
-    Unless it is opened for `writing`, new entries are dropped. A batch is identified by its number
-    in the call, or by a name if it belongs to a bank or a validation. A `with` block closes it.
+    It reads the file once, on opening. What is added is saved only if it was opened for `writing`.
+    A batch of circuits is identified by its number or by a name. A `with` block closes it.
     """
 
     def __init__(self, path: Path, writing: bool = False) -> None:
@@ -125,7 +125,7 @@ class Journal:
         self.append({"kind": "bits", "batch": batch, "shape": bits.shape, "bits": packed})
 
     def ledger(self, batch: int | str) -> Ledger:
-        """Return the backend's records of a batch's hardware jobs. New records are saved here."""
+        """Return a batch's records of hardware jobs, as a store that saves to this journal."""
 
         def save(key: str, note: Any) -> None:
             self.append({"kind": "job", "batch": batch, "key": key, "note": note})
@@ -137,7 +137,7 @@ class Journal:
         return [note for notes in self._notes.values() for note in Ledger(notes).jobs()]
 
     def report_spending(self, backend: Backend) -> None:
-        """Tell a backend that bills of the stored jobs, so that `max_cost` outlasts a restart."""
+        """Pass the stored jobs' costs to a paid backend, so that they count towards `max_cost`."""
         if isinstance(backend, Billed):
             for notes in self._notes.values():
                 backend.recall(Ledger(notes))

@@ -31,7 +31,11 @@ _MAX_DEPTH = 50  # of nested lists and mappings, which may contain themselves
 
 
 def of(value: object, depth: int = 0) -> Any:
-    """Return the fingerprint of a value: plain data with the same nesting of lists and mappings."""
+    """Return a JSON-safe stand-in for a value, which is equal for equal data in any process.
+
+    Lists and mappings keep their nesting, numbers become text, and anything else a hash. `depth`
+    counts the nesting so far.
+    """
     if value is None or isinstance(value, bool):
         return value
     if isinstance(value, numbers.Real):
@@ -61,7 +65,7 @@ def may_match(stored: Any, given: Any) -> bool:
 
 
 def unverified_parts(stored: Any, given: Any) -> list[str]:
-    """Name the parts of two matching fingerprints that cannot be shown to be the same data."""
+    """Name the objects in `args` whose hashes can neither confirm nor rule out a change."""
     names = []
     for name, old, new in _pair_leaves(stored, given, "args"):
         if _is_object(old):
@@ -72,7 +76,7 @@ def unverified_parts(stored: Any, given: Any) -> list[str]:
 
 
 def _pair_leaves(stored: Any, given: Any, name: str) -> Iterator[tuple[str, Any, Any]]:
-    """Walk two fingerprints together, and yield the name and both values of each leaf."""
+    """Walk two nested lists or dicts together, and yield each leaf's path and its two values."""
     if isinstance(stored, list) and isinstance(given, list) and len(stored) == len(given):
         for index, pair in enumerate(zip(stored, given, strict=True)):
             yield from _pair_leaves(*pair, f"{name}[{index}]")
@@ -223,7 +227,10 @@ def _library(code: Any) -> str:
 
 
 def _is_third_party(code: Any) -> bool:
-    """Return True if a class or function is from an installed library with unknown internals."""
+    """Return True for a class or function of an installed library, except those we can read.
+
+    Those are hgqga, NumPy, pandas and SciPy, whose objects hold only data.
+    """
     library = _library(code)
     file = getattr(sys.modules.get(library), "__file__", None) or ""
     return library not in _TRANSPARENT_LIBRARIES and bool(re.search(r"(site|dist)-packages", file))

@@ -41,7 +41,7 @@ class _RunSoFar:
 
 
 class _Split(NamedTuple):
-    """A guess at how many of a step's points each of the first few runs had, and its score."""
+    """A guess at how an old journal's points divide among the runs, with a score of its fit."""
 
     score: float
     sizes: tuple[int, ...]
@@ -102,10 +102,11 @@ def entries_with_positions(
 def _likeliest_sizes(
     expected: list[tuple[_RunSoFar, Floats]], points: dict[int, Floats], is_complete: bool
 ) -> tuple[int, ...]:
-    """Return the likeliest number of points that each run had in a step, by a beam search.
+    """Guess how many of a generation's stored points belong to each run, by a beam search.
 
-    `expected` pairs each run with the next eight points that were measured for it, and `points` are
-    the step's by their index. `is_complete` is False if the step may have been cut short.
+    A run had either one point, or a set of up to eight that is known from its measured bits.
+    `expected` pairs each run with that set, and `points` are the stored ones by index.
+    `is_complete` is False if the generation may have been cut short.
     """
     count = max(points) + 1
     splits = {0: _Split(0.0, ())}  # by the number of points that they account for
@@ -124,12 +125,11 @@ def _likeliest_sizes(
 
 
 def _score(run: _RunSoFar, assigned: list[Floats | None], sample_set: Floats) -> float:
-    """Score the guess that the `assigned` points belong to the run. Minus infinity rules it out.
+    """Score the guess that the stored points `assigned` belong to this run. Higher is likelier.
 
-    The score is about the number of them that equal the points of `sample_set`, which were decoded
-    from the run's measured bits. None stands for a point that was not stored.
-
-    A run never repeated a point. Where its sample set had a repeat, it drew another point instead.
+    Each one that equals its counterpart in `sample_set`, decoded from the run's measured bits, adds
+    1. A point that the run cannot have had gives minus infinity, and None stands for one that was
+    not stored. A run never repeated a point: in place of a repeat, it drew another.
     """
     new_points: set[bytes] = set()
     matches = -0.5  # a sample set with no point to show for it is less likely than a single point
@@ -147,7 +147,7 @@ def _score(run: _RunSoFar, assigned: list[Floats | None], sample_set: Floats) ->
 
 
 class _SampleSets:
-    """Decodes a journal's bits into sets of eight points, as release 0.1.0's Adaptive did."""
+    """Recomputes the random points of an Adaptive run of release 0.1.0 from its stored bits."""
 
     def __init__(self, journal: Journal, domain: Granule, budget: int) -> None:
         settings = journal.header["settings"]
@@ -165,7 +165,7 @@ class _SampleSets:
         self._fractions = np.concatenate(batches, axis=1)
 
     def next_points(self, index: int, run: _RunSoFar) -> Floats:
-        """Return the next eight points measured for run `index`, or none if it has no more."""
+        """Return the next set of random points that run `index` drew, which may be empty."""
         domain = self._domain
         if run.sample_sets >= self._fractions.shape[1]:
             return np.empty((0, len(domain.low)))
@@ -183,10 +183,10 @@ class _SampleSets:
 
 
 def _decode(bits: Bits, digits: list[int]) -> Floats:
-    """Decode a batch's bits into points (sample sets, 8, variables) of the unit cube.
+    """Decode release 0.1.0's measured bits into sets of points (sets, 8, variables) in [0, 1].
 
-    `digits` is each variable's number of binary digits. A circuit holds two digits of all eight
-    points, one in each half. The variables' first four digits fill the circuits' first halves.
+    `digits` is each variable's number of binary digits. Each half of a circuit holds one digit of
+    eight points, and the variables' first four digits come in the circuits' first halves.
     """
     depth = np.concatenate([np.arange(count) for count in digits])
     circuits = math.ceil(len(depth) / 2)

@@ -70,7 +70,10 @@ class ReusableEvaluations:
         return bool(self._by_point)
 
     def take(self, points: Floats) -> dict[int, tuple[float, dict[str, float]]]:
-        """Remove and return a value and its outputs for each point that has one, by its index."""
+        """Return the stored value and outputs of each of the `points` that has any, by its index.
+
+        They are removed, so none is handed out twice.
+        """
         return {
             index: evaluations.pop(0)
             for index, point in enumerate(points)

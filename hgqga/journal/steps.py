@@ -1,4 +1,7 @@
-"""The journal of a call: its evaluations step by step, and the legs in which it made them."""
+"""The journal of a call: its evaluations step by step, and the legs in which it made them.
+
+A step is one generation of every run. The evaluation of `x0` counts as a generation here.
+"""
 
 import dataclasses
 import itertools
@@ -35,9 +38,9 @@ from hgqga.problems.space import Space
 
 
 class Leg(NamedTuple):
-    """The part of a call that one search makes: its first step and batch, and its budget.
+    """Where an algorithm was started or restarted: the generation, the batch and the budget.
 
-    A new leg begins when the budget has grown, or after a replay mismatch.
+    It restarts when the budget has grown, or when it does not repeat the journal's points.
     """
 
     step: int
@@ -47,17 +50,20 @@ class Leg(NamedTuple):
 
 
 class CallJournal(Journal):
-    """The journal of one call, which holds its evaluations as well as its bits.
+    """A journal that holds the evaluations of some runs, as well as their measured bits.
 
-    Open it with `for_call` to resume the call. `settings` are then the call's, with the stored seed
-    and prior. Opened by its path alone, it can say what it holds.
+    Open it with `for_call` to resume those runs. Its `settings` are then theirs, with the stored
+    seed and prior. Opened by its path alone, it can only be read.
     """
 
     settings: Settings
 
     @classmethod
     def for_call(cls, call: Call, writing: bool) -> Self:
-        """Open a call's journal. Raise `JournalError` if it was written with other settings."""
+        """Open the journal at `call.journal` to resume from it, or to append to it if `writing`.
+
+        Raise `JournalError` if it was written with other settings than the call's.
+        """
         assert call.journal is not None
         journal, settings, problem = cls(call.journal, writing), call.settings, call.problem
         journal.settings, args = settings, fingerprint.of(problem.args)
@@ -128,7 +134,7 @@ class CallJournal(Journal):
         return Prior(unpack_array(entry["x"]).reshape(len(fun), -1), fun, unpack_outputs([entry]))
 
     def latest_budget(self) -> int | None:
-        """Return the latest stored limit on a run's evaluations, or None in format 1."""
+        """Return the latest stored limit on a run's evaluations. Release 0.1 stored none."""
         return [self.header, *self.stored("leg")][-1].get("budget")
 
     def latest_maxfev(self) -> int | None:
@@ -138,7 +144,10 @@ class CallJournal(Journal):
     # The legs.
 
     def resume_with(self, settings: Settings) -> None:
-        """Prepare to resume a call that has these settings. Its budget may have grown."""
+        """Set `settings` to these with the stored seed, and load the stored generations.
+
+        Raise `JournalError` if the budget has changed in a way that the runs cannot follow.
+        """
         stored = self.header["settings"]
         prior = settings.prior or self.read_prior()
         self.settings = dataclasses.replace(settings, seed=stored["seed"], prior=prior)
@@ -148,9 +157,9 @@ class CallJournal(Journal):
             self._accept_new_budget()
 
     def read_steps(self, first_budget: int) -> None:
-        """Index the stored evaluations by step, and find the steps at which a new search began.
+        """Index the stored evaluations by generation, and find where the algorithm restarted.
 
-        `first_budget` is the budget that the runs began with, which format 1 did not store.
+        `first_budget` is the budget that the runs began with, which release 0.1 did not store.
         """
         self._first_budget = first_budget
         self._legs = [Leg(0, 0, self.header["settings"]["maxfev"], first_budget)]
@@ -168,7 +177,11 @@ class CallJournal(Journal):
                 self.step_count = max(self.step_count, entry["step"])
 
     def _accept_new_budget(self) -> None:
-        """Let the stored runs go on to a larger budget, or raise `JournalError` if they cannot."""
+        """Check a budget that differs from the stored one, and arrange for the runs to use it.
+
+        Raise `JournalError` if it is smaller, or if the algorithm cannot go on from where its runs
+        stopped.
+        """
         settings = self.settings
         change = f"maxfev was {self._legs[-1].maxfev} and is now {settings.maxfev}"
         if settings.budget < self._legs[-1].budget:
@@ -189,27 +202,27 @@ class CallJournal(Journal):
         self._queue_leg(Leg(0, 0, settings.maxfev, settings.budget))
 
     def needs_another_leg(self) -> bool:
-        """Return True if the budget has grown, so that a new search must follow the stored one.
+        """Return True if the budget has grown, so that the algorithm must restart to use the rest.
 
-        The stored search is finished first, so that its hardware jobs and asked points are all
-        used.
+        It first finishes the old budget, so that its hardware jobs and asked points are all used.
         """
         return self.settings.budget > self._legs[-1].budget
 
     def _note_leg(self, leg: Leg) -> None:
-        """Record in memory that a new search begins, in place of any that begin there or later."""
+        """Remember a restart of the algorithm, and forget any at the same or a later generation."""
         self._legs = [*(earlier for earlier in self._legs if earlier.step < leg.step), leg]
         self.step_count, self._end = max(self.step_count, leg.step), None
 
     def _queue_leg(self, leg: Leg) -> None:
-        """Record that a new search begins, but write that only if the call then makes progress."""
+        """Remember a restart of the algorithm, and write it only along with the next new entry."""
         self._note_leg(leg)
         self._unwritten.append({"kind": "leg", **leg._asdict()})
 
     def add_leg(self, step: int, batch: int) -> None:
-        """Record that a new search begins at this step, with the current budget.
+        """Record that the algorithm restarts at generation `step`, with the current budget.
 
-        Its first batch of circuits has the number `batch`, or the next unused one.
+        Its batches of circuits are numbered from `batch`, or from past the last stored one if that
+        is later.
         """
         entries = self.stored("bits") + self.stored("job")
         numbers = [entry["batch"] for entry in entries if isinstance(entry["batch"], int)]
@@ -223,11 +236,11 @@ class CallJournal(Journal):
         self._queue_leg(Leg(step, last + 1, self.settings.maxfev, self.settings.budget))
 
     def leg_at(self, step: int) -> Leg | None:
-        """Return the first batch and the budget of the search that begins at this step, if any."""
+        """Return the record of the algorithm's start or restart at generation `step`, or None."""
         return next((leg for leg in self._legs if leg.step == step), None)
 
     def workloads(self) -> list[Workload]:
-        """Return an upper bound on the circuits that the call has yet to submit to its backend."""
+        """Return an upper bound on the batches of circuits that the runs have yet to send."""
         settings, leg = self.settings, self._legs[-1]
         of_next_leg = settings.workloads() if self.needs_another_leg() else []
         spent = sum(len(unpack_array(entry["fun"])) for entry in self.stored("values"))
@@ -240,14 +253,14 @@ class CallJournal(Journal):
     # The steps.
 
     def holds_step(self, number: int) -> bool:
-        """Return True if the stored steps go as far as this one."""
+        """Return True if the journal reaches as far as generation `number`, counted from 0."""
         return number < self.step_count
 
     def fill_in_values(self, number: int, pending: PendingStep) -> None:
-        """Copy the stored values of step `number` into `pending`, whose points must match.
+        """Copy the stored values of generation `number` to the points that were just proposed.
 
-        Raises `ReplayMismatch` if they do not. The journal may lack some of the points only in the
-        last step of a search.
+        Raise `ReplayMismatch` if the stored points differ. Some may be missing only where the runs
+        were stopped: at the journal's end, or before a restart.
         """
         points, (runs, slots) = pending.points, pending.step.positions
         entries = [self._with_positions(e, runs, slots) for e in self._values.get(number, [])]
@@ -268,10 +281,10 @@ class CallJournal(Journal):
         pending.set_values(indices, stored.fun, stored.outputs)
 
     def _with_positions(self, entry: Entry, runs: Ints, slots: Ints) -> Entry:
-        """Return a format 1 entry with each point's run and its index in that run's history.
+        """Add each point's run, and its index in that run's history, to an entry of release 0.1.
 
-        `runs` and `slots` give those two for all the points of the step. Format 1 stored only `at`:
-        the index among the step's points that the first budget covered.
+        Such an entry has only `at`, its points' indices among those evaluated in the generation.
+        `runs` and `slots` give the two numbers for all the proposed points.
         """
         if "at" not in entry:
             return entry
@@ -282,7 +295,7 @@ class CallJournal(Journal):
         return {**entry, "run": runs[indices], "slot": slots[indices]}
 
     def evaluations(self, number: int) -> Evaluations:
-        """Return the stored evaluations of a step, without comparing them with any search."""
+        """Return the points and values that are stored for generation `number`."""
         entries = self._values.get(number, [])
         current = [entry for entry in entries if "at" not in entry]
         of_format_1 = self._format_1_entries[number] if len(current) < len(entries) else []
@@ -315,13 +328,14 @@ class CallJournal(Journal):
     # The end of the runs.
 
     def ends_at(self, step: int) -> bool:
-        """Return True if the journal says that every run ended just before this step."""
+        """Return True if the journal records that all runs ended after `step` generations."""
         return self._end is not None and self._end["step"] == step
 
     def estimates(self, step: int) -> list[Estimate | None] | None:
-        """Return the point that each run recommended under noise, as stored when it ended.
+        """Return each run's stored estimate of its best point under noise, or None.
 
-        It is None unless the runs ended just before this step and had such estimates.
+        There are estimates only if the journal records that the runs ended after `step`
+        generations.
         """
         if self._end is None or not self.ends_at(step) or "estimates" not in self._end:
             return None
@@ -331,9 +345,9 @@ class CallJournal(Journal):
         ]
 
     def add_end(self, step: int, estimates: list[Estimate | None] | None) -> None:
-        """Store that the runs ended before this step, with their recommended points under noise.
+        """Record that the runs ended after `step` generations, with their estimates under noise.
 
-        A journal that has only been replayed is left as it is, unless there are answers to store.
+        Without estimates, nothing is written to a journal that has had no other new entry.
         """
         if estimates is None and not self._has_written:
             return

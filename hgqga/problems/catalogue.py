@@ -290,7 +290,7 @@ def _not_a_problem(given: Any) -> checks.BadType:
 def _user_problem(keys: Mapping[str, Any], number: int) -> Problem:
     """Make a problem from a mapping with a user's `function`, `bounds` and further keys.
 
-    If neither has a name, it is called "problem N", with `number` for N.
+    Its name is the key `name`, or the function's own name, or else "problem" and `number`.
     """
     checks.keys("a key of a problem", keys, _KEYS)
     function, args, optimum = keys["function"], keys.get("args", ()), keys.get("optimum")

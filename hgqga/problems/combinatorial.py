@@ -204,7 +204,10 @@ class _InstanceSource:
         self.rng = seeds.generator(self._instance, seeds.Stream.INSTANCE, self.size)
 
     def problem(self, family: str, function: Callable[[Floats], Floats], size: int) -> Problem:
-        """Return the problem of a `function` of `size` bits, named after its family and file."""
+        """Wrap a function of `size` bits as a `Problem`, named after its type and any data file.
+
+        `family` is the type, such as "maxcut". Raise if the user asked for another size.
+        """
         if self._dimensions not in (None, size):
             raise checks.BadValue(f"{self.path} has {size} variable(s), got dimensions={self.size}")
         return Problem(
@@ -287,10 +290,11 @@ def _read_terms(path: Path) -> Terms:
 
 
 class _InstanceFile:
-    """A file that begins with two numbers, `size` and `second`, and then has `lines` of numbers.
+    """Parses a knapsack's or a graph's file: two numbers, and then `lines` of numbers.
 
-    `head` is the one or two lines of the first two numbers, and `titles` is the lines of text
-    before the data. The formats, such as "n m", are only for error messages.
+    The first is `size`, and `second` is the capacity or the number of edges. `head` holds the lines
+    of those two, and `titles` the lines of text before them. `head_format` and `line_format`, such
+    as "n m", are only for error messages.
     """
 
     def __init__(self, path: Path, head_format: str, line_format: str) -> None:

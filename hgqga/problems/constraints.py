@@ -42,7 +42,7 @@ class _Linear:
 
 
 class _Nonlinear:
-    """The user's function of a nonlinear constraint, which is called for one point at a time."""
+    """Calls a user's constraint function on each of many points, giving (points, values)."""
 
     def __init__(self, label: str, function: Any, args: Sequence[Any], space: Space) -> None:
         if not callable(function):
@@ -80,7 +80,7 @@ class _Nonlinear:
 
 @dataclass(frozen=True, eq=False)
 class _Constraint:
-    """One of the user's constraints, as a condition for each finite end of each of its values."""
+    """One of the user's constraints, split into a row for each finite lower or upper bound."""
 
     values: _Linear | _Nonlinear
     rows: Ints  # the index of the value that each condition bounds
@@ -258,7 +258,7 @@ class Limits(Mapping[str, tuple[float, float]]):
 
     @classmethod
     def of(cls, given: Any) -> "Limits":
-        """Read limits from a mapping or None, unless they have been read already."""
+        """Return `given` if it is a `Limits`, or else make one from a mapping or from None."""
         return given if isinstance(given, Limits) else cls(given)
 
     def __hash__(self) -> int:
@@ -284,7 +284,7 @@ class Limits(Mapping[str, tuple[float, float]]):
         return excess
 
     def missing_output_message(self, outputs: Collection[str]) -> str:
-        """Return a message about a limited output that is not among these names, or else ""."""
+        """Return a message if an output that has a limit is missing from `outputs`, or else ""."""
         for name in self:
             if name not in outputs:
                 if outputs:

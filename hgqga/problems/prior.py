@@ -21,7 +21,7 @@ _AS_PAIRS = "If you have (x, value) pairs, pass tuple(map(list, zip(*pairs)))"
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """Earlier points (k, variables) and their values (k,) in the user's sign. NaN is a failure."""
+    """Points (k, variables) and values (k,) that the user evaluated before. NaN is a failure."""
 
     x: Floats
     fun: Floats
@@ -78,7 +78,10 @@ class Prior:
 
 
 def _read_table(given: Any, space: Space, limits: Collection[str]) -> table.Evaluations | None:
-    """Read a CSV file, a DataFrame or records. Return None if `given` is not a table."""
+    """Read points, values and the outputs named in `limits` from a CSV file or another table.
+
+    Return None if `given` is not a table.
+    """
     if isinstance(given, str | os.PathLike):
         return table.read_evaluations(checks.path("prior", given), space, limits)
     if hasattr(given, "columns"):
@@ -146,7 +149,10 @@ def _points_of(history: Any, space: Space) -> Any:
 
 
 def _values_by_name(values: Any) -> dict[str, Any]:
-    """Convert what an objective returned for the points to columns, with the values as "fun"."""
+    """Convert earlier objective results to a dict of columns, with the values under "fun".
+
+    They may be a list of numbers, a list of dicts, or a dict of columns already.
+    """
     if isinstance(values, list | tuple) and any(isinstance(row, Mapping) for row in values):
         rows = [row if isinstance(row, Mapping) else {"fun": row} for row in values]
         names = dict.fromkeys(name for row in rows for name in row)

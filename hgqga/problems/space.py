@@ -106,7 +106,7 @@ class Space:
 
     @classmethod
     def from_settings(cls, settings: Mapping[str, Any], names: Sequence[str] | None) -> "Space":
-        """Rebuild a space from stored `bounds`, `integrality` and `kind_settings()`."""
+        """Rebuild the variables from the plain settings that a journal or a result has stored."""
         box = cls.of(settings["bounds"], None, names, settings.get("log"))
         grids: dict[int, Grid] = {}
         for index, values in enumerate(settings.get("choices", ())):
@@ -174,7 +174,7 @@ class Space:
         return point(list(self.params(x).values()), self.names)
 
     def for_message(self, x: Floats) -> Any:
-        """Return one point or many for quoting in a message: as dicts if any choice is text."""
+        """Return points to quote in a message: as they are, or as dicts if any choice is text."""
         if not self.has_text:
             return x
         return self.params(x) if x.ndim == 1 else list(map(self.params, x))

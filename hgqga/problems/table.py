@@ -362,7 +362,7 @@ def parse_numbers(columns: Sequence[Sequence[str]]) -> list[Floats]:
 
 
 def _decimal_mark(text: str) -> str | None:
-    """Return the first decimal mark with which the text is a number, or None."""
+    """Return "." if the text is a number with a decimal point, "," if with a comma, or None."""
     return next((mark for mark, form in _NUMBER_BY_MARK.items() if form.fullmatch(text)), None)
 
 

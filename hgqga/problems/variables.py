@@ -66,21 +66,21 @@ class Choices:
 
     @cached_property
     def has_text(self) -> bool:
-        """True if any choice is text, True, False or None."""
+        """True if any of the values is not a number, such as a string, a bool or None."""
         return not all(map(_is_number, self.values))
 
     @property
     def whole(self) -> bool:
-        """True if a point holds an integer for every choice."""
+        """True if all values are integers, or are not numbers and so are stored by their index."""
         return self.has_text or all(isinstance(value, int) for value in self.values)
 
     @cached_property
     def coordinates(self) -> Floats:
-        """The float that a point holds for each choice."""
+        """The float that encodes each value: itself if all are numbers, and else its index."""
         return np.array(range(self.count) if self.has_text else self.values, float)
 
     def at(self, indices: Floats) -> Floats:
-        """Return the floats that stand for the choices with these indices, rounded and clipped."""
+        """Return the floats that encode the values at these indices, once rounded and clipped."""
         return self.coordinates.take(np.rint(indices).astype(np.int64), mode="clip")
 
     def index(self, x: Floats) -> Floats:
@@ -100,7 +100,7 @@ class Choices:
         return {_spelling(value): x for x, value in self._by_coordinate.items()}
 
     def find(self, given: Any) -> float | None:
-        """Return the float that stands for the choice which a value or a cell names, or None."""
+        """Match a value or a table's cell to one of the choices, and return its float, or None."""
         text = _spelling(given)
         readings = [text, text.removeprefix("'"), text.strip()]  # spreadsheets put ' before text
         with contextlib.suppress(ValueError):
@@ -148,7 +148,7 @@ class Steps:
 
     @cached_property
     def count(self) -> int:
-        """The number of values."""
+        """The number of allowed values from `low` to `high`, both included."""
         return round((_decimal(self.high) - _decimal(self.low)) / _decimal(self.step)) + 1
 
     @cached_property
@@ -159,7 +159,7 @@ class Steps:
         return int(low * denominator), int(step * denominator), denominator
 
     def at(self, indices: Floats) -> Floats:
-        """Return the values with these indices, rounded and clipped."""
+        """Return `low + index * step` for each index, once rounded and clipped to the range."""
         low, step, denominator = self._fractions  # in whole numbers, 3 times 0.1 is 0.3
         counts = np.rint(indices).clip(0, self.count - 1).astype(np.int64)
         x = [(low + count * step) / denominator for count in counts.ravel().tolist()]

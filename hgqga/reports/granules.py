@@ -127,7 +127,7 @@ class _Points:
 
     @classmethod
     def of(cls, points: History | LevelSummary) -> "_Points":
-        """Return all the points of a history or a level."""
+        """Take the points, values and violations from a run's history, or from a part of it."""
         return cls(points.x, drawable_values(points.fun), points.maxcv)
 
     def __getitem__(self, index: Mask | list[int]) -> "_Points":
@@ -140,7 +140,7 @@ class _Points:
 
 @dataclass(frozen=True, eq=False)
 class _LevelView:
-    """What one panel shows: a level, and the other points in its `box` of shape (d, 2)."""
+    """What one panel shows: the points of one search box, and any others that lie in `box`."""
 
     level: LevelSummary
     box: Floats
@@ -206,7 +206,10 @@ def _evaluate_feasible(
 def _select_levels(
     levels: list[LevelSummary], variables: Sequence[_VariableAxis], result: Result
 ) -> list[LevelSummary]:
-    """Choose up to six levels to plot: the first that are wide enough, and the answer's."""
+    """Choose up to six search stages to plot: the earliest, and the one with the best point.
+
+    Stages whose box is too narrow to draw are passed over.
+    """
 
     def is_wide_enough(level: LevelSummary) -> bool:
         edges = [variable.edges(level) for variable in variables if not variable.choices]
@@ -224,7 +227,10 @@ def _select_levels(
 
 
 def _level_views(result: Result, levels: Sequence[LevelSummary]) -> list[_LevelView]:
-    """Return what to draw in each level's panel. The first also holds points such as `x0`."""
+    """Return the box and the points to draw in a panel for each stage of the search.
+
+    The first panel is widened to hold points of no stage, such as `x0`.
+    """
     history, noisy = result.history, result.fun_error is not None
     in_no_generation = np.ones(result.nfev, bool)
     for generation in result.generations:
@@ -247,7 +253,7 @@ def _level_views(result: Result, levels: Sequence[LevelSummary]) -> list[_LevelV
 
 
 def answer_is_from_prior(result: Result) -> bool:
-    """Return True if a noiseless run's best point came from `prior`, and not from the run."""
+    """Return True if a result's value is none of its own evaluations, but one the user gave."""
     return not np.isnan(result.fun) and result.fun not in result.history.fun
 
 
@@ -276,9 +282,9 @@ def _grid_points(view: _LevelView, variables: Sequence[_VariableAxis], count: in
 def _enclosing_levels(
     levels: Sequence[LevelSummary], variables: Sequence[_VariableAxis]
 ) -> dict[LevelSummary, LevelSummary]:
-    """Map each level to an earlier one whose search box contains its own, to be marked there.
+    """Map each stage of a search to an earlier one whose box contains its own, if there is one.
 
-    That is the preceding level if possible, or else the first. Other levels are left out.
+    That is the preceding stage if possible, or else the first.
     """
 
     def nests(inner: LevelSummary, outer: LevelSummary) -> bool:
@@ -350,7 +356,10 @@ def _funnel(outer: Axes, low: float, high: float, inner: Axes) -> BboxConnectorP
 def _plot_contours(
     views: list[_LevelView], variables: list[_VariableAxis], surface: Surface | None
 ) -> Figure:
-    """Plot a map of two variables for each level, with later levels' search boxes outlined."""
+    """Plot the points of each search stage in two variables, with later stages' boxes outlined.
+
+    `surface` evaluates the function for contours, if it is given.
+    """
     horizontal, vertical = variables
     columns = len(views) if len(views) <= 3 else math.ceil(len(views) / 2)
     rows = math.ceil(len(views) / columns)
@@ -384,7 +393,7 @@ def _plot_contours(
 def _draw_map(
     axes: Axes, view: _LevelView, variables: list[_VariableAxis], surface: Surface | None
 ) -> Any:
-    """Draw a panel's points on the function's contours or, without it, coloured by value.
+    """Draw points in two variables, on contours of `surface` or else coloured by their values.
 
     Return the artist for a colour bar, or None if nothing is coloured.
     """
@@ -484,7 +493,7 @@ def _set_scale(axes: Axes, name: str, variable: _VariableAxis, most_ticks: int) 
 
 
 def _label_choices(axes: Axes, name: str, choices: list[str]) -> None:
-    """Label the choices that the panel's data reach, or some of them if they are many."""
+    """Label the "x" or "y" axis (`name`) with the categorical values in its range, or some."""
     axis = getattr(axes, f"{name}axis")
     low, high = np.clip(axis.get_data_interval(), 0, len(choices) - 1)
     first, last = math.ceil(low), math.floor(high)

@@ -185,7 +185,7 @@ def _draw_horizontal_line(axes: Axes, value: float, **style: Any) -> None:
 
 
 def _mark_levels(figure: Figure, axes: Axes, result: Result) -> None:
-    """Draw a line where each level begins, with its number above if there is room."""
+    """Draw a numbered vertical line wherever the search moves to a new box or stage."""
     starts: list[tuple[float, int]] = []
     for generation, (start, _) in zip(result.generations, generation_spans(result), strict=True):
         if not starts or generation.level != starts[-1][1]:
@@ -256,7 +256,7 @@ def plot_outputs(result: Result) -> Figure:
 
 
 def _visible_range(values: Floats, marks: list[float]) -> tuple[float, float]:
-    """Return a range that holds the `marks` and most values, but leaves wild outliers out."""
+    """Return an axis range that holds most values and all of `marks`, but no wild outlier."""
     finite = finite_values(values)
     usual = np.quantile(finite, [0.1, 0.9]).tolist() if len(finite) else []
     low, high = min([*usual, *marks], default=0), max([*usual, *marks], default=0)
@@ -292,7 +292,7 @@ def _draw_limits(axes: Axes, low: float, high: float) -> None:
 
 
 def _plot_bits(probabilities: BitProbabilities, answer: Floats) -> Figure:
-    """Plot each bit's probability of 1 over the generations as a heat map, beside the answer."""
+    """Plot each bit's probability of 1 by generation as a heat map, beside the best bit string."""
     figure = new_figure(8.5, min(7.0, 2.2 + 0.1 * len(answer)))
     axes, strip = figure.subplots(1, 2, sharey=True, width_ratios=[24, 1])
     rows = np.arange(len(answer) + 1) + 0.5

@@ -70,7 +70,10 @@ class SweptKey:
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """The data of one figure: each setting's runs on one problem, or one result of its studies."""
+    """The data of one figure of a sweep: a sample of results for each combination of values.
+
+    The results are those of the runs on one problem, or one number from each swept study.
+    """
 
     title: str
     quantity: str
@@ -102,7 +105,7 @@ class Panel:
 
     @property
     def has_repeats(self) -> bool:
-        """True if any setting has more than one value."""
+        """True if any combination of swept values has more than one result."""
         return _has_repeats(self.samples.values())
 
     @property
@@ -116,7 +119,7 @@ class Panel:
         return self.maximize and self.min_distance is None
 
     def plotted_sample(self, *settings: Setting) -> Sample:
-        """Return the pooled runs of these settings as they are plotted: values, or distances."""
+        """Pool these combinations' results, as values or as distances from the optimum."""
         sample = pool([self.samples.get(setting, _NO_RUNS) for setting in settings] or [_NO_RUNS])
         values = sample.raw_values
         if self.min_distance is not None and self.optimum is not None:
@@ -171,7 +174,10 @@ def write_sweep_report(
 
 
 def _swept_key(sweep: Sweep, name: str, is_categorical: bool) -> SweptKey:
-    """Collect a key's values, in ascending order if they are distinct numbers or angles."""
+    """Collect the values of the swept config key `name`, in order if all are distinct numbers.
+
+    With `is_categorical`, they are kept as labels even so.
+    """
     labels = list(dict.fromkeys(job.labels[name] for job in sweep.jobs))
     numbers = {number for number in map(_number_or_nan, labels) if abs(number) < LARGEST}
     if len(numbers) == len(labels) > 1 and not is_categorical:
@@ -207,7 +213,7 @@ def _problem_panels(sweep: Sweep, keys: Sequence[SweptKey]) -> list[Panel]:
 
 
 def _study_panels(sweep: Sweep, keys: Sequence[SweptKey]) -> list[Panel]:
-    """Return the data of one figure for each problem and each main result of swept studies."""
+    """Return a figure's data for each number, such as wins, that a sweep's study jobs report."""
     results: dict[tuple[str, str], dict[Setting, list[float]]] = defaultdict(dict)
     for job in sweep.jobs:
         problem = sweep.problem_name(job) if sweep.setting_keys else ""
@@ -225,7 +231,10 @@ def _study_panels(sweep: Sweep, keys: Sequence[SweptKey]) -> list[Panel]:
 def _sections(
     heading: str, keys: Sequence[SweptKey], panels: Sequence[Panel], prefix: str
 ) -> list[Section]:
-    """Return a section for each plot that suits the keys. `prefix` starts the figures' names."""
+    """Return the report's sections that plot the results in `panels` against the swept `keys`.
+
+    There is one for each suitable kind of plot. `prefix` starts the figures' file names.
+    """
     if not panels:
         return []
     width = _NARROW if len(panels) > 1 and _fit_side_by_side(keys) else _WIDE
@@ -286,7 +295,10 @@ def _plot_curve(panel: Panel, keys: Sequence[SweptKey], width: float) -> Figure:
 
 
 def _plot_choices(panel: Panel, keys: Sequence[SweptKey], width: float) -> Figure:
-    """Plot a box for each setting. With many settings or several keys, the best come first."""
+    """Draw a box plot of the results for each combination of swept values.
+
+    With many combinations or several keys, the best come first.
+    """
     settings = sorted(panel.samples)
     if len(keys) > 1 or len(settings) > _MAX_BOXES:
         sign = -1 if panel.higher_is_better else 1
@@ -373,7 +385,7 @@ def _plot_effects(panel: Panel, keys: Sequence[SweptKey], width: float) -> Figur
 def _draw_curve(
     axes: Axes, panel: Panel, key: SweptKey, samples: Sequence[Sample], best: int | None
 ) -> None:
-    """Draw a sample for each of a key's numbers as curves and bands, and ring the `best` one."""
+    """Plot mean, median and quantile bands against a numeric swept key, and ring index `best`."""
     x = _set_up_key_axis(axes, key)
     shares = [0.05, 0.25, 0.5, 0.75, 0.95]
     quantiles = [[s.quantile(q) if len(s.values) else math.nan for q in shares] for s in samples]
@@ -396,9 +408,10 @@ def _draw_curve(
 
 
 def _set_up_key_axis(axes: Axes, key: SweptKey) -> Floats:
-    """Lay a key's numbers out along the x axis, and return their positions.
+    """Put a swept key's numeric values on the x axis, and return their positions.
 
-    The scale is linear, or logarithmic if that crowds them less, or even if both crowd them.
+    The scale is linear, or logarithmic if that crowds them less. If both crowd them, they are
+    spaced evenly.
     """
     x, note = np.array(key.numbers, float), ""
     if _smallest_gap(x) < 0.08 and x[0] > 0 and _smallest_gap(np.log(x)) > 1.5 * _smallest_gap(x):
@@ -457,7 +470,7 @@ def _has_repeats(samples: Iterable[Sample]) -> bool:
 
 
 def _mean(sample: Sample) -> float:
-    """Return the sample's mean, or NaN if it has no runs or the mean cannot be drawn."""
+    """Return the sample's mean, or NaN if it has no runs or the mean is infinite or huge."""
     return float(drawable_values(sample.mean)) if len(sample.values) else math.nan
 
 

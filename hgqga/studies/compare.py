@@ -76,14 +76,15 @@ def run_comparison(runner: Runner, plan: StudyPlan, tuning_runs: int) -> Finding
 
 
 def _restarted_journals(problems: Sequence[Trials]) -> list[Path]:
-    """Return the paths of the journals that replace earlier ones with other settings."""
+    """Return the paths of journals that start afresh because the algorithm's settings changed."""
     return [trial.journal for trial in all_trials(problems) if trial.journal and trial.superseded]
 
 
 def _ecdf(contests: Sequence[StudyContest]) -> dict[str, tuple[Ints, Floats]]:
-    """Return each algorithm's share of targets reached, against the number of evaluations.
+    """Return each algorithm's share of target values reached, against the number of evaluations.
 
-    Problems with noise are left out, since luck reaches targets there.
+    The targets are values near each problem's optimum. Problems with noise are left out, since luck
+    reaches them there.
     """
     problems = [
         (contest.problem, {k: a.improvements for k, a in contest.answers.items() if a.improvements})
@@ -94,11 +95,11 @@ def _ecdf(contests: Sequence[StudyContest]) -> dict[str, tuple[Ints, Floats]]:
 
 
 class _Comparison:
-    """Carries out a comparison of algorithms: first their tuning, then the runs that count.
+    """Carries out a comparison: it tunes each algorithm, and then runs the best settings.
 
-    A trial is the runs of one algorithm on one problem. The subject is the algorithm that is
-    compared with the rivals. In the methods, `ours` is the subject's setting on the problem at
-    hand, which sets the budget, and `base` is the trial that holds that problem.
+    A trial describes the runs of one algorithm on one problem, and the final trials are those whose
+    results are reported. In the methods, `base` is the template trial for a problem. `ours` is the
+    algorithm under study, whose budget all its rivals get.
     """
 
     def __init__(self, runner: Runner, plan: StudyPlan, tuning_runs: int) -> None:
@@ -117,10 +118,10 @@ class _Comparison:
         self._rechecks = [recheck_count(plan.rechecks, b.problem, algorithms) for b in plan.bases]
 
     def expected_trials(self) -> list[Trials]:
-        """Predict the final runs on each problem before tuning, so that they can be priced.
+        """Guess which settings tuning will choose, and return the runs that would follow from them.
 
-        An algorithm is expected to have the setting that its journal shows. Without a journal, the
-        compared algorithm gets the setting that sends the most batches, and a rival its first one.
+        This lets their cost be checked first. A resumed study has the settings in its journals.
+        Otherwise the algorithm under study gets its costliest setting, and a rival its first one.
         """
         subject = self._subject.label
         firsts = {label: next(iter(tried.values())) for label, tried in self._settings.items()}
@@ -144,7 +145,7 @@ class _Comparison:
         return problems
 
     def announce(self, problems: Sequence[Trials]) -> None:
-        """Check that all stored runs can resume, and have the backend approve the final runs."""
+        """Raise if a journal cannot be resumed, or if the backend refuses these runs' cost."""
         for base, trials in zip(self._bases, problems, strict=True):
             if base.folder:
                 ours = trials[self._subject.label].settings.algorithm
@@ -229,9 +230,10 @@ class _Comparison:
     def _setting_in_journal(
         self, contender: Contender, base: Trial, ours: Algorithm
     ) -> Algorithm | None:
-        """Return the tuned setting that an algorithm's stored final runs began with, or None.
+        """Return the setting that tuning chose for `contender` before a resume, or None.
 
-        `base` holds the problem, and `ours` is the compared algorithm, which sets the budget.
+        It is read from the journal for `base`'s problem. `ours` is the algorithm that sets the
+        budget.
         """
         first_journal = base.variant(contender.label).journal
         if first_journal is None or not first_journal.exists():
@@ -264,7 +266,10 @@ class _Comparison:
         return trials
 
     def _final_trials(self, base: Trial, chosen: Mapping[str, Algorithm]) -> Trials:
-        """Return every algorithm's final runs on `base`'s problem, with its `chosen` setting."""
+        """Describe the runs whose results count on `base`'s problem, one `Trial` an algorithm.
+
+        `chosen` holds each algorithm with its tuned settings, by label.
+        """
         ours, trials = chosen[self._subject.label], {}
         for contender in self._contenders:
             label = contender.label
@@ -279,7 +284,10 @@ class _Comparison:
     def _trial_at_budget(
         self, contender: Contender, setting: Algorithm, base: Trial, ours: Algorithm
     ) -> Trial:
-        """Return `base` with the algorithm `setting`. A rival gets the same budget as `ours`."""
+        """Return a copy of the trial `base` that runs the algorithm `setting` for this `contender`.
+
+        Unless that is the algorithm under study, it gets the same budget as `ours`.
+        """
         if contender is self._subject:
             return base.with_settings(algorithm=setting)
         return _rival_trial(contender, setting, base, ours)
@@ -289,7 +297,11 @@ class _Comparison:
 
 
 def _line_up(plan: StudyPlan, tuned_keys: Collection[str]) -> list[Contender]:
-    """Check the rivals, and return the compared algorithm followed by them, labelled apart."""
+    """Return the algorithm under study and then its rivals, each with a unique label.
+
+    Raise if there is no rival, if one is named twice, or if one cannot run on equal terms. Settings
+    in `tuned_keys` are kept out of the labels.
+    """
     subject = dataclasses.replace(plan.subject, pinned=())
     rivals = _default_rivals(subject, plan.bases) if plan.rivals is None else plan.rivals
     if not rivals:
@@ -323,7 +335,7 @@ def _default_rivals(subject: Contender, bases: Sequence[Trial]) -> list[Contende
 
 
 def _can_run(name: str, bases: Sequence[Trial]) -> bool:
-    """Return True if the named algorithm accepts every problem's `prior` and constraints."""
+    """Return True if the named algorithm can run under the settings of every one of `bases`."""
     try:
         for base in bases:
             if base.settings.prior is not None or base.problem.constraints:
@@ -372,10 +384,10 @@ class Coins(Backend):
 
 
 def _derived_trial(rival: Contender, base: Trial, ours: Algorithm) -> Trial:
-    """Return the runs of a control that is made from the compared algorithm `ours`.
+    """Describe the runs of a control, which is the algorithm `ours` with one part taken away.
 
-    `coin` is `ours` with coin tosses for its circuits. `hqga` is `ours` with one level, and
-    `hqga_equal` also has as many generations in all.
+    `coin` has random bits in place of its circuits' outcomes. `hqga` does not zoom in, and so stops
+    early. `hqga_equal` does not zoom in, but has as many generations.
     """
     if rival.typed_name == "coin":
         return base.variant(rival.label, algorithm=ours, backend=Coins(), bank=False)
@@ -387,10 +399,10 @@ def _derived_trial(rival: Contender, base: Trial, ours: Algorithm) -> Trial:
 
 
 def _rival_trial(rival: Contender, setting: Algorithm, base: Trial, ours: Algorithm) -> Trial:
-    """Return `base` with a rival's algorithm, adjusted to the same budget as `ours` has.
+    """Return a copy of the trial `base` that runs the algorithm `setting` on the budget of `ours`.
 
-    No setting that the user gave is changed. If the others cannot match the budget exactly,
-    `maxfev` does.
+    The algorithm's own settings are adjusted to that budget, except those that the user gave. If
+    that cannot match it exactly, `maxfev` does.
     """
     subject = base.with_settings(algorithm=ours).settings
     budget, start_points = subject.budget, int(subject.x0 is not None)

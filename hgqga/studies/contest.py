@@ -48,14 +48,14 @@ class Lead:
 
     @property
     def p(self) -> float:
-        """The largest corrected p-value of the tests, or 1 unless the best is ahead in them all."""
+        """The corrected p-value of the claim that the best contender beats every other one."""
         if not all(test.by_ranks == test.by_means == 1 for test in self.tests.values()):
             return 1.0
         return min(1.0, self.correction * max(test.p for test in self.tests.values()))
 
     @property
     def unbeaten(self) -> list[str]:
-        """The labels of the tested rivals that the best one has not been shown to beat."""
+        """The labels of the rivals that the one with the best mean has not been shown to beat."""
         return self.rivals_with(TIE, MIXED, WORSE)
 
     @property
@@ -64,7 +64,7 @@ class Lead:
         return not self.unbeaten
 
     def rivals_with(self, *verdicts: str) -> list[str]:
-        """Return the rivals against which the best one's test gave one of these verdicts."""
+        """Return the rivals against which the leader's verdict is one of these, such as "tie"."""
         return [
             label
             for label, test in self.tests.items()
@@ -72,7 +72,7 @@ class Lead:
         ]
 
     def describe(self) -> str:
-        """Return the verdict in a few words, for a table cell."""
+        """Say in a few words whether the best contender's lead is significant, for a table cell."""
         if self.rivals_with(MIXED):
             return "mixed: the ranks and the means disagree"
         if any(test.by_means == 0 for test in self.tests.values()):
@@ -80,7 +80,10 @@ class Lead:
         return f"{'significant' if self.is_significant else 'within chance'} ({p_value(self.p)})"
 
     def explain(self, has_few_runs: bool) -> str:
-        """Return the verdict at length, naming the setting that the best one has not beaten."""
+        """Say in a sentence whether the best setting wins significantly, and if not, why not.
+
+        With `has_few_runs`, it also suggests more runs.
+        """
         if self.is_significant:
             return f"significant against every other setting ({p_value(self.p)})"
         if mixed := self.rivals_with(MIXED):
@@ -219,7 +222,7 @@ class StudyContest(Contest):
 
 
 def all_trials(problems: Iterable[Trials]) -> list[Trial]:
-    """Flatten each problem's mapping of labelled calls into one list."""
+    """Flatten a list of `{label: trial}` mappings, one for each problem, into a list of trials."""
     return [trial for trials in problems for trial in trials.values()]
 
 
@@ -230,10 +233,10 @@ def run_contests(
     *,
     with_progress: bool = False,
 ) -> list[StudyContest]:
-    """Run each problem's labelled calls, and return their results grouped by problem.
+    """Run every algorithm's trial on every problem, and return the results grouped by problem.
 
-    `rechecks` gives, for each problem, the number of fresh evaluations that judge a run's answer.
-    `with_progress` keeps what the convergence curves and the ECDF need.
+    `rechecks` gives, for each problem, how often each run's best point is evaluated afresh, to
+    judge it by the mean. `with_progress` keeps the data for convergence plots.
     """
     calls = all_trials(problems)
     runs = sum(trial.settings.runs for trial in calls)

@@ -30,7 +30,7 @@ _GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"
 
 
 def format_comparison(summary: Summary, method: str) -> str:
-    """Return `table.tex`: as many tables as the results need, and then one of the tests."""
+    """Return a comparison as LaTeX: tables of its results, and a table of its statistical tests."""
     subject, *rivals = contender_labels(summary)
     caption = (
         f"The best values. {method} "
@@ -71,7 +71,7 @@ def _results_table(summary: Summary, labels: list[str], problems: list[str], cap
 
 
 def _tests_table(summary: Summary) -> str:
-    """Return the table of the tests against each rival over all problems, with any mean ranks."""
+    """Return a LaTeX table of the wins and p-values against each rival, with any mean ranks."""
     subject, friedman = summary["algorithm"], summary.get("friedman")
     test = "Wilcoxon's test on the problems' means"
     if len(summary["problems"]) == 1:
@@ -122,7 +122,7 @@ def _number(value: float | None, sd: float | None = None) -> str:
 
 
 def _mean(entry: Summary, is_winner: bool) -> str:
-    """Format an algorithm's mean, in bold for the winner, and with its test's sign if any."""
+    """Format an algorithm's mean: bold for the winner, and marked +, =, ? or − for a rival."""
     text = _number(entry["mean"], entry["sd"] or 0)
     if is_winner:
         text = rf"\textbf{{\boldmath {text}}}"

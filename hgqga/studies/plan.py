@@ -73,7 +73,10 @@ class Grid:
         return [*keys, "levels", "iterations"] if _LEVELS_ITERATIONS in keys else keys
 
     def check(self, algorithms: Iterable[Algorithm]) -> None:
-        """Raise for a grid key that none of the algorithms has. Only warn if HGQGA has it."""
+        """Raise if a key of the grid is a setting of none of these algorithms, nor of HGQGA.
+
+        One that only HGQGA has gives a warning, since the default grid is made for it.
+        """
         usable = [key for algorithm in algorithms for key in fields.of(type(algorithm))]
         valid = dict.fromkeys([*usable, *fields.of(HGQGA), _LEVELS_ITERATIONS])
         checks.keys("a key of task.grid", self.axes, valid)
@@ -108,7 +111,7 @@ class Grid:
 
 
 def _axis(key: str, values: Any) -> list[dict[str, Any]]:
-    """Return the changes of settings that each value of one grid key stands for."""
+    """Return `{key: value}` for each value of a grid's axis. `levels_iterations` sets two keys."""
     values = values if isinstance(values, list) else [values]
     if key != _LEVELS_ITERATIONS:
         return [{key: value} for value in values]
@@ -149,9 +152,9 @@ def plan_study(
 ) -> StudyPlan:
     """Check the arguments of a tuning study or a comparison, and bundle them as a `StudyPlan`.
 
-    `rivals` may hold whatever `as_contender` takes. `typed_keys` are the keys of `grid` that the
-    user gave, which vary any algorithm even if they have the paper's values. Error messages put
-    `key_prefix` before an argument's name.
+    `rivals` may be names, algorithms or mappings. The paper's grid varies only HGQGA, but its
+    `typed_keys`, which the user gave, vary any algorithm. Error messages put `key_prefix` before an
+    argument's name.
     """
     contenders = None
     if rivals is not None:
@@ -191,7 +194,7 @@ def as_contender(given: object, key: str = "task.rivals") -> Contender:
 
 
 def settings_as_text(algorithm: Algorithm) -> dict[str, str]:
-    """Return the algorithm's settings that take effect, each as a user would type its value."""
+    """Return an algorithm's settings as command-line text, without those that it ignores."""
     unused = ("name", *algorithm.idle_settings)
     return {k: _as_text(value) for k, value in algorithm.settings().items() if k not in unused}
 
@@ -216,7 +219,9 @@ def as_overrides(algorithm: Algorithm, typed_name: str) -> str:
 
 
 def _setting_label(algorithm: Algorithm, varied: Iterable[str]) -> str:
-    """Return a setting's label: for HGQGA the paper's (section 5.2), then any other varied keys.
+    """Return a short label for an algorithm's settings, with `key=value` for each varied one.
+
+    HGQGA's begins as in the paper, with its elitism, δ, μ, ρ, levels and iterations.
 
     >>> _setting_label(HGQGA(rho="pi/16"), ["rho", "bits"])
     'R_pi/8_0.15_pi/16_3_7_bits=5'
@@ -230,7 +235,7 @@ def _setting_label(algorithm: Algorithm, varied: Iterable[str]) -> str:
 
 
 def _as_text(value: Any) -> str:
-    """Spell a plain value in the grammar of overrides."""
+    """Write a number, text, list or dict as the value of a Hydra override on the command line."""
     if isinstance(value, list):
         return f"[{','.join(map(_as_text, value))}]"
     if isinstance(value, dict):

@@ -86,11 +86,11 @@ def ecdf(
 
 
 def _targets(problem: Problem, contenders: Sequence[Improvements]) -> Floats:
-    """Return the objective values that count as a problem's targets, signed so lower is better.
+    """Return the 51 objective values that runs are scored on reaching, ascending and minimised.
 
-    They are in ascending order. With real variables and a known optimum they are those of the COCO
-    benchmarks. Otherwise they lie evenly from the optimum, or the best value that was found, to the
-    median run's early best.
+    With real variables and a known optimum they are those of the COCO benchmarks. Otherwise they
+    lie evenly from the optimum, or the best value found, to the median run's best after ten
+    evaluations.
     """
     best = None if problem.optimum is None else problem.optimum * (-1 if problem.maximize else 1)
     if best is not None and not problem.space.is_discrete:
@@ -126,12 +126,12 @@ class BitProbabilities(NamedTuple):
 
     @property
     def quantity(self) -> str:
-        """The name of the values, for a title."""
+        """A plot's title for these numbers: exact probabilities of 1, or measured shares of 1s."""
         return "Each qubit's probability of 1" if self.is_exact else "Each bit's share of 1s"
 
 
 class BatchRecorder:
-    """A callback that keeps an evenly spaced selection of a call's batches, and the last one."""
+    """A callback that keeps up to about 200 evenly spaced batches of circuits, and the last."""
 
     def __init__(self) -> None:
         self._batches: dict[int, Batch] = {}

@@ -17,8 +17,8 @@ def run_robustness(
 ) -> Findings:
     """Test whether each problem's results differ between a noisy backend and `noiseless`.
 
-    `bases` has a call on the noisy backend for each problem, and `alpha` is the significance level.
-    `rechecks` is the number of fresh evaluations that judge each run, if given.
+    `bases` describes the runs on the noisy backend, for each problem. `alpha` is the significance
+    level. With `rechecks`, a run's result is the mean of so many new evaluations of its best point.
     """
     alpha = checks.real("task.alpha", alpha, 0, 1)
     other = str(bases[0].backend)

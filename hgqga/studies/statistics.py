@@ -160,10 +160,10 @@ def pool(samples: Sequence[Sample]) -> Sample:
 
 
 def mean_costs(samples: Sequence[Sample]) -> Floats:
-    """Return each sample's mean cost, in which a failed or infeasible run outweighs all others.
+    """Return each sample's mean value, signed so that lower is better, for ranking the samples.
 
-    The samples with the smallest share of such runs would then tie, so their means are taken over
-    their usable runs alone. A cost is an objective value, signed so that lower is better.
+    A failed or infeasible run counts as the largest float, so a sample with a larger share of them
+    ranks behind. In the samples with the smallest share, they are left out of the mean.
 
     >>> mean_costs([Sample(np.array([np.nan, 1, 3])), Sample(np.array([np.nan, 2, 4]))]).tolist()
     [2.0, 3.0]
@@ -209,7 +209,10 @@ def improvement(ours: Sample, theirs: Sample) -> float | None:
 
 
 def _tie_close_costs(costs: Floats, samples: Sequence[Sample]) -> Floats:
-    """Make costs equal that differ only by rounding error, at the scale of these samples."""
+    """Round `costs` that differ only by rounding error to one value, so that they rank as ties.
+
+    Near zero, the error is taken relative to the usual size of the `samples`' values.
+    """
     scale = max(sample.scale for sample in samples)
     halves = np.sort(costs) / 2  # differences of halves never overflow
     is_gap = np.diff(halves) > _ROUNDING_ERROR * np.maximum(np.abs(halves[1:]), scale / 2)
@@ -298,7 +301,7 @@ def _mann_whitney_u(first: Floats, second: Floats) -> tuple[float, float]:
 
 
 def wilcoxon_over_problems(pairs: Pairs) -> PairTest:
-    """Apply Wilcoxon's signed-rank test to two contenders' means on the problems, as the paper."""
+    """Test two algorithms by Wilcoxon's signed-rank test on their mean results on each problem."""
     return _signed_rank_test(_advantages_in_mean(pairs))
 
 
@@ -309,7 +312,7 @@ def wilcoxon_over_runs(first: Sample, second: Sample) -> PairTest:
 
 
 def _advantages_in_mean(pairs: Pairs) -> Floats:
-    """Return, for each pair, half of the amount by which the first sample's mean cost is lower."""
+    """Return how far the first sample's mean is ahead in each pair, halved to avoid overflow."""
     return np.array([np.diff(tied_means(pair) / 2).item() for pair in pairs])
 
 

@@ -91,10 +91,10 @@ def _add_tests(
 
 
 def _winner(contest: StudyContest, lead: Lead, entries: Summary, subject: str) -> dict[str, Any]:
-    """Describe a problem and name its winner: the best algorithm, if that beats every other.
+    """Return a problem's direction, size and optimum, with the label of its winner or None.
 
-    A pair that includes the compared algorithm, `subject`, is judged by the verdict in `entries`,
-    so that the table's marks agree.
+    The winner has the best mean and beats every other algorithm. Tests that involve the algorithm
+    under study, `subject`, are taken from `entries`, so that they agree with the printed table.
     """
 
     def is_beaten(other: str) -> bool:
@@ -169,7 +169,7 @@ def _success_shares(problems: Summary, label: str) -> dict[str, float]:
 
 
 def headline(summary: Summary) -> dict[str, Any]:
-    """Return the compared algorithm's main results, and its number of wins against each rival."""
+    """Return a comparison's key numbers: the mean or success rate, and wins against each rival."""
     subject, results = summary["algorithm"], {}
     first, *other_problems = summary["problems"].values()
     if not other_problems:

@@ -109,9 +109,9 @@ class SweepContest(Contest):
 
 
 def setting_keys(swept_keys: Sequence[str]) -> list[str]:
-    """Return the swept keys whose values compete, unlike those of a problem, a seed or a task.
+    """Return the swept keys that are settings to compare, and not a problem, a seed or a task.
 
-    `problem.dimensions` counts only if it is the sole such key, since it is then worth a curve.
+    `problem.dimensions` counts only if there is no other, so that results are plotted against it.
     """
     keys = [
         key
@@ -160,7 +160,7 @@ class Sweep:
 
     @cached_property
     def leads(self) -> dict[Contest, Lead]:
-        """For each problem with comparable settings, the best one and its tests of the rest."""
+        """For each problem, the setting with the best mean, and whether it wins significantly."""
         return find_leads(contest for contest in self.contests if contest.is_comparable)
 
     @cached_property

@@ -47,25 +47,26 @@ class Trial(Call):
     folder: Path | None = None
 
     def with_settings(self, backend: Backend | None = None, **settings: Any) -> "Trial":
-        """Return a copy with other settings or another backend, and the same key and journal."""
+        """Return a copy with other `Settings` fields or another backend, but the same journal."""
         changed = dataclasses.replace(self.settings, **settings)
         return dataclasses.replace(self, settings=changed, backend=backend or self.backend)
 
     def variant(self, label: str, *, seed_key: str | None = None, **changes: Any) -> "Trial":
-        """Return a changed copy whose journal and seed are derived from `label`.
+        """Return a copy of these runs with their own journal and seed, both derived from `label`.
 
-        Variants with the same `seed_key` share a seed. `changes` are those of `with_settings`.
+        Copies with the same `seed_key` share a seed. `changes` are a `backend`, or fields of
+        `Settings`.
         """
         changed = self.with_settings(seed=self.seed_for(seed_key or label), **changes)
         key = f"{self.key}-{label}"
         return dataclasses.replace(changed, key=key, journal=self.journal_for(key))
 
     def with_matching_journal(self, *, budget_may_shrink: bool) -> "Trial":
-        """Return a copy whose journal was written with this trial's algorithm, or else is new.
+        """Return a copy that uses an existing journal of the same algorithm settings, or a new one.
 
-        Resuming with a larger `maxfev` can change the algorithm's settings, and a rival's budget
-        may even shrink if it follows that of another tuning winner. The journals that no longer
-        match become the copy's `superseded`.
+        Resuming a study with a larger `maxfev` can change those settings. With `budget_may_shrink`,
+        a journal with a larger budget does not match either. The other journals become the copy's
+        `superseded`, whose evaluations it reuses.
         """
         if self.journal is None:
             return self
@@ -89,7 +90,7 @@ class Trial(Call):
 
 
 def base_trial(settings: Settings, backend: Backend, folder: Path | None = None) -> Trial:
-    """Return the call on one problem that a study copies for each algorithm or setting.
+    """Return the template for a study's runs on one problem, to be copied for each algorithm.
 
     The copies keep their journals below `folder`, if it is given.
     """
@@ -112,7 +113,7 @@ def recheck_count(requested: object, problem: Problem, algorithms: Iterable[Algo
 
 
 def recheck_note(counts: Iterable[int]) -> str:
-    """Return a sentence saying that runs were judged by fresh evaluations, or "" if none was."""
+    """Return a sentence on how often each run's best point was evaluated again, or "" if never."""
     if not (count := max(counts)):
         return ""
     return f" Under noise, a run counts by the mean of {count} fresh evaluations of its answer."
@@ -130,7 +131,7 @@ class Rechecks(NamedTuple):
 class _Repeat(Algorithm):
     """An algorithm that evaluates one given point for each run, `times` times.
 
-    Running the rechecks as an algorithm gives them a journal and workers.
+    As an algorithm, such repeats get a journal and workers like any other evaluations.
     """
 
     name: ClassVar[str] = "recheck"
@@ -165,7 +166,7 @@ def _recheck(runner: Runner, trial: Trial, x: Floats, fun: Floats, times: int) -
 def _evaluate_repeatedly(
     runner: Runner, trial: Trial, x: Floats, selected: Mask, times: int
 ) -> Histories:
-    """Evaluate the `selected` rows of `x` `times` times each, in a call with its own journal."""
+    """Evaluate the objective `times` times at each `selected` row of `x`, with a journal."""
     repeat = _Repeat(trial.problem.space.project(x[selected]), times)
     # The answers have kept the constraints, and rounding must not get them rejected now.
     problem = trial.problem.without_constraints()
@@ -192,9 +193,9 @@ def _row_means(rows: Floats) -> list[float]:
 
 @dataclass(frozen=True, eq=False)
 class Answers:
-    """The best point and value of each run of one call, without the runs' histories.
+    """How some runs ended: each one's best point `x`, value `fun` and evaluations `nfev`.
 
-    Arrays have an entry for each run. The fields that `Results` has too mean the same here.
+    Unlike `Results`, it holds no histories. Arrays have an entry for each run.
     """
 
     seed: int | None
@@ -246,7 +247,7 @@ class Answers:
 
     @cached_property
     def sample(self) -> Sample:
-        """The value by which each run is judged: a mean of fresh evaluations, or else `fun`."""
+        """The runs' final values: the means of new evaluations if any, or else the best values."""
         fun, maxcv = self.fun, self.maxcv
         if self.rechecked is not None:
             fun = self.rechecked.fun

@@ -30,7 +30,7 @@ _BITS = [(0.0, 1.0)] * 24
 
 
 def _ripples(x: Floats) -> float:
-    """Evaluate a bowl with ripples, which is the test objective on `_BOX` and on `_BITS`."""
+    """Evaluate the tests' objective, a bowl with ripples, on two real variables or on bits."""
     centre = [0.3, 10.2] if len(x) == len(_BOX) else np.sin(np.arange(len(x)) ** 2) + 0.5
     return float(np.sum((x - centre) ** 2 + 0.7 * np.sin(5 * x)))
 

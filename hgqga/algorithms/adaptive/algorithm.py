@@ -100,9 +100,9 @@ class Adaptive(Algorithm, built_in=True):
             return estimate_best(UnitCube(domain), points, values)
 
     def _sets_per_batch(self, budget: int) -> int:
-        """Return how many sets of eight sample points a batch of circuits holds for each run.
+        """Return how many Latin hypercubes of eight points one batch of circuits gives a run.
 
-        They are always enough to fill a generation.
+        There are always enough points for one generation of `batch` evaluations.
         """
         usual = min(math.ceil(budget / (_CIRCUIT_BATCHES * SET_SIZE)), _MAX_SETS_PER_BATCH)
         return max(usual, math.ceil(self.generation_size / SET_SIZE))
@@ -124,10 +124,10 @@ class RunProposal(NamedTuple):
 class AdaptiveRun:
     """One run of `Adaptive`. Each generation is `plan`, then `propose`, then `learn`.
 
-    A run is a series of rounds, each of which samples a box and then runs one search method. A
-    generation is filled from the open rounds in order, and a new round is opened if it is not yet
-    full. So a run has one round at a time without a batch, and several at once with a large one.
-    The reported level is 1 for the first samples, and rises by one for each method that starts.
+    A run is a series of rounds. A round evaluates random points of a box, and then runs one search
+    method from the best of them. The rounds under way supply a generation's points in turn, and a
+    new round begins if they have too few. So with a large `batch`, several go on at once. The run
+    reports level 1 at first, and one more for each method that starts.
     """
 
     def __init__(
@@ -152,7 +152,7 @@ class AdaptiveRun:
 
     @property
     def needs_samples(self) -> bool:
-        """True if more sample points must be measured before the planned generation is proposed."""
+        """True if the next generation needs more random points than the circuits have given."""
         needed = sum(count for round_, count in self._shares if round_.samples_due)
         return needed > len(self.unused_samples)
 
@@ -164,7 +164,10 @@ class AdaptiveRun:
             self._archive.add(points[inside], values[inside])
 
     def plan(self) -> None:
-        """Divide the next generation's points among the run's open searches, if not yet done."""
+        """Decide how many of the next generation's points each search under way will supply.
+
+        If they have too few, further searches are begun. Calling this again changes nothing.
+        """
         if self._shares:
             return
         room = self._batch or 1
@@ -193,7 +196,7 @@ class AdaptiveRun:
                 self._scheduler.close_round(round_)
 
     def propose(self) -> RunProposal:
-        """Return the points that `plan` decided on, and a box that contains them all."""
+        """Collect the next generation's points from the run's searches, with a box round them."""
         assert self._scheduler is not None  # `plan` has been called
         cube, reservations = self._cube, self._reservations
         planned, self._shares = self._shares, []
@@ -221,7 +224,10 @@ class AdaptiveRun:
         return RunProposal(self._points, self._level, low, high, chromosomes)
 
     def learn(self, values: Floats) -> None:
-        """Record the values of the proposed points. Any further values are padding."""
+        """Pass the proposed points' values to the searches that proposed them.
+
+        `values` may be longer than the points, since it has the same length for all runs.
+        """
         shares, self._shares = self._shares, []
         start = 0
         for round_, count in shares:
@@ -232,10 +238,11 @@ class AdaptiveRun:
 
 
 class AdaptiveSearch(Search):
-    """Independent runs of `Adaptive` that share their batches of circuits.
+    """Independent runs of `Adaptive` that get their random points from shared circuits.
 
-    A batch is sent when any run is out of samples, and holds `sets_per_run` sample sets for every
-    run. A run uses its samples in order, so they do not depend on which run asked for the batch.
+    A batch of circuits is sent when any run has too few points, and gives every run `sets_per_run`
+    sets of eight. A run uses its points in order, so they do not depend on which run asked for the
+    batch.
     """
 
     def __init__(self, domain: Domain, runs: list[AdaptiveRun], sets_per_run: int) -> None:
@@ -279,7 +286,7 @@ class AdaptiveSearch(Search):
                 run.learn(values[index])
 
     def _distribute_samples(self, bits: Bits) -> None:
-        """Decode a batch's measured bits into sample points, and queue each run's share."""
+        """Decode measured bits into random points, and add them to each run's unused ones."""
         chromosomes = self._design.chromosomes(bits)
         fractions = self._design.fractions(chromosomes)
         for index, run in self._active.items():

@@ -97,7 +97,7 @@ class Archive:
         self._set_count(0)
 
     def _set_count(self, count: int) -> None:
-        """Make the public arrays views of the first `count` rows of the table, which has more."""
+        """Point `points`, `values` and the other arrays at the first `count` rows of the buffer."""
         table = self._table[:count]
         points_end, normalised_end, excess_end, *_ = self._column_ends
         self.count = count
@@ -135,7 +135,7 @@ class Archive:
         return rows
 
     def add_sample(self, evaluation: Evaluation) -> None:
-        """Record that an evaluation was drawn to explore a box, unless its value is unusable."""
+        """Add an evaluation to `samples`, the random points of the run, unless it has failed."""
         if not evaluation.failed:
             self.samples.append(evaluation.row)
             self.sample_count += 1
@@ -220,10 +220,10 @@ class StartCandidates:
         return any(sample.sort_key <= evaluation.sort_key for sample, _ in self._candidates)
 
     def add(self, sample: Evaluation, other_rows: Ints | None = None) -> None:
-        """Add an evaluated point as a possible start, unless its evaluation has failed.
+        """Add an evaluated point from which a local search may start, unless it has failed.
 
-        Its distance to a better point is measured among the recent evaluations, and among those
-        with the indices `other_rows`.
+        `take` prefers points with no better one nearby. It looks for those among the recent
+        evaluations, and among those with the indices `other_rows`.
         """
         if sample.failed:
             return

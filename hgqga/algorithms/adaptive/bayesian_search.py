@@ -62,9 +62,11 @@ _TINY = 1e-30  # keeps a divisor above 0
 
 
 class BayesianSearch:
-    """A search of one basin under noise, which follows a local Gaussian process downhill.
+    """A local Bayesian optimisation of a noisy function, which starts at the point `centre`.
 
-    Its centre moves only to evaluations made since it began, unless `uses_all_rows` is set.
+    It refits a Gaussian process to the nearby evaluations, and moves its centre to the one that the
+    process finds best. Unless `uses_all_rows` is set, only evaluations made since the search began
+    can become the centre.
 
     Attributes:
         centre: the evaluation that the surrogate expects to be best.
@@ -96,7 +98,10 @@ class BayesianSearch:
         self._last_gain_count, self._last_gain_value = archive.count, math.inf
 
     def sort_key(self, errors: float = 0.0) -> tuple[float, float]:
-        """Return a key that sorts by violation, then by value plus `errors` standard errors."""
+        """Return a key that sorts searches by how good their best points are estimated to be.
+
+        It is the constraint violation, and then the value plus `errors` standard errors.
+        """
         return self.violation, self.value + errors * self.error
 
     def update(self, wanted: int, *, cautious: bool = False) -> "Acquisition":
@@ -162,10 +167,10 @@ class BayesianSearch:
         return point, self.value + _CLEAR_DIFFERENCE * deviation
 
     def _fit_and_recentre(self, wanted: int, cautious: bool) -> NoisySurrogate:
-        """Fit and return a new surrogate, and centre the search on its best evaluated point.
+        """Fit and return a new Gaussian process, and make its best evaluated point `centre`.
 
-        `wanted` is the number of points to be chosen next. With `cautious`, uncertainty counts
-        against a point's being feasible.
+        The fit always includes the latest evaluations, and more of them if many points are `wanted`
+        next. With `cautious`, uncertainty counts against a point's being feasible.
         """
         archive = self._archive
         if self._updates:
@@ -189,7 +194,7 @@ class BayesianSearch:
         return model
 
     def _record_update(self) -> None:
-        """Log the centre's estimated value for the stopping rule, and drop old log entries."""
+        """Append the best estimated value to the short history by which stalling is detected."""
         count, updates = self._archive.count, self._updates
         updates.append((count, self.value))
         while len(updates) > 3 and count - updates[1][0] >= self._window:
@@ -238,21 +243,22 @@ class Acquisition:
     def best_index(self, caution: float = _CAUTION) -> int:
         """Return the index of the candidate with the lowest predicted value.
 
-        Each prediction is raised by `caution` standard errors of its difference from the centre's.
+        Each prediction is raised by `caution` standard errors of its difference from the value at
+        the search's current point.
         """
         bounds = self.means + caution * self._errors_from_centre
         return self._first_eligible + int(bounds[self._first_eligible :].argmin())
 
     def possible_decrease(self) -> float:
-        """Return the most by which a candidate may beat the centre, allowing one standard error."""
+        """Return how much a candidate may beat the current point, allowing one standard error."""
         return float((self.means[0] - self.means + self._errors_from_centre).max())
 
     def choose(self, count: int) -> Floats:
         """Return `count` points to evaluate: the best candidate, then the most informative ones.
 
-        A candidate's expected improvement on the best one grows at a known rate with the variance
-        of their difference. Each pick removes as much of that as it can. So under noise the picks
-        lie well up the slopes, where a value says more about the minimum than one beside it would.
+        Each further pick is the one whose evaluation would most reduce the uncertainty about which
+        candidate is the best. So under noise the picks lie well up the slopes, where a value says
+        more about the minimum than one beside it would.
         """
         best = self.best_index()
         chosen, differences = [best], self.means - self.means[best]
@@ -290,8 +296,8 @@ def _draw_candidates(
 ) -> Floats:
     """Return feasible candidate points for the next evaluation, near `start` in the unit cube.
 
-    They lie on the way to the model's minimum within `radius`, at random around that minimum (with
-    `extra` more than usual), and on the floor of its valley.
+    Some lie on the way to the model's minimum within `radius`, and some at random around that
+    minimum; `extra` adds to those. The rest lie along the model's flattest directions from it.
     """
     cube, rng, repair = reservations.cube, reservations.rng, reservations.repair
     if repair or cube.domain.limits:

@@ -82,7 +82,7 @@ class BFGS:
         return self.subspace.project(self._centre.normalised)
 
     def granule(self) -> Box:
-        """Return the box in the unit cube that holds all steps as long as the last one."""
+        """Return the box around the current point that holds any step as long as the last one."""
         half_widths = self._step_length * np.sqrt(np.square(self._inverse_root).sum(axis=1))
         return self.subspace.box(self._position, half_widths)
 

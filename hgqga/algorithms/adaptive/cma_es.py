@@ -81,7 +81,10 @@ class CMAES:
         return self._subspace.reserve_nearest(self._sort_best_first(self._population)[:count])
 
     def learn(self, evaluations: list[Evaluation]) -> None:
-        """Refit the surrogate, rank the population by it, and update the search distribution."""
+        """Fit a Gaussian process to the evaluations, and take a CMA-ES step by its predictions.
+
+        The predictions rank the whole population, of which only a few were evaluated.
+        """
         self.best = best_of(self.best, *evaluations)
         self._generation_bests.append(best_of(*evaluations).value)
         self._rows.extend(evaluation.row for evaluation in evaluations)

@@ -29,7 +29,11 @@ _HIDDEN_DEPTH = 1e-2  # of a line's spread: how far below the best a hidden mini
 
 
 def crossover(a: Floats, b: Floats, crossed: Mask) -> list[Floats]:
-    """Return two children that take the `crossed` coordinates from parents a and b alternately."""
+    """Return two children that take each `crossed` coordinate from the other parent by turns.
+
+    The first child has a's value in the first such coordinate, b's in the second, and so on. The
+    second child has the opposite. The parents should agree in all other coordinates.
+    """
     odd = crossed.cumsum() % 2 == 1
     return [np.where(odd, a, b), np.where(odd, b, a)]
 
@@ -70,8 +74,9 @@ def shares_a_line(point: Floats, others: Floats) -> bool:
 class CoordinateSearch:
     """A search method that minimises along each coordinate in turn, over its whole range.
 
-    It stops when it has gained nothing for a while, and `resume` lets it go on. If the archive's
-    `earlier_rows` come from such a search, it continues from their lines and not from `start`.
+    It stops when it has gained nothing for a while, and `resume` lets it go on. `earlier_rows` are
+    indices of evaluations from a previous run. If those vary one coordinate at a time, it continues
+    from them and not from `start`.
 
     Attributes:
         resumed: True once `resume` has been called.
@@ -102,7 +107,7 @@ class CoordinateSearch:
         self._restore_lines(earlier[::-1], values[::-1].tolist())
 
     def granule(self) -> Box:
-        """Return the box in the unit cube that spans the whole range of every searched variable."""
+        """Return the box being searched: the whole range of every coordinate that it varies."""
         half = np.full(self._subspace.size, 0.5)
         return self._subspace.box(half, half)
 
@@ -138,7 +143,10 @@ class CoordinateSearch:
         return points
 
     def learn(self, evaluations: list[Evaluation]) -> None:
-        """Record each asked point's value under the coordinate it varied, and merge the gains."""
+        """Record the values of the points that `ask` returned, each of which varied one coordinate.
+
+        The improvements in different coordinates are combined into the next point to vary.
+        """
         if len(evaluations) > len(self._asked):  # the first is the base, which was a prediction
             error = abs(evaluations[0].value - self._base.value)
             self.found_inseparable = error > _SIGNIFICANT * max(line.spread for line in self._lines)
@@ -182,7 +190,7 @@ class CoordinateSearch:
 
 
 class _CoordinateLine:
-    """The evaluated positions t of one variable, and how far each one's value is above the best."""
+    """The values tried for one coordinate, and how much worse than the best each one was."""
 
     def __init__(self, t: float, step: float) -> None:
         self._ts, self._deltas, self._step = [t], [0.0], step
@@ -190,12 +198,15 @@ class _CoordinateLine:
 
     @property
     def spread(self) -> float:
-        """The median amount by which the finite values on the line exceed the best one."""
+        """The median amount by which the values tried along this coordinate exceed the best one."""
         deltas = sorted(filter(math.isfinite, self._deltas))
         return deltas[len(deltas) // 2]
 
     def has_jump_at_best(self) -> bool:
-        """Return True if a much higher value, or a failure, lies just beside the best position."""
+        """Return True if the function jumps right beside the best setting of this coordinate.
+
+        A jump is a failure, or a rise by over half of the range of all the values seen.
+        """
         best = self._ts[self._deltas.index(0.0)]
         highest = max(filter(math.isfinite, self._deltas))
         return any(
@@ -214,10 +225,10 @@ class _CoordinateLine:
                 self._deltas = [other - delta for other in self._deltas]
 
     def restore(self, groups: list[dict[float, float]]) -> None:
-        """Add earlier evaluations, given as groups that each map positions to objective values.
+        """Add earlier evaluations along this coordinate, as dicts from its setting to the value.
 
-        The other variables shift each group's values by a constant. So a group is used only if it
-        shares a position with the line, which reveals that constant.
+        In each dict the other variables were constant, which shifts all its values alike. So a dict
+        is used only if it has a setting that is known here already, which reveals the shift.
         """
         deltas = dict(zip(self._ts, self._deltas, strict=True))
         for group in groups:

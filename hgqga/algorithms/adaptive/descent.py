@@ -90,7 +90,10 @@ class _Neighbours(NamedTuple):
 
 
 class Descent:
-    """A trust-region search of a subspace, starting from the evaluation `start`.
+    """A derivative-free trust-region search from `start`, in some coordinates of the unit cube.
+
+    An excess is how far an output lies past its limit, and the merit is the objective value plus a
+    penalty for that.
 
     Attributes:
         best: the best evaluation so far. The region is centred on the one of least merit, which
@@ -175,10 +178,10 @@ class Descent:
             self._resize(_MILD_SHRINK)
 
     def _prepare_for_merit(self, evaluation: Evaluation) -> Evaluation:
-        """Return the evaluation as the penalty function should see it.
+        """Return a copy of an evaluation that is fit for comparing by value plus penalty.
 
-        Large violations of the limits on outputs are put on a log scale, and a point that is far
-        more infeasible than the centre counts as failed.
+        Large violations of the limits on outputs are put on a log scale. A point that is far more
+        infeasible than the current one counts as failed.
         """
         if not evaluation.excess.size:
             return evaluation
@@ -189,7 +192,7 @@ class Descent:
         return evaluation._replace(excess=excess)
 
     def _neighbours(self) -> _Neighbours:
-        """Return the recent evaluations in the subspace that are nearest to the region's centre."""
+        """Return the offsets and value differences of the evaluations nearest the current point."""
         archive, rows = self._archive, np.array(self._archive.recent)
         rows = rows[self.subspace.contains(archive.normalised[rows])]
         z = self.region.to_z(self.subspace.project(archive.normalised[rows]))
@@ -304,9 +307,9 @@ class Descent:
 class ModelStep:
     """A step to the minimum of the objective's model, within a trust region and every constraint.
 
-    `models` are the objective's, then one of how far each constrained output lies past its limit.
-    They are functions of z, the coordinates in which the region is the unit ball. The merit is the
-    objective value plus a penalty for exceeding the limits.
+    The first of `models` is the objective's. Each further one models how far an output lies past
+    its limit. They are functions of z, the coordinates in which the region is the unit ball. The
+    merit is the objective value plus a penalty for exceeding the limits.
 
     Attributes:
         point: the feasible point where the step ends, or None if none was found.
@@ -353,16 +356,16 @@ class ModelStep:
         return bool(self._centre.violation) and bool((self._predict_excess(self.end) < 0).all())
 
     def actual_decrease(self, evaluation: Evaluation) -> float:
-        """Return how much lower an evaluation's penalised value is than the region centre's."""
+        """Return how much an evaluation improves on the step's start, in value plus penalty."""
         decrease = self._centre.value - evaluation.value
         if evaluation.failed:
             return decrease
         return decrease + self._penalty * self._violation_decrease(evaluation.excess)
 
     def with_radius(self, factor: float) -> "ModelStep":
-        """Return the step that the same models give in a region `factor` times as large.
+        """Solve this step's subproblem again, in a trust region `factor` times as large.
 
-        Its `end` is measured in the original region's radii, so that the two can be compared.
+        The new step's end is given in the original region's coordinates, for comparison.
         """
         region = replace(self._region, radius=self._region.radius * factor)
         models = [model.substitute(factor * np.eye(len(self.end))) for model in self._models]
@@ -382,9 +385,10 @@ class ModelStep:
         return self._models[0].decrease(z) + self._penalty * violation_decrease
 
     def _violation_decrease(self, excess: Floats) -> float:
-        """Return the centre's worst constraint violation minus that of `excess`, in region radii.
+        """Return how much less than the step's start a point violates the limits on outputs.
 
-        `excess` holds how far each constrained output lies past its limit.
+        `excess` holds how far each output lies past its limit there. Each is divided by that
+        output's change across one radius of the trust region.
         """
         if not len(excess):
             return 0.0
@@ -393,7 +397,7 @@ class ModelStep:
         return float(before - after)
 
     def _set_up_constraints(self) -> StepConstraints:
-        """Return the constraints on the step, and set the initial penalty for violating them."""
+        """Collect the constraints that this step must meet, and set a first penalty weight."""
         region = self._region
         objective, *limits = self._models
         of_offsets = [limit.substitute(region.inverse / region.radius) for limit in limits]
@@ -406,10 +410,10 @@ class ModelStep:
         return constraints
 
     def _minimise_within(self, constraints: StepConstraints, plane: Plane | None = None) -> Floats:
-        """Return the model's constrained minimum, moved a little to the feasible side.
+        """Return the constrained minimum of the objective's model, moved a little inside.
 
-        With a `plane`, only its free coordinates may vary. The penalty is raised as needed to
-        outweigh what violating the active constraints would gain.
+        With a `plane`, only that plane's free coordinates may vary. The weight of the penalty for
+        violation is raised as needed, so that no violation pays.
         """
         objective, *limits = self._models
         subproblem = ConstrainedSubproblem(constraints, objective, plane)
@@ -436,9 +440,7 @@ class ModelStep:
 
 
 class DescentProgress:
-    """Tracks a descent, to tell when it has converged, is lost in noise or cannot beat the best.
-
-    A `spread` is the typical difference between the centre's value and its nearest neighbours'.
+    """Tracks a trust-region search, to tell when it has converged or cannot beat the best.
 
     Attributes:
         idle_steps: the number of steps in a row for which the models gave no new point.
@@ -456,9 +458,10 @@ class DescentProgress:
         self._points_in_window = 0
 
     def record_step(self, radius: float, is_successful: bool) -> None:
-        """Count whether a step gained what was predicted, if `radius` is neither tiny nor wide.
+        """Add a step to the run's count of successful or of poor ones, by `is_successful`.
 
-        The run's totals tell whether the function is too rough for quadratic models.
+        The counts tell whether the function is too rough for quadratic models. So steps with a tiny
+        or a wide `radius`, at which even a smooth function may fail, are left out.
         """
         smallest, largest = _MODERATE_RADII
         if smallest < radius / self._diagonal < largest:
@@ -477,14 +480,18 @@ class DescentProgress:
                 self.is_slow = second - third > _SLOW_RATIO * (first - second)
 
     def record_prediction(self, predicted_decrease: float, spread: float) -> None:
-        """Estimate the next step's gain from the model's prediction and nearby values' spread."""
+        """Set `expected_decrease` to the model's prediction, or to a share of `spread` if more.
+
+        `spread` is the typical difference between the current value and those nearby.
+        """
         self.expected_decrease = max(predicted_decrease, _SPREAD_AS_DECREASE * spread)
 
     def check_stop(self, radius: float, spread: float) -> StopReason | None:
-        """Return the reason to stop the descent before its next step, or None to go on.
+        """Return the reason to stop a trust-region search, or None to go on.
 
-        `radius` is the trust region's. `spread` is the typical difference between the centre's
-        value and its neighbours'.
+        It has converged if its `radius` is tiny, if its models give no new point, or if shrinking
+        no longer reduces `spread`, the typical difference among nearby values. It is hopeless if
+        several times its recent gain would not beat the run's best value.
         """
         if spread < self._reference_spread / 2 or radius > self._reference_radius:
             self._reference_spread, self._reference_radius = spread, radius
@@ -498,7 +505,10 @@ class DescentProgress:
         return None
 
     def expects_too_little(self, radius: float) -> bool:
-        """Return True if a reliable model expects far too little to beat the run's best value."""
+        """Return True if several times the expected gain would not beat the run's best value.
+
+        That counts only if the trust region's `radius` is small enough for a reliable model.
+        """
         is_reliable = radius < _MAX_RELIABLE_RADIUS * self._diagonal
         return is_reliable and self._stays_behind(_EXPECTED_MARGIN * self.expected_decrease)
 

@@ -91,7 +91,10 @@ class InputTransform:
 
 @cache
 def _fitted_entries(variables: int) -> tuple[Ints, Ints]:
-    """Return the rows and columns of the matrix entries by which the input transform is fitted."""
+    """Return the row and column indices of the free entries of a symmetric scaling matrix.
+
+    They are its upper triangle or, with many variables, only its diagonal.
+    """
     if variables > _MAX_ROTATED_VARIABLES:
         return np.arange(variables), np.arange(variables)
     rows, columns = np.triu_indices(variables)
@@ -161,7 +164,7 @@ class GaussianProcess:
         return np.asarray(self.data.deltas - self._error_variances * self._weights)
 
     def mean(self, z: Floats) -> Floats:
-        """Return the posterior mean at each row of `z`, using only the kernel's smooth terms."""
+        """Return the posterior mean at each row of `z`, without the kernel's nugget term."""
         squares, terms = np.square(z).sum(axis=1), self._kernel_terms(z, self.data.z)
         return self._smooth_kernel(squares, self._squares, terms) @ self._weights
 
@@ -222,7 +225,10 @@ class GaussianProcess:
         return _KernelTerms(dots, squared_distances, coarse, fine)
 
     def _smooth_kernel(self, a_squares: Floats, b_squares: Floats, terms: _KernelTerms) -> Floats:
-        """Sum the kernel's terms except the nugget, given the squared norms of both input sets."""
+        """Return the covariance matrix of two sets of inputs, without the kernel's nugget term.
+
+        The arguments are the inputs' squared norms, and their pairwise products and distances.
+        """
         kernel = self.parameters[COUPLING] * terms.dots
         kernel += self.parameters[LINEAR]
         kernel *= terms.dots
@@ -244,11 +250,12 @@ class GaussianProcess:
         return kernel
 
     def _newton_step(self) -> Floats:
-        """Return a damped Newton step for the log hyperparameters, followed by the transform's.
+        """Return a damped Newton step that raises the posterior density of the hyperparameters.
 
-        The average information stands in for the Hessian (Gilmour, Thompson and Cullis, 1995). It
-        and the gradient need two things of the kernel's derivative K′ by each unknown: the product
-        K′ · weights, and the trace of K⁻¹ · K′.
+        It has an entry for each log hyperparameter, and then for each free entry of the linear map
+        of the inputs. The average information matrix stands in for the Hessian (Gilmour, Thompson
+        and Cullis, 1995). It and the gradient need K′ K⁻¹ y and trace(K⁻¹ K′), where K is the
+        kernel matrix, K′ its derivative, and y the data.
         """
         precision = self._whiten.T @ self._whiten
         decay = (self._terms.coarse + _FINE_RATIO**2 * self._terms.fine) / self.parameters[LENGTH]
@@ -290,9 +297,10 @@ class GaussianProcess:
         return np.asarray(step / max(1.0, float(np.abs(step / max_steps).max())))
 
     def _parameter_derivatives(self, precision: Floats, decay: Floats) -> tuple[Floats, Floats]:
-        """Return K′ · weights and trace(K⁻¹ · K′), where K′ is by each log hyperparameter.
+        """Return K′ K⁻¹ y and trace(K⁻¹ K′), for the derivative K′ by each log hyperparameter.
 
-        `precision` is K⁻¹, and `decay` is −2 times the kernel's derivative by the squared distance.
+        K is the kernel matrix, and y the data. `precision` is K⁻¹, and `decay` is −2 times the
+        kernel's derivative by the squared distance.
         """
         parameters, weights, squares = self.parameters, self._weights, self._squares
         products, traces = np.empty((len(weights), _PARAMETERS)), np.empty(_PARAMETERS)
@@ -317,10 +325,11 @@ class GaussianProcess:
         return products, traces
 
     def _transform_derivatives(self, precision: Floats, decay: Floats) -> tuple[Floats, Floats]:
-        """Return K′ · weights and trace(K⁻¹ · K′), where K′ is by each entry of an input change.
+        """Return K′ K⁻¹ y and trace(K⁻¹ K′), for the derivative K′ by each entry of a matrix E.
 
-        The change is z → (1 + E) z, for a symmetric matrix E with a trace of 0. `precision` is K⁻¹,
-        and `decay` is −2 times the kernel's derivative by the squared distance.
+        K is the kernel matrix, and y the data. E is symmetric with a trace of 0, and maps the
+        inputs z to (1 + E) z. `precision` is K⁻¹, and `decay` is −2 times the kernel's derivative
+        by the squared distance.
         """
         parameters, weights, z = self.parameters, self._weights, self.data.z
         rows, columns = _fitted_entries(z.shape[1])

@@ -34,10 +34,11 @@ _ORTHOGONAL_ARRAY = np.array([[0] * 7, *(np.roll(_SEQUENCE, shift) for shift in 
 
 
 class LatinHypercube:
-    """Builds the circuits for sets of eight evenly spread samples, and decodes their outcomes.
+    """Builds circuits whose outcomes are Latin hypercubes of eight points, and decodes them.
 
-    `bits` gives the number of bits of each variable. The code is plain binary, most significant bit
-    first, so that the X gates shift a sample. Under a Gray code they would mirror it.
+    `bits` gives the number of bits of each variable. The eight points copy one random register, and
+    X gates move each copy to another eighth of the range. That needs plain binary, most significant
+    bit first: under a Gray code the gates would mirror a point.
     """
 
     def __init__(self, bits: Sequence[int]) -> None:
@@ -53,7 +54,7 @@ class LatinHypercube:
 
     @classmethod
     def for_domain(cls, domain: Granule) -> Self:
-        """Return the design for a domain, with eight bits for each variable.
+        """Make the sampler for a box, which measures eight bits for each variable of a point.
 
         An integer variable with 2, 4, 8, ... values gets only as many bits as it needs.
         """
@@ -65,7 +66,7 @@ class LatinHypercube:
         return cls(bits)
 
     def circuits(self, sets: int) -> Batch:
-        """Return the circuits that measure this many sets of eight samples, set after set."""
+        """Return circuits whose outcomes encode `sets` Latin hypercubes of eight points each."""
         shared = np.tile(self._digit < _SHARED_BITS, (SET_SIZE, 1))
         member = np.arange(SET_SIZE)[:, None]
         layers = [Layer("H", self._to_qubits(~shared | (member == _SOURCE)))]
@@ -78,7 +79,10 @@ class LatinHypercube:
         return Batch(self.circuits_per_set, CIRCUIT_WIDTH, layers).repeated(sets)
 
     def chromosomes(self, bits: Bits) -> Bits:
-        """Rearrange measured bits (circuits, qubits) into sample bit strings (sets, 8, length)."""
+        """Rearrange measured bits (circuits, qubits) into the bit strings of the sampled points.
+
+        The result has the shape (Latin hypercubes, 8 points, bits of a point).
+        """
         halves = bits.reshape(-1, self.circuits_per_set, 2, SET_SIZE)
         return halves[:, self._circuit, self._half].transpose(0, 2, 1)
 
@@ -93,9 +97,9 @@ class LatinHypercube:
         return middles
 
     def _flipped_bits(self) -> Mask:
-        """Mark the bits (8 samples, bits of each) that get an X gate.
+        """Mark the bits to flip in eight copies of a point, so that they form a Latin hypercube.
 
-        The flips send the eight samples to different eighths of each variable's range.
+        The mask is (8, bits of a point). Each copy lands in another eighth of every variable.
         """
         columns = _ORTHOGONAL_ARRAY.shape[1]
         # The array serves seven variables. Each further seven get its rows in another fixed order.
@@ -106,7 +110,7 @@ class LatinHypercube:
         return flips & (self._digit < _STRATUM_BITS)
 
     def _to_qubits(self, mask: Mask) -> Mask:
-        """Rearrange a mask of eight samples' bits (8, length) into one of (circuits, qubits)."""
+        """Move a mask over the bits of eight points (8, length) to the qubits that measure them."""
         halves = np.zeros((self.circuits_per_set, 2, SET_SIZE), bool)
         halves[self._circuit, self._half] = mask.T
         return halves.reshape(-1, CIRCUIT_WIDTH)

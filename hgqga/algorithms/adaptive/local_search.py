@@ -34,7 +34,10 @@ _MIN_TRIAL_RADIUS = 0.03  # of the cube's diagonal
 
 
 class _DescentState(NamedTuple):
-    """The trust region and models that one descent hands to the next, in the whole unit cube."""
+    """The trust region and quadratic models that one trust-region search hands to the next.
+
+    They are in all the coordinates of the unit cube, and not only in those that were varied.
+    """
 
     region: TrustRegion
     models: Sequence[Quadratic] = ()
@@ -67,7 +70,7 @@ class LocalSearch:
 
     @property
     def broad_region(self) -> TrustRegion | None:
-        """The latest trust region that was wide enough to have the basin's shape, or None."""
+        """The best point's last trust region before it shrank to fine detail, or None."""
         return self._broad.region if self._broad.models else None
 
     def granule(self) -> Box:
@@ -104,7 +107,7 @@ class LocalSearch:
                 return []
 
     def learn(self, evaluations: list[Evaluation]) -> None:
-        """Pass the evaluations on to the method that asked for them, and update `best`."""
+        """Pass evaluations to whichever of the search's methods is running, and update `best`."""
         method = self._method or self._poll
         method.learn(evaluations)
         if method.best.sort_key < self.best.sort_key:
@@ -118,9 +121,10 @@ class LocalSearch:
     def switch_to_bfgs(
         self, start: Evaluation, region: TrustRegion, *, trust_shape: bool = False
     ) -> BFGS:
-        """Continue with BFGS on the real variables, and return that method.
+        """Switch this search to BFGS on the real variables, and return the BFGS object.
 
-        `region` is in the whole unit cube. Pass `trust_shape` if its shape came from BFGS itself.
+        `region`, in all the cube's coordinates, gives the first step's length and the first
+        Hessian's shape. That Hessian is later scaled down, unless `trust_shape` is set.
         """
         subspace = Subspace(self._reservations, start.normalised, self._cube.real)
         self._after_poll = None
@@ -129,10 +133,11 @@ class LocalSearch:
         return self._method
 
     def restore_trials(self) -> None:
-        """On resuming, queue descents from the evaluated discrete neighbours of the best point.
+        """On resuming, queue a local search from each evaluated discrete neighbour of the best.
 
-        This skips the poll of single discrete moves. A run that is resumed for one batch at a time
-        would otherwise repeat it after every tiny improvement, and never reach those descents.
+        The neighbours are taken from the archive, and are not evaluated anew. A run that is resumed
+        for one batch at a time would otherwise evaluate them after every tiny improvement, and
+        never reach those searches.
         """
         archive, fixed = self._archive, self._fixed
         if fixed.all() or not fixed.any():
@@ -167,9 +172,10 @@ class LocalSearch:
         return method.ask(room)
 
     def _start_descent(self, start: Evaluation, state: _DescentState) -> Descent:
-        """Start and return a trust-region descent that reuses an earlier one's region and models.
+        """Start and return a trust-region search from `start`, with an earlier region and models.
 
-        It leaves the categorical variables alone, and the integers whose step is too wide for it.
+        It keeps the categorical variables fixed, and the integers for which the region is too
+        small.
         """
         subspace = Subspace(self._reservations, start.normalised, ~self._fixed)
         region = subspace.restrict_region(replace(state.region, centre=start.normalised))
@@ -179,16 +185,17 @@ class LocalSearch:
         return self._method
 
     def _start_trial(self, start: Evaluation) -> None:
-        """Start a descent from a discrete neighbour that was worse, in case it leads lower."""
+        """Optimise the other variables from `start`, a discrete neighbour of the best point."""
         min_radius = _MIN_TRIAL_RADIUS * math.sqrt((~self._fixed).sum())
         region = replace(self._broad.region, radius=max(self._broad.region.radius, min_radius))
         self._start_descent(start, self._broad._replace(region=region))
         self._trials += 1
 
     def _next_trial_start(self) -> Evaluation | None:
-        """Return the best of the worse discrete neighbours that has had no descent yet, or None.
+        """Return the next discrete neighbour of the best point to optimise from, or None.
 
-        Only the basin that holds the run's best point gets such descents.
+        That is the lowest one whose discrete values have not been optimised from yet. There is none
+        after ten in vain, or if another search holds the run's best point.
         """
         if self._trials == _MAX_TRIALS or not self._archive.is_best(self.best):
             return None
@@ -203,9 +210,10 @@ class LocalSearch:
         return evaluation.normalised[~self._cube.real].tobytes()
 
     def _on_stop(self, method: Descent | BFGS, reason: StopReason) -> None:
-        """Decide what follows a descent or BFGS that has stopped, and prepare it.
+        """Set up what follows when the trust-region method or BFGS stops for this `reason`.
 
-        That is a poll of single moves in the discrete variables, another descent, or nothing.
+        Nothing follows one that cannot win. BFGS is followed by the trust-region method, and that
+        by a trial of single changes in the discrete variables.
         """
         self._method = None
         if reason is not StopReason.TOO_FINE:
@@ -250,9 +258,9 @@ class Poll:
         self._asked: list[Move] = []
 
     def ask(self, room: int) -> list[Floats]:
-        """Return up to `room` unused points that are one discrete move from the best point.
+        """Return up to `room` new points that differ from the best in one discrete variable.
 
-        If a move violates a known constraint, the other variables are changed to repair it.
+        If such a point violates a constraint, the other variables are changed to repair it.
         """
         reservations, cube = self._reservations, self._reservations.cube
         points: list[Floats] = []
@@ -271,7 +279,7 @@ class Poll:
         return points
 
     def learn(self, evaluations: list[Evaluation]) -> None:
-        """Take the evaluations of the asked moves, and continue from the best if it is better."""
+        """Take the values of the best point's discrete neighbours, and move to a lower one."""
         results = sorted(zip(evaluations, self._asked, strict=True), key=lambda r: r[0].sort_key)
         self.rejected += [evaluation for evaluation in evaluations if not evaluation.failed]
         gains = [move for evaluation, move in results if evaluation.sort_key < self.best.sort_key]

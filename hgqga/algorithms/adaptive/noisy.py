@@ -41,10 +41,12 @@ _NORMAL_CDF_AT_TWO = 0.97725
 
 
 class BasinRace:
-    """The search method under noise, which shares the budget among the searches of several basins.
+    """The search method under noise, which shares the budget among several local searches.
 
-    Every round of the run uses the same instance, and calls `add_basin`. Until the race begins,
-    a round ends when its basin is finished. Each phase lasts whole generations of `batch` points.
+    Each local search covers one basin of the function, and `add_basin` starts another. At first
+    they run one after another. Then each evaluation goes to the one that may well be the lowest,
+    and the last evaluations repeat the best point. Each of these phases lasts whole generations of
+    `batch` points.
 
     Attributes:
         basins: the search of each basin that is still a contender.
@@ -78,7 +80,7 @@ class BasinRace:
 
     @property
     def later_samples(self) -> int:
-        """The number of exploratory points to sample before each basin after the first."""
+        """How many random points to evaluate before each local search after the first."""
         return self._affordable_count(SET_SIZE) or self._batch
 
     @property
@@ -91,10 +93,10 @@ class BasinRace:
         return self._current.granule
 
     def add_basin(self, start: Evaluation | None, nearby: bool) -> None:
-        """Begin to search a new basin from `start`, unless the budget for new ones is spent.
+        """Start a further local search from `start`, unless the budget for new ones is spent.
 
-        The first basin starts from the best evaluation instead. `nearby` says that the start was
-        sampled close to the best basin on purpose.
+        The first one starts from the best evaluation instead. A search stops when it comes close to
+        a better one, unless `nearby` says that it was started close to that on purpose.
         """
         archive, is_first = self._archive, not self.basins
         if is_first:
@@ -133,14 +135,14 @@ class BasinRace:
         return [*repeats, *acquisition.choose(max(count - len(repeats), 1))][:count]
 
     def learn(self, evaluations: list[Evaluation]) -> None:
-        """Do nothing, since the surrogates read the evaluations from the archive."""
+        """Ignore the new evaluations, since each local search reads them from the archive."""
 
     def _leader(self) -> BayesianSearch:
-        """Return the basin with the lowest estimated value plus half a standard error."""
+        """Return the local search whose best estimated value, plus half its error, is lowest."""
         return min(self.basins, key=lambda basin: basin.sort_key(0.5))
 
     def _affordable_count(self, count: int) -> int:
-        """Round a number of points up to whole batches, but leave budget for the final repeats."""
+        """Round `count` up to a multiple of `batch`, but leave budget to measure the result."""
         rounded = count + -count % self._batch
         return max(min(rounded, self._repeats_from - self._archive.count), 0)
 
@@ -158,8 +160,8 @@ class BasinRace:
     def _choose_answer(self) -> Floats:
         """Return the point that the run will report, which its last evaluations all repeat.
 
-        That is the best basin's recommendation or, if all its repeats so far have failed or are
-        clearly too high, the basin's centre.
+        The best local search recommends it. If all evaluations of it have failed, or are far above
+        that search's prediction, the search's best evaluated point takes its place.
         """
         archive = self._archive
         if self._answer is None:
@@ -241,8 +243,5 @@ def _error_of_mean(deviation: float, count: int, model_noise: float) -> float:
 
 
 def _unscaled_estimate(archive: Archive, row: int, value: float, error: float) -> Estimate:
-    """Return an `Estimate` for the archive's point `row`, in the objective's own units.
-
-    `value` and `error` are given in the archive's scaled units.
-    """
+    """Return evaluation `row`'s point with `value` and `error`, both divided by `VALUE_SCALE`."""
     return Estimate(archive.points[row].copy(), value / VALUE_SCALE, error / VALUE_SCALE)

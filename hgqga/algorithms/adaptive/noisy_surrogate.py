@@ -47,20 +47,21 @@ class Hyperparameters(NamedTuple):
 
     @classmethod
     def initial(cls, archive: Archive) -> "Hyperparameters":
-        """Return the settings for a first fit: the priors, and any noise measured by repeats."""
+        """Return a Gaussian process's starting hyperparameters, with any measured noise level."""
         identity = InputTransform.identity(archive.cube.size)
         return cls(PRIOR_LOG_PARAMETERS, identity, archive.measure_noise() or 0.0)
 
 
 class NoisySurrogate:
-    """A model of the objective and the limits, fitted to the evaluations near the row `centre`.
+    """A Gaussian process of a noisy objective, fitted around the evaluation numbered `centre`.
 
-    Its inputs z are offsets from the centre, transformed so that the function is about equally
-    steep in all directions. Its outputs are *deltas*: values minus the centre's, over `scale`.
+    It also models the outputs that have limits. Its inputs z are offsets from that point,
+    transformed so that the function is about equally steep in all directions. Its outputs are
+    *deltas*: values minus that point's, divided by their typical size `scale`.
 
     The fit starts from the `previous` hyperparameters, takes up to `steps` Newton steps, and always
-    includes `extra_rows`. A `cautious` model counts its own uncertainty against keeping the limits.
-    That suits the final answer, but would stall a search.
+    includes the evaluations `extra_rows`. A `cautious` model counts its own uncertainty against
+    keeping the limits. That suits the final answer, but would stall a search.
 
     Attributes:
         process: the Gaussian process of the deltas.
@@ -137,7 +138,7 @@ class NoisySurrogate:
         return np.asarray((normalised - self._origin) @ self.offset_to_z.T)
 
     def to_value(self, delta: float) -> float:
-        """Convert an output of the Gaussian process back to an objective value as archived."""
+        """Undo the shift and the scaling of a Gaussian process output, to give a stored value."""
         return self._centre_value + self.scale * float(delta)
 
     def observation_variance(self, deltas: Floats) -> Floats:
@@ -146,9 +147,9 @@ class NoisySurrogate:
         return np.asarray(parameters[NOISE] + parameters[MISFIT] * np.square(np.maximum(deltas, 0)))
 
     def best_row(self, first_row: int = 0) -> int:
-        """Return the archive index of the evaluated point that the model expects to be best.
+        """Return the index of the evaluation that the model expects to be best, of those it fits.
 
-        Only the model's own data are considered: its centre, and those from index `first_row` on.
+        Only the one that it was fitted around, and those from index `first_row` on, may win.
         """
         # The fit may pass far below a point that it treats as a misfit.
         deltas = np.maximum(self.process.mean_at_data(), self.process.data.deltas - 3 * self._noise)
@@ -209,11 +210,11 @@ def _nearest_rows(
     extra_rows: Ints | None,
     max_points: int,
 ) -> tuple[Ints, Floats]:
-    """Return the indices of the evaluations nearest to evaluation `centre`, and their offsets.
+    """Select the evaluations to fit a model to, and return their indices and their offsets.
 
-    These are the data for a model. They number about `max_points` at most, unless more have values
-    close to the centre's, and always include `extra_rows`. Offsets and distances are measured after
-    the `previous` fit's input transform.
+    They are those nearest to evaluation `centre`, plus `extra_rows`. The more values lie within the
+    noise of that one's, the more are taken. Distances are measured in the `previous` fit's
+    coordinates.
     """
     variables = archive.cube.variables
     z = (archive.normalised - archive.normalised[centre]) @ previous.transform.matrix.T
@@ -241,8 +242,8 @@ def _pool(
 ) -> tuple[Ints, Floats, Floats, Floats]:
     """Merge the points `z` into this many pools, by farthest-point clustering from index `first`.
 
-    Return the index of the point that founded each pool, and each pool's mean z, mean delta and
-    total count. The means are weighted by the `counts`.
+    `deltas` are the points' values, and `counts` their weights. Return the index of the point that
+    founded each pool, and each pool's mean point, mean value and total weight.
     """
     leaders, pool_of = np.full(pools, first), np.zeros(len(z), int)
     squares, to_leader = np.square(z).sum(axis=1), np.square(z - z[first]).sum(axis=1)

@@ -69,15 +69,18 @@ class Method(Protocol):
         """
 
     def learn(self, evaluations: list[Evaluation]) -> None:
-        """Take the evaluations of all the points that `ask` last returned, in the same order."""
+        """Update the search with the evaluations of the points that `ask` last returned.
+
+        They come in the same order as the points.
+        """
 
 
 class Round:
-    """One stage of a run: some exploratory samples of a box, and then one search method.
+    """One stage of a run: it evaluates random points of a box, and then runs a search method.
 
-    The box extends `width` to each side of the normalised point `centre`, and keeps its choices.
-    By default it is the whole cube. The evaluated samples are added to `starts`. Then
-    `choose_method` returns the method, or None if there is no point to start from.
+    The box extends `width` to each side of `centre`, whose categorical values it keeps. By default
+    it is the whole unit cube. The evaluated points are added to `starts`, the possible starts of a
+    search. Then `choose_method` returns the method, or None if there is no start.
     """
 
     def __init__(
@@ -105,14 +108,14 @@ class Round:
 
     @classmethod
     def without_samples(cls, archive: Archive, reservations: Reservations, method: Method) -> Self:
-        """Return a stage of the search that samples nothing, and only runs the given method."""
+        """Return a `Round` that skips the random points, and at once runs the search `method`."""
         round_ = cls(archive, reservations, None)
         round_.method = method
         return round_
 
     @property
     def has_incumbent(self) -> bool:
-        """True if this round's search method has found the best evaluation of the whole run."""
+        """True if the search method that this stage runs has found the run's best evaluation."""
         return self.method is not None and self._archive.is_best(self.method.best)
 
     def granule(self) -> Box:
@@ -120,10 +123,10 @@ class Round:
         return self._box if self.method is None else self.method.granule()
 
     def fill_queue(self, room: int) -> int:
-        """Queue the round's next points if none is waiting, and return the length of the queue.
+        """Ask this stage's search method for points if none is waiting, and return how many wait.
 
-        `room` is how many points can be evaluated at once. Call this only after the round's samples
-        have been evaluated. A length of 0 means that the round is over.
+        `room` is how many can be evaluated at once. Call this only after the stage's random points
+        have been evaluated. A result of 0 means that the stage is over.
         """
         if not self._has_suggested:
             self._has_suggested, self._evaluations = True, []
@@ -141,9 +144,9 @@ class Round:
         return [self.queue.popleft() for _ in range(count)]
 
     def learn(self, evaluations: list[Evaluation]) -> None:
-        """Record evaluated points as samples, or pass them on to the round's search method.
+        """Store evaluations as possible starts or, once a search method runs, pass them to it.
 
-        The method gets them once all the points that it asked for have been evaluated.
+        The method gets them when all the points that it asked for have been evaluated.
         """
         self._evaluations += evaluations
         if self.method is None:
@@ -160,7 +163,7 @@ class Round:
 
 
 class TrendRound(Round):
-    """A stage that also evaluates the minimum of a quadratic fitted to the nearest samples."""
+    """A `Round` that fits a quadratic to its random points, and evaluates that one's minimum."""
 
     def _suggest_points(self) -> list[Floats]:
         if not self.takes_samples:  # a run resumed for one batch at a time would try nothing else
@@ -181,9 +184,11 @@ class TrendRound(Round):
 
 
 class SeparabilityRound(TrendRound):
-    """A first round that also tests for separability, by crossing two of its best samples.
+    """A run's first `Round`, which tests whether the function is a sum of one-variable terms.
 
-    Set `parents` to two normalised points that an earlier run has crossed, to complete that test.
+    It swaps coordinates between two good points. For such a function, the two new points' values
+    add up to the same as the old ones'. Set `parents` to the two points of an earlier run's test,
+    to complete that.
     """
 
     parents: tuple[Floats, Floats] | None = None
@@ -203,7 +208,10 @@ class SeparabilityRound(TrendRound):
         return points
 
     def _choose_parents(self) -> tuple[Floats, Floats] | None:
-        """Return the best two samples that differ in every coordinate that crossover exchanges."""
+        """Return the best two random points that differ in every numeric variable, or None.
+
+        Variables with only two values do not count, and take the first point's in both.
+        """
         archive, graded = self._archive, self._reservations.cube.graded
         ranked = archive.normalised[archive.sort_best_first(archive.samples)]
         for first, second in itertools.product(ranked[:_PARENT_CANDIDATES], ranked):
@@ -252,10 +260,10 @@ class Scheduler:
             self._due.appendleft(self._resume_descent)
 
     def open_round(self, room: int) -> Round | None:
-        """Return the run's next stage of sampling and searching, or None if it must wait.
+        """Begin and return the run's next stage: some random points, and then a search method.
 
-        Under noise only one may be open at a time. One that takes samples takes at least `room`, so
-        that they fill the generation.
+        Under noise, return None while another stage is under way. `room` is how many points the
+        generation still lacks, and the stage draws at least as many, if it draws any.
         """
         if self._race and self._open_rounds:
             return None
@@ -347,7 +355,7 @@ class Scheduler:
         return self._round_of(CMAES(self._archive, subspace, best, region))
 
     def _resume_descent(self, _room: int) -> Round:
-        """Return a stage that continues the descent which was under way in earlier evaluations."""
+        """Return a `Round` that continues the local search in which a previous run was stopped."""
         assert self._unfinished is not None
         centre, region, by_bfgs = self._unfinished
         search = LocalSearch(self._archive, self._reservations, centre, region)
@@ -408,10 +416,10 @@ class Scheduler:
     def _start_search(
         self, round_: Round, clearance: float, width: float, *, nearby: bool = False
     ) -> Method | None:
-        """Return a local search from the round's most promising sample, or None if all failed.
+        """Return a local search from the best of a stage's random points, or None if it has none.
 
-        Samples with no better point within `clearance` are preferred. `width` sizes the first trust
-        region, and `nearby` says that the samples were drawn around the run's best point.
+        Points with no better one within `clearance` are preferred. `width` sizes the first trust
+        region, and `nearby` says that the points were drawn around the run's best one.
         """
         start = round_.starts.take(clearance)
         if self._race and self._archive.best:

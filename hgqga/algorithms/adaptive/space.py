@@ -319,7 +319,10 @@ class Reservations:
             self._reserved.update(point.tobytes() for point in points + 0.0)
 
     def reserve_any(self) -> list[Floats]:
-        """Find an unused feasible point, mark it and return `[point]`, or else return `[]`."""
+        """Return `[point]` with any feasible point that the run has not yet proposed, or else `[]`.
+
+        The point then counts as proposed.
+        """
         if self.exhausted:
             return []
         for attempt in range(_ATTEMPTS if self.repair is None else _ATTEMPTS_WITH_CONSTRAINTS):
@@ -335,9 +338,9 @@ class Reservations:
         return []
 
     def _draw_feasible(self, attempt: int) -> Floats | None:
-        """Draw a random feasible point, or return None if the draw cannot be repaired.
+        """Draw a random point and move it onto the feasible set. Return None if that fails.
 
-        With constraints, each further attempt stays closer to the point that was last reserved.
+        With constraints, a later `attempt` draws closer to the last point that was proposed.
         """
         cube, box = self.cube, self.cube.whole_box
         if self.repair is None:
@@ -352,8 +355,8 @@ class Reservations:
 class Subspace:
     """The points of the unit cube that differ from `base` only in the `free` coordinates.
 
-    A method moves those coordinates, which must be ordered ones, and leaves the rest alone. Its
-    vectors and trust regions are in *subspace coordinates*: just the free ones.
+    A search method works in *subspace coordinates*, which are just the free ones. None of them may
+    belong to a categorical variable.
     """
 
     def __init__(self, reservations: Reservations, base: Floats, free: Mask) -> None:
@@ -370,14 +373,14 @@ class Subspace:
         return normalised if self.size == len(self.free) else normalised[..., self.free]
 
     def embed(self, coordinates: Floats) -> Floats:
-        """Return points of the unit cube with these free coordinates, and the base's other ones."""
+        """Expand the free coordinates to full points of the unit cube, adding the fixed ones."""
         normalised = np.empty((*coordinates.shape[:-1], len(self.free)))
         normalised[...] = self._base
         normalised[..., self.free] = coordinates
         return normalised
 
     def coordinates_of(self, point: Floats) -> Floats:
-        """Return the subspace coordinates of a point of the domain, or of each row."""
+        """Scale a point, or rows of points, to the unit cube, and return the free coordinates."""
         return self.project(self.reservations.cube.normalise(point))
 
     def snap(self, coordinates: Floats) -> Floats:
@@ -426,7 +429,7 @@ class Subspace:
         return TrustRegion.from_norm(centre, columns, region.radius)
 
     def embed_region(self, region: TrustRegion) -> TrustRegion:
-        """Extend a trust region in the subspace to the whole cube, round in the new coordinates."""
+        """Extend a trust region in the free coordinates to all, as a sphere in the added ones."""
         block = np.ix_(self.free, self.free)
         shape, inverse = np.eye(len(self.free)), np.eye(len(self.free))
         shape[block], inverse[block] = region.shape, region.inverse

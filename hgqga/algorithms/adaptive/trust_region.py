@@ -168,11 +168,11 @@ def _damping(slopes: Floats, curvatures: Floats) -> float:
 
 
 class StepConstraints:
-    """All the constraints on a trust-region step, expressed as distances in radii.
+    """All the constraints on a trust-region step, each scaled to be about a distance.
 
-    In order, they are the modelled `limits` on outputs, the `known` constraints (with a mask of the
-    equalities), and the nearby faces of the cube. Each excess is divided by its entry in `scales`,
-    which is its change over one radius.
+    In order, they are the models of the `limits` on outputs, the `known` constraints on the
+    variables (with a mask of the equalities), and the nearby bounds. Each is divided by its entry
+    in `scales`, which is its change over one radius of the region.
     """
 
     def __init__(
@@ -227,7 +227,7 @@ def quadratic_excess(at_centre: Floats, models: Sequence[Quadratic]) -> ExcessFu
 
 
 def _nearby_faces(region: TrustRegion) -> ExcessFunction:
-    """Return the cube's faces within twice the region's half-widths, as linear constraints."""
+    """Return the bounds 0 and 1 that lie near a trust region, as constraints on a step from it."""
     normals = np.vstack([-np.eye(len(region.centre)), np.eye(len(region.centre))])
     gaps = np.append(region.centre, 1 - region.centre)
     near = gaps < 2 * np.tile(region.half_widths, 2)
@@ -243,11 +243,12 @@ class Plane(NamedTuple):
 
 
 class ConstrainedSubproblem:
-    """Minimises a quadratic model of z within a trust region and its constraints, by SLSQP.
+    """Minimises a quadratic within a trust region and further constraints, by SLSQP.
 
-    If the limits on outputs cannot be met, they are all relaxed by as little as possible. With a
-    `plane`, the solution must lie in it. The solver's unknowns v are the coordinates of z within
-    the plane, followed by the relaxation.
+    The quadratic takes z, the coordinates in which the region is the unit ball. If the limits on
+    outputs cannot be met, they are all relaxed by as little as possible. With a `plane`, only its
+    free coordinates may vary. The solver's unknowns v are the coordinates of z that may vary,
+    followed by the relaxation.
 
     Attributes:
         solution: the minimum, as a normalised point.
@@ -279,13 +280,14 @@ class ConstrainedSubproblem:
 
     @property
     def shadow_price(self) -> float:
-        """How much lower the model could go if each output constraint gave way by one radius."""
+        """The sum of the Lagrange multipliers of the limits on outputs, at the solution."""
         return float(self.multipliers[: self._constraints.limit_count].sum())
 
     def solve_with_margin(self, margin: float) -> Floats:
-        """Return a solution that keeps up to `margin` region radii inside the output constraints.
+        """Solve again with the limits on outputs tightened by up to `margin`, and return the point.
 
-        The margin is given up where it costs far more than the shadow price, as in a narrow wedge.
+        The margin is in radii of the trust region. It is given up where it would cost far more than
+        the Lagrange multipliers predict, as between two nearly opposite limits.
         """
         if self._v[-1] > _ACTIVE_DISTANCE or not self._constraints.limit_count or margin <= 0:
             return self.solution
@@ -296,7 +298,11 @@ class ConstrainedSubproblem:
         return self._constraints.region.from_z(self._origin + self._basis @ v[:-1])
 
     def _cost(self, v: Floats, relaxation_cost: float) -> tuple[float, Floats]:
-        """Return the model's value plus the cost of relaxing the limits, and the gradient."""
+        """Return the solver's objective and its gradient at `v`, a step followed by a relaxation.
+
+        The objective is the quadratic, plus `relaxation_cost` for each unit of constraint
+        relaxation.
+        """
         z = self._origin + self._basis @ v[:-1]
         gradient = self._gradient + self._hessian @ z
         value = float(z @ (self._gradient + gradient)) / 2
@@ -321,7 +327,11 @@ class ConstrainedSubproblem:
     def _solve(
         self, start: Floats, relaxation_bounds: tuple[float, float], relaxation_cost: float
     ) -> Floats:
-        """Run SLSQP from `start`, and return the unknowns where it ends."""
+        """Minimise the constrained quadratic by SLSQP from `start`, and return the solution.
+
+        Both vectors are a step, followed by the amount by which the limits on outputs are relaxed.
+        That amount stays within `relaxation_bounds`, and costs `relaxation_cost` a unit.
+        """
         from scipy.optimize import minimize  # imported late: SciPy is slow to load
 
         def constraint(kind: str, rows: Any) -> Any:

@@ -32,7 +32,7 @@ _MAX_DISTANCE_RATIO = 6.0  # between a population's far and near points, seen fr
 
 
 class UnfinishedDescent(NamedTuple):
-    """A descent that earlier evaluations reveal, with its trust region in the whole unit cube."""
+    """The best point and the trust region of a local search that a previous run left off."""
 
     centre: Evaluation
     region: TrustRegion
@@ -40,9 +40,10 @@ class UnfinishedDescent(NamedTuple):
 
 
 class WarmStart:
-    """Works out from an archive of earlier evaluations which searches were under way.
+    """Infers from a previous run's evaluations how it was searching, so that it can go on.
 
-    Creating it sets the archive's `samples` and `recent` rows, and adds the samples to `starts`.
+    Creating it marks in the archive which points look like random samples, and which are nearest to
+    the best. The former are added to `starts`, as possible starts of a local search.
 
     Attributes:
         latest_rows: the last rows of the archive, which are the ones that are searched for clues.
@@ -63,17 +64,19 @@ class WarmStart:
         self.ends_in_coordinate_search = archive.cube.graded.sum() > 1 and _ends_along_axes(latest)
 
     def ends_in_samples(self) -> bool:
-        """Return True if the last evaluations are exploratory samples, so a search is due next."""
+        """Return True if the previous run's last eight evaluations look like random samples."""
         return np.array_equal(list(self._archive.samples)[-SET_SIZE:], self.latest_rows[-SET_SIZE:])
 
     def find_parents(self) -> tuple[Floats, Floats] | None:
-        """Return the two points that an earlier run crossed to test separability, or None."""
+        """Return two earlier points whose coordinates were swapped to make a later one, or None."""
         return find_parents(self._archive.normalised[self.latest_rows], self._archive.cube.graded)
 
     def find_descent(self) -> UnfinishedDescent | None:
-        """Return the descent to continue: the best point's or, if that has converged, the latest.
+        """Return the point and trust region from which to continue a local search, or None.
 
-        If no descent has reached the best point, return None and make that point a start candidate.
+        That is the search around the best point or, if that has converged, the latest one. If the
+        best point has no cluster of evaluations around it, it is queued as the start of a new
+        search, and the result is None.
         """
         archive = self._archive
         if archive.best is None:
@@ -91,7 +94,10 @@ class WarmStart:
         return self._descent_at(self._best_near(last, rows), rows) or at_best
 
     def find_population(self, subspace: Subspace, best: Evaluation) -> TrustRegion | None:
-        """Return the last points' ellipsoid if they surround `best` like a CMA-ES population."""
+        """Return the ellipsoid of the last few dozen points if they look like CMA-ES's, or None.
+
+        They do if they all lie at similar distances from `best`.
+        """
         variables, centre = subspace.size, subspace.project(best.normalised)
         rows = self.latest_rows[-_POPULATION_PER_VARIABLE * variables - 10 :]
         offsets = subspace.project(self._archive.normalised[rows]) - centre
@@ -103,9 +109,9 @@ class WarmStart:
         return TrustRegion.from_axes(centre, axes, np.sqrt(variances + 0.01 * variances.mean()))
 
     def _mark_samples(self, best_first: Ints) -> None:
-        """Label as exploratory samples the earlier points that lie far from all samples so far.
+        """Add to the archive's `samples` the earlier points that look random: far from each other.
 
-        `best_first` holds the archive's indices in order of merit. Only the best few hundred, and
+        `best_first` holds the archive's indices from best to worst. Only the best few hundred, and
         as many evenly spaced ones, are examined.
         """
         archive = self._archive
@@ -120,7 +126,7 @@ class WarmStart:
                 archive.add_sample(archive[row])
 
     def _mark_recent(self, best_row: int) -> None:
-        """Make the distinct points nearest to the best one the data for local models."""
+        """Refill the archive's `recent` indices with the distinct points nearest the best one."""
         archive, normalised = self._archive, self._archive.normalised
         squares = np.square(normalised - normalised[best_row]).sum(axis=1)
         capacity = archive.recent.maxlen or 0
@@ -159,16 +165,19 @@ class WarmStart:
 
 
 def _ends_along_axes(points: Floats) -> bool:
-    """Return True if most of the last points differ from an earlier one in only one coordinate."""
+    """Return True if the points end like a coordinate search, which varies one at a time.
+
+    That is, most of the last few differ from some earlier point in only one coordinate.
+    """
     last = range(max(1, len(points) - 2 * points.shape[1] - 6), len(points))
     return 2 * sum(shares_a_line(points[row], points[:row]) for row in last) > len(last)
 
 
 def _infer_bfgs_region(points: Floats, values: Floats, best_row: int) -> TrustRegion | None:
-    """Return the step ellipsoid of a BFGS search that led to the best point, or None if none did.
+    """Return a trust region shaped like the Hessian of an earlier BFGS search, or None.
 
-    BFGS is recognised by its finite differences: consecutive points whose offsets from the best
-    point before them form a small symmetric matrix.
+    There is one only if BFGS led to the best point. It is recognised by its finite differences: one
+    tiny step for each variable, which together form a symmetric matrix.
     """
     variables = points.shape[1]
     firsts = range(max(1, best_row - variables - _MAX_LINE_SEARCH), best_row + _MAX_LINE_SEARCH)
@@ -191,10 +200,10 @@ def _infer_bfgs_region(points: Floats, values: Floats, best_row: int) -> TrustRe
 
 
 def _infer_trust_region(centre: Floats, points: Floats, deltas: Floats) -> TrustRegion | None:
-    """Return a trust region that just holds the points nearest to `centre`, shaped by their model.
+    """Return a trust region that just holds the points nearest to `centre`, or None.
 
-    `deltas` are the points' values minus the centre's. The result is None if the points are too
-    few, or too far away, to come from a descent.
+    It is shaped like the contours of a quadratic fitted to `deltas`, the points' values minus the
+    centre's. There is none if the points are too few or too far for a local search.
     """
     variables = len(centre)
     usable = np.isfinite(deltas) & (np.abs(points - centre).max(axis=1) > 1e-15)

@@ -75,7 +75,7 @@ class Device:
 
     @property
     def most_shots(self) -> int:
-        """The most shots of one circuit that both `max_shots` and `max_executions` allow."""
+        """The most shots of one circuit, under the device's limits for a circuit and for a job."""
         return min(self.max_shots or self.max_executions, self.max_executions)
 
     @property
@@ -182,7 +182,7 @@ class Adapter(ABC):
 
 
 class Register(NamedTuple):
-    """The names of a device's usable qubits. The first 2 × `pairs` form coupled pairs."""
+    """A device's usable qubits. `names` starts with `pairs` coupled pairs, two names each."""
 
     names: list[str]
     pairs: int

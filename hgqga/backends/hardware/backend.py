@@ -117,7 +117,7 @@ class HardwareBackend(Backend, Adapter, Billed):
         return Tariff(device)
 
     def usable_qubits(self) -> Register | None:
-        """Return the qubits that circuits may use, or None if the device's size is unknown."""
+        """Return the names of the qubits that circuits may use, or None if the size is unknown."""
         device = self._query_device(self.describe, 2)
         if (capacity := device.capacity) is None:
             return None

@@ -43,9 +43,9 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class JobContext:
-    """The parts of a hardware backend that its jobs need.
+    """What a job needs of its backend: the provider's adapter, options, retries and spending.
 
-    `prepare_device` is the adapter's `prepare`, with retries and with the user's limits applied.
+    `prepare_device` returns the device to send to, with the user's limits applied.
     """
 
     adapter: Adapter
@@ -108,7 +108,10 @@ class Dispatch:
         return self._device
 
     def _send(self, job: "HardwareJob") -> None:
-        """Send a job or, if the device's limits have changed, mark it to be divided up afresh."""
+        """Send a job, unless the device's limits have changed since its circuits were packed.
+
+        In that case, record that they must be divided into new jobs for the new limits.
+        """
         device = self._prepare_device()
         if device.layout_fields == self._ledger.get("device"):
             job.send(device)
@@ -165,7 +168,7 @@ class HardwareJob:
 
     @property
     def is_moved(self) -> bool:
-        """True if the job's circuits are sampled as a separate batch because the device changed."""
+        """True if this job was replaced by others, because the device's limits had changed."""
         return bool(self.section.get("device"))
 
     def resume(self) -> bool:
@@ -195,7 +198,7 @@ class HardwareJob:
         return found_note is not None
 
     def send(self, device: Device) -> None:
-        """Submit the job. If no other process could fetch it, also wait for its samples.
+        """Submit the job and, if the provider cannot return it later by its id, wait for it too.
 
         After a lost connection it is sent at most once more, since each attempt may be charged.
         """
@@ -230,7 +233,7 @@ class HardwareJob:
         self._save_note({**note, "id": note.get("id", note.get("tag")), "failed": reason})
 
     def move_to(self, device: Device) -> None:
-        """Record that the job's circuits must be packed again, for a device with other limits."""
+        """Record that this job's circuits must be divided into new jobs that fit `device`."""
         self._archive_failed_note()
         self.section.put("device", device.layout_fields)
 
@@ -286,7 +289,7 @@ class HardwareJob:
         return {**note, **device.address}
 
     def _archive_failed_note(self) -> None:
-        """If the job has failed, warn that it is being replaced, and keep its record aside."""
+        """If the job has failed, warn that it is sent anew, and move its record to a new key."""
         note = self.note
         if "failed" not in note:
             return

@@ -21,7 +21,10 @@ from hgqga.ir.pieces import EqualPieces, PackedCircuit, equal_pieces, pack
 
 @dataclass(frozen=True, eq=False)
 class PinnedBatch(Batch):
-    """Circuits that run as they are, with qubit q on the device's qubit `names[q]`."""
+    """A batch that is neither split nor packed, and runs on given qubits of a device.
+
+    Its field `names` lists them: each circuit's qubit q runs on the device's `names[q]`.
+    """
 
     names: Sequence[str]
 

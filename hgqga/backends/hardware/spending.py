@@ -74,7 +74,7 @@ class HardwareOptions:
 
     @property
     def describes_device(self) -> bool:
-        """True if a size, a shot limit, a price or `max_cost` is set, as for a real device."""
+        """True if the user set a number of qubits, a shot limit, a price or `max_cost`."""
         return any(getattr(self, name) is not None for name in _DEVICE_OPTIONS)
 
     def apply_limits(self, device: Device) -> Device:

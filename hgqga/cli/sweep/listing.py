@@ -68,7 +68,10 @@ def _combinations(multirun: launch.Multirun, overrides: Sequence[str]) -> list[t
 def _compose_jobs(
     multirun: launch.Multirun, combinations: Sequence[Sequence[str]]
 ) -> list[ListedJob]:
-    """Compose each job as the launcher will, as far as that is known before the job runs."""
+    """Build each job's config and folder from its overrides, without running it.
+
+    Interpolations that only the job's machine can resolve are left as they are.
+    """
     entries, folder = [], multirun.folder
     for number, overrides in enumerate(combinations):
         config, name = multirun.compose(overrides), str(number)
@@ -84,7 +87,7 @@ def _compose_jobs(
 
 
 def _as_typed(overrides: Sequence[str]) -> dict[str, str]:
-    """Return the overrides by key, with what the user typed in place of Hydra's names for it."""
+    """Return the overrides by key, with users' paths in place of the names made up for Hydra."""
     return {
         key: arguments.source_of(key, value).typed if key in conf.GROUPS else value
         for key, value in arguments.as_mapping(overrides).items()
@@ -95,7 +98,7 @@ def _as_typed(overrides: Sequence[str]) -> dict[str, str]:
 
 
 def write_plan(folder: Path, entries: Sequence[ListedJob]) -> Inputs:
-    """Write the jobs to `sweep.json`, copy the user's data files, and return their record."""
+    """Write the jobs to `sweep.json` and copy the user's data files. Return those files' hashes."""
     shared = Inputs(folder / COPIES_FOLDER)
     for entry in entries:
         shared.digests |= entry.job.inputs.digests  # of the jobs that have begun
@@ -183,7 +186,10 @@ def _job_folders(folder: Path) -> Iterator[Path]:
 
 
 def rebuild_plan_of_release_01(folder: Path) -> list[ListedJob] | None:
-    """Return a sweep's jobs from `multirun.yaml`, or None if all began or a plugin chose them."""
+    """List the jobs of a sweep from release 0.1, which stored no list, from `multirun.yaml`.
+
+    Return None if every job has a folder already, or if a sweeper plugin chose the jobs.
+    """
     stored: Any = OmegaConf.to_container(OmegaConf.load(folder / HYDRA_FILE))
     if not has_basic_sweeper(stored):
         return None
@@ -233,7 +239,11 @@ def _is_packaged(path: Path) -> bool:
 
 
 def _register_choice_again(override: str, begun: Sequence[ListedJob]) -> None:
-    """Store in Hydra the backend plugin or the user's problem file that an old override names."""
+    """Make an override of a release 0.1 sweep valid again, by adding its config to Hydra.
+
+    That is needed for a backend plugin or a user's problem file. A problem's config is taken from
+    one of the jobs that have `begun`, if possible.
+    """
     group, _, name = override.partition("=")
     if group == "backend" and name in conf.options(group):
         arguments.register_choice(group, name, [], has_config_flag=False)

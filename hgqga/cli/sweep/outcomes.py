@@ -27,7 +27,7 @@ _KEY_TO_COLUMNS = "The best run's value is fun, and the runs' standard deviation
 
 @dataclass(frozen=True, eq=False)
 class Outcome(SweepJob):
-    """A job of a sweep as read from its folder. `columns` are its settings in the sweep's table."""
+    """A sweep's job with its results, as read from its folder, and its cells of the table."""
 
     entry: ListedJob
     columns: dict[str, Any]
@@ -103,7 +103,7 @@ def _override(entry: ListedJob, key: str) -> str:
 
 
 def _headline(job: Job) -> dict[str, float]:
-    """Return the numeric results in the outcome of a job that is a study."""
+    """Return the numbers in a study job's outcome, such as its wins, except `seed` and `runs`."""
     return {
         name: value
         for name, value in job.outcome.items()

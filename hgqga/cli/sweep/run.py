@@ -91,9 +91,9 @@ def _all_overrides(multirun: launch.Multirun, command: Sequence[str]) -> list[st
 
 
 def _needs_rechecks(plan: Sequence[ListedJob]) -> bool:
-    """Return True if a swept algorithm expects noise, and `task.rechecks` has not been set.
+    """Return True if the sweep must evaluate each run's best point afresh, to compare fairly.
 
-    The best points must then be evaluated afresh, or the settings could not be compared.
+    That is so if some job's algorithm is set to `noisy`, and the user has not set `task.rechecks`.
     """
     configs = [entry.job.config for entry in plan if entry.job.config["task"]["name"] == "optimize"]
     is_set = any(config["task"].get("rechecks") is not None for config in configs)
@@ -107,10 +107,10 @@ def _needs_rechecks(plan: Sequence[ListedJob]) -> bool:
 
 
 def check_resumable(jobs: Sequence[Job], runs_elsewhere: bool) -> None:
-    """Raise if one of these resuming jobs cannot start, so that none of them is resumed.
+    """Check that these jobs can resume before any does, and raise the first one's error if not.
 
-    A job that has never been able to start holds up no other. With `runs_elsewhere`, a launcher
-    will run the jobs, so they may need something that this machine lacks.
+    The error of a job that has always failed at its start is ignored. With `runs_elsewhere`, so is
+    one that may come only from something that this machine lacks.
     """
     for job in jobs:
         if (error := job.find_start_error()) is None:

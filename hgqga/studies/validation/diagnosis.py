@@ -90,10 +90,10 @@ class DiagnosisResult:
 
 
 class Diagnosis:
-    """The circuits that probe each gate and qubit of a device, and the tests of their samples.
+    """Test circuits for each gate on each qubit of a device, and the analysis of their samples.
 
-    `qubits` is the device's own qubits, or else the width of a register that the backend places.
-    Noise may flip the share `flip_rate` of the bits, and `rz` says whether to probe that gate too.
+    `qubits` names the device's qubits, or is a number of them that the backend places as it likes.
+    Noise may flip the share `flip_rate` of the bits, and `rz` says whether to test that gate too.
     """
 
     def __init__(self, qubits: Register | int, flip_rate: float, shots: int, rz: bool) -> None:
@@ -119,19 +119,22 @@ class Diagnosis:
         return int(np.isfinite(self._p_one).sum()) + 3 * self._width + 1
 
     def requests(self) -> list[tuple[Batch, int]]:
-        """Return the batches to sample, with their shots: gate tests, then coin tosses twice."""
+        """Return the (batch, shots) to sample: gate tests, then a batch of random bits twice."""
         probes, coins = _probe_batch(self._probes, self._width), _coin_batch(self._width)
         if self.register:
             probes = PinnedBatch.on(self._names, probes)
         return [(probes, self._shots), (coins, 1), (coins, 1)]
 
     def flip_rate(self, samples: Sequence[Bits]) -> float:
-        """Return the share of wrong bits after no gate and after X, given `requests`' samples."""
+        """Return the share of wrong bits in the samples of the empty and the all-X circuit."""
         idle, flipped = (samples[0][self._probes.index(probe)] for probe in (_IDLE, _X))
         return float(idle.mean() + 1 - flipped.mean()) / 2
 
     def judge(self, samples: Sequence[Bits], level: float) -> DiagnosisResult:
-        """Find the faults in the samples of `requests`. A p-value of at most `level` is one."""
+        """Name the broken gates and qubits, given the bits of each batch from `requests()`.
+
+        A test fails if its p-value is at most `level`.
+        """
         shares, p_values = self._test_probes(samples[0])
         failed = {probe: p_values[probe] <= level for probe in self._probes}
 
@@ -165,7 +168,11 @@ class Diagnosis:
         return DiagnosisResult(least_p, faults, self._error_map(shares, broken))
 
     def _test_probes(self, bits: Bits) -> tuple[dict[_Probe, Floats], dict[_Probe, Floats]]:
-        """Return each test circuit's share of 1s by qubit, and p-values that noise explains it."""
+        """Return each test circuit's share of 1s by qubit, and a p-value for each share.
+
+        `bits` is (circuits, shots, qubits). A small p-value means that noise cannot explain the
+        share.
+        """
         shares, p_values = {}, {}
         for probe, probe_bits, p_one in zip(self._probes, bits, self._p_one, strict=True):
             limit = self._limit
@@ -185,7 +192,9 @@ class Diagnosis:
     def _test_independence(
         self, samples: Sequence[Bits], fair: Mask
     ) -> Iterator[tuple[str, str, float]]:
-        """Test that coin tosses on the `fair` qubits are independent.
+        """Test that random bits are independent across qubits, shots, circuits and calls.
+
+        Only the qubits marked `fair` count, on which H has been found to work.
 
         Yields:
             For each test: its check, the fault to report if it fails, and its p-value.
@@ -204,9 +213,10 @@ class Diagnosis:
         yield "fresh draws", fault, self._agreement_p_value(same[:, None])
 
     def _agreement_p_value(self, same: Mask) -> float:
-        """Return the least p-value that pairs of coins agree only through chance and noise's bias.
+        """Test whether pairs of random bits agree too often, and return the least p-value.
 
-        `same` has a column for each pair, and is True for each toss in which the two agreed.
+        `same` has a column for each pair, and is True for each shot in which the two agreed. The
+        test allows for the bias that noise gives both.
         """
         chance = 0.5 + self._limit**2 / 2
         return float(stats.binom.sf(same.sum(axis=0) - 1, len(same), chance).min(initial=1))
@@ -215,8 +225,8 @@ class Diagnosis:
         """Tabulate the share of wrong bits for each tested gate and qubit.
 
         `shares` holds each test circuit's share of 1s, and `broken` marks the qubits that failed
-        each gate. Only circuits whose result is certain count, since a coin's own scatter would
-        hide the errors.
+        each gate. Only circuits with a deterministic outcome count, since sampling error would hide
+        the errors in the others.
         """
         wrong = np.abs(np.array([shares[probe] for probe in self._probes]) - self._p_one)
         wrong = np.ma.masked_where(~np.isin(self._p_one, (0, 1)), wrong)
@@ -258,8 +268,8 @@ def _bit_order_probes(width: int) -> Iterator[_Probe]:
 def _cnot_probes(width: int, coupled_pairs: int | None) -> Iterator[_Probe]:
     """Yield test circuits that use each qubit as a CNOT's control and as its target.
 
-    The partners are near and far ones. On a device's own qubits, only the `coupled_pairs` at the
-    start of the register can be tested.
+    `coupled_pairs` is the number of pairs (0, 1), (2, 3), … that the device couples, and only those
+    are tested. With None, any qubits may be paired, so distant ones are tested too.
     """
     pair, relies_on = np.arange(width // 2)[:coupled_pairs], ("X", "the bit order")
     near = np.array([2 * pair, 2 * pair + 1])  # a row of controls, and a row of targets
@@ -311,11 +321,11 @@ def _probe_batch(probes: Sequence[_Probe], width: int) -> Batch:
 
 
 def _coin_batch(width: int) -> Batch:
-    """Build circuits that toss pairs of fair coins, for the test of a frozen seed.
+    """Build circuits of random bits, to detect a backend that repeats its draws in every call.
 
-    Each pair gets a slightly different angle, since a backend may sample equal pieces together and
-    shuffle them, which would hide a frozen seed. The CNOT joins two coins into one piece, for a
-    device that charges by the piece.
+    Each pair of qubits gets a slightly different angle, since a backend may sample equal
+    subcircuits together and shuffle them, which would hide the repeat. A CNOT joins each pair, for
+    a device that charges by the subcircuit.
     """
     shape = (math.ceil(_COIN_PAIRS / (width // 2)), width)
     circuit, qubit = np.indices(shape)

@@ -84,16 +84,18 @@ class Examination:
             self.diagnosis = Diagnosis(qubits, max_flip_rate, shots, self._tests_rz)
 
     def _register(self, stored: dict[str, Any]) -> Register | None:
-        """Return the device's own qubits, if it lists them, or those in the `stored` settings."""
+        """Return the names of the qubits to test: as `stored` in a journal, or from the backend.
+
+        The result is None if the backend does not list its qubits.
+        """
         if stored:  # release 0.2 stored no register
             return Register(*stored["register"]) if stored.get("register") else None
         return self.backend.usable_qubits() if isinstance(self.backend, HardwareBackend) else None
 
     def workloads(self, batches: Sequence[Batch], are_real: bool) -> list[Workload]:
-        """Return the work that has not been sent yet, for the backend's plan.
+        """Return the batches that this validation has yet to send, so that they can be priced.
 
-        `batches` are the algorithm's circuits if `are_real`, and otherwise stand-ins that are at
-        least as large.
+        `batches` are the algorithm's circuits if `are_real`, and otherwise an upper bound on them.
         """
         parts = [("samples", self._sample_tests(batches).requests(), are_real)]
         if self.diagnosis is not None:
@@ -107,9 +109,10 @@ class Examination:
         ]
 
     def count_sent(self, part: str) -> int:
-        """Return how many batches the journal of "samples" or of "diagnosis" shows as sent.
+        """Return how many batches a resumed validation has sent already in one `part`.
 
-        The backend is also told what they cost, so that this counts towards its spending limits.
+        The part is "samples" (the algorithm's circuits) or "diagnosis" (the gate tests). The
+        backend is also told what they cost, so that this counts towards its spending limits.
         """
         path = self._journal_path(part)
         if path is None:
@@ -121,7 +124,10 @@ class Examination:
         return count
 
     def run(self, batches: Sequence[Batch]) -> None:
-        """Sample the gate tests and an algorithm's `batches`, and compute the latter's p-values."""
+        """Sample an algorithm's `batches` and any gate tests, and set `p_values` for the former.
+
+        The p-values test the samples against the circuits' exact probabilities.
+        """
         if self.diagnosis is not None:
             requests, register = self.diagnosis.requests(), self.diagnosis.register
             self._diagnosis_samples = self._sample("diagnosis", requests, register)
@@ -138,9 +144,9 @@ class Examination:
         return sum(map(len, self.p_values.values())) + in_diagnosis
 
     def verdict(self, alpha: float, test_count: int) -> dict[str, Any]:
-        """Judge the backend at the significance level `alpha`, and return its entry in the summary.
+        """Return whether the backend passes at the level `alpha`, with its p-values and faults.
 
-        Each check's least p-value is multiplied by the whole study's `test_count` (Bonferroni).
+        The p-values are multiplied by the whole study's `test_count` (Bonferroni).
         """
         least_p = {check: min(p_values, default=1) for check, p_values in self.p_values.items()}
         diagnosed, faults = self._diagnose(alpha, test_count), list[str]()
@@ -164,7 +170,7 @@ class Examination:
         return verdict
 
     def _flip_rate_faults(self) -> list[str]:
-        """Return a message in a list if too many certain bits came out wrong, or an empty list."""
+        """Return a message in a list if over `max_flip_rate` of deterministic bits are wrong."""
         if self._flip_rate is None:
             raise checks.BadValue(
                 "a flip rate needs bits that are certain, so runs of 2 generations or more"
@@ -174,10 +180,11 @@ class Examination:
         return [f"{self._flip_rate:.1%} of the certain bits flip, above task.max_flip_rate"]
 
     def _diagnose(self, alpha: float, test_count: int) -> DiagnosisResult | None:
-        """Return the result of probing each gate and qubit, or None if they cannot be probed.
+        """Test each gate on each qubit at the level `alpha`, and return the findings or None.
 
-        Under known noise a diagnosis only explains a failure. It is in no plan, so it is sampled
-        here, and only if the backend is free of charge.
+        A backend with unknown noise has been sampled already, and shares `alpha` with `test_count`
+        tests in all. For any other, this only explains a failure, so it is sampled now if it is
+        free.
         """
         if self.diagnosis is not None:
             return self.diagnosis.judge(self._diagnosis_samples, alpha / test_count)
@@ -195,14 +202,14 @@ class Examination:
         return self._base.journal_for(f"{part}-{self.label}")
 
     def _stored_settings(self, part: str) -> dict[str, Any]:
-        """Return the settings in the journal of "samples" or "diagnosis", or {} if it has none."""
+        """Return the settings that one part of a resumed validation was begun with, or else {}."""
         path = self._journal_path(part)
         return dict(Journal(path).header.get("settings", {})) if path else {}
 
     def _sample(
         self, part: str, requests: Sequence[Request], register: Register | None = None
     ) -> list[Bits]:
-        """Return the bits of each (batch, shots), from the journal of `part` or from the backend.
+        """Return the bits of each (batch, shots): from the journal named `part`, or newly measured.
 
         `register` is the device's qubits under test, which the journal records.
         """
@@ -234,7 +241,7 @@ def _errors_as_dict(errors: ErrorMap) -> dict[str, dict[str, float]]:
 
 @dataclass(frozen=True)
 class _SampleTests:
-    """The batches that try a backend on an algorithm's circuits, and the tests of their bits."""
+    """Lists the batches that test a backend on an algorithm's circuits, and analyses their bits."""
 
     batches: Sequence[Batch]
     shots: int
@@ -254,7 +261,7 @@ class _SampleTests:
         return requests
 
     def flip_rate(self, samples: Sequence[Bits]) -> float | None:
-        """Return the share of wrong bits among those that are certain, or None if none is."""
+        """Return the share of errors among the bits with a deterministic value, or None if none."""
         counts = [
             _ExactDistribution(batch).count_flips(bits)
             for batch, bits in zip(self.batches, samples, strict=False)
@@ -263,7 +270,11 @@ class _SampleTests:
         return float(wrong / certain) if certain else None
 
     def p_values(self, samples: Sequence[Bits]) -> dict[str, list[float]]:
-        """Return the p-values of each check, given the samples of `requests`."""
+        """Return lists of p-values, under "outcomes", "independence" and "fresh draws".
+
+        They test the outcomes' frequencies, the independence of qubits, and that no draw is
+        repeated. `samples` are the bits of each batch that `requests()` returned.
+        """
         if self.noise is None:
             return {}
         outcomes, independence, fresh = [], [], []
@@ -334,7 +345,7 @@ class _ExactDistribution:
         return _binomial_test(both_one[apart], bits.shape[1], p_both_one[apart])
 
     def repeat_p_value(self, first: Bits, second: Bits) -> float:
-        """Return the p-value that two single shots agree only as often as chance explains."""
+        """Return a p-value for how many subcircuits have equal outcomes in two single shots."""
         agreements = sum(
             np.sum(_piece_outcomes(pieces, first) == _piece_outcomes(pieces, second))
             for pieces, _ in self._groups

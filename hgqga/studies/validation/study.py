@@ -56,10 +56,12 @@ def validate(
     alpha: float,
     max_flip_rate: float,
 ) -> Findings:
-    """Test backends against exact probabilities, and against whole runs on `base`'s backend.
+    """Test that backends sample circuits correctly, and optimise as `base`'s backend does.
 
-    Each circuit gets `shots` shots, and `alpha` is the chance of a false alarm in all the tests
-    together. A backend of unknown noise fails if more than `max_flip_rate` of its bits flip.
+    `base` gives the problem and the algorithm whose circuits are used. Each circuit gets `shots`
+    shots, which are tested against its exact probabilities. `alpha` is the chance of a false alarm
+    in all the tests together. A backend of unknown noise fails if more than `max_flip_rate` of its
+    deterministic bits are wrong.
     """
     alpha = checks.real("task.alpha", alpha, 0, 1)
     max_flip_rate = checks.real("task.max_flip_rate", max_flip_rate, 0, 1)
@@ -113,7 +115,7 @@ def validate(
 
 
 def _algorithms_to_test(given: Algorithm) -> dict[str, Algorithm]:
-    """Return by name HGQGA with each elitism, and the given algorithm if it is no HGQGA."""
+    """Return one HGQGA for each value of `elitism`, plus the given algorithm if it is another."""
     genetic = given if isinstance(given, HGQGA) else HGQGA()
     algorithms: dict[str, Algorithm] = {
         name: dataclasses.replace(genetic, elitism=name) for name in ELITISMS.values()
@@ -133,9 +135,9 @@ def _labels(backends: Sequence[Backend]) -> list[str]:
 
 
 def _batches_for_plan(sources: Sequence[Trial], shots: int) -> tuple[list[Batch], bool]:
-    """Return batches by which to price the validation, and True if they are the real ones.
+    """Return the circuits that validation will send and True, or an upper bound on them and False.
 
-    Pricing never calls a user's function, so for such a problem they are the largest possible.
+    They are known only by running the algorithm, which is done here only for a built-in problem.
     """
     workloads = [workload for trial in sources for workload in trial.settings.workloads()]
     largest = max(work.batches * work.example.size * work.example.width for work in workloads)
@@ -148,7 +150,7 @@ def _batches_for_plan(sources: Sequence[Trial], shots: int) -> tuple[list[Batch]
 
 
 def _collect_circuits(runner: Runner, sources: Sequence[Trial]) -> list[Batch]:
-    """Make the given runs, and return their circuits as one batch for each call and width."""
+    """Run each trial, and return the circuits that it made, as one batch for each width."""
     batches = []
     for trial in sources:
         by_width: dict[int, list[Circuit]] = {}
@@ -164,10 +166,11 @@ def _test_whole_runs(
     whole_runs: Mapping[tuple[str, str], Trial],
     exams: Sequence[Examination],
 ) -> list[dict[str, Any]]:
-    """Compare each simulator's runs with reference runs under the same noise, by Mann-Whitney.
+    """Test that optimising on each simulator gives the same results as on the reference backend.
 
-    The p-values are added to the examinations, and a table row is returned for each run. The keys
-    of `references` are algorithms' names, and those of `whole_runs` are (backend's label, name).
+    Both have the same noise, and Mann-Whitney's test compares their runs. The p-values are added to
+    `exams`, and a table row is returned for each run. The keys of `references` are algorithms'
+    names, and those of `whole_runs` are (backend's label, name).
     """
     simulators = [(exam, exam.noise) for exam in exams if exam.noise is not None]
     trials = {(_reference_label(NOISELESS), name): trial for name, trial in references.items()}
@@ -216,7 +219,7 @@ def _findings(
     alpha: float,
     max_flip_rate: float,
 ) -> Findings:
-    """Judge every backend, and assemble the study's summary and tables."""
+    """Pass or fail each backend at the level `alpha`, and return the study's summary and tables."""
     test_count = sum(exam.test_count for exam in exams)
     verdicts = {exam.label: exam.verdict(alpha, test_count) for exam in exams}
     for exam in exams:
@@ -246,7 +249,7 @@ def _findings(
 
 
 def _describe_tests(exams: Sequence[Examination], base: Trial) -> str:
-    """Return a sentence on each way of testing that these backends get."""
+    """Return sentences for the report that say which statistical tests these backends got."""
     for_known_noise = (
         "A simulator is held to the circuits' exact probabilities by binomial tests, and "
         f"{base.settings.runs} whole runs of each kind to those on {base.backend} with the same "
@@ -325,7 +328,7 @@ def _gate_error_table(errors: Mapping[str, ErrorMap]) -> Table:
 def _p_value_table(
     exams: Sequence[Examination], verdicts: Verdicts, test_count: int, alpha: float
 ) -> Table:
-    """Tabulate each backend's corrected p-values and its flip rate."""
+    """Tabulate each backend's corrected p-value in each test, and its share of wrong bits."""
     rows = []
     for exam in exams:
         verdict = verdicts[exam.label]
