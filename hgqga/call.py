@@ -145,7 +145,7 @@ class Settings:
 
     @property
     def has_free_points(self) -> bool:
-        """True if a point can cost no budget, because it is cached or violates a constraint."""
+        """True if some points may be free of charge: cached ones, or those that are infeasible."""
         return self.uses_cache or self.problem.constraints is not None
 
     @cached_property

@@ -453,7 +453,7 @@ class GeneticSearch(Search):
         return Granule(low[:, None], high[:, None], bounds.whole)
 
     def _step(self, name: str, subject: Population | Level) -> Any:
-        """Call the algorithm's method `name`, such as `mutate`, on `subject`, and return that.
+        """Return the result of the algorithm's method `name`, such as `mutate`, on `subject`.
 
         The method gets a random stream of its own.
         """

@@ -155,7 +155,7 @@ class Population:
         return Batch(*self._batch_shape, layers)
 
     def advance(self, measured: Bits, fitness: Floats) -> None:
-        """Record a generation's bits and values, and begin the next generation's circuit."""
+        """Record a generation's bits and values, find its best, and clear the added gates."""
         self.measured, self.fitness = measured, fitness
         self.best, self.found = best_indices(fitness)
         is_best = np.zeros(fitness.shape, bool)

@@ -175,7 +175,8 @@ class BeforeWriting(Callback):
 def _check_repeated_job(job: Job) -> None:
     """Raise if the job's output folder holds an earlier job that it cannot resume.
 
-    If it can and is a dry run, print its plan and leave Hydra, which would write files.
+    If the job is a dry run of such a resume, print its plan and end the command here, before Hydra
+    writes any file.
     """
     job.claim_folder()
     if job.former and job.is_dry_run:

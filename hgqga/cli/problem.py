@@ -235,8 +235,8 @@ def _has_decimal_comma(given: Any) -> bool:
 def find_problem_file(name: str, folders: Sequence[Path] = (Path(),)) -> Path | None:
     """Return the problem file in `folders` that `name` names, with or without its suffix, or None.
 
-    A user's knapsack.yaml comes before our knapsack, but no file hides a built-in function. Raise
-    if the name is plainly meant as a file, and is no problem file.
+    A file may hide a built-in family such as knapsack, but never a benchmark function such as
+    sphere. Raise if the name has a file's suffix or is an existing file, and is no problem file.
     """
     if name.lower() in function_names():
         return None

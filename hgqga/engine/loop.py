@@ -145,7 +145,7 @@ class Loop:
             self.step()
 
     def ask(self) -> tuple[Ints, Floats]:
-        """Advance until points need evaluating, and return their indices for `tell`, and them."""
+        """Advance until some points need evaluating, and return their indices and coordinates."""
         while not (self.has_ended or self.has_pending_step):
             self.step()
         return self.unevaluated()

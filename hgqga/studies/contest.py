@@ -116,7 +116,7 @@ class Contest:
         return list(self.samples)[means.argmin()]
 
     def winner_row(self, winner: str, lead: Lead | None) -> list[Any]:
-        """Return a row for a table of winners: the problem, the winner, its mean and its lead."""
+        """Return a table row: the problem, the winner, its mean, and its lead's significance."""
         sample = self.samples[winner]
         verdict = lead.describe() if lead else "-"
         return [self.name, winner, sample.with_failures(sample.mean), verdict]

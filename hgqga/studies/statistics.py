@@ -178,12 +178,18 @@ def mean_costs(samples: Sequence[Sample]) -> Floats:
 
 
 def tied_means(samples: Sequence[Sample]) -> Floats:
-    """Return each sample's mean, signed so that lower is better, with near-equal means tied."""
+    """Return each sample's mean, signed so that lower is better.
+
+    Means that differ only by rounding error are made equal.
+    """
     return _tie_close_costs(mean_costs(samples), samples)
 
 
 def tied_medians(samples: Sequence[Sample]) -> Floats:
-    """Return each sample's median, signed so that lower is better, with near-equal ones tied."""
+    """Return each sample's median, signed so that lower is better.
+
+    Medians that differ only by rounding error are made equal.
+    """
     medians = np.array([quantiles(sample.costs, 0.5) for sample in samples])
     return _tie_close_costs(nan_as_worst(medians), samples)
 
@@ -366,7 +372,8 @@ class Friedman(NamedTuple):
 def friedman(problems: Sequence[Sequence[Sample]]) -> Friedman:
     """Apply Friedman's test to the means of three or more contenders' samples on each problem.
 
-    The tests of pairs take a difference of mean ranks to be normally distributed.
+    The first contender is then tested against each other one, with Holm's correction. Those tests
+    take a difference of mean ranks to be normally distributed.
     """
     from scipy import stats
 

@@ -169,7 +169,11 @@ def _success_shares(problems: Summary, label: str) -> dict[str, float]:
 
 
 def headline(summary: Summary) -> dict[str, Any]:
-    """Return a comparison's key numbers: the mean or success rate, and wins against each rival."""
+    """Return the few numbers by which a sweep's table shows a comparison, by column name.
+
+    They are the studied algorithm's `mean` and `median` if there is one problem, its share of runs
+    near a known optimum, and as `beats_RIVAL` the problems on which its mean is better.
+    """
     subject, results = summary["algorithm"], {}
     first, *other_problems = summary["problems"].values()
     if not other_problems:

@@ -166,7 +166,8 @@ class AdaptiveRun:
     def plan(self) -> None:
         """Decide how many of the next generation's points each search under way will supply.
 
-        If they have too few, further searches are begun. Calling this again changes nothing.
+        If they offer too few points, further searches are begun. Calling this again changes
+        nothing.
         """
         if self._shares:
             return

@@ -250,7 +250,10 @@ class Acquisition:
         return self._first_eligible + int(bounds[self._first_eligible :].argmin())
 
     def possible_decrease(self) -> float:
-        """Return how much a candidate may beat the current point, allowing one standard error."""
+        """Return an optimistic estimate of how far the best candidate lies below the current point.
+
+        Each candidate's predicted gain is raised by its standard error.
+        """
         return float((self.means[0] - self.means + self._errors_from_centre).max())
 
     def choose(self, count: int) -> Floats:

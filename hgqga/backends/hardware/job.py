@@ -172,9 +172,10 @@ class HardwareJob:
         return bool(self.section.get("device"))
 
     def resume(self) -> bool:
-        """Return True if an earlier attempt stored the job's samples, or sent a job we can fetch.
+        """Look for this job's earlier attempt, and return True if it need not be sent again.
 
-        A paid job that was sent but cannot be fetched is marked as failed.
+        That is so if its samples are stored, or if the provider still has the job. Nothing is
+        fetched yet. A paid job that was sent but cannot be found is marked as failed.
         """
         if self._stored_bits() is not None:
             return True

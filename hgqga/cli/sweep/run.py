@@ -252,7 +252,10 @@ def _job_table(records: Sequence[dict[str, Any]]) -> Table:
 
 
 def _without_shared_columns(table: Table, swept_keys: Sequence[str]) -> Table:
-    """Move the columns in which all jobs agree into a note, and drop seeds that were not swept."""
+    """Move the columns in which all jobs agree into a note below the table.
+
+    The column `seed` is dropped as well unless it was swept, since each job then drew its own.
+    """
     columns = dict(zip(table.header, zip(*table.rows, strict=True), strict=True))
     shared = []
     for key in ("problem", "algorithm", "backend", "seed"):
