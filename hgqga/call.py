@@ -205,8 +205,8 @@ class Settings:
 def first_point(space: Space, x0: Floats | None, prior: Prior | None) -> Floats | None:
     """Return the point to evaluate before the first generation, or None.
 
-    That is `x0`, unless the prior holds it already. If every variable is fixed, it is the only
-    point of the space.
+    That is `x0`, unless it is among the user's earlier evaluations, `prior`. If every variable is
+    fixed, it is the only point of the space.
     """
     if not space.has_free_variables:
         return space.low

@@ -100,7 +100,7 @@ class BackendSampler(Sampler):
 class BankSampler(BackendSampler):
     """Draws each new batch's bits from a bank of shots that were measured in advance.
 
-    `call_index` is this call's position among the calls that share the bank.
+    `call_index` says which of the groups of runs that share the bank is asking.
     """
 
     def __init__(

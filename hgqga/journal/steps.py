@@ -347,7 +347,8 @@ class CallJournal(Journal):
     def add_end(self, step: int, estimates: list[Estimate | None] | None) -> None:
         """Record that the runs ended after `step` generations, with their estimates under noise.
 
-        Without estimates, nothing is written to a journal that has had no other new entry.
+        The record is written only if there are estimates, or if this process has added other
+        entries.
         """
         if estimates is None and not self._has_written:
             return

@@ -257,7 +257,7 @@ class Answers:
 
     @property
     def recheck_columns(self) -> dict[str, Floats]:
-        """The CSV columns for the means of fresh evaluations, or none if there were none."""
+        """CSV columns with the means of new evaluations at each run's best point, if any."""
         if self.rechecked is None:
             return {}
         columns = {"rechecked": self.sample.raw_values}

@@ -123,7 +123,7 @@ class BFGS:
         return len(values) > _RECENT_STEPS and reachable > self._archive.best_feasible_value
 
     def _difference_offsets(self) -> Floats:
-        """Return one finite-difference offset for each variable, as rows that stay in the cube."""
+        """Return a finite-difference offset for each variable, as rows that keep the bounds."""
         position, size = self._position, self._difference * self._step_length
         if self._scale:
             size = max(size, math.sqrt(_ROUNDING * abs(self._centre.value) / self._scale))
