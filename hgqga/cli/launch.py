@@ -211,9 +211,10 @@ def run_job(composed: DictConfig, sweep_inputs: Inputs | None = None) -> float:
 
 
 def planned_job(composed: DictConfig, folder: Path, sweep_inputs: Inputs | None = None) -> Job:
-    """Return a job that has yet to run, with the interpolations resolved that can be by now.
+    """Make a `Job` from a composed config before it runs. `HydraConfig` must have been set.
 
-    `HydraConfig` must have been set.
+    A `${...}` that cannot be resolved on this machine stays as text. `sweep_inputs` is the record
+    of the user's files that a sweep's jobs share.
     """
     config = _unresolved_config(composed)
     build.refuse_credentials(config)

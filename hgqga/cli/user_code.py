@@ -97,7 +97,10 @@ class _Importer:
         self._permanent_folders: set[Path] = set()
 
     def import_module(self, spec: str, cwd: Path, key: str) -> ModuleType:
-        """Import the module of `file.py:name` or `module:name` once, and activate its folder."""
+        """Import the module of `file.py:name` or `module:name`, or return it from the cache.
+
+        Its folder goes first on `sys.path`. Errors name the config `key`.
+        """
         source = spec.rpartition(":")[0]
         if (source, cwd) not in self._modules:
             absolute_source = absolute_spec(spec, [cwd]).rpartition(":")[0]

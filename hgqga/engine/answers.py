@@ -147,7 +147,10 @@ def reaches_target(settings: Settings, histories: Histories, fun: Floats, output
 
 
 def prior_reaches_target(settings: Settings, histories: Histories) -> Mask:
-    """Return a mask of the runs, all True if the user's earlier evaluations reach the target."""
+    """Mark the runs that are at the target before they start, by the user's earlier evaluations.
+
+    All runs share those, so the mask is all True or all False.
+    """
     prior = settings.prior
     if prior is None or settings.target is None:
         return np.zeros(settings.runs, bool)

@@ -99,7 +99,10 @@ class Replay:
             self._prepare_next_step(at_target)
 
     def _check_circuits(self) -> None:
-        """Report a replay mismatch if the next circuits lack stored bits of their own shape."""
+        """Check that a stored generation has bits for as many circuits and qubits as are now made.
+
+        If not, restart the algorithm from the stored evaluations, or raise if it cannot restart.
+        """
         journal, batch = self._journal, self._sampler.next_batch
         is_stored = journal.holds_step(self._step_number) or journal.has_bits(batch)
         if not is_stored or (circuits := self.circuits()) is None:

@@ -103,7 +103,11 @@ class BFGS:
         return points or StopReason.CONVERGED
 
     def learn(self, evaluations: list[Evaluation]) -> None:
-        """Take the asked points' evaluations. After finite differences, start a line search."""
+        """Use the evaluations of the points that `ask` returned.
+
+        Those of a line search go to that search. Those of finite differences give a gradient, which
+        updates the Hessian and starts the next line search.
+        """
         self.best = best_of(self.best, *evaluations)
         if self._line_search is not None:
             self._line_search.learn(evaluations)
