@@ -126,18 +126,18 @@ class Settings:
         return self.budget_for(self.maxfev)
 
     def budget_for(self, maxfev: int | None) -> int:
-        """Return a run's most evaluations under this `maxfev`. An algorithm may make fewer."""
+        """Return the largest number of evaluations that a run would make under `maxfev`."""
         if not self.problem.space.has_free_variables:
             return 1
         return self.algorithm.budget(self.domain, maxfev, int(self.x0 is not None))
 
     @cached_property
     def uses_cache(self) -> bool:
-        """True if a point that a run proposes again gets its earlier value, at no cost.
+        """True if a repeated point gets its earlier value, and is not evaluated again.
 
-        That is so if the user sets `cache`. An algorithm that avoids repeats by itself gets it too
-        if a variable is a log-scaled integer, since it cannot foresee the repeats that rounding
-        makes.
+        That is so if the user sets `cache`. It is also so for an algorithm that avoids repeats by
+        itself, if a variable is a log-scaled integer. Rounding then makes repeats that the
+        algorithm cannot foresee.
         """
         space, algorithm = self.problem.space, self.algorithm
         avoids_repeats = algorithm.observes and not algorithm.expects_noise
@@ -145,7 +145,7 @@ class Settings:
 
     @property
     def has_free_points(self) -> bool:
-        """True if some points may be free of charge: cached ones, or those that are infeasible."""
+        """True if some points use up no evaluation, because they are cached or infeasible."""
         return self.uses_cache or self.problem.constraints is not None
 
     @cached_property
@@ -159,7 +159,7 @@ class Settings:
         return first_point(self.problem.space, self.x0, self.prior)
 
     def workload(self, runs: int) -> Workload:
-        """Return an upper bound on the number and size of the circuits that so many runs send."""
+        """Return an upper bound on the batches of circuits that `runs` runs will send."""
         points = self.budget
         if self.problem.constraints is not None and not self.algorithm.models_constraints:
             points = self.max_points if self.uses_cache else self.budget
@@ -167,7 +167,10 @@ class Settings:
         return self.algorithm.workload(self.domain, runs, points, self.uses_cache)
 
     def workloads(self, sent: int = 0) -> list[Workload]:
-        """Return a list with a bound on the batches left after `sent` of them, or an empty one."""
+        """Return the `Workload` that remains once `sent` batches have been sent, in a list.
+
+        The list is empty if no batch remains.
+        """
         if not self.problem.space.has_free_variables:
             return []
         workload = self.workload(self.runs)
@@ -227,7 +230,7 @@ def max_rejected(evaluations: Ints | int) -> Ints | int:
 class Call:
     """Some runs of one algorithm on one problem, with the backend and journal that they use.
 
-    `minimize` and every task of the command hand these to a `Runner`.
+    `minimize` and every task of the command make calls, and hand them to a `Runner`.
     """
 
     settings: Settings

@@ -77,10 +77,10 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def write_csv(path: Path, columns: Mapping[str, Any], *, rows_at_once: int = 200_000) -> None:
-    """Write columns by name as a CSV file, in which a spreadsheet takes no text for a formula.
+    """Write named columns as a CSV file, and escape text that looks like a spreadsheet formula.
 
-    A column is a list of plain values, or an array of numbers or of digits as bytes. `rows_at_once`
-    bounds the memory that a long table takes as text.
+    A column is a list of plain values, an array of numbers, or an array of byte strings of digits.
+    `rows_at_once` bounds the memory that a long table takes as text.
     """
     with write_atomically(path) as file:
         writer = csv.writer(file)

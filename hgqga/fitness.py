@@ -20,12 +20,10 @@ def violation_of(excess: Floats) -> Floats:
 
 
 def fitness_of(values: Floats, violation: Floats) -> Floats:
-    """Return one number for each evaluation that is lower for a better one.
+    """Combine each objective value and its constraint violation into one number. Lower is better.
 
     A feasible point keeps its value. An infeasible one gets a huge number that grows with its
-    violation, so it ranks after all feasible ones.
-
-    A value of infinity or NaN is of no use whatever its violation, and stays as it is.
+    violation, so it ranks after all feasible ones. A value of infinity or NaN stays as it is.
 
     >>> fitness_of(np.array([np.nan, 1.0, 2.0, 9.0]), np.array([0, 0.2, 0.1, 0])).argsort().tolist()
     [3, 2, 1, 0]

@@ -160,11 +160,11 @@ class Result:
 
     @property
     def jobs(self) -> list[dict[str, Any]]:
-        """The hardware jobs of the call, with their ids and the usage that was reported."""
+        """The hardware jobs that this result needed, with their ids and reported usage."""
         return self._results.jobs
 
     def _generation(self, step: Step, proposal: Proposal, number: int) -> Generation:
-        """Extract this run's `Generation` from the record of all runs, with this `number`."""
+        """Return this run's part of one generation of all runs. `number` becomes its number."""
         used, space = step.used[self.run], self._results.problem.space
         slots = step.slots[self.run, used]
         edges = np.vstack([proposal.granule.low[self.run], proposal.granule.high[self.run]])
@@ -404,7 +404,7 @@ class Results(Sequence[Result]):
         return f"{message} If the feasible ones are a sliver of the box, adaptive can find them."
 
     def _finished_message(self, nfev: int) -> str:
-        """Say why a run ended that neither reached its target nor spent `maxfev`."""
+        """Return the message for a run that ended before its target and before `maxfev`."""
         problem, settings, budget, models_constraints = self.call
         if not problem.space.has_free_variables:
             return ALL_FIXED

@@ -85,9 +85,9 @@ class Algorithm:
             run: the bounds, budget and random generator of this run.
 
         Yields:
-            Points (k, variables), to be sent their values (k,), or one point to be sent its value.
-            A failed point's value is infinity. Or circuits, to be sent one outcome of each, or one
-            circuit to be sent its bits.
+            Points or circuits. For points (k, variables) the `yield` returns their values (k,), and
+            for one point its value. A failed point's value is infinity. For circuits it returns one
+            outcome of each, and for one circuit its bits.
         """
         raise NotImplementedError
 
@@ -98,8 +98,8 @@ class Algorithm:
             run: as for `search`. `run.count` is the number of runs.
 
         Yields:
-            Points (runs, k, variables), to be sent their values (runs, k). Or k circuits for each
-            run, run after run, to be sent their bits (runs, k, width).
+            Points or circuits. For points (runs, k, variables) the `yield` returns their values
+            (runs, k). For k circuits of each run, ordered by run, it returns bits (runs, k, width).
         """
         raise NotImplementedError
 
@@ -157,7 +157,7 @@ class Algorithm:
         return Workload(largest.repeated(runs), self.shots_per_circuit, batches)
 
     def start(self, domain: Domain, runs: int, seed: int, budget: int) -> Search:
-        """Return the `Search` that holds the state of so many new runs of `budget` evaluations."""
+        """Return a new `Search` that will make `runs` runs of `budget` evaluations each."""
         if self._searches_many():
             return ArraySearch(self.name, self.search_many, domain, runs, seed, budget)
         return GeneratorSearch(self.name, self.search, domain, runs, seed, budget)

@@ -77,7 +77,9 @@ MAX_BITS = 52  # of a variable: a float64 tells no more grid points apart
 
 
 class GrayCode:
-    """Decodes chromosomes that hold variable after variable, each most significant bit first.
+    """Decodes Gray-coded bit strings into an integer for each variable.
+
+    A bit string holds one variable after another, each with its most significant bit first.
 
     >>> GrayCode([5]).decode(np.array([[0, 0, 1, 0, 1], [1, 1, 0, 0, 0]], bool)).tolist()
     [[6], [16]]

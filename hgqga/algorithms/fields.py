@@ -75,9 +75,10 @@ def check_method(kind: type, name: str, *parameters: str) -> None:
 
 
 def _make_dataclass(kind: type) -> None:
-    """Make a dataclass of an algorithm that has fields and no decorator.
+    """Make a dataclass of an algorithm class that has fields and no decorator.
 
-    This waits until the class is first used, since the user's own decorator would fail after it.
+    This is called when the class is first used, and not when it is defined. By then a user's own
+    `@dataclass` has run, which would fail on a class that is a dataclass already.
     """
     undecorated = "__dataclass_fields__" not in vars(kind) and dataclasses.is_dataclass(kind)
     if undecorated and inspect.get_annotations(kind):

@@ -25,9 +25,10 @@ Requests = Generator[Any, Any, object]  # it yields points or circuits, and is s
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """What an algorithm's `search` is told of its run, or its `search_many` of all the runs.
+    """The bounds, budget and random generator that a user's search method receives.
 
-    Fixed variables are left out, so the arrays have an entry for each free variable.
+    `search` gets one for each run, and `search_many` one for all runs together. Fixed variables are
+    left out, so the arrays have an entry for each free variable.
 
     Attributes:
         low: the lower bounds.
@@ -149,7 +150,7 @@ class _Coroutine:
             self.points = self._as_points(request)
 
     def _as_points(self, request: Any) -> Floats:
-        """Convert what the generator yielded to points (k, variables), or raise if it is not."""
+        """Convert what the generator yielded to points (k, variables). Raise on a wrong shape."""
         variables, points = len(self.run.low), _to_floats(request)
         if points.ndim not in (1, 2) or points.shape[-1] != variables or not points.size:
             shapes = f"points of shape (k, {variables}), one point of shape ({variables},)"

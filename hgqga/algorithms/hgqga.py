@@ -153,9 +153,10 @@ class HGQGA(Algorithm, built_in=True):
             population.memory["reinforced"] = former & ~deposed | elite, before
 
     def crossover(self, population: Population, rng: Generator) -> None:
-        """Entangle every other chromosome with the best one, so that it copies some of its bits.
+        """Make each chromosome but the best copy some of the best one's bits, through CNOTs.
 
-        The best one's qubits are cut into consecutive groups, one for each of the others.
+        The best one's qubits are cut into consecutive groups, one for each of the other
+        chromosomes.
 
         Args:
             population: the chromosomes of every run, which are changed in place.
@@ -355,9 +356,9 @@ def last_centred_span(span: int, levels: int, zoom: float) -> int:
 
 
 class GeneticSearch(Search):
-    """Runs HGQGA for many runs at once: it breeds, measures and zooms, as the paper's figure 2.
+    """The main loop of HGQGA for many runs at once: breed, measure, and zoom in.
 
-    `bits` is each variable's number of qubits.
+    It follows the paper's flowchart, figure 2. `bits` is each variable's number of qubits.
     """
 
     def __init__(

@@ -74,7 +74,10 @@ class Population:
 
     @property
     def free(self) -> Mask:
-        """True for each qubit that may mutate: not the best chromosome's, nor set, nor a copy."""
+        """True for each qubit that may mutate.
+
+        That excludes the best chromosome's qubits, and any that `fix` or `entangle` has taken.
+        """
         return ~(self._fixed_or_entangled() | self.elite)
 
     def rotate(self, where: ArrayLike, angles: ArrayLike | Callable[[Floats], Floats]) -> None:
@@ -142,9 +145,10 @@ class Population:
     # For HGQGA's search, and not for its steps.
 
     def circuits(self) -> Batch:
-        """Return each run's circuit: H and RY on each qubit, any added gates, and then the CNOTs.
+        """Return one circuit for each run, which holds all of that run's chromosomes.
 
-        The CNOTs come last, so that a copy's bit always equals that of its partner.
+        Each qubit gets H and RY, and then any gates that were added. The CNOTs of `entangle` come
+        last, so that each target is measured with the same bit as its control.
         """
         prepared = self._by_circuit(~self._fixed_or_entangled())
         angles = self._by_circuit(self._theta)
@@ -155,7 +159,11 @@ class Population:
         return Batch(*self._batch_shape, layers)
 
     def advance(self, measured: Bits, fitness: Floats) -> None:
-        """Record a generation's bits and values, find its best, and clear the added gates."""
+        """Record a generation's bits and values, and find each run's best chromosome.
+
+        The gates that `rotate`, `flip`, `fix` and `entangle` added for that generation are
+        discarded.
+        """
         self.measured, self.fitness = measured, fitness
         self.best, self.found = best_indices(fitness)
         is_best = np.zeros(fitness.shape, bool)
@@ -165,7 +173,7 @@ class Population:
         self._clear_circuit()
 
     def _fixed_or_entangled(self) -> Mask:
-        """Mark the qubits that `fix` has set or `entangle` has made copies, which get no H."""
+        """Mark the qubits that get no H and RY, because `fix` or `entangle` decides their bit."""
         marked = self._fixed
         for layer in self._cnots:
             marked = marked | layer.where.reshape(self.shape)
@@ -176,9 +184,9 @@ class Population:
         return array.copy().reshape(self._batch_shape)
 
     def _per_qubit(self, what: str, given: ArrayLike, dtype: type[Any]) -> NDArray[Any]:
-        """Broadcast a step's argument to `shape`, or raise an error that calls it `what`.
+        """Broadcast `given` to (runs, chromosomes, length), or raise an error that names `what`.
 
-        Unlike in NumPy, the argument's axes are the first ones: runs, then chromosomes.
+        Unlike in NumPy, the given axes are the first ones: runs, then chromosomes.
         """
         array = np.asarray(given)
         if array.shape == self.shape and array.dtype == dtype:

@@ -19,7 +19,10 @@ MAX_EMPTY_GENERATIONS = 1000  # in a row; the budget cannot end a search that pr
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
-    """The points of one generation of every run. The loop keeps the arrays, so never reuse them."""
+    """The points that an algorithm proposes for one generation of every run.
+
+    The loop keeps the arrays, so an algorithm must not change them afterwards.
+    """
 
     points: Floats  # (runs, k, variables)
     level: Ints  # (runs,), from 1
@@ -42,7 +45,7 @@ class Search(ABC):
 
     @abstractmethod
     def circuits(self) -> Batch | None:
-        """Return this generation's circuits, run after run, or None if it needs none."""
+        """Return this generation's circuits, ordered by run, or None if there are none."""
 
     @abstractmethod
     def propose(self, bits: Bits | None) -> Proposal:
@@ -56,15 +59,15 @@ class Search(ABC):
         """
 
     def observe(self, run: int, points: Floats, values: Floats) -> None:  # noqa: B027
-        """Tell one run of points (k, variables) and values (k,) that it did not propose itself.
+        """Give the run numbered `run` some evaluations that it did not propose itself.
 
-        They come before the first generation: the user's `prior`, and then `x0` or, on resuming,
-        what the run has evaluated so far.
+        `points` is (k, variables), and `values` is (k,). They come before the first generation: the
+        user's `prior`, and then `x0` or, on resuming, what the run has evaluated so far.
         """
 
 
 class CheckedSearch(Search):
-    """Wraps a user's search, and raises an error that names the rule if it breaks one."""
+    """Wraps a user's search, and raises a clear error if it returns invalid circuits or points."""
 
     def __init__(self, name: str, search: Search, domain: Granule, runs: int) -> None:
         self._name, self._search, self._domain = name, search, domain
@@ -107,7 +110,7 @@ class CheckedSearch(Search):
         self._search.learn(values, running)
 
     def _wanted(self, proposal: Proposal) -> Mask:
-        """Check the shapes of proposed points, and mark the `wanted` ones of running runs."""
+        """Check a proposal's shapes, and return a mask of the points that will be evaluated."""
         if not isinstance(proposal, Proposal):
             raise self._error("return a Proposal from propose", checks.quote(proposal))
         runs, variables = len(self._running), len(self._domain.low)

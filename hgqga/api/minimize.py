@@ -243,10 +243,10 @@ def scipy_method(
 
 
 def _nearest_start(x0: Any, space: Space, constraints: Constraints | None) -> Any:
-    """Return the point of the space nearest to `x0`, or None if that violates a constraint.
+    """Return the valid point nearest to `x0`, or None if that violates a constraint.
 
-    L-BFGS-B moves `x0` too, and `basinhopping` relies on it. There is no warning, since SciPy
-    makes its users give an `x0` even if they know no feasible point.
+    SciPy's own methods also move `x0` into the bounds, and `basinhopping` expects that. There is no
+    warning, since SciPy makes its users give an `x0` even if they know no feasible point.
     """
     if np.shape(x0) != space.low.shape:
         return x0  # `minimize` says what is wrong with it

@@ -51,8 +51,8 @@ class Optimizer:
     def done(self) -> bool:
         """True once the run has ended.
 
-        With `cache` or `constraints`, all the remaining points may need no evaluation. To find
-        out, reading this samples the next generation if `ask` has not yet done so.
+        With `cache` or `constraints`, a run can end without another evaluation. So in those cases
+        this property may sample the next generation, if `ask` has not yet done so.
         """
         self._loop.take_free_steps()
         return self._loop.has_ended

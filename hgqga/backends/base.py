@@ -157,10 +157,10 @@ class Backend(ABC):
         """
 
     def sample_with_ledger(self, batch: Batch, shots: int, seed: int, ledger: Ledger) -> Bits:
-        """Sample a batch, with a store for job ids that survives a crash. By default, `sample`.
+        """Sample a batch, with a store for job ids that survives a crash.
 
-        Override this to note each job before it is sent, so that a resumed run can fetch the job
-        instead of paying for it again.
+        The default ignores the store and calls `sample`. Override this to note each job before it
+        is sent, so that a resumed run can fetch the job instead of paying for it again.
 
         Args:
             batch: the circuits.

@@ -173,10 +173,10 @@ def _load_google_model(name: str) -> _GoogleModel:
 
 
 class ProcessorBackend(HardwareBackend):
-    """The backend for a processor of Google's Quantum Engine. `source` is one, or its sampler.
+    """The backend for a processor of Google's Quantum Engine.
 
-    Our tag for a job serves as the id of both Google's program and Google's job, so the job can be
-    found even if the reply to its submission is lost.
+    `source` is the processor, or its sampler. Our tag for a job serves as the id of both Google's
+    program and Google's job, so the job can be found even if the reply to its submission is lost.
     """
 
     name = "cirq"
@@ -270,10 +270,10 @@ class Placer:
         self._gateset = next(iter([*preferred, *gatesets]), None)
 
     def describe(self, widest: int) -> Device:
-        """Return the device's size, and the function that compiles circuits for it.
+        """Return a `Device` with this chip's size and a function that compiles circuits for it.
 
         `widest` is the most qubits that CNOTs connect in any circuit. If it is over two, circuits
-        need routing, and the size is given as just `widest`, so that little is packed together.
+        need routing, and each may then use only `widest` qubits.
         """
         if widest > 2:
             qubits = min(widest, len(self._connected_graph))

@@ -225,7 +225,7 @@ class IBMBackend(HardwareBackend):
     def _request(
         self, note: Note, what: str, method: str, faults: FaultHandler | None = None
     ) -> Any:
-        """Call the method of IBM's client that has this name on a job's id, and return the reply.
+        """Call `method` of IBM's client with the job's id, and return the reply.
 
         An error says "could not {what} job ID". `faults` replaces the backend's usual retries.
         """
@@ -304,9 +304,10 @@ def read_sampler_bits(result: Any) -> list[Bits]:
 
 
 class Account:
-    """The saved IBM account of this name, or with None the one that IBM's client would use.
+    """A saved IBM account, which can list the instances that jobs may be billed to.
 
-    `retries` and `first_pause`, in seconds, apply to the request that lists its instances.
+    If `name` is None, it is the account that IBM's client would use. `retries` and `first_pause`,
+    in seconds, apply to the request that lists the instances.
     """
 
     def __init__(self, name: str | None, retries: int = 0, first_pause: float = 0.0) -> None:

@@ -37,7 +37,8 @@ class Noise:
     def rates(self) -> dict[str, float]:
         """Return the rates that are above zero, by name.
 
-        Seeds and journals derive from a backend's settings, which a zero rate must not change.
+        Seeds and journals' names are derived from a backend's settings. Leaving zero rates out
+        keeps those the same as if no rate had been given.
         """
         return {name: rate for name, rate in vars(self).items() if rate}
 

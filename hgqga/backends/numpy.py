@@ -79,8 +79,8 @@ class _ErrorStreams:
     def generator(self, layer: int, moment: int, for_ties: bool = False) -> np.random.Generator:
         """Return the random generator for the errors of one `moment` of one `layer` of gates.
 
-        Each pair has its own stream, and a second one with `for_ties`. The generator is shared, so
-        it is valid only until the next call.
+        Each layer and moment has its own stream of numbers. `for_ties` selects a second such
+        stream. The generator is shared, so it is valid only until the next call.
         """
         bit_generator: Any = self._rng.bit_generator
         bit_generator.state = self._start
@@ -201,10 +201,10 @@ def _probability_of_one(
 def _approximate_margin(
     layers: Sequence[Layer], rows: slice, depolarizing: float, uniforms: Floats
 ) -> tuple[NDArray[np.float32], float]:
-    """Return random numbers minus each qubit's P(1) in single precision, with an error bound.
+    """Compute `uniforms` − P(1) quickly in single precision, and bound its rounding error.
 
-    A negative result means that the bit is 1. `uniforms` has a number from 0 to 1 for each qubit of
-    the circuits in `rows`, whose `layers` are of H, X and RY.
+    `uniforms` has a random number from 0 to 1 for each qubit of the circuits in `rows`. A negative
+    difference means that the qubit's bit is 1. The `layers` may hold only H, X and RY.
     """
     phi, scratch = np.zeros(uniforms.shape, np.float32), np.empty(uniforms.shape, np.float32)
     half_length: Any = np.float32(0.5)  # of the Bloch vector

@@ -206,9 +206,10 @@ class PennyLaneSimulator(Simulator, PiecewiseBackend):
 
 
 class PennyLaneHardware(BlockingBackend):
-    """The backend for a PennyLane device that may charge. `source` is one, or a `DeviceFactory`.
+    """The backend for a PennyLane device that may charge for its jobs.
 
-    Each call blocks, since PennyLane cannot fetch a job by its id.
+    `source` is the device, or a `DeviceFactory`. Each call blocks, since PennyLane cannot fetch a
+    job by its id.
     """
 
     name = "pennylane"

@@ -118,7 +118,7 @@ class QiskitBackend(HardwareBackend):
             return [_counts_to_bits(result.get_counts(i)) for i in range(note["circuits"])]
 
     def _compile(self, region: "Region | None", circuit: Circuit) -> Any:
-        """Compile a circuit for a region of the device, or with None for wherever Qiskit likes."""
+        """Compile a circuit onto the qubits of `region`. If that is None, Qiskit picks them."""
         logical, backend = to_qiskit(circuit), self._backend
         if region is None:
             return transpile(logical, backend, seed_transpiler=1)
@@ -231,17 +231,17 @@ class Chip:
     def region(self, widest: int) -> "Region":
         """Return the qubits to use for circuits in which CNOTs connect up to `widest` qubits.
 
-        Single qubits and pairs fit anywhere. More get the largest connected group of the chip,
-        since bad qubits can cut others off.
+        For one or two, those are all the usable qubits. For more, they are the chip's largest
+        connected group, since bad qubits can split the chip into parts.
         """
         return self._whole_region if widest <= 2 else self._connected_region
 
 
 class Region:
-    """A set of a chip's usable qubits, and a transpiler that sees no others.
+    """A set of a chip's usable qubits, and a transpiler that uses no others.
 
-    `qubits` is their number, and `pairs` the most coupled pairs among them that share no qubit.
-    `names` lists them, with those pairs first.
+    `qubits` is their number. `pairs` is the largest number of disjoint coupled pairs among them.
+    `names` lists the qubits, with those pairs first.
     """
 
     def __init__(self, chip: Chip, indices: Sequence[int]) -> None:

@@ -32,7 +32,7 @@ _EFFORTS = (1, 4, 16)  # of the forecasts before the first order, the second, an
 
 
 class Draw(NamedTuple):
-    """Identifies a batch that takes stored shots: by its call, that call's budget, its number."""
+    """Identifies one request for stored shots: which runs asked, and for which batch."""
 
     call: int  # the index of the call among those that share the bank
     budget: int  # that call's budget, which may grow when it is resumed
@@ -170,9 +170,9 @@ class _FutureUse:
     ample: float = 0.0  # almost surely enough
 
     def demand(self, orders: int, needed_now: int, in_stock: int) -> Demand:
-        """Return the mean and variance of the shots to buy for, if this use is split into `orders`.
+        """Return a `Demand` for an equal share of this use, when it is bought in `orders` parts.
 
-        The shots that are `needed_now` and `in_stock` are passed on with them.
+        `needed_now` and `in_stock` are copied into the result.
         """
         mean, variance = self.mean / orders, 0.0
         if self.variance:  # unless the use is certain, the forecast of its mean may be off too
@@ -224,10 +224,10 @@ class Bank:
         return workloads
 
     def draw(self, call: int, number: int, batch: Batch, shots: int) -> Bits:
-        """Return a batch's bits (circuits, shots, width) from stored shots, refilled if need be.
+        """Return a batch's bits (circuits, shots, width), assembled from stored shots.
 
-        `call` is the index of the asking runs' settings in `calls`, and `number` counts their
-        batches.
+        More shots are measured first if too few are left. `call` is an index into `calls`, and
+        `number` is the batch's index within that call.
         """
         groups, draw = group_by_kind(batch), Draw(call, self.calls[call].budget, number)
         need: dict[Kind, int] = {}
@@ -359,8 +359,8 @@ class Bank:
 def _forecast_uses(open_calls: Sequence[_OpenCall]) -> tuple[dict[Kind, _FutureUse], float]:
     """Return the predicted shots of each subcircuit over all unfinished runs, and their total.
 
-    The predictions come from simulated runs on several invented objectives. A subcircuit's is that
-    of the objective which uses it most, and the total is the mean over all objectives.
+    The predictions come from simulated runs on several invented objectives. For each subcircuit,
+    the highest of those predictions is taken. For the total, their mean is taken.
     """
     uses: dict[Kind, _FutureUse] = defaultdict(_FutureUse)
     spare_shots: dict[Kind, int] = defaultdict(int)

@@ -109,8 +109,9 @@ def _statistical_forecast(
 ) -> Forecast:
     """Predict how often a run measures each subcircuit, by averaging over many simulated runs.
 
-    `effort` multiplies their number. `workload` gives the size and number of the batches. `pilot`
-    holds the subcircuits of other simulated runs, which show whether new ones keep coming.
+    A higher `effort` simulates more runs. `workload` gives the size and number of the batches.
+    `pilot` holds the subcircuits of two other runs. If many of those are not found here, the
+    algorithm is taken to make new subcircuits without end.
     """
     batches = workload.batches
     qubits = max(workload.example.size * workload.example.width // 2, 1)

@@ -96,7 +96,7 @@ class _DemandModel:
         self._shape, self._scale = mean**2 / variance, variance / mean
 
     def shots_to_buy(self, risk: float) -> Ints:
-        """Return the shots of each subcircuit to buy, so that it runs out with chance `risk`."""
+        """Return how many shots of each subcircuit to buy, to run short with chance `risk`."""
         from scipy.special import gammainccinv  # late: SciPy is slow to load
 
         quantile = gammainccinv(self._shape, risk) * self._scale

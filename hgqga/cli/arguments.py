@@ -221,11 +221,11 @@ def _implied_choices(keys: set[str], has_config_flag: bool) -> list[str]:
 
 
 def hydra_key(key: str, values: Mapping[str, str]) -> str:
-    """Return an override's key, prefixed with `++` if Hydra should add it where it is missing.
+    """Return an override's key, with the prefix `++` if the config may lack that key.
 
-    That is so for the keys of a tuning grid, a device's options, a problem's limits, and the
-    settings of an algorithm or backend that has no packaged file. `values` holds all the command's
-    overrides, by key.
+    Hydra then adds the key instead of refusing it. The prefix goes on the keys of a tuning grid, a
+    device's options and a problem's limits, and on the settings of an algorithm or backend that has
+    no packaged file. `values` holds all the command's overrides, by key.
     """
 
     def choices(group: str) -> set[str]:
@@ -398,9 +398,9 @@ def find_stored_file(name: str, folders: Iterable[Path]) -> Path | None:
 
 
 def source_of(group: str, name: str) -> Source:
-    """Return the path or class that the user typed, given the name generated for it in Hydra.
+    """Translate Hydra's `name` for a choice back into what the user typed.
 
-    For any other `name`, that name is itself what was typed.
+    The two differ only for a user's own problem file or algorithm class.
     """
     try:
         provider = ConfigStore.instance().load(f"{group}/{name}.yaml").provider or ""

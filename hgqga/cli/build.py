@@ -163,9 +163,10 @@ def _device_spec(node: Config) -> str | None:
 
 
 def build_call(config: Config, folder: Path, *, always_journal: bool) -> Call:
-    """Turn a job's configuration into the problem, settings and backend to run.
+    """Turn a job's configuration into a `Call`: its problem, settings and backend.
 
-    It gets a journal in `folder` if the work is costly to repeat, or with `always_journal`.
+    The call gets a journal in `folder` if its work is costly to repeat, or if `always_journal` is
+    set.
     """
     problem, backend = build_problem(config["problem"]), build_backend(config["backend"])
     journal = folder / "journal.jsonl"
@@ -185,7 +186,7 @@ def build_trials(
 ) -> list[Trial]:
     """Return the job's settings and backend for each problem, as templates for a study's runs.
 
-    `others` are the study's other backends. They count when deciding whether to keep journals.
+    The runs keep journals if they are costly on `backend`, or on any of the study's `others`.
     """
     journal_folder = folder if _needs_journal(config, problems, [backend, *others]) else None
     return [
@@ -207,7 +208,10 @@ def _build_settings(config: Config, problem: Problem, folder: Path) -> Settings:
 
 
 def _prior(config: Config, problem: Problem, folder: Path) -> Any:
-    """Return the path of earlier evaluations or, if that file is gone, a journal's copy of them."""
+    """Return the value of the config key `prior`, which names a file of earlier evaluations.
+
+    If that file is gone, return the evaluations that a journal in `folder` has stored instead.
+    """
     prior = config["prior"]
     if isinstance(prior, str) and not Path(prior).expanduser().exists():
         for journal in map(CallJournal, journal_paths(folder)):

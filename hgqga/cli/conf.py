@@ -50,7 +50,7 @@ def _parse(name: str) -> dict[str, Any]:
 
 
 def with_defaults(stored: Config) -> dict[str, Any]:
-    """Return a stored configuration with the default of each key that a later release added."""
+    """Fill in the keys that a stored configuration lacks, because a later release added them."""
     config = {key: value for key, value in load("config").items() if key not in _HYDRA_KEYS}
     config.update(stored)
     task = config.get("task") or {}
@@ -76,7 +76,7 @@ def as_list(value: Any) -> list[Any]:
 
 
 def all_keys() -> list[str]:
-    """Return the names of the groups and the dotted keys of all the packaged files, sorted."""
+    """Return every key that an override can set, such as `algorithm` and `algorithm.mu`."""
     keys = [*_dotted_keys(load("config"), ""), *_dotted_keys(load("task/grid/paper"), "task.grid.")]
     for group in GROUPS:
         for path in (FOLDER / group).glob("*.yaml"):

@@ -34,7 +34,7 @@ class Inputs:
         copies: The folder that holds the copies of the data files.
         problem_file: The file that `problem=` named. The configuration holds its keys.
         digests: The digest of each file, by the name that the configuration gives it.
-        places: For each edited file in `task.problems`, the keys that last located its code.
+        places: For each edited file in `task.problems`, the latest known paths of its code.
     """
 
     copies: Path
@@ -50,7 +50,7 @@ class Inputs:
         return cls(**{**saved, "copies": folder / saved["copies"]})
 
     def to_plain(self, folder: Path) -> dict[str, Any]:
-        """Return the record of a job's input files as a dict for JSON, with a relative path."""
+        """Return this record as a dict for a JSON file, with `copies` relative to `folder`."""
         return {**vars(self), "copies": Path(os.path.relpath(self.copies, folder)).as_posix()}
 
     def record(self, config: Config) -> None:
@@ -67,10 +67,10 @@ class Inputs:
                 draft.replace(self.copies / f"{self.digests[name]}-{path.name}")
 
     def with_moved_files(self, before: Config, after: Config) -> "Inputs":
-        """Return this record with the hashes of files under the new paths that `after` gives them.
+        """Return a copy of this record in which moved files are listed under their new paths.
 
-        `before` and `after` are the job's configurations. Raise if the new file of earlier
-        evaluations, `prior`, differs from the old one.
+        They keep their old hashes. `before` and `after` are the job's configurations. Raise if the
+        file of earlier evaluations, `prior`, has been replaced by a different one.
         """
         old_names = {**_code_files(before), "prior": before["prior"]}
         new_names = {**_code_files(after), "prior": after["prior"]}
@@ -110,9 +110,10 @@ class Inputs:
         return any(name in self.digests and not _digest(Path(name)) for name in names)
 
     def original_config(self, config: Config) -> Config:
-        """Return `config` with the job's saved copy of each data file edited since it began.
+        """Return `config` with edited data files replaced by their original versions.
 
-        Warn of each such file, and of each edited file of code.
+        Those are the copies that the job saved when it began. Warn of each edited file, also of
+        code.
         """
         for name in dict.fromkeys(_code_files(config).values()):
             if self._has_changed(name, Path(name)) and Path(name).is_file():
@@ -137,8 +138,8 @@ class Inputs:
     def _original_task_problem(self, item: Any) -> Any:
         """Return an item of `task.problems` as it was when the job began.
 
-        If it names a file that has been edited since, the result is the content of the job's saved
-        copy, with the current paths of its code.
+        For a problem file that has been edited since, that is the content of the job's saved copy.
+        Only the paths of the problem's code are taken from the edited file.
         """
         if isinstance(item, dict):
             return self._with_original_instance(item)
@@ -156,7 +157,10 @@ class Inputs:
         return keys
 
     def _with_original_instance(self, node: Config) -> Config:
-        """Return a problem's config, with the job's saved copy if its `data` file was edited."""
+        """Return a problem's config, with an edited `data` file replaced by the original.
+
+        The original is the copy that the job saved when it began.
+        """
         name = node.get("data")
         if not isinstance(name, str) or not (copy := self._copy_if_changed(name, Path(name))):
             return node
@@ -185,7 +189,7 @@ class Inputs:
         return next(self.copies.glob(f"{self.digests[name]}-*"), None)
 
     def _copy_if_changed(self, name: str, path: Path | None) -> Path | None:
-        """Return the path of the job's saved copy of a file that was edited or deleted, or None."""
+        """Return the path of the saved original of a file, or None if the file is unchanged."""
         return self._copy_of(name) if self._has_changed(name, path) else None
 
 

@@ -46,7 +46,8 @@ def around_submission(wrapper: Callable[[Callable[[], list[Any]]], list[Any]]) -
     """Make Hydra's submitit launchers submit their jobs through `wrapper`, within this block.
 
     `wrapper` is given a function that submits the jobs and returns them. The launcher then reads
-    its results from the objects that `wrapper` returns. It has no hook of its own between the two.
+    its results from the objects that `wrapper` returns. This patch is needed because the launcher
+    has no hook between submitting and reading.
     """
     import submitit
 

@@ -93,7 +93,11 @@ class Job:
         return self._flag("dry_run")
 
     def has_begun(self) -> bool:
-        """Return True if the job has a journal, or has started runs that its seed alone repeats."""
+        """Return True if the job has done work that a resume must continue.
+
+        That is so if it has a journal. It is also so for a started optimisation with
+        `history=false`, which keeps no journal because its seed reproduces it.
+        """
         repeats_from_seed = self.config["task"]["name"] == "optimize" and not self.config["history"]
         has_journal = bool(journal_paths(self.folder))
         return has_journal or (repeats_from_seed and self.status in (DONE, UNFINISHED))
@@ -128,9 +132,10 @@ class Job:
         return job
 
     def claim_folder(self) -> None:
-        """If the output folder holds an earlier job, resume it, or raise if its settings differ.
+        """Prepare this job to continue any earlier job that is in its output folder.
 
-        An earlier job that has done no work is simply replaced.
+        Raise if that job has other settings. An earlier job that has done no work is simply
+        replaced.
         """
         if not (self.folder / JOB_FILE).exists():
             return

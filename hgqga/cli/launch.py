@@ -126,7 +126,10 @@ class _ExitHydra(BaseException):
 
 
 def _run_hydra(command: Sequence[str], function: TaskFunction) -> Multirun | None:
-    """Run Hydra on a command line. Return the sweep, or raise the error, that it exits with."""
+    """Run Hydra on a command line, and return the unlaunched sweep if the command is one.
+
+    Errors that were carried out through Hydra are raised here.
+    """
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors, and we word them
     original_argv, sys.argv = sys.argv, ["hgqga", *command]  # it reads no other arguments
     try:
@@ -152,7 +155,7 @@ def _exiting_hydra_on_error() -> Iterator[None]:
 class BeforeWriting(Callback):
     """The Hydra callback that runs before Hydra writes any file.
 
-    It checks a single job. For a sweep it leaves Hydra, so that the jobs can be listed first.
+    It checks a single job. For a sweep it aborts Hydra's run, so that the jobs can be listed first.
     """
 
     def on_run_start(self, config: DictConfig, **_: Any) -> None:

@@ -115,8 +115,8 @@ def _write_result(
 def _write_history(path: Path, results: Results) -> None:
     """Write a CSV file with a row for each evaluation of each run.
 
-    If the file already has the same points and values, it is kept. It may still show their
-    generations, which a resumed run no longer knows if it could not replay them.
+    An existing file with the same points and values is kept. The reason is that a resumed run may
+    have lost the generation numbers, which the old file still shows.
     """
     is_evaluated = np.arange(results.histories.fun.shape[1]) < results.nfev[:, None]
     run, slot = is_evaluated.nonzero()
@@ -134,7 +134,10 @@ def _write_history(path: Path, results: Results) -> None:
 
 
 def _evaluation_columns(results: Results, is_evaluated: Mask) -> dict[str, Any]:
-    """Return the columns of the variables, `fun`, the outputs and `maxcv`. Text is in lists."""
+    """Return the variables, `fun`, the outputs and `maxcv` as columns for `history.csv`.
+
+    A column is an array, except that one of text choices is a list.
+    """
     histories, space = results.histories, results.problem.space
     maxcv = {"maxcv": results.violations()[is_evaluated]} if results.problem.limits else {}
     reserved, columns = (*_ORIGIN_COLUMNS, "fun", *maxcv), {}

@@ -233,10 +233,11 @@ def _has_decimal_comma(given: Any) -> bool:
 
 
 def find_problem_file(name: str, folders: Sequence[Path] = (Path(),)) -> Path | None:
-    """Return the problem file in `folders` that `name` names, with or without its suffix, or None.
+    """Find the problem file called `name` in `folders`, and return its path or None.
 
-    A file may hide a built-in family such as knapsack, but never a benchmark function such as
-    sphere. Raise if the name has a file's suffix or is an existing file, and is no problem file.
+    The suffix may be left out. A user's knapsack.yaml takes precedence over the built-in knapsack,
+    but the names of benchmark functions such as sphere always mean those. Raise if `name` is
+    clearly a file's name, but no such YAML or JSON file exists.
     """
     if name.lower() in function_names():
         return None
@@ -269,9 +270,9 @@ def _is_built_in_config(path: Path) -> bool:
 
 
 def problem_keys(path: Path, copy: Path | None = None) -> dict[str, Any]:
-    """Return a problem file's keys, with the paths in them made absolute.
+    """Read a problem file into a dict, and make the paths in it absolute.
 
-    If `copy` is given, its content is read in place of the file's. Paths still start beside `path`.
+    Relative paths start in the folder of `path`. If `copy` is given, that file is read instead.
     """
     keys = yaml_files.read(copy or path)
     if not isinstance(keys, dict | None):
@@ -297,9 +298,10 @@ def _path_beside(file: Path, path: str) -> str:
 
 
 def problem_keys_for_hydra(path: Path) -> dict[str, Any]:
-    """Read a problem file, and hide behind `${...}` resolvers what Hydra should not parse.
+    """Read a problem file into a dict, with some values replaced by `${...}` resolvers.
 
-    That is bulky data, which would slow Hydra down, and choices that it would not take as text.
+    Those are bulky data, which would slow Hydra down, and choices that Hydra would mistake for its
+    own syntax.
     """
     keys = problem_keys(path)
     variables = keys.get("variables")
@@ -311,9 +313,10 @@ def problem_keys_for_hydra(path: Path) -> dict[str, Any]:
 
 
 def _hide_bulky_parts(value: Any, path: Path) -> tuple[Any, int]:
-    """Replace each large list or mapping by a `${...}` that resolves to it, to spare Hydra.
+    """Replace each large list or mapping in `value` by a `${...}` that resolves to it.
 
-    Return the result, and the number of values that are left in it. Errors name the file `path`.
+    Hydra is slow on large data. Return the new value, and the number of items that remain for Hydra
+    to parse. Errors name the file `path`.
     """
     if not isinstance(value, dict | list):
         return value, 1

@@ -95,9 +95,10 @@ def build_program(
 
 
 def _read_templates(items: Sequence[Any], home: Path) -> list[Template]:
-    """Read the templates of a program's input files, whose paths start in `home`.
+    """Read the templates of a program's input files. Relative paths start in `home`.
 
-    The filled file keeps a path that lies below `home`. Any other keeps only its file name.
+    A template inside `home` is later written at the same relative path. A template elsewhere is
+    written under its file name alone.
     """
     templates: dict[Path, Template] = {}
     for item in items:
@@ -247,10 +248,10 @@ def _locate_program(word: str, files: _CommandFiles) -> str:
 def _with_absolute_script(
     program: str, arguments: Sequence[str], files: _CommandFiles
 ) -> list[str]:
-    """Return a program's arguments, with the first that names a script as an absolute path.
+    """Return a program's arguments, with the path of its script made absolute.
 
-    A script that is generated for each evaluation stays relative, as do other files, since the
-    program may write them.
+    The script is the first argument that names one. A script that is generated for each evaluation
+    stays relative. So do other files, since the program may write them.
     """
     words, is_interpreter = list(arguments), _INTERPRETER.fullmatch(Path(program).stem)
     for index, word in enumerate(arguments):

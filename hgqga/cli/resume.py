@@ -152,7 +152,7 @@ def _resume_sweep(
 
 
 def _read_plan(folder: Path) -> tuple[list[listing.ListedJob] | None, bool]:
-    """Return a sweep's list of jobs, and False if jobs that never began may be missing.
+    """Return a sweep's list of jobs, and whether every job of the sweep is known.
 
     The list is None for an old sweep whose jobs are known only by their folders.
     """
@@ -170,9 +170,10 @@ def _read_plan(folder: Path) -> tuple[list[listing.ListedJob] | None, bool]:
 
 
 def _needs_to_run(job: Job, values: NewValues) -> bool:
-    """Return True if a sweep's job is unfinished, or if the new `values` give it more to do.
+    """Return True if a sweep's job must run again on a resume with the new `values`.
 
-    A larger `maxfev` does, as do more rechecks and a new path for code that has gone missing.
+    It must if it is unfinished, if `maxfev` or `task.rechecks` changes, or if its code has moved
+    and `values` give the new path.
     """
     amounts = {"maxfev": job.config["maxfev"], "task.rechecks": job.config["task"].get("rechecks")}
     gets_more_work = any(values.get(key, old) != old for key, old in amounts.items())
@@ -221,7 +222,7 @@ def _run_job_at_index(folders: Sequence[Path], config: DictConfig) -> float:
 def _run_saved_job(folder: Path) -> float:
     """Run the job in a folder, and return its best value, or NaN if it fails.
 
-    The job is read anew, since one that Slurm has requeued has moved on since its launch.
+    The job is read from disk, since Slurm may have requeued it after it had made progress.
     """
     try:
         return replace(Job.load(folder), outcome={"status": UNFINISHED}).run()

@@ -226,12 +226,14 @@ class _Stopped(BaseException):
 
 
 def run_with_signal_handling(work: Callable[[], T]) -> T:
-    """Return `work()`, and stop or restart it cleanly when Slurm signals a submitit job.
+    """Return `work()`, and handle the signals that Slurm sends to a submitit job.
 
-    On the requeue signal, the job is requeued and the process exits, or `NotRequeued` is raised.
-    Left alone, submitit would raise inside the user's function, which would get the blame. On
-    SIGTERM the work is abandoned. If the process is still alive ten seconds later, `work` is called
-    again, so it must be able to resume.
+    On the requeue signal, the job is requeued and the process exits. If requeuing fails,
+    `NotRequeued` is raised. Without this, submitit's exception would look like a failure of the
+    user's objective.
+
+    SIGTERM interrupts the work. If no kill follows within ten seconds, `work` is called again, so
+    it must be able to resume.
     """
     requeue_signals = [
         number

@@ -216,7 +216,7 @@ def _advice_for_word(word: str) -> str:
 
 
 def _advice_for_comma(line: str) -> str:
-    """Suggest what to type for the value with a comma that ends a line of Hydra's error."""
+    """Suggest a fix for an override such as `mu=0,3`, which Hydra quotes at the end of `line`."""
     advice = ""
     if match := re.search(r"'([^=]+=[-+]?[1-9]\d{0,2}(,\d{3})+)'$", line):
         advice += f"for thousands, leave out the comma ({match[1].replace(',', '')}); "

@@ -83,7 +83,7 @@ class UserFunction:
 
 
 class _Importer:
-    """A cache of the user's modules, which lets each import the files that lie beside it.
+    """Imports and caches the user's modules, with each one's folder on `sys.path`.
 
     Two folders may hold modules of the same name. So only one folder is active at a time, and the
     modules of the others are kept out of `sys.modules`.
@@ -131,7 +131,7 @@ class _Importer:
             raise UserCodeError(f"importing {source} raised {_describe(error)}") from error
 
     def _activate(self, folder: Path) -> None:
-        """Put a folder first on `sys.path`, and its modules in place of the last folder's."""
+        """Make `folder` the one that imports come from, in `sys.path` and in `sys.modules`."""
         if folder is self.folder or folder == self.folder:
             return
         if self.folder is not None:

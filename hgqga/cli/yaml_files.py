@@ -191,7 +191,11 @@ def _pairs(node: yaml.Node) -> list[tuple[yaml.Node, yaml.Node]]:
 
 
 def _as_choice(item: yaml.Node) -> yaml.Node:
-    """Tag a YAML scalar such as `no` or `0805` as text, unless it is a decimal, boolean or null."""
+    """Keep a choice in a YAML file as the text that was typed, where YAML would change it.
+
+    So `no` does not become False, nor `0805` a number. Plain numbers, `true`, `false` and `null`
+    are still parsed.
+    """
     if not isinstance(item, yaml.ScalarNode) or item.style:  # it is in quotes
         return item
     if _DECIMAL.fullmatch(item.value):
@@ -303,7 +307,7 @@ def _resolve_all(node: Any) -> None:
 
 
 def _with_counters(value: Any) -> Any:
-    """Wrap each `${...}` in a nested value in another resolver, to count how often it resolves."""
+    """Wrap each `${...}` in a nested value in a resolver that counts its evaluations."""
     if isinstance(value, dict):
         return {key: _with_counters(item) for key, item in value.items()}
     if isinstance(value, list):

@@ -25,10 +25,10 @@ def values_for_search(
 ) -> Floats:
     """Convert objective values and outputs to the numbers that an algorithm minimises.
 
-    Most algorithms get one number, which ranks infeasible points last. One that models constraints
-    gets the value, negated if maximising, and along a new last axis how far each output lies past
-    its limit. `violations` is positive for the points that were not evaluated because they violate
-    a constraint.
+    Most algorithms get one number for each point, by which infeasible points rank last. An
+    algorithm that models constraints gets a row for each point: the value, negated if maximising,
+    and then how far each output lies past its limit. `violations` is positive for the points that
+    were not evaluated because they violate a constraint.
     """
     problem, models_constraints = settings.problem, settings.algorithm.models_constraints
     values = problem.sign * fun if models_constraints else problem.fitness(fun, outputs)
@@ -127,9 +127,10 @@ def estimates(settings: Settings, histories: Histories) -> Estimates | None:
 
 
 def reaches_target(settings: Settings, histories: Histories, fun: Floats, outputs: Outputs) -> Mask:
-    """Mark the runs in which a feasible one of these evaluations (runs, k) reaches the target.
+    """Mark the runs that reach the target with a feasible value in `fun`, which is (runs, k).
 
-    Under noise a single value may be luck, so the run's estimate must reach the target too.
+    Under noise a single value may be luck, so the run's estimate of its true best value must reach
+    the target too.
     """
     assert settings.target is not None
     problem = settings.problem

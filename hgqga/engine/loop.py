@@ -135,9 +135,9 @@ class Loop:
     def take_free_steps(self) -> None:
         """Advance as far as possible without a new evaluation, to find out if the runs have ended.
 
-        That covers generations stored in the journal, and those whose points are all cached or
-        violate a constraint. Without a cache or constraints no new generation is begun, since that
-        could send a hardware job.
+        A generation needs no evaluation if the journal has it, or if each of its points is cached
+        or infeasible. Without a cache or constraints no new generation is begun, since that could
+        send a hardware job.
         """
         while not (self.has_ended or self.has_pending_step) and (
             self._next_step_is_stored() or self._settings.has_free_points
@@ -160,7 +160,7 @@ class Loop:
         return indices, self._pending.points.take(indices, axis=0)
 
     def tell(self, indices: Ints | int, values: Floats | float, outputs: Mapping[str, Any]) -> None:
-        """Record the values and outputs of pending points, in the journal first.
+        """Record the values and outputs of pending points, and write them to the journal.
 
         An output that is None was not a number. It is dropped with a warning.
         """

@@ -25,11 +25,11 @@ log = logging.getLogger(__name__)
 
 
 class Planner:
-    """Checks the cost of all planned runs with their backends, and decides where bits come from.
+    """Has the backends approve the cost of all planned runs, and makes their samplers.
 
-    A call is some runs of one algorithm on one problem. If calls set `bank`, their shots are
-    measured in advance, in one store for each backend. A store that several calls share has its own
-    journal, and that of a single call is kept in the call's journal.
+    A sampler supplies measured bits to a call, which is some runs of one algorithm on one problem.
+    Calls with `bank=true` share one store of advance shots for each backend. A shared store has its
+    own journal. A store that serves only one call is kept in that call's journal.
     """
 
     def __init__(self, dry_run: bool = False) -> None:
@@ -43,11 +43,11 @@ class Planner:
     def announce(
         self, journals: Journals, other_work: Sequence[tuple[Backend, Workload]] = ()
     ) -> None:
-        """Tell each backend of all its work, so that it can refuse before anything is spent.
+        """Tell each backend of all the circuits to come, so that it can refuse before any is sent.
 
-        `journals` maps each call to the journal that it resumes, or to None. `other_work` is what a
-        task sends outside its calls. A task that learns its calls' final settings only later may
-        announce them again.
+        `journals` maps each call to the journal that it resumes, or to None. `other_work` is any
+        circuits that belong to no call. A study may announce its calls again once it knows their
+        final settings.
         """
         self.close()
         backends = [call.backend for call in journals] + [backend for backend, _ in other_work]
@@ -83,7 +83,7 @@ class Planner:
         self._approve(backend, workloads, list(journals) if suggests_bank else [])
 
     def _plan_bank(self, backend: Backend, calls: list[Call], journals: Journals) -> list[Workload]:
-        """Return the batches that must be measured in advance for these calls, which set `bank`.
+        """Return the batches to measure in advance for some calls that have `bank=true`.
 
         The calls are remembered, so that they later share those shots.
         """
@@ -107,7 +107,7 @@ class Planner:
     def _approve(
         self, backend: Backend, workloads: Callable[[], list[Workload]], could_use_bank: list[Call]
     ) -> None:
-        """Have the backend print the cost of the `workloads`, and raise if it exceeds a limit.
+        """Have the backend print the cost of the `workloads`, and refuse a cost over its limits.
 
         A dry run only prints. For any runs in `could_use_bank`, also print how much the option
         `bank=true` would save.
@@ -141,10 +141,10 @@ class Planner:
     def sampler(
         self, call: Call, settings: Settings, journal: Journal | None, on_batch: OnBatch | None
     ) -> Sampler:
-        """Make the object that supplies measured bits to some runs, live or from stored shots.
+        """Make the object that supplies a call's measured bits, live or from stored shots.
 
-        `announce` must have been given the `call`. `settings` are the call's, with a seed, and
-        `on_batch` is called with each batch of circuits before it is sampled.
+        The call must have been passed to `announce`. `settings` are its settings with a seed filled
+        in. `on_batch` is called with each batch of circuits before that is sampled.
         """
         assert settings.seed is not None
         backend = call.backend

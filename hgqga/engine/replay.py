@@ -75,10 +75,11 @@ class Replay:
         )
 
     def _prepare_next_step(self, at_target: Mask) -> None:
-        """Restart the algorithm before the next generation if need be, or mark the runs as over.
+        """Restart the algorithm before the next generation if need be, or end the runs.
 
-        It restarts where the journal says that it did, after a mismatch with the journal, and when
-        it has ended but the budget has grown. `at_target` marks the runs that need not go on.
+        There are three reasons to restart: the journal records a restart here, the algorithm does
+        not match the journal, or the algorithm has ended and the budget has grown. `at_target`
+        marks the runs that need not go on.
         """
         journal, number = self._journal, self._step_number
         has_ended = journal.ends_at(number)
@@ -99,7 +100,7 @@ class Replay:
             self._prepare_next_step(at_target)
 
     def _check_circuits(self) -> None:
-        """Check that a stored generation has bits for as many circuits and qubits as are now made.
+        """Check that the next generation's circuits match the shape of their stored bits.
 
         If not, restart the algorithm from the stored evaluations, or raise if it cannot restart.
         """

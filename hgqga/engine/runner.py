@@ -37,7 +37,7 @@ class DryRun(Exception):
 
 
 class OutOfTime(Exception):
-    """Raised when `max_time` stops a study, whose verdict would be unfair on unfinished runs."""
+    """Raised when `max_time` stops a study. Comparing its unfinished runs would be unfair."""
 
 
 class _EnoughBatches(Exception):
@@ -90,7 +90,7 @@ class Runner:
         self._on_start()
 
     def check(self, call: Call) -> CallJournal | None:
-        """Return a call's existing journal or None, and raise if it cannot resume from it."""
+        """Raise if a call cannot resume from its journal. Return the journal, or None if new."""
         for path in call.superseded:
             Journal(path).report_spending(call.backend)
         if call.journal is None or not call.journal.is_file():
@@ -112,9 +112,9 @@ class Runner:
         return self._dry_run or call.settings.bank or backend_reserves
 
     def open(self, call: Call, on_batch: OnBatch | None = None) -> Loop:
-        """Open the journal of some runs, and return the `Loop` that will take them step by step.
+        """Open a call's journal, and return a `Loop` that is ready to make the call's runs.
 
-        `announce` must have been given the `call`.
+        The call must have been passed to `announce`.
         """
         settings, journal = call.settings, None
         if not call.problem.space.has_free_variables:
@@ -153,7 +153,10 @@ class Runner:
             return [summary for of_chunk in summaries for summary in of_chunk]
 
     def run_one(self, call: Call, on_batch: OnBatch | None = None) -> Results:
-        """Make the runs that `call` describes, and return their results even after `max_time`."""
+        """Make the runs that `call` describes, and return their results.
+
+        If `max_time` stops them, the results so far are returned, and nothing is raised.
+        """
         with self._progress_bar([call]):
             return self._drive(call, on_batch)
 
@@ -201,7 +204,10 @@ class Runner:
         return loop.results()
 
     def _can_run_in_helper(self, call: Call) -> bool:
-        """Return True if these runs may go to another process: built in, free, with no journal."""
+        """Return True if a call may be made in another process.
+
+        It may if it runs none of the user's code, uses the NumPy simulator, and keeps no journal.
+        """
         return (
             call.problem.built_in
             and fields.is_built_in(type(call.settings.algorithm))
@@ -236,7 +242,7 @@ class Runner:
 
 
 def _tell_reusable_evaluations(loop: Loop, reusable: ReusableEvaluations) -> None:
-    """Fill in the values of points awaiting evaluation that a study's earlier journals hold."""
+    """Look up the loop's unevaluated points in earlier journals, and tell it any values found."""
     indices, points = loop.unevaluated()
     if found := reusable.take(points):
         loop.tell(indices[list(found)], *join_points(found.values()))

@@ -72,7 +72,7 @@ class Sampler:
 
 
 class BackendSampler(Sampler):
-    """Supplies each batch's bits from the journal or, if it has none, by running a backend.
+    """Samples batches of circuits on a backend, except those whose bits the journal holds.
 
     The backend's seed is derived from the number of batches so far.
     """
@@ -100,7 +100,7 @@ class BackendSampler(Sampler):
 class BankSampler(BackendSampler):
     """Draws each new batch's bits from a bank of shots that were measured in advance.
 
-    `call_index` says which of the groups of runs that share the bank is asking.
+    Several calls may share the bank, and `call_index` is this one's position among them.
     """
 
     def __init__(

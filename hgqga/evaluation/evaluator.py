@@ -185,7 +185,7 @@ class CallEvaluator:
             self._warn_of_copied_generator()
 
     def note_whether_objective_works(self, loop: AskTell) -> None:
-        """Remember if the objective has returned a number, when failed points are being skipped.
+        """Under `on_error="skip"`, record that this problem's objective has given a value.
 
         Later runs on the same problem then go on even if their first evaluations all fail.
         """

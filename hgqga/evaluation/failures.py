@@ -82,8 +82,8 @@ def _describe_point(x: Floats, space: Space, by_name: bool = True) -> str:
 class SkippedPoints:
     """Logs the points whose evaluation failed under `on_error="skip"`, and gives them NaN.
 
-    `call_name` appears in the log. Unless `objective_works` is known already, it raises when the
-    first ten evaluations all fail.
+    If the first ten evaluations all fail, the run is stopped, unless `objective_works` says that
+    the objective has worked before. `call_name` appears in the log.
     """
 
     def __init__(self, settings: Settings, call_name: str, objective_works: bool) -> None:
@@ -108,8 +108,8 @@ class SkippedPoints:
     def tell_or_raise(self, loop: AskTell) -> None:
         """Report NaN for the queued failed points, or raise if the first evaluations all failed.
 
-        Until the objective has given any value, failures stay queued until that is decided. So if
-        the run stops, those points are tried again on resuming.
+        While it is still open which of the two applies, the points stay queued. So if the run
+        stops, they are tried again on resuming.
         """
         if not self._untold:
             return

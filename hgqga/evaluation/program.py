@@ -64,9 +64,9 @@ class Program:
     """A command that is run as the objective, and the way to read its results.
 
     `words` are the executable and its arguments. With no `cwd`, the program starts in the
-    evaluation's folder. `value` names the output that is the objective value; if it is None, the
-    last line is. `limited` names the outputs that have limits. With neither, no named output is
-    read.
+    evaluation's folder. The objective value is the output named `value` or, if that is None, the
+    last printed line. `limited` names the outputs that have limits. Named outputs are read only if
+    `value` or `limited` is given.
     """
 
     name: str
@@ -79,7 +79,7 @@ class Program:
     limited: Sequence[str] = ()
 
     def __call__(self, x: Floats) -> float | dict[str, float]:
-        """Run the program at the point `x` in a temporary folder, and return what `run` does."""
+        """Run the program at `x` in a temporary folder, and return its value or outputs."""
         with tempfile.TemporaryDirectory() as folder, closing(Children()) as children:
             return self.run(x, Path(folder, "1"), children, None)
 
@@ -350,9 +350,10 @@ def named_outputs(
 ) -> tuple[dict[str, float | None], dict[str, float] | None]:
     """Read a file's lines of the form `name = number`, and return two dicts of numbers by name.
 
-    The first has those `required` names that were printed, also if in lower case as SPICE does,
-    with None for one that has no number. The second has all other names but the `ignored`, and is
-    None if they are too many. The last line with a name is the one that counts.
+    The first has the `required` names that were printed, with None where no number follows. A name
+    may also be printed in lower case, as SPICE does. The second has all other names but the
+    `ignored`. It is None if there are more than 20. The last line with a name is the one that
+    counts.
     """
     spellings = {*required, *map(str.lower, required)}
     printed: dict[str, float | None] = {}

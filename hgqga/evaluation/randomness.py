@@ -14,7 +14,9 @@ _MAX_OBJECTS = 20_000  # to inspect; a generator lies near the function, not dee
 
 
 def holds_generator(objective: object) -> bool:
-    """Return True if an object reaches a generator by arguments, attributes, closures or globals.
+    """Return True if an object holds a random number generator, directly or indirectly.
+
+    Its arguments, attributes, closures and globals are searched.
 
     >>> rng = np.random.default_rng(1)
     >>> holds_generator([rng.normal]), holds_generator(lambda x: np.random.default_rng().normal())

@@ -169,10 +169,11 @@ class OutputCheck:
         self._dropped: set[str] = set()
 
     def check(self, values: Floats | float, kept: Iterable[str], dropped: Iterable[str]) -> None:
-        """Give each warning once, after the objective has returned `values` and extra outputs.
+        """Warn of faults in the extra outputs that came with new objective `values`.
 
-        `dropped` names the outputs that were not numbers, which are warned of, and `kept` the
-        others. It also warns if the first three values all came without an output that has a limit.
+        Each name in `dropped` gets one warning that it is not a number. `kept` names the other
+        outputs. There is also a warning if the first three values all lack an output that has a
+        limit.
         """
         if new := [name for name in dropped if name not in self._dropped]:
             self._dropped.update(new)

@@ -78,9 +78,10 @@ def _wait_for(family: set[Any], seconds: float) -> None:
 
 
 def _watch(parent: int) -> None:
-    """Follow the parent's children until the parent has gone, then end those that are left.
+    """Wait until the parent process has gone, and then end the children that it left.
 
-    Standard input has a line PID when a child starts, -PID when it has ended, and 0 to stop.
+    The parent lists them on standard input. It writes a child's pid when the child starts, the
+    negated pid when it has ended, and 0 to stop this process.
     """
     for name in {"SIGTERM", "SIGINT", "SIGHUP", "SIGUSR1", "SIGUSR2"} & set(dir(signal)):
         signal.signal(getattr(signal, name), signal.SIG_IGN)  # what ends the parent must not end us

@@ -360,8 +360,8 @@ class Children:
     def describe_exit(self, status: int) -> str:
         """Return words for a child's exit status, such as "was killed by SIGSEGV".
 
-        If the same signal may be on its way to this process, wait for it first, so that a job that
-        is being stopped does not record a failed evaluation.
+        If the child was killed by a signal, first pause for up to a second, in case a scheduler is
+        sending that signal to this process too. A stopped job then records no failed evaluation.
         """
         name = None
         with suppress(ValueError):  # a shell reports a signal as 128 plus its number

@@ -137,10 +137,10 @@ class EqualPieces:
         return self.pieces.batch[self.indices[0]]
 
     def put(self, samples: Bits, into: Bits) -> None:
-        """Deal the shared circuit's samples out to the qubits that each subcircuit came from.
+        """Divide the samples of one subcircuit among all its copies in the original batch.
 
-        `samples` is (subcircuits × shots, width). `into` is the bits of the original batch, with
-        shape (circuits, shots, width), and is changed in place.
+        `samples` is (copies × shots, width). `into` is the bits of the original batch, with shape
+        (circuits, shots, width), and is changed in place.
         """
         circuits, qubits = self.pieces.circuits[self.indices], self.pieces.qubits[self.indices]
         by_piece = samples.reshape(len(self), -1, qubits.shape[1])
@@ -202,7 +202,7 @@ class PackedCircuit:
 
 
 def pack(batch: Batch, capacity: Capacity) -> list[PackedCircuit]:
-    """Cut a batch into independent subcircuits, and pack them into few that fit the device.
+    """Cut a batch into independent subcircuits, and pack those into circuits that fit a device.
 
     >>> len(pack(Batch.of([Circuit(30)]), Capacity(qubits=16, pairs=6)))
     2
@@ -277,7 +277,10 @@ class PiecesOfKind:
         return len(self.circuits)
 
     def get(self, bits: Bits) -> Bits:
-        """Read the bits at this group's circuits and qubits, as (subcircuits × shots, width)."""
+        """Extract these subcircuits' outcomes from the bits of the whole batch.
+
+        The result has a row for each shot of each subcircuit, and a column for each of its qubits.
+        """
         by_piece = bits[self.circuits[:, None], :, self.qubits]
         return by_piece.transpose(0, 2, 1).reshape(-1, self.kind.width)
 

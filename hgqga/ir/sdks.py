@@ -24,7 +24,7 @@ class GateData(NamedTuple):
 
 
 def read_circuit(circuit: Any) -> tuple[int, list[GateData]]:
-    """Return the width and the gates of an SDK's circuit, which equal it up to a global phase."""
+    """Convert an SDK's circuit to a width and a list of gates, up to a global phase."""
     packages = {cls.__module__.partition(".")[0] for cls in type(circuit).__mro__}
     if "qiskit" in packages and hasattr(circuit, "find_bit"):
         return _read_qiskit(circuit)

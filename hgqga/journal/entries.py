@@ -205,7 +205,7 @@ def pack_evaluations(x: Floats, fun: Floats, outputs: Outputs) -> Entry:
 
 
 def unpack_outputs(entries: Sequence[Entry]) -> dict[str, Floats]:
-    """Return the objective's further outputs in some journal lines, as one array by name.
+    """Read the objective's extra outputs from journal lines, with one array for each name.
 
     An array has NaN for the points of a line that lacks that output.
     """

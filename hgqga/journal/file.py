@@ -74,7 +74,7 @@ class JournalFile:
                 system.sync_folder(self.path.parent)
 
     def _upgrade(self) -> None:
-        """Replace the file by a copy of version 2, which an older release will refuse.
+        """Rewrite a journal of version 1 as version 2, which an older release will refuse.
 
         The entries stay as they are. A kill leaves either the old file or the new one, whole.
         """

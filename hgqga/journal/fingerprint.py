@@ -227,9 +227,9 @@ def _library(code: Any) -> str:
 
 
 def _is_third_party(code: Any) -> bool:
-    """Return True for a class or function of an installed library, except those we can read.
+    """Return True if a class or function comes from an installed library.
 
-    Those are hgqga, NumPy, pandas and SciPy, whose objects hold only data.
+    hgqga, NumPy, pandas and SciPy do not count, since their objects are known to hold only data.
     """
     library = _library(code)
     file = getattr(sys.modules.get(library), "__file__", None) or ""

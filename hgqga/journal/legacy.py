@@ -127,9 +127,9 @@ def _likeliest_sizes(
 def _score(run: _RunSoFar, assigned: list[Floats | None], sample_set: Floats) -> float:
     """Score the guess that the stored points `assigned` belong to this run. Higher is likelier.
 
-    Each one that equals its counterpart in `sample_set`, decoded from the run's measured bits, adds
-    1. A point that the run cannot have had gives minus infinity, and None stands for one that was
-    not stored. A run never repeated a point: in place of a repeat, it drew another.
+    Each point adds 1 if it equals its counterpart in `sample_set`, which was decoded from the run's
+    measured bits. A run never repeated a point, and drew a new one where `sample_set` had a repeat.
+    Any other difference gives minus infinity. None stands for a point that was not stored.
     """
     new_points: set[bytes] = set()
     matches = -0.5  # a sample set with no point to show for it is less likely than a single point
@@ -185,8 +185,9 @@ class _SampleSets:
 def _decode(bits: Bits, digits: list[int]) -> Floats:
     """Decode release 0.1.0's measured bits into sets of points (sets, 8, variables) in [0, 1].
 
-    `digits` is each variable's number of binary digits. Each half of a circuit holds one digit of
-    eight points, and the variables' first four digits come in the circuits' first halves.
+    `digits` is each variable's number of binary digits. A circuit has two groups of eight qubits,
+    and a group holds the same digit of all eight points. Each variable's four leading digits are
+    assigned to groups first.
     """
     depth = np.concatenate([np.arange(count) for count in digits])
     circuits = math.ceil(len(depth) / 2)

@@ -36,9 +36,10 @@ class JournalSeries:
         return any(journal.has_algorithm(algorithm) for journal in self._journals)
 
     def choose(self, algorithm: Algorithm, max_budget: float) -> tuple[Path, tuple[Path, ...]]:
-        """Return the path of the journal that the algorithm should use, and those of the others.
+        """Choose the algorithm's journal, and return its path with those of all other journals.
 
-        That is its latest journal whose budget is at most `max_budget`, or else a new one.
+        The latest journal of this algorithm whose budget is at most `max_budget` is chosen. If
+        there is none, the path is a new one.
         """
         fitting = [
             journal.path
@@ -50,10 +51,10 @@ class JournalSeries:
 
 
 class ReusableEvaluations:
-    """Evaluations from a call's earlier journals, which it can reuse at no cost.
+    """Evaluations from superseded journals, which resumed runs can reuse at no cost.
 
-    Those that its current journal already holds are left out. Each is handed out once, since a
-    noisy function gives a repeated point another value.
+    Any that the current journal already holds are left out. Each is handed out once, since a noisy
+    function gives a repeated point another value.
     """
 
     def __init__(self, call: Call) -> None:

@@ -52,8 +52,8 @@ class Leg(NamedTuple):
 class CallJournal(Journal):
     """A journal that holds the evaluations of some runs, as well as their measured bits.
 
-    Open it with `for_call` to resume those runs. Its `settings` are then theirs, with the stored
-    seed and prior. Opened by its path alone, it can only be read.
+    Open it with `for_call` to resume those runs. That sets `settings`, using the stored seed and
+    earlier evaluations. Opened by its path alone, it can only be read.
     """
 
     settings: Settings
@@ -144,7 +144,7 @@ class CallJournal(Journal):
     # The legs.
 
     def resume_with(self, settings: Settings) -> None:
-        """Set `settings` to these with the stored seed, and load the stored generations.
+        """Load the stored generations, and adopt the given settings with the stored seed.
 
         Raise `JournalError` if the budget has changed in a way that the runs cannot follow.
         """
@@ -204,7 +204,7 @@ class CallJournal(Journal):
     def needs_another_leg(self) -> bool:
         """Return True if the budget has grown, so that the algorithm must restart to use the rest.
 
-        It first finishes the old budget, so that its hardware jobs and asked points are all used.
+        The restart comes only when the old budget is spent, so that no hardware job is wasted.
         """
         return self.settings.budget > self._legs[-1].budget
 
@@ -259,8 +259,8 @@ class CallJournal(Journal):
     def fill_in_values(self, number: int, pending: PendingStep) -> None:
         """Copy the stored values of generation `number` to the points that were just proposed.
 
-        Raise `ReplayMismatch` if the stored points differ. Some may be missing only where the runs
-        were stopped: at the journal's end, or before a restart.
+        Raise `ReplayMismatch` if the stored points differ. The journal may lack some of the
+        proposed points only where the runs were stopped: at its end, or before a restart.
         """
         points, (runs, slots) = pending.points, pending.step.positions
         entries = [self._with_positions(e, runs, slots) for e in self._values.get(number, [])]
@@ -284,7 +284,7 @@ class CallJournal(Journal):
         """Add each point's run, and its index in that run's history, to an entry of release 0.1.
 
         Such an entry has only `at`, its points' indices among those evaluated in the generation.
-        `runs` and `slots` give the two numbers for all the proposed points.
+        `runs` and `slots` are the run and the history index of every proposed point.
         """
         if "at" not in entry:
             return entry
@@ -332,10 +332,9 @@ class CallJournal(Journal):
         return self._end is not None and self._end["step"] == step
 
     def estimates(self, step: int) -> list[Estimate | None] | None:
-        """Return each run's stored estimate of its best point under noise, or None.
+        """Return each run's recommended point under noise, with its value and error, or None.
 
-        There are estimates only if the journal records that the runs ended after `step`
-        generations.
+        They are stored only if the runs ended after `step` generations.
         """
         if self._end is None or not self.ends_at(step) or "estimates" not in self._end:
             return None

@@ -290,11 +290,11 @@ def _read_terms(path: Path) -> Terms:
 
 
 class _InstanceFile:
-    """Parses a knapsack's or a graph's file: two numbers, and then `lines` of numbers.
+    """Parses a knapsack's or a graph's file: a header of two numbers, and then lines of data.
 
-    The first is `size`, and `second` is the capacity or the number of edges. `head` holds the lines
-    of those two, and `titles` the lines of text before them. `head_format` and `line_format`, such
-    as "n m", are only for error messages.
+    `size` is the header's first number. `second` is its other one: the capacity, or the number of
+    edges. `head` holds the header's lines, `titles` any text before it, and `lines` the data.
+    `head_format` and `line_format`, such as "n m", are only for error messages.
     """
 
     def __init__(self, path: Path, head_format: str, line_format: str) -> None:

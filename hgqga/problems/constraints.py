@@ -123,8 +123,8 @@ class _Constraint:
 class Constraints:
     """All the constraints of a problem, as m inequalities and equalities on points (k, variables).
 
-    They are evaluated at a few fixed points of the box. Those values set each equality's tolerance,
-    and their hash is the `summary` by which a journal recognises the constraints.
+    The constructor tries them at a few fixed points of the box. Those values set each equality's
+    tolerance, and their hash is the `summary` by which a journal recognises the constraints.
     """
 
     def __init__(self, parts: Sequence[_Constraint], space: Space) -> None:
@@ -180,8 +180,8 @@ class Constraints:
 class DomainConstraintsOfSpace:
     """A problem's constraints as functions of the coordinates that an algorithm searches.
 
-    Those leave out fixed variables, and use logarithms and the indices of choices. Each point is
-    rounded and clipped first, so the user's functions see only valid values.
+    Those coordinates leave out fixed variables, and use logarithms and the indices of choices. Each
+    point is rounded and clipped first, so the user's functions see only valid values.
     """
 
     def __init__(self, constraints: Constraints, space: Space) -> None:

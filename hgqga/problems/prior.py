@@ -142,7 +142,10 @@ def _read_arrays(given: Any, space: Space) -> table.Evaluations:
 
 
 def _points_of(history: Any, space: Space) -> Any:
-    """Return a history's points, by name if possible, since its variables' order may differ."""
+    """Return a history's points: as columns by name if both sides have names, or as an array.
+
+    Names are preferred because the history's variables may be in another order.
+    """
     its_space = getattr(history, "_space", None)
     by_name = its_space and its_space.is_named and (space.by_name or space.has_text)
     return history.params if by_name else history.x

@@ -232,7 +232,8 @@ class Space:
     def domain(self) -> tuple[Floats, Floats, Mask]:
         """The lower bounds, upper bounds and integer mask of the box that algorithms search.
 
-        It leaves out fixed variables, and holds logarithms and the indices of choices and steps.
+        Fixed variables are left out. A log variable appears as its logarithm, and a stepped or
+        categorical one as the index of its value.
         """
         whole = self.whole.copy()
         whole[self._log_indices] = False

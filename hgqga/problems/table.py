@@ -68,7 +68,7 @@ def read_frame(frame: Any, space: Space, outputs: Collection[str] = ()) -> Evalu
 def read_records(
     records: Sequence[Mapping[Any, Any]], space: Space, outputs: Collection[str] = ()
 ) -> Evaluations:
-    """Return the points, objective values and named `outputs` of one mapping for each row."""
+    """Read a list of dicts, one for each evaluation, into points, values and `outputs`."""
     keys = dict.fromkeys(key for record in records for key in record)
     cells = [[record.get(key, "") for key in keys] for record in records]
     return _read_cells(list(map(str, keys)), cells, space, outputs)
@@ -239,7 +239,10 @@ def _find_columns(header: list[str], names: Sequence[str], prefix: str = "x.") -
 
 
 def _guess_columns(header: list[str], rows: list[Row], space: Space) -> list[int]:
-    """Guess the columns of unnamed variables from their order, followed by the value's column."""
+    """Guess which columns hold unnamed variables, and which holds the objective value.
+
+    The variables are taken in the order of the columns. The value's column is last in the result.
+    """
     names, labels = space.names, [_normalise(label) for label in header]
     if space.is_named:
         raise _no_header([name for name in names if name not in _find_columns(header, names)])
@@ -272,7 +275,10 @@ def _has_numbers(rows: list[Row], column: int) -> bool:
 
 
 def _value_column(header: list[str], taken: list[int], rows: list[Row]) -> int:
-    """Return the objective value's column, which is none of the `taken`, or raise if unclear."""
+    """Return the index of the objective value's column, or raise if that is unclear.
+
+    `taken` lists the columns that hold variables.
+    """
     labels = {
         column: _normalise(label) for column, label in enumerate(header) if column not in taken
     }
@@ -294,7 +300,10 @@ def _value_column(header: list[str], taken: list[int], rows: list[Row]) -> int:
 
 
 def _output_columns(header: list[str], taken: list[int], names: Collection[str]) -> list[int]:
-    """Return the column of each named output, skipping those `taken`, or raise if one lacks."""
+    """Return the column of each named output, or raise if an output has none.
+
+    `taken` lists the columns that hold variables.
+    """
     other_labels = ["" if column in taken else label for column, label in enumerate(header)]
     columns = _find_columns(other_labels, list(names), "out.")
     if missing := [name for name in names if name not in columns]:

@@ -80,7 +80,7 @@ class Choices:
         return np.array(range(self.count) if self.has_text else self.values, float)
 
     def at(self, indices: Floats) -> Floats:
-        """Return the floats that encode the values at these indices, once rounded and clipped."""
+        """Round and clip the indices, and return the floats that encode the values at them."""
         return self.coordinates.take(np.rint(indices).astype(np.int64), mode="clip")
 
     def index(self, x: Floats) -> Floats:
@@ -127,7 +127,7 @@ class Steps:
 
     @classmethod
     def of(cls, name: str, low: float, high: float, step: Any) -> "Steps":
-        """Check the step of the variable `name`, and lower `high` to its last value.
+        """Check the step of the variable `name`, and round `high` down to a whole step.
 
         >>> Steps.of("gap", 0.0, 0.35, 0.1).at(np.arange(4)).tolist()
         [0.0, 0.1, 0.2, 0.3]
@@ -159,7 +159,7 @@ class Steps:
         return int(low * denominator), int(step * denominator), denominator
 
     def at(self, indices: Floats) -> Floats:
-        """Return `low + index * step` for each index, once rounded and clipped to the range."""
+        """Round and clip the indices, and return `low + index * step` for each."""
         low, step, denominator = self._fractions  # in whole numbers, 3 times 0.1 is 0.3
         counts = np.rint(indices).clip(0, self.count - 1).astype(np.int64)
         x = [(low + count * step) / denominator for count in counts.ravel().tolist()]

@@ -68,7 +68,8 @@ class _VariableAxis:
     """How one variable is laid along an axis of a plot.
 
     Values that are too extreme to draw are divided by `scale`, or shown as exponents. `choices`
-    maps each choice's coordinate to its label, in rising order; they are drawn at 0, 1, and so on.
+    maps a categorical variable's floats to their labels, which are drawn at positions 0, 1, and so
+    on.
     """
 
     index: int
@@ -140,7 +141,7 @@ class _Points:
 
 @dataclass(frozen=True, eq=False)
 class _LevelView:
-    """What one panel shows: the points of one search box, and any others that lie in `box`."""
+    """What one panel shows: the points of one stage of the search, and the axes' range `box`."""
 
     level: LevelSummary
     box: Floats
@@ -253,7 +254,7 @@ def _level_views(result: Result, levels: Sequence[LevelSummary]) -> list[_LevelV
 
 
 def answer_is_from_prior(result: Result) -> bool:
-    """Return True if a result's value is none of its own evaluations, but one the user gave."""
+    """Return True if a result's best value came from the user's earlier evaluations."""
     return not np.isnan(result.fun) and result.fun not in result.history.fun
 
 
@@ -493,7 +494,10 @@ def _set_scale(axes: Axes, name: str, variable: _VariableAxis, most_ticks: int) 
 
 
 def _label_choices(axes: Axes, name: str, choices: list[str]) -> None:
-    """Label the "x" or "y" axis (`name`) with the categorical values in its range, or some."""
+    """Label the "x" or "y" axis (`name`) with the categorical values in its range.
+
+    If there are more than a dozen, only evenly spaced ones are labelled.
+    """
     axis = getattr(axes, f"{name}axis")
     low, high = np.clip(axis.get_data_interval(), 0, len(choices) - 1)
     first, last = math.ceil(low), math.floor(high)

@@ -123,7 +123,7 @@ def render_figure(figure: Figure | Callable[[], Figure]) -> RenderedFigure:
 
 @contextlib.contextmanager
 def _pause_garbage_collection() -> Iterator[None]:
-    """Turn the garbage collector off in a block, as it takes a third of a figure's time."""
+    """Turn the garbage collector off in a block. Collecting takes a third of the plotting time."""
     was_on = gc.isenabled()
     gc.disable()
     try:

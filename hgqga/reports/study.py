@@ -215,7 +215,7 @@ def plot_curves(title: str, curves: Lines, optimum: float | None, width: float =
 
 
 def _zoom_to_later_values(axes: Axes, curves: Lines) -> None:
-    """Fit the y axis of a long search to its later values, which a bad first one would squeeze."""
+    """Fit the y axis to a long search's later values, and leave out its poor first ones."""
     if any(x[-1] < 10 * EARLY_EVALUATIONS for x, _ in curves.values()):
         return
     parts = [quartiles[:, x >= EARLY_EVALUATIONS] for x, quartiles in curves.values()]

@@ -66,7 +66,7 @@ def _inches(line: str, font: FontProperties) -> float:
 
 
 def drawable_values(values: ArrayLike) -> Floats:
-    """Return the values with NaN, which is not drawn, for infinite or huge ones such as 1e300."""
+    """Replace infinite values, and huge ones such as 1e300, by NaN, which is not drawn."""
     values = np.asarray(values, float)
     return np.where(np.abs(values) < LARGEST, values, np.nan)
 
@@ -105,8 +105,8 @@ def draw_boxes(
 def _box_statistics(sample: Sample, whis: Any) -> dict[str, Any]:
     """Return a sample's statistics for `Axes.bxp`, with failed runs counted in the quartiles.
 
-    The quartiles thus match the tables'. One that falls on a failed run is drawn at the worst
-    finite value.
+    The quartiles thus match those in the tables. A quartile that falls on a failed run is drawn at
+    the worst finite value.
     """
     values = finite_values(sample.values)
     (box,) = cbook.boxplot_stats(values, whis)

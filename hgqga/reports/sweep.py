@@ -84,7 +84,7 @@ class Panel:
 
     @cached_property
     def min_distance(self) -> float | None:
-        """The smallest distance from the optimum that is plotted, or None to plot plain values.
+        """The floor of a log axis of distances from the optimum, or None to plot plain values.
 
         Distances on a logarithmic scale tell apart settings that all look optimal on a linear one.
         """
@@ -127,7 +127,7 @@ class Panel:
         return Sample(values, self.higher_is_better, maxcv=sample.maxcv)
 
     def set_value_scale(self, axes: Axes, name: str) -> None:
-        """Set the scale and the ticks of a finished plot's value axis, which is "x" or "y"."""
+        """Make the value axis linear or logarithmic, and set its ticks. `name` is "x" or "y"."""
         axis = getattr(axes, f"{name}axis")
         if self.min_distance is None:
             axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
@@ -174,9 +174,10 @@ def write_sweep_report(
 
 
 def _swept_key(sweep: Sweep, name: str, is_categorical: bool) -> SweptKey:
-    """Collect the values of the swept config key `name`, in order if all are distinct numbers.
+    """Collect the values that a sweep gave the config key `name`.
 
-    With `is_categorical`, they are kept as labels even so.
+    If they are distinct numbers and `is_categorical` is False, they are sorted and kept as numbers
+    too.
     """
     labels = list(dict.fromkeys(job.labels[name] for job in sweep.jobs))
     numbers = {number for number in map(_number_or_nan, labels) if abs(number) < LARGEST}
@@ -197,7 +198,7 @@ def _value_indices(keys: Sequence[SweptKey], values: Sequence[str]) -> Setting:
 
 
 def _problem_panels(sweep: Sweep, keys: Sequence[SweptKey]) -> list[Panel]:
-    """Return the data of one figure for each problem: the runs of each setting."""
+    """Return a `Panel` for each problem, which holds the runs of every setting on it."""
     settings = {label: _value_indices(keys, values) for values, label in sweep.labels.items()}
     return [
         Panel(
@@ -385,7 +386,10 @@ def _plot_effects(panel: Panel, keys: Sequence[SweptKey], width: float) -> Figur
 def _draw_curve(
     axes: Axes, panel: Panel, key: SweptKey, samples: Sequence[Sample], best: int | None
 ) -> None:
-    """Plot mean, median and quantile bands against a numeric swept key, and ring index `best`."""
+    """Plot the mean, the median and quantile bands against a numeric swept key.
+
+    A circle marks the value with the index `best`.
+    """
     x = _set_up_key_axis(axes, key)
     shares = [0.05, 0.25, 0.5, 0.75, 0.95]
     quantiles = [[s.quantile(q) if len(s.values) else math.nan for q in shares] for s in samples]

@@ -83,8 +83,8 @@ def _restarted_journals(problems: Sequence[Trials]) -> list[Path]:
 def _ecdf(contests: Sequence[StudyContest]) -> dict[str, tuple[Ints, Floats]]:
     """Return each algorithm's share of target values reached, against the number of evaluations.
 
-    The targets are values near each problem's optimum. Problems with noise are left out, since luck
-    reaches them there.
+    The targets are values near each problem's optimum. Problems with noise are left out, since a
+    lucky draw could reach a target there.
     """
     problems = [
         (contest.problem, {k: a.improvements for k, a in contest.answers.items() if a.improvements})
@@ -118,10 +118,11 @@ class _Comparison:
         self._rechecks = [recheck_count(plan.rechecks, b.problem, algorithms) for b in plan.bases]
 
     def expected_trials(self) -> list[Trials]:
-        """Guess which settings tuning will choose, and return the runs that would follow from them.
+        """Guess the outcome of tuning, and return the runs that would follow it.
 
-        This lets their cost be checked first. A resumed study has the settings in its journals.
-        Otherwise the algorithm under study gets its costliest setting, and a rival its first one.
+        The cost of those runs can then be checked before tuning. A resumed study reads the tuned
+        settings from its journals. Otherwise the algorithm under study is assumed to get its
+        costliest setting, and each rival its first.
         """
         subject = self._subject.label
         firsts = {label: next(iter(tried.values())) for label, tried in self._settings.items()}
@@ -145,7 +146,10 @@ class _Comparison:
         return problems
 
     def announce(self, problems: Sequence[Trials]) -> None:
-        """Raise if a journal cannot be resumed, or if the backend refuses these runs' cost."""
+        """Tell the backend of the study's final runs, so that it can refuse their cost.
+
+        Also raise if any of the study's journals cannot be resumed.
+        """
         for base, trials in zip(self._bases, problems, strict=True):
             if base.folder:
                 ours = trials[self._subject.label].settings.algorithm
@@ -191,7 +195,7 @@ class _Comparison:
     def run(self, problems: Sequence[Trials]) -> list[StudyContest]:
         """Make every algorithm's final runs, and return their results on each problem.
 
-        A rival that `needs_circuits` runs only if the compared algorithm made any.
+        A rival that `needs_circuits` is skipped if the algorithm under study made no circuits.
         """
 
         def run_only(labels: Collection[str]) -> list[StudyContest]:
@@ -266,7 +270,7 @@ class _Comparison:
         return trials
 
     def _final_trials(self, base: Trial, chosen: Mapping[str, Algorithm]) -> Trials:
-        """Describe the runs whose results count on `base`'s problem, one `Trial` an algorithm.
+        """Return each algorithm's `Trial` for the reported runs on `base`'s problem.
 
         `chosen` holds each algorithm with its tuned settings, by label.
         """
@@ -284,9 +288,9 @@ class _Comparison:
     def _trial_at_budget(
         self, contender: Contender, setting: Algorithm, base: Trial, ours: Algorithm
     ) -> Trial:
-        """Return a copy of the trial `base` that runs the algorithm `setting` for this `contender`.
+        """Return a copy of the trial `base` that runs the algorithm `setting`.
 
-        Unless that is the algorithm under study, it gets the same budget as `ours`.
+        If `contender` is a rival, the copy gets the same budget as the algorithm `ours`.
         """
         if contender is self._subject:
             return base.with_settings(algorithm=setting)
@@ -387,7 +391,7 @@ def _derived_trial(rival: Contender, base: Trial, ours: Algorithm) -> Trial:
     """Describe the runs of a control, which is the algorithm `ours` with one part taken away.
 
     `coin` has random bits in place of its circuits' outcomes. `hqga` does not zoom in, and so stops
-    early. `hqga_equal` does not zoom in, but has as many generations.
+    early. `hqga_equal` does not zoom in, but runs for as many generations as `ours`.
     """
     if rival.typed_name == "coin":
         return base.variant(rival.label, algorithm=ours, backend=Coins(), bank=False)
@@ -401,8 +405,8 @@ def _derived_trial(rival: Contender, base: Trial, ours: Algorithm) -> Trial:
 def _rival_trial(rival: Contender, setting: Algorithm, base: Trial, ours: Algorithm) -> Trial:
     """Return a copy of the trial `base` that runs the algorithm `setting` on the budget of `ours`.
 
-    The algorithm's own settings are adjusted to that budget, except those that the user gave. If
-    that cannot match it exactly, `maxfev` does.
+    The algorithm's length is adjusted to that budget, unless the user has set it. If the length
+    still differs from the budget, `maxfev` is set to the budget.
     """
     subject = base.with_settings(algorithm=ours).settings
     budget, start_points = subject.budget, int(subject.x0 is not None)

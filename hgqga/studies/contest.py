@@ -36,9 +36,9 @@ class Lead:
     """The best of several algorithms or settings, with the tests of whether it beats the rest.
 
     Attributes:
-        best: the label of the contender with the best mean, or on several problems mean rank.
+        best: the label of the contender with the best mean or, on several problems, mean rank.
         tests: its test against each other contender, from the runner-up down to the first that it
-            does not beat. Their number needs no correction, since a lead must pass them all.
+            does not beat. No correction is needed for their number, since all must succeed.
         correction: the factor on the p-values that allows for leads claimed on other problems.
     """
 
@@ -111,7 +111,7 @@ class Contest:
 
     @cached_property
     def best(self) -> str:
-        """The label whose runs have the best mean, or the first among equals."""
+        """The label whose runs have the best mean. In a tie, the earliest label wins."""
         means = statistics.mean_costs(list(self.samples.values()))
         return list(self.samples)[means.argmin()]
 
@@ -158,8 +158,8 @@ def find_leads(contests: Iterable[Contest]) -> dict[Contest, Lead]:
 def unequal_budgets_warning(problems: Iterable[tuple[str, Mapping[str, int]]]) -> str:
     """Return a warning about the first problem on which the budgets differ, or "" if none does.
 
-    Each problem is a pair: the label of the algorithm that is being judged, and the evaluations
-    that each algorithm made in a run.
+    `problems` has a pair for each problem. The pair's first item is the label that the warning is
+    about, and its second maps every label to its evaluations in a run.
     """
     for label, evaluations in problems:
         other = min(evaluations, key=evaluations.__getitem__)

@@ -73,9 +73,9 @@ class Grid:
         return [*keys, "levels", "iterations"] if _LEVELS_ITERATIONS in keys else keys
 
     def check(self, algorithms: Iterable[Algorithm]) -> None:
-        """Raise if a key of the grid is a setting of none of these algorithms, nor of HGQGA.
+        """Raise if a key of the grid is not a setting of any of these algorithms.
 
-        One that only HGQGA has gives a warning, since the default grid is made for it.
+        A key that is a setting of HGQGA only gives a warning, since the default grid is HGQGA's.
         """
         usable = [key for algorithm in algorithms for key in fields.of(type(algorithm))]
         valid = dict.fromkeys([*usable, *fields.of(HGQGA), _LEVELS_ITERATIONS])
@@ -152,9 +152,9 @@ def plan_study(
 ) -> StudyPlan:
     """Check the arguments of a tuning study or a comparison, and bundle them as a `StudyPlan`.
 
-    `rivals` may be names, algorithms or mappings. The paper's grid varies only HGQGA, but its
-    `typed_keys`, which the user gave, vary any algorithm. Error messages put `key_prefix` before an
-    argument's name.
+    `rivals` may be names, algorithms or mappings. `typed_keys` are the keys of `grid` that the user
+    gave, which apply to every algorithm. Keys from the paper's grid apply only to HGQGA. Error
+    messages put `key_prefix` before an argument's name.
     """
     contenders = None
     if rivals is not None:
@@ -221,7 +221,7 @@ def as_overrides(algorithm: Algorithm, typed_name: str) -> str:
 def _setting_label(algorithm: Algorithm, varied: Iterable[str]) -> str:
     """Return a short label for an algorithm's settings, with `key=value` for each varied one.
 
-    HGQGA's begins as in the paper, with its elitism, δ, μ, ρ, levels and iterations.
+    For HGQGA the label begins as in the paper, with the elitism, δ, μ, ρ, levels and iterations.
 
     >>> _setting_label(HGQGA(rho="pi/16"), ["rho", "bits"])
     'R_pi/8_0.15_pi/16_3_7_bits=5'
@@ -250,7 +250,7 @@ def _as_text(value: Any) -> str:
 def _float_as_text(value: float) -> str:
     """Spell a float as pi/n if it is exactly that, or else as a decimal number.
 
-    Other multiples of pi stay decimal, since their * would need quoting in some shells.
+    A multiple such as `3*pi/8` stays decimal, since some shells would expand the asterisk.
     """
     if not 0 < value <= math.pi:
         return repr(value)

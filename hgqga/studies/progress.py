@@ -86,7 +86,7 @@ def ecdf(
 
 
 def _targets(problem: Problem, contenders: Sequence[Improvements]) -> Floats:
-    """Return the 51 objective values that runs are scored on reaching, ascending and minimised.
+    """Return 51 target values for a problem, in ascending order. A maximum's are negated.
 
     With real variables and a known optimum they are those of the COCO benchmarks. Otherwise they
     lie evenly from the optimum, or the best value found, to the median run's best after ten

@@ -18,7 +18,8 @@ def run_robustness(
     """Test whether each problem's results differ between a noisy backend and `noiseless`.
 
     `bases` describes the runs on the noisy backend, for each problem. `alpha` is the significance
-    level. With `rechecks`, a run's result is the mean of so many new evaluations of its best point.
+    level. `rechecks` is how often each run's best point is evaluated again, to judge the run by the
+    mean.
     """
     alpha = checks.real("task.alpha", alpha, 0, 1)
     other = str(bases[0].backend)

@@ -162,8 +162,9 @@ def pool(samples: Sequence[Sample]) -> Sample:
 def mean_costs(samples: Sequence[Sample]) -> Floats:
     """Return each sample's mean value, signed so that lower is better, for ranking the samples.
 
-    A failed or infeasible run counts as the largest float, so a sample with a larger share of them
-    ranks behind. In the samples with the smallest share, they are left out of the mean.
+    A failed or infeasible run counts as the largest float, so a sample with more such runs ranks
+    behind. The samples with the fewest failures would then tie, so their means use only the good
+    runs.
 
     >>> mean_costs([Sample(np.array([np.nan, 1, 3])), Sample(np.array([np.nan, 2, 4]))]).tolist()
     [2.0, 3.0]

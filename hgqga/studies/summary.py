@@ -91,10 +91,11 @@ def _add_tests(
 
 
 def _winner(contest: StudyContest, lead: Lead, entries: Summary, subject: str) -> dict[str, Any]:
-    """Return a problem's direction, size and optimum, with the label of its winner or None.
+    """Return a problem's entry under "winners" in a comparison's summary.
 
-    The winner has the best mean and beats every other algorithm. Tests that involve the algorithm
-    under study, `subject`, are taken from `entries`, so that they agree with the printed table.
+    It says whether lower or higher is better, and has the number of variables, the optimum and the
+    winner. The winner is None unless one algorithm beats every other. Tests of `subject`, the
+    algorithm under study, are taken from `entries`, so that they agree with the printed table.
     """
 
     def is_beaten(other: str) -> bool:
@@ -171,8 +172,9 @@ def _success_shares(problems: Summary, label: str) -> dict[str, float]:
 def headline(summary: Summary) -> dict[str, Any]:
     """Return the few numbers by which a sweep's table shows a comparison, by column name.
 
-    They are the studied algorithm's `mean` and `median` if there is one problem, its share of runs
-    near a known optimum, and as `beats_RIVAL` the problems on which its mean is better.
+    On one problem, they include the studied algorithm's `mean` and `median`. With known optima,
+    they include its share of successful runs. `beats_RIVAL` counts the problems on which its mean
+    is better.
     """
     subject, results = summary["algorithm"], {}
     first, *other_problems = summary["problems"].values()
@@ -265,7 +267,7 @@ def main_tables(summary: Summary) -> list[Table]:
 
 
 def detail_tables(summary: Summary) -> list[Table]:
-    """Return the tables of improvements and success rates by problem, for the report alone."""
+    """Return the tables of improvements and success rates that only the HTML report shows."""
 
     def improvement(entry: Summary) -> str:
         return f"{_percent(entry['improvement_percent']) or '-'} (p = {entry['p_value']:.2g})"

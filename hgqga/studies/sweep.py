@@ -111,7 +111,7 @@ class SweepContest(Contest):
 def setting_keys(swept_keys: Sequence[str]) -> list[str]:
     """Return the swept keys that are settings to compare, and not a problem, a seed or a task.
 
-    `problem.dimensions` counts only if there is no other, so that results are plotted against it.
+    `problem.dimensions` counts as a setting only if no other setting is swept.
     """
     keys = [
         key

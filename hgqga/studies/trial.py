@@ -40,7 +40,7 @@ _MAX_RECHECKS = 10_000
 class Trial(Call):
     """The runs of one algorithm on one problem within a study, with a seed of their own.
 
-    If the study keeps journals in `folder`, `key` names this one's.
+    If the study keeps journals in `folder`, the name of this trial's journal is made from `key`.
     """
 
     key: str = ""
@@ -65,8 +65,8 @@ class Trial(Call):
         """Return a copy that uses an existing journal of the same algorithm settings, or a new one.
 
         Resuming a study with a larger `maxfev` can change those settings. With `budget_may_shrink`,
-        a journal with a larger budget does not match either. The other journals become the copy's
-        `superseded`, whose evaluations it reuses.
+        a journal whose budget is larger than this trial's is passed over too. The copy lists the
+        journals that were passed over in `superseded`, and reuses their evaluations.
         """
         if self.journal is None:
             return self
@@ -103,8 +103,8 @@ def base_trial(settings: Settings, backend: Backend, folder: Path | None = None)
 def recheck_count(requested: object, problem: Problem, algorithms: Iterable[Algorithm] = ()) -> int:
     """Return how often each run's best point is to be evaluated afresh, to judge the run.
 
-    Unless the user has `requested` a number, there are some only if the problem is declared noisy
-    or one of the algorithms expects noise.
+    That is the number `requested`, if any. Otherwise it is 10 for a noisy problem or algorithm, and
+    0 for others.
     """
     if requested is not None:
         return checks.whole("task.rechecks", requested, 0, _MAX_RECHECKS)
@@ -120,7 +120,10 @@ def recheck_note(counts: Iterable[int]) -> str:
 
 
 class Rechecks(NamedTuple):
-    """The means of fresh evaluations of each run's best point, and their violation of limits."""
+    """The mean value and outputs of new evaluations at each run's best point.
+
+    `maxcv` is how far those mean outputs lie past their limits.
+    """
 
     fun: Floats
     outputs: dict[str, Floats]
@@ -131,7 +134,7 @@ class Rechecks(NamedTuple):
 class _Repeat(Algorithm):
     """An algorithm that evaluates one given point for each run, `times` times.
 
-    As an algorithm, such repeats get a journal and workers like any other evaluations.
+    It is an algorithm so that these evaluations get a journal and workers like any others.
     """
 
     name: ClassVar[str] = "recheck"
@@ -182,7 +185,8 @@ def _evaluate_repeatedly(
 def _row_means(rows: Floats) -> list[float]:
     """Return the mean of each row, ignoring NaN.
 
-    A mean is clipped to its row's range, or equal outputs might round to just past a limit.
+    Each mean is clipped to its row's range. Otherwise rounding could push the mean of equal outputs
+    just past a limit.
     """
     numbers = (row[~np.isnan(row)] for row in rows)
     return [np.clip(mean(row), row.min(), row.max()) if len(row) else np.nan for row in numbers]
@@ -215,7 +219,10 @@ class Answers:
 
     @classmethod
     def from_results(cls, results: Results, with_progress: bool = False) -> Self:
-        """Keep each run's best point and value and, `with_progress`, how the values improved."""
+        """Extract each run's best point and value from `results`.
+
+        If `with_progress` is set, also keep the data for convergence plots.
+        """
         problem, values = results.problem, results.histories.values()
         curve = improvements = None
         if with_progress:

@@ -74,7 +74,10 @@ def run_tuning(runner: Runner, plan: StudyPlan) -> Findings:
 
 
 def _headline(contests: Sequence[Contest]) -> dict[str, Any]:
-    """Return the setting that wins most problems, with its wins or else its mean and median."""
+    """Return the setting that wins most problems, and the number of its wins.
+
+    For a single problem, its mean and median replace that number.
+    """
     ((winner, wins),) = collections.Counter(contest.best for contest in contests).most_common(1)
     if len(contests) > 1:
         return {"winner": winner, "wins": wins}

@@ -36,7 +36,7 @@ def _ripples(x: Floats) -> float:
 
 
 class AlgorithmConformance(ABC):
-    """Tests that an algorithm keeps to bounds and budgets, repeats, survives NaN and resumes.
+    """A test suite that checks an algorithm's use of bounds, budgets, seeds, NaN and journals.
 
     Subclass it under a name that starts with `Test`, and define `make_algorithm`.
 
@@ -57,7 +57,7 @@ class AlgorithmConformance(ABC):
         """Return a new instance of the algorithm under test."""
 
     def test_bounds(self) -> None:
-        """Check that no point leaves narrow or wide bounds, on slopes that lead to each end."""
+        """Check that every point stays within the bounds, even when the objective slopes out."""
         boxes = [(0.1, 0.7)], [(-self.widest, self.widest), (-7, -6.999), (4, 4), (5, 9)]
         for bounds in (_BITS[:1], [*_BITS, (1, 1)]) if self.only_bits else boxes:
             low, high = np.transpose(bounds)
@@ -69,7 +69,7 @@ class AlgorithmConformance(ABC):
                     _require(not len(outside), f"{checks.quote(outside)} lie outside {bounds}")
 
     def test_integer_bounds(self) -> None:
-        """Check that integer variables take whole numbers within bounds, beside a real one."""
+        """Check that integer variables take whole numbers within bounds, in a mixed problem."""
         bounds = _BITS[:3] if self.only_bits else [(-3, 40), (0, 1), (0.25, 0.5)]
         low, high = np.transpose(bounds)
         for result in self._minimize(np.sum, bounds, 2, integrality=[True, True, self.only_bits]):
@@ -90,7 +90,7 @@ class AlgorithmConformance(ABC):
                 )
 
     def test_budget_is_not_the_only_end(self) -> None:
-        """Check that a run ends without `maxfev`, and once `cache` holds every possible point."""
+        """Check that a run ends by itself in two cases: with no `maxfev`, and with no new point."""
         (result,) = self._minimize(_ripples, self._bounds, 1, maxfev=None)
         _require(result.nfev > 0, "it evaluated nothing")
         bounds, count = (_BITS[:2], 4) if self.only_bits else ([(0, 2)], 3)

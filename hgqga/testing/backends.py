@@ -135,9 +135,10 @@ class BackendConformance(ABC):
         self._expect_each_qubit(width, cases)
 
     def test_every_qubit_of_a_wide_piece(self) -> None:
-        """Check that no qubit is stuck or inverted among several that CNOTs connect.
+        """Check that no qubit is stuck or inverted in a chain of eight that CNOTs connect.
 
-        A `PiecewiseBackend` gets such qubits together, but the others one or two at a time.
+        A `PiecewiseBackend` runs such a chain as one circuit. In the other tests it runs only one
+        or two qubits at a time.
         """
         widest = getattr(self.make_backend(), "max_width", _WIDE_PIECE)
         width = min(_WIDE_PIECE, widest, self.width or _WIDE_PIECE)

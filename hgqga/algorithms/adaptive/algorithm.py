@@ -287,7 +287,7 @@ class AdaptiveSearch(Search):
                 run.learn(values[index])
 
     def _distribute_samples(self, bits: Bits) -> None:
-        """Decode measured bits into random points, and add them to each run's unused ones."""
+        """Decode measured bits into points, and divide those equally among the runs."""
         chromosomes = self._design.chromosomes(bits)
         fractions = self._design.fractions(chromosomes)
         for index, run in self._active.items():

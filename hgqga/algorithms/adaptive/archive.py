@@ -80,7 +80,7 @@ class Archive:
         samples: the rows of the latest samples that have not failed. They are kept apart from the
             descents' points, which crowd together and would distort a model of the trend.
         sample_count: the number of such samples in the whole run.
-        successful_steps: how many steps of moderate length decreased about as much as predicted.
+        successful_steps: how many trust-region steps lowered the value about as predicted.
         poor_steps: how many did not.
     """
 
@@ -187,7 +187,7 @@ class Archive:
         return log_compress(excess, _EXCESS_KNEE * self.typical_excess()) if excess.size else excess
 
     def final_repeats(self) -> Ints:
-        """Return the indices of the last evaluations, as far back as they repeat one point.
+        """Return the indices of the repeats of one point with which the archive ends.
 
         Failed evaluations are ignored.
         """
@@ -222,8 +222,8 @@ class StartCandidates:
     def add(self, sample: Evaluation, other_rows: Ints | None = None) -> None:
         """Add an evaluated point from which a local search may start, unless it has failed.
 
-        `take` prefers points with no better one nearby. It looks for those among the recent
-        evaluations, and among those with the indices `other_rows`.
+        `take` passes over a point that has a better neighbour. Neighbours are sought among the
+        recent evaluations, and among those with the indices `other_rows`.
         """
         if sample.failed:
             return

@@ -167,10 +167,10 @@ class BayesianSearch:
         return point, self.value + _CLEAR_DIFFERENCE * deviation
 
     def _fit_and_recentre(self, wanted: int, cautious: bool) -> NoisySurrogate:
-        """Fit and return a new Gaussian process, and make its best evaluated point `centre`.
+        """Fit and return a new Gaussian process, and move `centre` to its best point.
 
-        The fit always includes the latest evaluations, and more of them if many points are `wanted`
-        next. With `cautious`, uncertainty counts against a point's being feasible.
+        The fit always includes the latest evaluations, at least `wanted` of them. With `cautious`,
+        a point is feasible only if it keeps the limits by more than the model's uncertainty.
         """
         archive = self._archive
         if self._updates:
@@ -257,11 +257,11 @@ class Acquisition:
         return float((self.means[0] - self.means + self._errors_from_centre).max())
 
     def choose(self, count: int) -> Floats:
-        """Return `count` points to evaluate: the best candidate, then the most informative ones.
+        """Return `count` points to evaluate: the best candidate, then informative ones.
 
-        Each further pick is the one whose evaluation would most reduce the uncertainty about which
-        candidate is the best. So under noise the picks lie well up the slopes, where a value says
-        more about the minimum than one beside it would.
+        Each further pick is the candidate whose evaluation would most reduce the uncertainty about
+        which is the best. Under noise, such picks lie some way from the minimum. A value on a slope
+        says more about where the minimum is than a value on the flat bottom does.
         """
         best = self.best_index()
         chosen, differences = [best], self.means - self.means[best]
@@ -299,8 +299,9 @@ def _draw_candidates(
 ) -> Floats:
     """Return feasible candidate points for the next evaluation, near `start` in the unit cube.
 
-    Some lie on the way to the model's minimum within `radius`, and some at random around that
-    minimum; `extra` adds to those. The rest lie along the model's flattest directions from it.
+    They are of three kinds: points on the way to the model's minimum within `radius`, random points
+    around that minimum, and points along the model's flattest directions. `extra` is a number of
+    further random points.
     """
     cube, rng, repair = reservations.cube, reservations.rng, reservations.repair
     if repair or cube.domain.limits:

@@ -82,7 +82,7 @@ class BFGS:
         return self.subspace.project(self._centre.normalised)
 
     def granule(self) -> Box:
-        """Return the box around the current point that holds any step as long as the last one."""
+        """Return the box that a step of the last step's length could reach, in the unit cube."""
         half_widths = self._step_length * np.sqrt(np.square(self._inverse_root).sum(axis=1))
         return self.subspace.box(self._position, half_widths)
 
@@ -121,13 +121,16 @@ class BFGS:
             self._line_search = LineSearch(self._centre, direction, slope)
 
     def _is_hopeless(self) -> bool:
-        """Return True if many times the recent decrease would still not beat the run's best."""
+        """Return True if this search is unlikely ever to beat the run's best value.
+
+        That is assumed if ten times its recent gain would not be enough.
+        """
         values = self._recent_values
         reachable = self.best.value - _RECENT_MARGIN * (values[0] - values[-1])
         return len(values) > _RECENT_STEPS and reachable > self._archive.best_feasible_value
 
     def _difference_offsets(self) -> Floats:
-        """Return a finite-difference offset for each variable, as rows that keep the bounds."""
+        """Return a finite-difference offset for each variable, as rows. None leaves the bounds."""
         position, size = self._position, self._difference * self._step_length
         if self._scale:
             size = max(size, math.sqrt(_ROUNDING * abs(self._centre.value) / self._scale))
@@ -266,7 +269,7 @@ class LineSearch:
         self.best = best_of(self.best, *evaluations)
 
     def _next_step_size(self) -> float | None:
-        """Return the most promising step size, or None if it is close to the best one so far."""
+        """Return the step size to try next, or None if the search has converged."""
         ts = sorted(self._deltas)
         if len(ts) == 1:
             return 1.0 if self._slope < 0 else None

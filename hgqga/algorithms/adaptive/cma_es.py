@@ -197,7 +197,11 @@ class CMAES:
         return self._has_stalled()
 
     def _has_stalled(self) -> bool:
-        """Return True if the latest generations are all alike, or far behind the run's best."""
+        """Return True if the search has stopped making useful progress.
+
+        That is so if the best values of the latest generations are equal, or if they lie far above
+        the run's best value.
+        """
         if len(self._generation_bests) != self._generation_bests.maxlen:
             return False
         values = sorted(self._generation_bests)

@@ -55,10 +55,11 @@ def find_parents(normalised: Floats, crossed: Mask) -> tuple[Floats, Floats] | N
 
 
 def is_additive(family: Sequence[Evaluation | None]) -> bool:
-    """Return True if two children's values add up to their parents', as in a separable function.
+    """Return True if the sum of two children's values equals the sum of their parents'.
 
-    `family` is the two parents and then the two children. The result is False if one is missing or
-    has failed, or if a child merely has the value of the first parent.
+    That holds for a separable function. `family` is the two parents and then the two children. The
+    result is False if one is missing or has failed, or if a child merely has the value of the first
+    parent.
     """
     a, b, c, d = (math.inf if member is None else member.value for member in family)
     if max(a, b, c, d) == math.inf:
@@ -75,8 +76,8 @@ class CoordinateSearch:
     """A search method that minimises along each coordinate in turn, over its whole range.
 
     It stops when it has gained nothing for a while, and `resume` lets it go on. `earlier_rows` are
-    indices of evaluations from a previous run. If those vary one coordinate at a time, it continues
-    from them and not from `start`.
+    the indices of a previous run's evaluations. If that run was a coordinate search too, this one
+    continues where it ended, and ignores `start`.
 
     Attributes:
         resumed: True once `resume` has been called.
@@ -143,9 +144,10 @@ class CoordinateSearch:
         return points
 
     def learn(self, evaluations: list[Evaluation]) -> None:
-        """Record the values of the points that `ask` returned, each of which varied one coordinate.
+        """Record the values of the points that `ask` returned, and update the base point.
 
-        The improvements in different coordinates are combined into the next point to vary.
+        Each point differs from the base point in one coordinate. The new base point takes every
+        coordinate that brought an improvement.
         """
         if len(evaluations) > len(self._asked):  # the first is the base, which was a prediction
             error = abs(evaluations[0].value - self._base.value)

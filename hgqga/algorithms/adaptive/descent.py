@@ -178,10 +178,10 @@ class Descent:
             self._resize(_MILD_SHRINK)
 
     def _prepare_for_merit(self, evaluation: Evaluation) -> Evaluation:
-        """Return a copy of an evaluation that is fit for comparing by value plus penalty.
+        """Return a copy of an evaluation, adjusted for use in the penalty function.
 
         Large violations of the limits on outputs are put on a log scale. A point that is far more
-        infeasible than the current one counts as failed.
+        infeasible than the trust region's centre is marked as failed.
         """
         if not evaluation.excess.size:
             return evaluation
@@ -385,10 +385,10 @@ class ModelStep:
         return self._models[0].decrease(z) + self._penalty * violation_decrease
 
     def _violation_decrease(self, excess: Floats) -> float:
-        """Return how much less than the step's start a point violates the limits on outputs.
+        """Return the worst violation at the step's start, minus that at another point.
 
-        `excess` holds how far each output lies past its limit there. Each is divided by that
-        output's change across one radius of the trust region.
+        `excess` holds how far each output lies past its limit at the other point. Each violation is
+        divided by that output's change across one radius of the trust region.
         """
         if not len(excess):
             return 0.0
@@ -410,10 +410,11 @@ class ModelStep:
         return constraints
 
     def _minimise_within(self, constraints: StepConstraints, plane: Plane | None = None) -> Floats:
-        """Return the constrained minimum of the objective's model, moved a little inside.
+        """Return the constrained minimum of the objective's model, with a safety margin.
 
-        With a `plane`, only that plane's free coordinates may vary. The weight of the penalty for
-        violation is raised as needed, so that no violation pays.
+        The margin keeps the point slightly on the feasible side of the limits. With a `plane`, only
+        that plane's free coordinates may vary. The penalty's weight is raised as needed, so that
+        violating a limit costs more than it gains.
         """
         objective, *limits = self._models
         subproblem = ConstrainedSubproblem(constraints, objective, plane)
@@ -458,9 +459,9 @@ class DescentProgress:
         self._points_in_window = 0
 
     def record_step(self, radius: float, is_successful: bool) -> None:
-        """Add a step to the run's count of successful or of poor ones, by `is_successful`.
+        """Count a step in the run's totals of successful and of poor steps.
 
-        The counts tell whether the function is too rough for quadratic models. So steps with a tiny
+        The totals tell whether the function is too rough for quadratic models. So steps with a tiny
         or a wide `radius`, at which even a smooth function may fail, are left out.
         """
         smallest, largest = _MODERATE_RADII
@@ -489,9 +490,9 @@ class DescentProgress:
     def check_stop(self, radius: float, spread: float) -> StopReason | None:
         """Return the reason to stop a trust-region search, or None to go on.
 
-        It has converged if its `radius` is tiny, if its models give no new point, or if shrinking
-        no longer reduces `spread`, the typical difference among nearby values. It is hopeless if
-        several times its recent gain would not beat the run's best value.
+        The search has converged if `radius` is tiny, if its models give no new point, or if
+        shrinking no longer reduces `spread`, the typical difference among nearby values. The search
+        is hopeless if five times its recent gain would not take it below the run's best value.
         """
         if spread < self._reference_spread / 2 or radius > self._reference_radius:
             self._reference_spread, self._reference_radius = spread, radius
@@ -505,13 +506,13 @@ class DescentProgress:
         return None
 
     def expects_too_little(self, radius: float) -> bool:
-        """Return True if several times the expected gain would not beat the run's best value.
+        """Return True if the model predicts far too small a gain to reach the run's best value.
 
-        That counts only if the trust region's `radius` is small enough for a reliable model.
+        The result is False while the trust region's `radius` is too wide for a reliable model.
         """
         is_reliable = radius < _MAX_RELIABLE_RADIUS * self._diagonal
         return is_reliable and self._stays_behind(_EXPECTED_MARGIN * self.expected_decrease)
 
     def _stays_behind(self, decrease: float) -> bool:
-        """Return True if the run's best value would still be lower after this further decrease."""
+        """Return True if this search, after gaining `decrease` more, would still not be best."""
         return min(self._recent_values) - decrease > self._archive.best_feasible_value

@@ -225,9 +225,10 @@ class GaussianProcess:
         return _KernelTerms(dots, squared_distances, coarse, fine)
 
     def _smooth_kernel(self, a_squares: Floats, b_squares: Floats, terms: _KernelTerms) -> Floats:
-        """Return the covariance matrix of two sets of inputs, without the kernel's nugget term.
+        """Return the covariance matrix of two sets of inputs, without the nugget term.
 
-        The arguments are the inputs' squared norms, and their pairwise products and distances.
+        `a_squares` and `b_squares` are the squared norms of the two sets. `terms` holds their
+        pairwise products and distances.
         """
         kernel = self.parameters[COUPLING] * terms.dots
         kernel += self.parameters[LINEAR]
@@ -239,9 +240,10 @@ class GaussianProcess:
         return np.asarray(kernel)
 
     def _kernel(self, a: Floats, b: Floats) -> Floats:
-        """Return the covariance matrix of the noise-free values at the rows of `a` and of `b`.
+        """Return the covariance matrix of the noise-free values at the rows of `a` and `b`.
 
-        It includes the nugget where two inputs coincide. Unlike noise, that recurs in a repeat.
+        It includes the nugget where two inputs coincide, since the nugget stands for fine detail of
+        the function, which is the same in every evaluation of a point.
         """
         terms, squares = self._kernel_terms(a, b), np.square(a).sum(axis=1)
         kernel = self._smooth_kernel(squares, np.square(b).sum(axis=1), terms)
@@ -325,11 +327,12 @@ class GaussianProcess:
         return products, traces
 
     def _transform_derivatives(self, precision: Floats, decay: Floats) -> tuple[Floats, Floats]:
-        """Return K′ K⁻¹ y and trace(K⁻¹ K′), for the derivative K′ by each entry of a matrix E.
+        """Return the two terms of the likelihood's gradient for the linear map of the inputs.
 
-        K is the kernel matrix, and y the data. E is symmetric with a trace of 0, and maps the
-        inputs z to (1 + E) z. `precision` is K⁻¹, and `decay` is −2 times the kernel's derivative
-        by the squared distance.
+        The map takes z to (1 + E) z, where E is symmetric with a trace of 0. For each entry of E,
+        the terms are K′ K⁻¹ y and trace(K⁻¹ K′). K is the kernel matrix, K′ its derivative, and y
+        the data. `precision` is K⁻¹, and `decay` is −2 times the kernel's derivative by the squared
+        distance.
         """
         parameters, weights, z = self.parameters, self._weights, self.data.z
         rows, columns = _fitted_entries(z.shape[1])

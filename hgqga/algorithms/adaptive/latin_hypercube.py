@@ -110,7 +110,7 @@ class LatinHypercube:
         return flips & (self._digit < _STRATUM_BITS)
 
     def _to_qubits(self, mask: Mask) -> Mask:
-        """Move a mask over the bits of eight points (8, length) to the qubits that measure them."""
+        """Convert a mask of eight points' bits (8, length) to a mask (circuits, qubits)."""
         halves = np.zeros((self.circuits_per_set, 2, SET_SIZE), bool)
         halves[self._circuit, self._half] = mask.T
         return halves.reshape(-1, CIRCUIT_WIDTH)

@@ -70,7 +70,7 @@ class LocalSearch:
 
     @property
     def broad_region(self) -> TrustRegion | None:
-        """The best point's last trust region before it shrank to fine detail, or None."""
+        """The last wide trust region that this search had around its best point, or None."""
         return self._broad.region if self._broad.models else None
 
     def granule(self) -> Box:
@@ -123,8 +123,8 @@ class LocalSearch:
     ) -> BFGS:
         """Switch this search to BFGS on the real variables, and return the BFGS object.
 
-        `region`, in all the cube's coordinates, gives the first step's length and the first
-        Hessian's shape. That Hessian is later scaled down, unless `trust_shape` is set.
+        The radius of `region` gives the length of the first step, and its shape gives the initial
+        Hessian. That Hessian is later scaled down, unless `trust_shape` is set.
         """
         subspace = Subspace(self._reservations, start.normalised, self._cube.real)
         self._after_poll = None
@@ -133,11 +133,10 @@ class LocalSearch:
         return self._method
 
     def restore_trials(self) -> None:
-        """On resuming, queue a local search from each evaluated discrete neighbour of the best.
+        """On resuming, queue local searches from the best point's discrete neighbours.
 
-        The neighbours are taken from the archive, and are not evaluated anew. A run that is resumed
-        for one batch at a time would otherwise evaluate them after every tiny improvement, and
-        never reach those searches.
+        The neighbours are taken from the archive, and are not evaluated again. Otherwise a run that
+        is resumed for one batch at a time would spend every batch on evaluating them.
         """
         archive, fixed = self._archive, self._fixed
         if fixed.all() or not fixed.any():
@@ -172,10 +171,10 @@ class LocalSearch:
         return method.ask(room)
 
     def _start_descent(self, start: Evaluation, state: _DescentState) -> Descent:
-        """Start and return a trust-region search from `start`, with an earlier region and models.
+        """Start and return a trust-region search from `start`, reusing an earlier `state`.
 
-        It keeps the categorical variables fixed, and the integers for which the region is too
-        small.
+        Categorical variables stay fixed. So do integer variables whose step is wider than the
+        region.
         """
         subspace = Subspace(self._reservations, start.normalised, ~self._fixed)
         region = subspace.restrict_region(replace(state.region, centre=start.normalised))
@@ -194,8 +193,9 @@ class LocalSearch:
     def _next_trial_start(self) -> Evaluation | None:
         """Return the next discrete neighbour of the best point to optimise from, or None.
 
-        That is the lowest one whose discrete values have not been optimised from yet. There is none
-        after ten in vain, or if another search holds the run's best point.
+        That is the lowest neighbour whose discrete values have not been tried yet. The result is
+        None after ten neighbours have brought no gain, or if another search holds the run's best
+        point.
         """
         if self._trials == _MAX_TRIALS or not self._archive.is_best(self.best):
             return None
@@ -210,10 +210,10 @@ class LocalSearch:
         return evaluation.normalised[~self._cube.real].tobytes()
 
     def _on_stop(self, method: Descent | BFGS, reason: StopReason) -> None:
-        """Set up what follows when the trust-region method or BFGS stops for this `reason`.
+        """Choose the next method, after the trust-region method or BFGS has stopped.
 
-        Nothing follows one that cannot win. BFGS is followed by the trust-region method, and that
-        by a trial of single changes in the discrete variables.
+        If it stopped because it could not win, there is none. After BFGS comes the trust-region
+        method. After the trust-region method, single changes of the discrete variables are tried.
         """
         self._method = None
         if reason is not StopReason.TOO_FINE:
@@ -279,7 +279,7 @@ class Poll:
         return points
 
     def learn(self, evaluations: list[Evaluation]) -> None:
-        """Take the values of the best point's discrete neighbours, and move to a lower one."""
+        """Record the evaluated neighbours of the best point, and move to one that is better."""
         results = sorted(zip(evaluations, self._asked, strict=True), key=lambda r: r[0].sort_key)
         self.rejected += [evaluation for evaluation in evaluations if not evaluation.failed]
         gains = [move for evaluation, move in results if evaluation.sort_key < self.best.sort_key]

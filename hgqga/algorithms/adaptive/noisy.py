@@ -44,9 +44,9 @@ class BasinRace:
     """The search method under noise, which shares the budget among several local searches.
 
     Each local search covers one basin of the function, and `add_basin` starts another. At first
-    they run one after another. Then each evaluation goes to the one that may well be the lowest,
-    and the last evaluations repeat the best point. Each of these phases lasts whole generations of
-    `batch` points.
+    they run one after another. Then each evaluation goes to the search with the lowest optimistic
+    estimate. The last evaluations repeat the best point. Each of these phases lasts whole
+    generations of `batch` points.
 
     Attributes:
         basins: the search of each basin that is still a contender.
@@ -95,8 +95,9 @@ class BasinRace:
     def add_basin(self, start: Evaluation | None, nearby: bool) -> None:
         """Start a further local search from `start`, unless the budget for new ones is spent.
 
-        The first one starts from the best evaluation instead. A search stops when it comes close to
-        a better one, unless `nearby` says that it was started close to that on purpose.
+        The run's first search starts from the best evaluation instead. A search normally stops when
+        it comes close to a better search. With `nearby` it does not, since it was started there on
+        purpose.
         """
         archive, is_first = self._archive, not self.basins
         if is_first:
@@ -116,8 +117,7 @@ class BasinRace:
     def ask(self, room: int) -> list[Floats]:
         """Return the next points to evaluate in a basin, or none if its search is finished.
 
-        `room` is how many can be evaluated at once. At the end of the budget, they are all repeats
-        of the point that the run will report.
+        At the end of the budget, it returns `room` copies of the point that the run will report.
         """
         archive = self._archive
         if archive.count >= self._repeats_from:
@@ -142,7 +142,7 @@ class BasinRace:
         return min(self.basins, key=lambda basin: basin.sort_key(0.5))
 
     def _affordable_count(self, count: int) -> int:
-        """Round `count` up to a multiple of `batch`, but leave budget to measure the result."""
+        """Round `count` up to a multiple of `batch`, within the budget left for searching."""
         rounded = count + -count % self._batch
         return max(min(rounded, self._repeats_from - self._archive.count), 0)
 
@@ -158,10 +158,10 @@ class BasinRace:
         return basin.is_finished(min((other.value for other in lower), default=math.inf))
 
     def _choose_answer(self) -> Floats:
-        """Return the point that the run will report, which its last evaluations all repeat.
+        """Return the point that the run will report. The run's last evaluations repeat it.
 
-        The best local search recommends it. If all evaluations of it have failed, or are far above
-        that search's prediction, the search's best evaluated point takes its place.
+        The point is recommended by the best local search. If its repeats have all failed, or are
+        far worse than predicted, that search's best evaluated point is returned instead.
         """
         archive = self._archive
         if self._answer is None:
@@ -227,9 +227,10 @@ def _estimate_by_model(archive: Archive) -> tuple[Estimate, float]:
 
 
 def _error_of_mean(deviation: float, count: int, model_noise: float) -> float:
-    """Return the standard error of a mean of `count` values, widened so that twice it covers 95%.
+    """Return the standard error of a mean of `count` values, with Student's correction.
 
-    A few values give a poor `deviation`, so it is pooled with the model's noise if they agree.
+    The true mean then lies within two such errors in 95% of cases. A few values give a poor
+    `deviation`, so that is pooled with `model_noise` if the two agree.
     """
     from scipy.special import stdtrit  # imported late: SciPy is slow to load
 

@@ -60,8 +60,8 @@ class NoisySurrogate:
     *deltas*: values minus that point's, divided by their typical size `scale`.
 
     The fit starts from the `previous` hyperparameters, takes up to `steps` Newton steps, and always
-    includes the evaluations `extra_rows`. A `cautious` model counts its own uncertainty against
-    keeping the limits. That suits the final answer, but would stall a search.
+    includes the evaluations `extra_rows`. A `cautious` model widens its safety margin on the limits
+    by its own uncertainty. That suits the final answer, but would stall a search.
 
     Attributes:
         process: the Gaussian process of the deltas.
@@ -142,14 +142,14 @@ class NoisySurrogate:
         return self._centre_value + self.scale * float(delta)
 
     def observation_variance(self, deltas: Floats) -> Floats:
-        """Return the error variance of a new evaluation where the model predicts these outputs."""
+        """Return the error variance of new evaluations whose predicted values are `deltas`."""
         parameters = self.process.parameters
         return np.asarray(parameters[NOISE] + parameters[MISFIT] * np.square(np.maximum(deltas, 0)))
 
     def best_row(self, first_row: int = 0) -> int:
-        """Return the index of the evaluation that the model expects to be best, of those it fits.
+        """Return the archive index of the evaluated point with the best predicted value.
 
-        Only the one that it was fitted around, and those from index `first_row` on, may win.
+        The candidates are the model's centre, and its data from the index `first_row` on.
         """
         # The fit may pass far below a point that it treats as a misfit.
         deltas = np.maximum(self.process.mean_at_data(), self.process.data.deltas - 3 * self._noise)
@@ -212,9 +212,9 @@ def _nearest_rows(
 ) -> tuple[Ints, Floats]:
     """Select the evaluations to fit a model to, and return their indices and their offsets.
 
-    They are those nearest to evaluation `centre`, plus `extra_rows`. The more values lie within the
-    noise of that one's, the more are taken. Distances are measured in the `previous` fit's
-    coordinates.
+    They are those nearest to evaluation `centre`, plus `extra_rows`. More are taken if many values
+    differ from the centre's by little more than noise. Distances are measured in the `previous`
+    fit's coordinates.
     """
     variables = archive.cube.variables
     z = (archive.normalised - archive.normalised[centre]) @ previous.transform.matrix.T

@@ -97,9 +97,10 @@ def fit_local_model(z: Floats, deltas: Floats, previous: Quadratic) -> Quadratic
 
 
 def _prior_hessian(previous: Quadratic, scale: float, squared_radius: float) -> Floats:
-    """Return the previous model's Hessian in units of `scale`, reduced if it is implausibly large.
+    """Return the previous model's Hessian in units of `scale`, reduced if implausibly large.
 
-    The new data vary by about `scale` within that radius, which bounds their curvature.
+    The new data vary by about `scale` over a squared distance of `squared_radius`, so their
+    curvature cannot be much more than the ratio of the two.
     """
     largest = float(np.abs(previous.hessian).max())
     if largest == 0:

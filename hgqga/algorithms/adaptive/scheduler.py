@@ -123,10 +123,11 @@ class Round:
         return self._box if self.method is None else self.method.granule()
 
     def fill_queue(self, room: int) -> int:
-        """Ask this stage's search method for points if none is waiting, and return how many wait.
+        """Return the number of queued points, after refilling the queue if it was empty.
 
-        `room` is how many can be evaluated at once. Call this only after the stage's random points
-        have been evaluated. A result of 0 means that the stage is over.
+        The points come from this stage's search method, which is told that `room` can be evaluated
+        at once. Call this only after the stage's random points have been evaluated. A result of 0
+        means that the stage is over.
         """
         if not self._has_suggested:
             self._has_suggested, self._evaluations = True, []
@@ -144,9 +145,10 @@ class Round:
         return [self.queue.popleft() for _ in range(count)]
 
     def learn(self, evaluations: list[Evaluation]) -> None:
-        """Store evaluations as possible starts or, once a search method runs, pass them to it.
+        """Record the evaluations of this stage's points.
 
-        The method gets them when all the points that it asked for have been evaluated.
+        Random points become candidates for the start of a local search. The points of a search
+        method are passed to that method, once all that it asked for have been evaluated.
         """
         self._evaluations += evaluations
         if self.method is None:
@@ -163,7 +165,7 @@ class Round:
 
 
 class TrendRound(Round):
-    """A `Round` that fits a quadratic to its random points, and evaluates that one's minimum."""
+    """A `Round` that also evaluates the minimum of a quadratic fitted to its random points."""
 
     def _suggest_points(self) -> list[Floats]:
         if not self.takes_samples:  # a run resumed for one batch at a time would try nothing else
@@ -187,8 +189,8 @@ class SeparabilityRound(TrendRound):
     """A run's first `Round`, which tests whether the function is a sum of one-variable terms.
 
     It swaps coordinates between two good points. For such a function, the two new points' values
-    add up to the same as the old ones'. Set `parents` to the two points of an earlier run's test,
-    to complete that.
+    have the same sum as the old ones'. If a previous run began this test, set `parents` to the two
+    points that it used.
     """
 
     parents: tuple[Floats, Floats] | None = None
@@ -210,7 +212,7 @@ class SeparabilityRound(TrendRound):
     def _choose_parents(self) -> tuple[Floats, Floats] | None:
         """Return the best two random points that differ in every numeric variable, or None.
 
-        Variables with only two values do not count, and take the first point's in both.
+        Binary and categorical variables are copied from the first point to the second.
         """
         archive, graded = self._archive, self._reservations.cube.graded
         ranked = archive.normalised[archive.sort_best_first(archive.samples)]
@@ -262,8 +264,8 @@ class Scheduler:
     def open_round(self, room: int) -> Round | None:
         """Begin and return the run's next stage: some random points, and then a search method.
 
-        Under noise, return None while another stage is under way. `room` is how many points the
-        generation still lacks, and the stage draws at least as many, if it draws any.
+        Under noise, return None while another stage is under way. A stage that draws random points
+        draws at least `room`, which fills the generation.
         """
         if self._race and self._open_rounds:
             return None
@@ -301,8 +303,8 @@ class Scheduler:
     def _first_round(self, room: int) -> Round:
         """Return the opening stage, which samples the whole cube and then starts a search.
 
-        Samples from earlier runs count towards its own. `room` is how many points the generation
-        can still take.
+        It draws fewer points if earlier runs have supplied some. Otherwise it draws at least
+        `room`.
         """
         if self._race:
             samples = self._race.first_samples

@@ -110,7 +110,7 @@ class UnitCube:
         return np.maximum(centre - half_widths, 0.0), np.minimum(centre + half_widths, 1.0)
 
     def corners(self, box: Box) -> Floats:
-        """Return the low and high corners of a box in the unit cube as points of the domain."""
+        """Convert a box's low and high corners from the unit cube to the problem's units."""
         return self._point_at(self._corner_fractions(box))
 
     def point_in_box(self, fractions: Floats, box: Box) -> Floats:
@@ -138,7 +138,11 @@ class UnitCube:
         return point
 
     def next_point(self, point: Floats) -> Floats:
-        """Return the domain's next point, counting like an odometer and wrapping at the end."""
+        """Return the point that follows `point` when all points are listed in order.
+
+        The first variable changes fastest, and a real variable steps to the next float. The last
+        point is followed by the first.
+        """
         point, domain = point.copy(), self.domain
         for variable, (x, high) in enumerate(zip(point, domain.high, strict=True)):
             if x < high:
@@ -183,8 +187,8 @@ class Repair:
         """Return the constraint values at a point of the unit cube, and their Jacobian.
 
         A constraint holds where its value is at most 0. The Jacobian has a column for each `free`
-        coordinate, found by finite differences. The user's functions are called only at valid
-        points, and extrapolated from the nearest one.
+        coordinate, found by finite differences. If an integer variable is not whole, the
+        constraints are evaluated at the rounded point and extrapolated from there.
         """
         cube = self._cube
         base = cube.snap(normalised)
@@ -393,9 +397,9 @@ class Subspace:
         return self.reservations.make_feasible(point, self.free)
 
     def reserve_nearest(self, targets: Iterable[Floats]) -> list[Floats]:
-        """Return the feasible point nearest to each target, if unused, and mark those as used.
+        """Move each target to the nearest feasible point, and return the points that are new.
 
-        The targets are in subspace coordinates.
+        Those then count as proposed. The targets are in subspace coordinates.
         """
         points = []
         for target in targets:
@@ -429,7 +433,10 @@ class Subspace:
         return TrustRegion.from_norm(centre, columns, region.radius)
 
     def embed_region(self, region: TrustRegion) -> TrustRegion:
-        """Extend a trust region in the free coordinates to all, as a sphere in the added ones."""
+        """Extend a trust region from the free coordinates to the whole unit cube.
+
+        In each added coordinate, it extends as far as its radius.
+        """
         block = np.ix_(self.free, self.free)
         shape, inverse = np.eye(len(self.free)), np.eye(len(self.free))
         shape[block], inverse[block] = region.shape, region.inverse

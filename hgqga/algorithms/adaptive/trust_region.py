@@ -131,9 +131,11 @@ class TrustRegion:
     def _minimise_with_bounds(
         self, axes: Floats, slopes: Floats, curvatures: Floats, damping: float
     ) -> Floats:
-        """Minimise the damped model over the unit cube, with less damping while the step is short.
+        """Return the approximate minimum of a quadratic in the region, when a bound is active.
 
-        The model is given by its `slopes` and `curvatures` along its principal `axes`.
+        The quadratic is given by its `slopes` and `curvatures` along its principal `axes`.
+        `damping` is added to the curvatures, and is reduced until the step is nearly as long as the
+        radius.
         """
         from scipy.optimize import lsq_linear  # imported late: SciPy is slow to load
 
@@ -284,10 +286,10 @@ class ConstrainedSubproblem:
         return float(self.multipliers[: self._constraints.limit_count].sum())
 
     def solve_with_margin(self, margin: float) -> Floats:
-        """Solve again with the limits on outputs tightened by up to `margin`, and return the point.
+        """Solve again with the limits on outputs tightened, and return the new solution.
 
-        The margin is in radii of the trust region. It is given up where it would cost far more than
-        the Lagrange multipliers predict, as between two nearly opposite limits.
+        They are tightened by up to `margin` radii of the trust region. The margin shrinks if it
+        would raise the objective far more than the Lagrange multipliers predict.
         """
         if self._v[-1] > _ACTIVE_DISTANCE or not self._constraints.limit_count or margin <= 0:
             return self.solution
@@ -329,8 +331,9 @@ class ConstrainedSubproblem:
     ) -> Floats:
         """Minimise the constrained quadratic by SLSQP from `start`, and return the solution.
 
-        Both vectors are a step, followed by the amount by which the limits on outputs are relaxed.
-        That amount stays within `relaxation_bounds`, and costs `relaxation_cost` a unit.
+        `start` and the solution each hold a step, and then the amount by which the limits on
+        outputs are relaxed. That amount stays within `relaxation_bounds`, and is charged at
+        `relaxation_cost`.
         """
         from scipy.optimize import minimize  # imported late: SciPy is slow to load
 

@@ -40,10 +40,10 @@ class UnfinishedDescent(NamedTuple):
 
 
 class WarmStart:
-    """Infers from a previous run's evaluations how it was searching, so that it can go on.
+    """Reconstructs the state of a previous run's search from its evaluations alone.
 
-    Creating it marks in the archive which points look like random samples, and which are nearest to
-    the best. The former are added to `starts`, as possible starts of a local search.
+    The constructor marks in the archive which points look like random samples, and which are
+    nearest to the best. It adds the samples to `starts`, as possible starts of a local search.
 
     Attributes:
         latest_rows: the last rows of the archive, which are the ones that are searched for clues.
@@ -74,8 +74,8 @@ class WarmStart:
     def find_descent(self) -> UnfinishedDescent | None:
         """Return the point and trust region from which to continue a local search, or None.
 
-        That is the search around the best point or, if that has converged, the latest one. If the
-        best point has no cluster of evaluations around it, it is queued as the start of a new
+        The search around the best point is preferred. If it has converged, the most recent search
+        is taken. If the best point was never searched around, it is queued as the start of a new
         search, and the result is None.
         """
         archive = self._archive
@@ -94,9 +94,9 @@ class WarmStart:
         return self._descent_at(self._best_near(last, rows), rows) or at_best
 
     def find_population(self, subspace: Subspace, best: Evaluation) -> TrustRegion | None:
-        """Return the ellipsoid of the last few dozen points if they look like CMA-ES's, or None.
+        """Return the search distribution of an interrupted CMA-ES, or None if there was none.
 
-        They do if they all lie at similar distances from `best`.
+        CMA-ES is assumed if the last few dozen points all lie at similar distances from `best`.
         """
         variables, centre = subspace.size, subspace.project(best.normalised)
         rows = self.latest_rows[-_POPULATION_PER_VARIABLE * variables - 10 :]
@@ -109,10 +109,11 @@ class WarmStart:
         return TrustRegion.from_axes(centre, axes, np.sqrt(variances + 0.01 * variances.mean()))
 
     def _mark_samples(self, best_first: Ints) -> None:
-        """Add to the archive's `samples` the earlier points that look random: far from each other.
+        """Add the earlier points that lie far from each other to the archive's `samples`.
 
-        `best_first` holds the archive's indices from best to worst. Only the best few hundred, and
-        as many evenly spaced ones, are examined.
+        Such points are taken to have been drawn at random. `best_first` holds the archive's indices
+        from best to worst. Only the best 600 points are examined, and 600 from all over the
+        history.
         """
         archive = self._archive
         evenly_spaced = np.arange(0, archive.count, math.ceil(archive.count / _EXAMINED_ROWS))
@@ -136,7 +137,7 @@ class WarmStart:
         archive.recent.extend(nearest[distinct][:capacity][::-1].tolist())  # the farthest go first
 
     def _best_near(self, evaluation: Evaluation, rows: Ints) -> Evaluation:
-        """Return the best of an evaluation's nearest neighbours, among those with these indices."""
+        """Return the best of the evaluations in `rows` that lie nearest to `evaluation`."""
         archive, centre = self._archive, evaluation.normalised
         squares = np.square(archive.normalised[rows] - centre).sum(axis=1)
         nearest = rows[squares.argsort(kind="stable")[: local_model_points(len(centre))]]
@@ -165,9 +166,9 @@ class WarmStart:
 
 
 def _ends_along_axes(points: Floats) -> bool:
-    """Return True if the points end like a coordinate search, which varies one at a time.
+    """Return True if the last points seem to come from a coordinate search.
 
-    That is, most of the last few differ from some earlier point in only one coordinate.
+    That is so if most of them differ from some earlier point in only one coordinate.
     """
     last = range(max(1, len(points) - 2 * points.shape[1] - 6), len(points))
     return 2 * sum(shares_a_line(points[row], points[:row]) for row in last) > len(last)
@@ -176,8 +177,8 @@ def _ends_along_axes(points: Floats) -> bool:
 def _infer_bfgs_region(points: Floats, values: Floats, best_row: int) -> TrustRegion | None:
     """Return a trust region shaped like the Hessian of an earlier BFGS search, or None.
 
-    There is one only if BFGS led to the best point. It is recognised by its finite differences: one
-    tiny step for each variable, which together form a symmetric matrix.
+    The result is None unless BFGS led to the best point. BFGS is recognised by its finite
+    differences: a tiny step for each variable, whose vectors are the rows of a symmetric matrix.
     """
     variables = points.shape[1]
     firsts = range(max(1, best_row - variables - _MAX_LINE_SEARCH), best_row + _MAX_LINE_SEARCH)

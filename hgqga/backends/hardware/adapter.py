@@ -182,7 +182,10 @@ class Adapter(ABC):
 
 
 class Register(NamedTuple):
-    """A device's usable qubits. `names` starts with `pairs` coupled pairs, two names each."""
+    """The names of a device's usable qubits, and the number of coupled pairs among them.
+
+    The coupled pairs come first in `names`: (0, 1), (2, 3) and so on.
+    """
 
     names: list[str]
     pairs: int

@@ -100,7 +100,7 @@ class FaultHandler:
     def describe(self, error: Exception) -> str:
         """Return an error as one line without credentials, and log its traceback for debugging.
 
-        A server may echo a token, so the error itself must not be chained to the one that we raise.
+        A server may echo a token, so callers must raise with this text, and not chain the original.
         """
         trace = "".join(traceback.format_exception(error))
         log.debug("%s", credentials.redact(trace, self.credential_holder))

@@ -239,4 +239,7 @@ class Billed(ABC):
 
     @abstractmethod
     def recall(self, ledger: Ledger) -> None:
-        """Count the cost of the jobs that a resumed run has recorded towards `max_cost`."""
+        """Add the cost of the jobs recorded in `ledger` to the money spent so far.
+
+        That keeps `max_cost` in force when a run is resumed.
+        """

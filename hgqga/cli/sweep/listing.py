@@ -168,7 +168,10 @@ def current_jobs(folder: Path, plan: Sequence[ListedJob] | None) -> list[ListedJ
 
 
 def _is_outdated(saved: Job, planned: Job) -> bool:
-    """Return True if a saved job is from an earlier command: a dry run, or with another budget."""
+    """Return True if the job in a folder belongs to an earlier command, and not to this plan.
+
+    That is so if it was only a dry run, or if it had other overrides and another budget.
+    """
     if saved.status == DRY_RUN and not planned.config["dry_run"]:
         return True
     has_other_budget = saved.config["maxfev"] != planned.config["maxfev"]
@@ -186,9 +189,10 @@ def _job_folders(folder: Path) -> Iterator[Path]:
 
 
 def rebuild_plan_of_release_01(folder: Path) -> list[ListedJob] | None:
-    """List the jobs of a sweep from release 0.1, which stored no list, from `multirun.yaml`.
+    """Rebuild the job list of a release 0.1 sweep from its `multirun.yaml`.
 
-    Return None if every job has a folder already, or if a sweeper plugin chose the jobs.
+    That release stored no such list. Return None if every job has a folder already, or if a sweeper
+    plugin chose the jobs.
     """
     stored: Any = OmegaConf.to_container(OmegaConf.load(folder / HYDRA_FILE))
     if not has_basic_sweeper(stored):
@@ -239,9 +243,9 @@ def _is_packaged(path: Path) -> bool:
 
 
 def _register_choice_again(override: str, begun: Sequence[ListedJob]) -> None:
-    """Make an override of a release 0.1 sweep valid again, by adding its config to Hydra.
+    """Register with Hydra the plugin or problem file that an old sweep's `override` names.
 
-    That is needed for a backend plugin or a user's problem file. A problem's config is taken from
+    Release 0.1 registered those only for the life of its process. A problem's config is taken from
     one of the jobs that have `begun`, if possible.
     """
     group, _, name = override.partition("=")

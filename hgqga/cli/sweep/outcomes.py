@@ -27,7 +27,7 @@ _KEY_TO_COLUMNS = "The best run's value is fun, and the runs' standard deviation
 
 @dataclass(frozen=True, eq=False)
 class Outcome(SweepJob):
-    """A sweep's job with its results, as read from its folder, and its cells of the table."""
+    """A sweep's job as read from its folder: its results, and its row's cells in `sweep.csv`."""
 
     entry: ListedJob
     columns: dict[str, Any]

@@ -107,10 +107,10 @@ def _needs_rechecks(plan: Sequence[ListedJob]) -> bool:
 
 
 def check_resumable(jobs: Sequence[Job], runs_elsewhere: bool) -> None:
-    """Check that these jobs can resume before any does, and raise the first one's error if not.
+    """Check that all these jobs can resume, before any of them does. Raise if one cannot.
 
-    The error of a job that has always failed at its start is ignored. With `runs_elsewhere`, so is
-    one that may come only from something that this machine lacks.
+    Two kinds of failure are ignored. One is that of a job which has never been able to start. The
+    other, with `runs_elsewhere`, is a failure that may be due only to this machine.
     """
     for job in jobs:
         if (error := job.find_start_error()) is None:
@@ -254,7 +254,7 @@ def _job_table(records: Sequence[dict[str, Any]]) -> Table:
 def _without_shared_columns(table: Table, swept_keys: Sequence[str]) -> Table:
     """Move the columns in which all jobs agree into a note below the table.
 
-    The column `seed` is dropped as well unless it was swept, since each job then drew its own.
+    If `seed` was not swept and each job drew its own, that column is dropped.
     """
     columns = dict(zip(table.header, zip(*table.rows, strict=True), strict=True))
     shared = []

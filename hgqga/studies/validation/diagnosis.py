@@ -32,7 +32,7 @@ _PI, _HALF_PI = math.pi, math.pi / 2
 class _Probe:
     """A test circuit with a known result, which is built of X, H, RZ, H, RY, RY and CNOT layers.
 
-    A field that is an array has an entry for each qubit. Any other holds for all qubits.
+    A field that is an array has an entry for each qubit. A single value applies to all qubits.
     """
 
     check: str
@@ -82,7 +82,10 @@ class ErrorMap(NamedTuple):
 
 @dataclass(frozen=True)
 class DiagnosisResult:
-    """What testing a device's gates found: least p-values, faults in words, and error rates."""
+    """The result of testing a device's gates.
+
+    It holds each gate's smallest p-value, a sentence on each fault, and the error rates by qubit.
+    """
 
     p_values: Mapping[str, float]
     faults: Sequence[str]
@@ -216,7 +219,7 @@ class Diagnosis:
         """Test whether pairs of random bits agree too often, and return the least p-value.
 
         `same` has a column for each pair, and is True for each shot in which the two agreed. The
-        test allows for the bias that noise gives both.
+        test allows for noise that biases both bits the same way.
         """
         chance = 0.5 + self._limit**2 / 2
         return float(stats.binom.sf(same.sum(axis=0) - 1, len(same), chance).min(initial=1))
@@ -245,7 +248,8 @@ class Diagnosis:
 def _excused_qubits(probe: _Probe, broken: Mapping[str, Mask]) -> Mask:
     """Mark the qubits on which a test circuit proves nothing, as an earlier test failed there.
 
-    `broken` marks the qubits that failed each earlier test. Their CNOT partners count too.
+    `broken` marks the qubits that failed each earlier test. A qubit is also marked if its CNOT
+    partner has failed.
     """
     excused: Mask = np.any([broken[check] for check in ("qubits", *probe.relies_on)], axis=0)
     if probe.controls is not None:

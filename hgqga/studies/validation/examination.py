@@ -111,8 +111,8 @@ class Examination:
     def count_sent(self, part: str) -> int:
         """Return how many batches a resumed validation has sent already in one `part`.
 
-        The part is "samples" (the algorithm's circuits) or "diagnosis" (the gate tests). The
-        backend is also told what they cost, so that this counts towards its spending limits.
+        The part is "samples" (the algorithm's circuits) or "diagnosis" (the gate tests). The cost
+        of those batches is also added to the backend's spending.
         """
         path = self._journal_path(part)
         if path is None:
@@ -124,9 +124,10 @@ class Examination:
         return count
 
     def run(self, batches: Sequence[Batch]) -> None:
-        """Sample an algorithm's `batches` and any gate tests, and set `p_values` for the former.
+        """Sample an algorithm's `batches`, and test them against exact probabilities.
 
-        The p-values test the samples against the circuits' exact probabilities.
+        The results go into `p_values`. If the backend's noise is unknown, its gate tests are
+        sampled too.
         """
         if self.diagnosis is not None:
             requests, register = self.diagnosis.requests(), self.diagnosis.register
@@ -170,7 +171,7 @@ class Examination:
         return verdict
 
     def _flip_rate_faults(self) -> list[str]:
-        """Return a message in a list if over `max_flip_rate` of deterministic bits are wrong."""
+        """Return a list with one message if the bit-flip rate is too high, or an empty list."""
         if self._flip_rate is None:
             raise checks.BadValue(
                 "a flip rate needs bits that are certain, so runs of 2 generations or more"
@@ -180,11 +181,11 @@ class Examination:
         return [f"{self._flip_rate:.1%} of the certain bits flip, above task.max_flip_rate"]
 
     def _diagnose(self, alpha: float, test_count: int) -> DiagnosisResult | None:
-        """Test each gate on each qubit at the level `alpha`, and return the findings or None.
+        """Test each gate on each qubit at the level `alpha`, and return the findings.
 
-        A backend with unknown noise has been sampled already, and shares `alpha` with `test_count`
-        tests in all. For any other, this only explains a failure, so it is sampled now if it is
-        free.
+        If the backend's noise is unknown, its samples exist already, and `alpha` is divided among
+        `test_count` tests. Otherwise the test only explains a failure, and is sampled now. The
+        result is None if it would have to be paid for, or was not planned.
         """
         if self.diagnosis is not None:
             return self.diagnosis.judge(self._diagnosis_samples, alpha / test_count)
@@ -338,14 +339,17 @@ class _ExactDistribution:
         return float(_binomial_test(np.array(errors), len(error_chances) * bits.shape[1], chance))
 
     def independence_p_values(self, bits: Bits) -> Floats:
-        """Return a p-value for the independence of each two neighbouring, unconnected qubits."""
+        """Return p-values that qubits q and q + 1 are independent where no gate joins them."""
         apart = self._piece[:, 1:] != self._piece[:, :-1]
         both_one = (bits[..., 1:] & bits[..., :-1]).sum(axis=1)
         p_both_one = self._p_one[:, 1:] * self._p_one[:, :-1]
         return _binomial_test(both_one[apart], bits.shape[1], p_both_one[apart])
 
     def repeat_p_value(self, first: Bits, second: Bits) -> float:
-        """Return a p-value for how many subcircuits have equal outcomes in two single shots."""
+        """Test that two one-shot samples are independent draws, and return the p-value.
+
+        The test counts the subcircuits that gave the same outcome both times.
+        """
         agreements = sum(
             np.sum(_piece_outcomes(pieces, first) == _piece_outcomes(pieces, second))
             for pieces, _ in self._groups

@@ -56,9 +56,9 @@ def validate(
     alpha: float,
     max_flip_rate: float,
 ) -> Findings:
-    """Test that backends sample circuits correctly, and optimise as `base`'s backend does.
+    """Test that backends sample circuits correctly, and that optimising on them works.
 
-    `base` gives the problem and the algorithm whose circuits are used. Each circuit gets `shots`
+    `base` gives the problem, the algorithm and the reference backend. Each circuit gets `shots`
     shots, which are tested against its exact probabilities. `alpha` is the chance of a false alarm
     in all the tests together. A backend of unknown noise fails if more than `max_flip_rate` of its
     deterministic bits are wrong.
@@ -135,9 +135,10 @@ def _labels(backends: Sequence[Backend]) -> list[str]:
 
 
 def _batches_for_plan(sources: Sequence[Trial], shots: int) -> tuple[list[Batch], bool]:
-    """Return the circuits that validation will send and True, or an upper bound on them and False.
+    """Return batches from which to price a validation, and whether they are the exact ones.
 
-    They are known only by running the algorithm, which is done here only for a built-in problem.
+    The exact ones are known only by running the algorithm, which is done here only for a built-in
+    problem. For a user's problem they are an upper bound.
     """
     workloads = [workload for trial in sources for workload in trial.settings.workloads()]
     largest = max(work.batches * work.example.size * work.example.width for work in workloads)
