@@ -69,7 +69,10 @@ class PoolBackend(Backend, Billed):
             check_shared_allowances([plan for member in paid for plan in member.plan(share())])
 
     def tariff(self, widest: int) -> Tariff | None:
-        """Return the prices of the pool's most expensive backend, since a job may go to any."""
+        """Return the prices of the pool's most expensive backend, since a job may go to any.
+
+        The result is None if no backend of the pool has prices that matter.
+        """
         tariffs = []
         for member in self.members:
             if isinstance(member, Billed):

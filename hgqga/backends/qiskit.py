@@ -146,7 +146,7 @@ class QiskitBackend(HardwareBackend):
             raise NotFound(f"could not fetch job {note['id']}: {reason}") from None
 
     def _failure_reason(self, job: Any) -> str | None:
-        """Return the provider's explanation of a failed job. Qiskit has no standard way to ask."""
+        """Return the provider's explanation of a failed job, or None if it gives none."""
         try:
             reason = job.error_message() if hasattr(job, "error_message") else job.result().status
         except Exception as error:
@@ -170,7 +170,7 @@ def _check_backend(backend: Any) -> Any:
 
 
 def _shot_limits(backend: Any) -> tuple[int, int | None]:
-    """Return the fewest and the most shots that a Qiskit backend takes, as far as it says."""
+    """Return the fewest and the most shots that a Qiskit backend takes. None is no limit."""
     limits = getattr(backend.options, "validator", {}).get("shots")
     low, high = (int(limits[0]), int(limits[1])) if isinstance(limits, tuple) else (1, None)
     attributes = [getattr(backend, name, None) for name in ("max_shots", "MAX_SHOTS")]

@@ -357,10 +357,11 @@ class Bank:
 
 
 def _forecast_uses(open_calls: Sequence[_OpenCall]) -> tuple[dict[Kind, _FutureUse], float]:
-    """Return the predicted shots of each subcircuit over all unfinished runs, and their total.
+    """Predict how many more shots the unfinished runs will use, from simulated runs.
 
-    The predictions come from simulated runs on several invented objectives. For each subcircuit,
-    the highest of those predictions is taken. For the total, their mean is taken.
+    Returns a mean, a variance and a safe upper bound for each subcircuit, each from the invented
+    objective that uses it most. Also returns the expected shots of all subcircuits together,
+    averaged over the objectives.
     """
     uses: dict[Kind, _FutureUse] = defaultdict(_FutureUse)
     spare_shots: dict[Kind, int] = defaultdict(int)

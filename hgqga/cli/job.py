@@ -163,7 +163,10 @@ class Job:
     # Running.
 
     def find_start_error(self) -> Exception | None:
-        """Return the error that would keep the job from starting, without writing or spending."""
+        """Return the error that would keep the job from starting, or None if it can start.
+
+        Nothing is written or spent to find out.
+        """
 
         def stop() -> None:
             raise _ChecksPassed

@@ -201,9 +201,10 @@ class CallEvaluator:
             )
 
     def _split(self, count: int) -> Any:
-        """Divide `count` points into parts, one for each call of the objective.
+        """Return an index into a generation's `count` points for each call of the objective.
 
-        A part is the row of one point or, for a vectorised objective, the rows of many.
+        A plain objective gets one point in each call, so each index is an integer. A vectorised one
+        gets a slice of all the points or, with workers, a few arrays of indices for each worker.
         """
         if not self._objective.vectorized or not count:
             return range(count)

@@ -134,7 +134,7 @@ class CallJournal(Journal):
         return Prior(unpack_array(entry["x"]).reshape(len(fun), -1), fun, unpack_outputs([entry]))
 
     def latest_budget(self) -> int | None:
-        """Return the latest stored limit on a run's evaluations. Release 0.1 stored none."""
+        """Return the latest stored limit on a run's evaluations, or None for release 0.1."""
         return [self.header, *self.stored("leg")][-1].get("budget")
 
     def latest_maxfev(self) -> int | None:

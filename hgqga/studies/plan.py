@@ -38,14 +38,16 @@ _UNQUOTED_TEXT = re.compile(r"(?!(?i:true|false|null|inf|nan)$)[^\W\d][\w./-]*")
 
 @dataclass(frozen=True)
 class Contender:
-    """An algorithm that takes part in a study.
+    """One of the algorithms in a study: the algorithm under study, or a rival to it.
 
     Attributes:
         label: its name in tables and files.
-        algorithm: its settings before tuning, or None if it is derived from the compared algorithm.
+        algorithm: its settings before tuning, or None for a control such as `coin`, which is made
+            from the algorithm under study once that is tuned.
         pinned: the settings that the user gave, which tuning leaves as they are.
         typed_name: its name on the command line.
-        needs_circuits: True if it drops out when the compared algorithm makes no circuits.
+        needs_circuits: True for a control that is skipped if the algorithm under study makes no
+            circuits, since it would then be the same algorithm.
     """
 
     label: str

@@ -162,7 +162,11 @@ def _friedman(contests: Sequence[StudyContest], labels: list[str]) -> dict[str, 
 
 
 def _success_shares(problems: Summary, label: str) -> dict[str, float]:
-    """Return the share of an algorithm's runs that end within each tolerance of the optimum."""
+    """Return the share of an algorithm's runs within 1e-04, and within 1e-06, of the optimum.
+
+    Those two numbers, as text, are the keys. The shares are averaged over the problems whose
+    optimum is known.
+    """
     shares = [p[label]["within"] for p in problems.values() if "within" in p[label]]
     if not shares:
         return {}

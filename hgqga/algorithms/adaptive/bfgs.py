@@ -89,7 +89,7 @@ class BFGS:
     def ask(self, room: int) -> list[Floats] | StopReason:
         """Return the next line-search or finite-difference points, or the reason to stop.
 
-        A line search gives at most `room` points. The points are marked as used.
+        A line search gives at most `room` points. The run will never propose them again.
         """
         if self._line_search is not None:
             if points := self._line_search.ask(self.subspace, room):
@@ -295,7 +295,10 @@ class LineSearch:
         return t / (2 * curvature) if curvature > 0 else math.inf
 
     def _vertex(self, a: float, b: float, c: float) -> float:
-        """Return the step size that minimises the parabola through three trials, or infinity."""
+        """Return the step size that minimises the parabola through the tried step sizes a, b, c.
+
+        The result is infinity if the parabola has no minimum, or if one of the trials failed.
+        """
         deltas = self._deltas
         left, right = (deltas[b] - deltas[a]) / (b - a), (deltas[c] - deltas[b]) / (c - b)
         if not -math.inf < left < right < math.inf:

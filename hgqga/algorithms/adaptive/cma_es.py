@@ -67,10 +67,10 @@ class CMAES:
         return self._subspace.box(self._region.centre, self._region.half_widths)
 
     def ask(self, room: int) -> list[Floats]:
-        """Draw a population, and return the members that the surrogate ranks best.
+        """Draw a population, and return the members that the surrogate model ranks best.
 
-        It returns more of them if `room` says that more can be evaluated at once, and none if the
-        search has ended. The points are marked as used.
+        That is 7% of them, or up to half if `room` says that so many can be evaluated at once. The
+        list is empty if the search has ended.
         """
         if self._has_ended():
             return []

@@ -39,9 +39,10 @@ def crossover(a: Floats, b: Floats, crossed: Mask) -> list[Floats]:
 
 
 def find_parents(normalised: Floats, crossed: Mask) -> tuple[Floats, Floats] | None:
-    """Find two points that were crossed to make a later point of the array, or return None.
+    """Find two rows of `normalised` (points, coordinates) that a later row was mixed from.
 
-    A child takes its `crossed` coordinates from its two parents alternately, as in `crossover`.
+    The later row takes the coordinates marked in `crossed` from the two by turns. Returns the first
+    such pair, or None if there is none.
     """
     by_first_half: dict[bytes, Floats] = {}
     by_second_half: dict[bytes, Floats] = {}
@@ -120,7 +121,7 @@ class CoordinateSearch:
         """Return up to `room` new points, each varying one coordinate, or none if it has stopped.
 
         The point that combines every coordinate's best position comes first, if it is not yet
-        evaluated. The points are marked as used.
+        evaluated.
         """
         if self.found_inseparable:
             return []

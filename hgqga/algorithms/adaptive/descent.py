@@ -132,7 +132,7 @@ class Descent:
         return self.subspace.box(self.region.centre, self.region.half_widths)
 
     def ask(self, room: int) -> list[Floats] | StopReason:
-        """Return up to `room` new points to evaluate, marked as used, or the reason to stop."""
+        """Return up to `room` points that the run has not evaluated yet, or the reason to stop."""
         # Ask for no more points than the model uses, and leave the rest of the batch to others.
         room = min(room, local_model_points(self._size) - 1)
         while not self.too_fine.any():

@@ -82,7 +82,7 @@ class LocalSearch:
     def ask(self, room: int) -> list[Floats]:
         """Return the next new points to evaluate, or none if the search has ended.
 
-        `room` is how many can be evaluated at once. The points are marked as used.
+        `room` is how many can be evaluated at once.
         """
         while True:
             if self._method is not None:
@@ -184,7 +184,7 @@ class LocalSearch:
         return self._method
 
     def _start_trial(self, start: Evaluation) -> None:
-        """Optimise the other variables from `start`, a discrete neighbour of the best point."""
+        """Optimise the continuous variables from `start`, a discrete neighbour of the best."""
         min_radius = _MIN_TRIAL_RADIUS * math.sqrt((~self._fixed).sum())
         region = replace(self._broad.region, radius=max(self._broad.region.radius, min_radius))
         self._start_descent(start, self._broad._replace(region=region))

@@ -138,7 +138,7 @@ class NoisySurrogate:
         return np.asarray((normalised - self._origin) @ self.offset_to_z.T)
 
     def to_value(self, delta: float) -> float:
-        """Undo the shift and the scaling of a Gaussian process output, to give a stored value."""
+        """Convert a prediction of the process to an objective value, times `VALUE_SCALE`."""
         return self._centre_value + self.scale * float(delta)
 
     def observation_variance(self, deltas: Floats) -> Floats:
@@ -210,11 +210,11 @@ def _nearest_rows(
     extra_rows: Ints | None,
     max_points: int,
 ) -> tuple[Ints, Floats]:
-    """Select the evaluations to fit a model to, and return their indices and their offsets.
+    """Select the evaluations nearest to evaluation `centre`, as the data for a model.
 
-    They are those nearest to evaluation `centre`, plus `extra_rows`. More are taken if many values
-    differ from the centre's by little more than noise. Distances are measured in the `previous`
-    fit's coordinates.
+    It takes a few for each coefficient of a quadratic, all whose values are within the noise of the
+    centre's, and `extra_rows`. `max_points` limits the first group. Returns their indices, and
+    their positions relative to the centre in the `previous` fit's coordinates.
     """
     variables = archive.cube.variables
     z = (archive.normalised - archive.normalised[centre]) @ previous.transform.matrix.T

@@ -63,9 +63,10 @@ class Method(Protocol):
         """Return the box in the unit cube that the method is searching."""
 
     def ask(self, room: int) -> list[Floats]:
-        """Return the next points to evaluate, marked as used, or none if the method has ended.
+        """Return the next points to evaluate, or none if the method has ended.
 
-        `room` is how many can be evaluated at once. Any more wait for later generations.
+        The method must reserve them, so that no other method proposes them too. `room` is how many
+        can be evaluated at once. Any more wait for later generations.
         """
 
     def learn(self, evaluations: list[Evaluation]) -> None:
@@ -76,11 +77,12 @@ class Method(Protocol):
 
 
 class Round:
-    """One stage of a run: it evaluates random points of a box, and then runs a search method.
+    """One stage of a run: it proposes random points of a box, and then a search method's points.
 
     The box extends `width` to each side of `centre`, whose categorical values it keeps. By default
-    it is the whole unit cube. The evaluated points are added to `starts`, the possible starts of a
-    search. Then `choose_method` returns the method, or None if there is no start.
+    it is the whole unit cube. The evaluated random points are added to `starts`, a pool of starting
+    points that several rounds may share. The round then calls `choose_method` to get its search
+    method, and ends at once if that returns None.
     """
 
     def __init__(

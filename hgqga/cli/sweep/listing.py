@@ -29,7 +29,10 @@ _FLAG_OF_PROVIDER = {"command-line": "--config-dir", "main": "--config-path"}
 
 @dataclass
 class ListedJob:
-    """A job of a sweep, with its subfolder's `name` and its overrides as `typed`, by key."""
+    """A job of a sweep, with the `name` of its subfolder.
+
+    `typed` maps the key of each of its overrides to the text that the user wrote for it.
+    """
 
     name: str
     job: Job

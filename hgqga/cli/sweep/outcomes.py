@@ -139,9 +139,10 @@ def _read_runs(job: Job) -> JobRuns | None:
 
 
 def _read_result(job: Job) -> dict[str, Any] | None:
-    """Return the `result.json` of a job that ran to its end, even if it found no usable point.
+    """Return the `result.json` of a job that ran to its end, or None for any other job.
 
-    Leaving such a job out would judge its setting by its lucky seeds alone.
+    A job that found no usable point counts too. Leaving it out would judge its setting by its lucky
+    seeds alone.
     """
     path = job.folder / "result.json"
     if job.status != DONE and not (job.status == FAILED and path.is_file()):

@@ -181,11 +181,11 @@ class Examination:
         return [f"{self._flip_rate:.1%} of the certain bits flip, above task.max_flip_rate"]
 
     def _diagnose(self, alpha: float, test_count: int) -> DiagnosisResult | None:
-        """Test each gate on each qubit at the level `alpha`, and return the findings.
+        """Find out which gates give wrong bits on which qubits, at the significance level `alpha`.
 
-        If the backend's noise is unknown, its samples exist already, and `alpha` is divided among
-        `test_count` tests. Otherwise the test only explains a failure, and is sampled now. The
-        result is None if it would have to be paid for, or was not planned.
+        For a backend of unknown noise, the test circuits were sampled in `run`, and `alpha` is
+        divided among `test_count` tests. For a free simulator they are sampled now, to show where a
+        failure lies. For any other backend the result is None.
         """
         if self.diagnosis is not None:
             return self.diagnosis.judge(self._diagnosis_samples, alpha / test_count)
