@@ -176,7 +176,7 @@ def keys(name: str, given: Iterable[object], valid: Iterable[str]) -> None:
 
 
 def keywords(name: str, given: Iterable[object], valid: Iterable[str]) -> None:
-    """Refuse any keyword that is not a valid one, with a TypeError as Python would."""
+    """Raise a TypeError for any keyword that is not a valid one. Errors call a keyword `name`."""
     try:
         keys(name, given, valid)
     except BadValue as error:

@@ -44,7 +44,11 @@ class Use(NamedTuple):
 
 @dataclass(frozen=True)
 class Forecast:
-    """How often one run is expected to measure each subcircuit, in at most `batches` batches."""
+    """A prediction of the subcircuits that one run will measure.
+
+    `uses` has the expected number of copies of each subcircuit over the whole run, and `batches` is
+    the most batches that the run sends.
+    """
 
     uses: dict[Kind, Use]
     batches: int

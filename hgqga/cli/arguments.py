@@ -63,9 +63,10 @@ _PROVIDER_PREFIX = "hgqga "
 
 
 def clean(argv: Sequence[str]) -> list[str]:
-    """Return the command's arguments, rejoined where the shell split them.
+    """Check the command's arguments, and rejoin an override that was typed with spaces.
 
-    Raise if they are too long, hold a credential, or have an unknown flag or a pasted character.
+    Raise if they are too long, or hold a credential, an unknown flag, or a typographic dash or
+    space.
     """
     yaml_files.check_overrides(argv)
     arguments = rejoin(argv)

@@ -279,7 +279,8 @@ class PiecesOfKind:
     def get(self, bits: Bits) -> Bits:
         """Extract these subcircuits' outcomes from the bits of the whole batch.
 
-        The result has a row for each shot of each subcircuit, and a column for each of its qubits.
+        The rows are all the shots of the first subcircuit, then those of the next. Columns are
+        qubits.
         """
         by_piece = bits[self.circuits[:, None], :, self.qubits]
         return by_piece.transpose(0, 2, 1).reshape(-1, self.kind.width)

@@ -156,7 +156,11 @@ def _csv_rows(text: str, delimiter: str) -> Iterator[Row]:
 
 
 def _split_table(text: str, space: Space) -> tuple[list[str], list[Row]]:
-    """Guess the delimiter of CSV text, skip any title, and return the header and the rows."""
+    """Split CSV text into its header and its rows, guessing the delimiter.
+
+    The header is the first line that names all the variables of `space` or, if those have no names,
+    the line above the numbers. Earlier lines are skipped. Raise if there is no header.
+    """
     names, missing = space.names, list(space.names)
     for delimiter in ",;\t| ":
         rows = _csv_rows(text, delimiter)
@@ -216,7 +220,11 @@ def _normalise(label: str) -> str:
 
 
 def _find_columns(header: list[str], names: Sequence[str], prefix: str = "x.") -> dict[str, int]:
-    """Return the column of each name that the header has, preferring an exact spelling."""
+    """Return the index in `header` of each of the `names` that it has.
+
+    A label matches if it is the name, with or without `prefix` or Optuna's `params_`. Failing that,
+    case and punctuation are ignored. Raise if a name matches several columns.
+    """
     exact: dict[str, list[int]] = {}
     loose: dict[str, list[int]] = {}
     for column, label in enumerate(header):

@@ -228,7 +228,7 @@ def named_variables(variables: Mapping[Any, Any]) -> list[Variable]:
 
 
 def _named_variable(name: str, given: Any) -> Variable:
-    """Check one variable that is given as a pair, or as a mapping with keys such as `low`."""
+    """Make a checked `Variable` from a (low, high) pair, or a mapping with keys such as `low`."""
     if not isinstance(given, Mapping):
         pair = entries(given)
         if len(pair) != 2 or any(isinstance(edge, str | bool) for edge in pair):

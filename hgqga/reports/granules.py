@@ -106,7 +106,11 @@ class _VariableAxis:
         return self.positions(level.granule.T)
 
     def spaced_values(self, box: Floats, count: int) -> Floats:
-        """Return `count` values that span a box evenly on this axis, or the choices in the box."""
+        """Return `count` values of this variable, evenly spaced on the axis across `box`.
+
+        `box` has a (low, high) row for each variable. A categorical variable gets all its values
+        within that range instead.
+        """
         low, high = box[self.index]
         if self.choices:
             return np.array([x for x in self.choices if low <= x <= high])

@@ -122,7 +122,11 @@ def _number(value: float | None, sd: float | None = None) -> str:
 
 
 def _mean(entry: Summary, is_winner: bool) -> str:
-    """Format an algorithm's mean: bold for the winner, and marked +, =, ? or − for a rival."""
+    """Format an algorithm's mean for LaTeX, in bold for the winner.
+
+    A rival's is marked + if the algorithm under study is better, − if it is worse, = if no
+    difference was shown, and ? if the ranks and the means disagree.
+    """
     text = _number(entry["mean"], entry["sd"] or 0)
     if is_winner:
         text = rf"\textbf{{\boldmath {text}}}"

@@ -319,7 +319,10 @@ def wilcoxon_over_runs(first: Sample, second: Sample) -> PairTest:
 
 
 def _advantages_in_mean(pairs: Pairs) -> Floats:
-    """Return how far the first sample's mean is ahead in each pair, halved to avoid overflow."""
+    """Return (second − first) / 2 for the mean costs of each pair of samples.
+
+    It is positive where the first sample is better. Halving keeps the difference from overflowing.
+    """
     return np.array([np.diff(tied_means(pair) / 2).item() for pair in pairs])
 
 

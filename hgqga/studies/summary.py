@@ -196,7 +196,7 @@ def headline(summary: Summary) -> dict[str, Any]:
 
 
 def contender_labels(summary: Summary) -> list[str]:
-    """Return the compared algorithm's label, followed by those of its rivals."""
+    """Return the label of the algorithm under study, followed by those of its rivals."""
     return [summary["algorithm"], *summary["overall"]]
 
 
@@ -211,7 +211,10 @@ def key_to_marks(summary: Summary) -> str:
 
 
 def format_to_spread(value: float | None, sd: float | None) -> str:
-    """Format a value down to the second digit of its standard deviation, or as "" if not finite.
+    """Format a value with the digits that its standard deviation `sd` justifies.
+
+    That is down to the second digit of `sd`, but whole digits are not rounded away. Without an `sd`
+    it has seven digits. A value that is not finite gives "".
 
     >>> pairs = (5674.04, 230), (230.4, 230.4), (-1.8995993, 1e-5), (8, 0)
     >>> [format_to_spread(*pair) for pair in pairs]

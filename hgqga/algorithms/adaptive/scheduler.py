@@ -230,10 +230,11 @@ class SeparabilityRound(TrendRound):
 
 
 class Scheduler:
-    """Decides where a run samples next, and which search method it then starts.
+    """Plans a run as a series of `Round`s, each of some random points and one search method.
 
-    Each such stage is a `Round`. The run has `budget` evaluations left, and makes `batch` at a
-    time.
+    Rounds over the whole cube alternate with rounds near the best point. CMA-ES is added if the
+    function seems rough, and a coordinate search if it seems separable. `budget` is the run's
+    remaining evaluations, and `batch` the number in a generation.
     """
 
     def __init__(

@@ -170,11 +170,11 @@ def _damping(slopes: Floats, curvatures: Floats) -> float:
 
 
 class StepConstraints:
-    """All the constraints on a trust-region step, each scaled to be about a distance.
+    """Evaluates all the constraints on a trust-region step. Each holds at 0 and below.
 
-    In order, they are the models of the `limits` on outputs, the `known` constraints on the
-    variables (with a mask of the equalities), and the nearby bounds. Each is divided by its entry
-    in `scales`, which is its change over one radius of the region.
+    In order, they are the predicted `limits` on outputs, the `known` constraints on the variables
+    (with a mask of the equalities), and the cube's bounds near the region. Each is divided by its
+    change over one radius, its entry in `scales`, so that it measures a distance in radii.
     """
 
     def __init__(

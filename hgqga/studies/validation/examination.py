@@ -93,9 +93,10 @@ class Examination:
         return self.backend.usable_qubits() if isinstance(self.backend, HardwareBackend) else None
 
     def workloads(self, batches: Sequence[Batch], are_real: bool) -> list[Workload]:
-        """Return the batches that this validation has yet to send, so that they can be priced.
+        """Return all that this validation has yet to send to the backend, for pricing.
 
-        `batches` are the algorithm's circuits if `are_real`, and otherwise an upper bound on them.
+        That is the algorithm's `batches` and the test circuits, less any that a resumed job has
+        sent. If `are_real` is False, `batches` only stand in for circuits of at most their size.
         """
         parts = [("samples", self._sample_tests(batches).requests(), are_real)]
         if self.diagnosis is not None:
