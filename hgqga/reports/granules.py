@@ -313,7 +313,10 @@ def _enclosing_levels(
 def _plot_curves(
     views: list[_LevelView], variables: list[_VariableAxis], surface: Surface | None
 ) -> Figure:
-    """Plot the value against one variable, in a panel for each level, one under another."""
+    """Plot the values against the only free variable, in a panel for each stage of the search.
+
+    `surface` evaluates the function for a curve behind the points. With None there is no curve.
+    """
     (variable,) = variables
     figure = new_figure(8.5, 0.7 + 1.9 * len(views))
     panels = figure.subplots(len(views), squeeze=False, gridspec_kw={"hspace": 0.12})[:, 0]

@@ -89,7 +89,7 @@ class BFGS:
     def ask(self, room: int) -> list[Floats] | StopReason:
         """Return the next line-search or finite-difference points, or the reason to stop.
 
-        A line search gives at most `room` points. The run will never propose them again.
+        A line search gives at most `room` points. Finite differences give one for each variable.
         """
         if self._line_search is not None:
             if points := self._line_search.ask(self.subspace, room):

@@ -137,7 +137,10 @@ class WarmStart:
         archive.recent.extend(nearest[distinct][:capacity][::-1].tolist())  # the farthest go first
 
     def _best_near(self, evaluation: Evaluation, rows: Ints) -> Evaluation:
-        """Return the best of the evaluations in `rows` that lie nearest to `evaluation`."""
+        """Return the best point in the neighbourhood of `evaluation`, which may be itself.
+
+        The neighbourhood is as many of the nearest `rows` as a local quadratic model is fitted to.
+        """
         archive, centre = self._archive, evaluation.normalised
         squares = np.square(archive.normalised[rows] - centre).sum(axis=1)
         nearest = rows[squares.argsort(kind="stable")[: local_model_points(len(centre))]]

@@ -127,8 +127,8 @@ class Examination:
     def run(self, batches: Sequence[Batch]) -> None:
         """Sample an algorithm's `batches`, and test them against exact probabilities.
 
-        The results go into `p_values`. If the backend's noise is unknown, its gate tests are
-        sampled too.
+        The results go into `p_values`. If the backend's noise is unknown, circuits that test each
+        gate are sampled too, for `verdict` to judge.
         """
         if self.diagnosis is not None:
             requests, register = self.diagnosis.requests(), self.diagnosis.register
