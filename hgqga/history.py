@@ -15,9 +15,10 @@ from hgqga.arrays import Floats, Ints, Mask, Outputs, all_true, select_outputs
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """Records which points of one generation were used, and where the histories keep them.
+    """Records which of a generation's proposed points got a value, and their history indices.
 
-    The arrays are (runs, k), for k points a run. The evaluation of `x0` is a step too.
+    The fields are arrays (runs, k), for k proposed points a run. The evaluation of `x0` is a step
+    too.
     """
 
     proposal: Proposal | None  # None for `x0`, and for evaluations copied from a journal

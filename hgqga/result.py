@@ -164,7 +164,10 @@ class Result:
         return self._results.jobs
 
     def _generation(self, step: Step, proposal: Proposal, number: int) -> Generation:
-        """Return this run's part of one generation of all runs. `number` becomes its number."""
+        """Build this run's `Generation`, with the given `number`, from arrays that cover all runs.
+
+        `step` says where its points are in the history, and `proposal` has its level, box and bits.
+        """
         used, space = step.used[self.run], self._results.problem.space
         slots = step.slots[self.run, used]
         edges = np.vstack([proposal.granule.low[self.run], proposal.granule.high[self.run]])

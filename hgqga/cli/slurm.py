@@ -166,7 +166,10 @@ def _is_active(job: Any, queue: set[str] | None) -> bool:
 
 
 def _outcome_if_lost(job: Any, on_cluster: bool) -> dict[str, str] | None:
-    """Return the status and the error of a submitit job that left no result, or else None."""
+    """Return the status and the error of an ended job that left no result, or else None.
+
+    `on_cluster` is True for a Slurm job, and False for a local process, which is first waited for.
+    """
     if not on_cluster:
         job.wait()
     state = (job.state.split() or ["UNKNOWN"])[0]  # sacct says "CANCELLED by 1000"

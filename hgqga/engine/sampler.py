@@ -100,7 +100,7 @@ class BackendSampler(Sampler):
 class BankSampler(BackendSampler):
     """Draws each new batch's bits from a bank of shots that were measured in advance.
 
-    Several calls may share the bank, and `call_index` is this one's position among them.
+    A study's algorithms and problems share one bank. `call_index` tells it whose batches these are.
     """
 
     def __init__(

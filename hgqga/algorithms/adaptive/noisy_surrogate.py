@@ -142,7 +142,10 @@ class NoisySurrogate:
         return self._centre_value + self.scale * float(delta)
 
     def observation_variance(self, deltas: Floats) -> Floats:
-        """Return the error variance of new evaluations whose predicted values are `deltas`."""
+        """Return the error variance of new evaluations, given the process's predictions there.
+
+        `deltas` are those predictions, which are scaled differences from the centre's value.
+        """
         parameters = self.process.parameters
         return np.asarray(parameters[NOISE] + parameters[MISFIT] * np.square(np.maximum(deltas, 0)))
 

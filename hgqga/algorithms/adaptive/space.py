@@ -392,7 +392,10 @@ class Subspace:
         return self.project(self.reservations.cube.snap(self.embed(coordinates)))
 
     def feasible_point(self, coordinates: Floats) -> Floats | None:
-        """Return the feasible point nearest to these subspace coordinates, or None if not found."""
+        """Convert subspace coordinates to the nearest feasible point, in the problem's units.
+
+        The result is None if no feasible point is found.
+        """
         point = self.reservations.cube.denormalise(self.embed(coordinates))
         return self.reservations.make_feasible(point, self.free)
 
