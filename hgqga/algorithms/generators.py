@@ -316,7 +316,7 @@ def _to_batch(requests: Sequence[Batch | Sequence[Circuit]]) -> Batch:
     """Join the circuits of these requests into one batch, in order."""
     batches = [request for request in requests if isinstance(request, Batch)]
     if len(batches) == len(requests):  # far quicker than going through `Gate` objects
-        return Batch.concatenate(batches)
+        return Batch.joined(batches)
     return Batch.of(pad_to_widest([circuit for request in requests for circuit in request]))
 
 

@@ -160,7 +160,7 @@ class Batch:
         return cls(*everywhere.shape, [Layer("H", everywhere), Layer("RY", everywhere, angles)])
 
     @classmethod
-    def concatenate(cls, batches: Sequence["Batch"]) -> "Batch":
+    def joined(cls, batches: Sequence["Batch"]) -> "Batch":
         """Return one batch with the circuits of all `batches`. Narrower ones get idle qubits."""
         structures = {(batch.width, *(layer.gate for layer in batch.layers)) for batch in batches}
         if len(structures) > 1:

@@ -25,6 +25,7 @@ from tests.stored.write_v3 import (
 )
 from tests.stored.write_v3_hardware import HARDWARE_JOBS, restore_ibm_jobs
 from tests.stored.write_v3_histories import ADAPTIVE_HISTORIES, HISTORIES, arithmetic, history
+from tests.stored.write_v3_names import public_names
 
 STORED = Path(__file__).parent / "v3"
 FIRST_SAMPLES = 8  # of an Adaptive run: they come from circuits, before any model is fitted
@@ -300,3 +301,8 @@ def test_a_seeded_run_of_adaptive_repeats(name):
         assert_close(found["values"][:FIRST_SAMPLES], stored[name]["values"][:FIRST_SAMPLES])
         pytest.skip("this machine rounds otherwise, so only Adaptive's first samples are compared")
     assert found == stored[name]
+
+
+def test_every_public_name_of_the_release_still_exists():
+    released = set((STORED / "names.txt").read_text(encoding="utf-8").split())
+    assert released - public_names() == set()

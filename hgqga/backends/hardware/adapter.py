@@ -79,7 +79,7 @@ class Device:
         return min(self.max_shots or self.max_executions, self.max_executions)
 
     @property
-    def layout_fields(self) -> list[Any]:
+    def label(self) -> list[Any]:
         """The device's name and limits as a list, from which `Device(*list)` rebuilds them.
 
         Journals store the list, since it decides how a batch is split into jobs. Defaults at its
@@ -91,7 +91,7 @@ class Device:
             values.pop()
         return values
 
-    def restrict_to(self, names: Sequence[str]) -> "Device":
+    def pinned(self, names: Sequence[str]) -> "Device":
         """Return a copy with only the named qubits, which runs a circuit's qubit q on names[q]."""
         place = self.place
         convert = (lambda circuit: place(circuit, names)) if place else self.convert

@@ -116,7 +116,7 @@ class HardwareBackend(Backend, Adapter, Billed):
             return None
         return Tariff(device)
 
-    def usable_qubits(self) -> Register | None:
+    def register(self) -> Register | None:
         """Return the names of the qubits that circuits may use, or None if the size is unknown."""
         device = self._query_device(self.describe, 2)
         if (capacity := device.capacity) is None:

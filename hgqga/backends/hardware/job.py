@@ -74,7 +74,7 @@ class Dispatch:
             device = self._prepare_device()
             if ledger.get("piece 0") is not None:  # release 0.2 packed nothing for PennyLane
                 device = Device(device.name, max_circuits=1)
-            ledger.put("device", device.layout_fields)
+            ledger.put("device", device.label)
         layout = Layout(self._batch, shots, Device(*ledger.get("device")), seed)
         jobs = [
             HardwareJob(self._context, submission, ledger, number)
@@ -104,7 +104,7 @@ class Dispatch:
         if self._device is None:
             device = self._context.prepare_device(widest_piece(self._batch))
             names = self._pinned_qubits
-            self._device = device.restrict_to(names) if names else device
+            self._device = device.pinned(names) if names else device
         return self._device
 
     def _send(self, job: "HardwareJob") -> None:
@@ -113,7 +113,7 @@ class Dispatch:
         In that case, record that they must be divided into new jobs for the new limits.
         """
         device = self._prepare_device()
-        if device.layout_fields == self._ledger.get("device"):
+        if device.label == self._ledger.get("device"):
             job.send(device)
         else:
             job.move_to(device)
@@ -236,7 +236,7 @@ class HardwareJob:
     def move_to(self, device: Device) -> None:
         """Record that this job's circuits must be divided into new jobs that fit `device`."""
         self._archive_failed_note()
-        self.section.put("device", device.layout_fields)
+        self.section.put("device", device.label)
 
     # --- Submitting ---
 

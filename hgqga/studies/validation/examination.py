@@ -90,7 +90,7 @@ class Examination:
         """
         if stored:  # release 0.2 stored no register
             return Register(*stored["register"]) if stored.get("register") else None
-        return self.backend.usable_qubits() if isinstance(self.backend, HardwareBackend) else None
+        return self.backend.register() if isinstance(self.backend, HardwareBackend) else None
 
     def workloads(self, batches: Sequence[Batch], are_real: bool) -> list[Workload]:
         """Return all that this validation has yet to send to the backend, for pricing.
