@@ -111,7 +111,10 @@ def test_equal_settings_rarely_have_a_significant_lead(settings, problems, runs)
 @pytest.mark.parametrize(
     ("problems", "noisy", "seeded", "trials"), [(1, True, False, 20), (8, False, True, 6)]
 )
-def test_the_false_claim_rates_at_a_small_size(problems, noisy, seeded, trials):
+def test_the_false_claim_rates_at_a_small_size(monkeypatch, problems, noisy, seeded, trials):
+    # Calls without a seed still get a new one each, but from a stream that repeats.
+    rng = np.random.default_rng(0)
+    monkeypatch.setattr("hgqga.seeds.fresh", lambda: int(rng.integers(2**32)))
     rates = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "verdicts.py"))["rates"]
     assert max(rates(problems, noisy, seeded, False, trials).values()) <= 0.2
     assert min(rates(problems, noisy, seeded, True, 1).values()) == 1
