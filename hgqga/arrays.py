@@ -1,6 +1,7 @@
 """Names for the array types that every layer passes around, and small functions on them."""
 
-from collections.abc import Mapping
+import base64
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -29,3 +30,14 @@ def all_true(mask: Mask) -> bool:
 def select_outputs(outputs: Outputs, index: Any) -> dict[str, Floats]:
     """Apply the same NumPy index to every output."""
     return {name: output[index] for name, output in outputs.items()}
+
+
+def bits_to_text(arrays: Iterable[Bits]) -> str:
+    """Join arrays of bits, pack them eight to a byte, and return the bytes in base 64."""
+    packed = np.packbits(np.concatenate([bits.ravel() for bits in arrays]))
+    return base64.b64encode(packed.tobytes()).decode()
+
+
+def bits_from_text(text: str) -> Bits:
+    """Undo `bits_to_text`. The result is flat, and padded with 0s to a multiple of eight bits."""
+    return np.unpackbits(np.frombuffer(base64.b64decode(text), np.uint8)).view(bool)

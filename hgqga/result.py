@@ -196,6 +196,11 @@ def problem_of(result: Result) -> Problem:
     return result._results.problem
 
 
+def answer_is_from_prior(result: Result) -> bool:
+    """Return True if a result's best value came from the user's earlier evaluations."""
+    return not np.isnan(result.fun) and result.fun not in result.history.fun
+
+
 def detach(result: Result) -> Result:
     """Return a copy of a result that does not hold the histories of its call's other runs."""
     results = copy.copy(result._results)

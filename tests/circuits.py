@@ -1,10 +1,16 @@
-"""Random circuits, and their probabilities by Qiskit."""
+"""A few fixed circuits, random ones, and their probabilities by Qiskit."""
 
 from hypothesis import strategies as st
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import Statevector
 
-from hgqga.ir import Circuit, Gate
+from hgqga.ir import Batch, Circuit, Gate
+
+COINS = Batch.of([Circuit(8, [Gate("H", (q,)) for q in range(8)])])
+PAIRS = Batch.of(
+    [Circuit(16, [g for q in range(0, 16, 2) for g in (Gate("X", (q,)), Gate("CNOT", (q, q + 1)))])]
+)
+STAR = Batch.of([Circuit(7, [Gate("X", (3,)), *(Gate("CNOT", (3, q)) for q in (0, 1, 2, 4, 6))])])
 
 
 def circuits(width):

@@ -5,7 +5,6 @@ again. A bank measures each kind many times in one job, called an *order*. It th
 batch's bits from that stock, which is called a *draw*. No shot is handed out twice.
 """
 
-import base64
 import math
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
@@ -15,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hgqga import seeds
-from hgqga.arrays import Bits
+from hgqga.arrays import Bits, bits_from_text, bits_to_text
 from hgqga.backends import Backend, Ledger
 from hgqga.backends.hardware.spending import Billed
 from hgqga.bank.forecast import Forecast, Forecaster
@@ -97,11 +96,7 @@ class Stock:
         rng = seeds.generator(seed, 0)
         by_kind = (group.get(bits) for group in groups)
         shuffled = [outcomes[rng.permutation(len(outcomes))] for outcomes in by_kind]
-        packed = np.packbits(np.concatenate([outcomes.ravel() for outcomes in shuffled]))
-        note = {
-            "shots": [len(outcomes) for outcomes in shuffled],
-            "bits": base64.b64encode(packed.tobytes()).decode(),
-        }
+        note = {"shots": [len(outcomes) for outcomes in shuffled], "bits": bits_to_text(shuffled)}
         self._ledger.put(f"stock {number}", note)
         self._shelve(note)
 
@@ -139,7 +134,7 @@ class Stock:
     def _shelve(self, note: Mapping[str, Any]) -> None:
         """Unpack a measured batch's bits from its journal record, and store them by subcircuit."""
         kinds: Sequence[Any] = self._ledger.get(f"order {self.delivered_orders}")["kinds"]
-        bits = np.unpackbits(np.frombuffer(base64.b64decode(note["bits"]), np.uint8)).view(bool)
+        bits = bits_from_text(note["bits"])
         for kind, shots in zip(map(Kind.from_json, kinds), note["shots"], strict=True):
             new, bits = np.split(bits, [shots * kind.width])
             old = self._shelves.get(kind, new[:0])

@@ -23,7 +23,15 @@ from hgqga.cli.terminal import Unsuccessful, format_facts, show, wrap
 from hgqga.engine.runner import OutOfTime, Runner
 from hgqga.problems.problem import Problem
 from hgqga.problems.space import Space
-from hgqga.result import FINISHED, TIMED_OUT, Result, Results, levels_of, problem_of
+from hgqga.result import (
+    FINISHED,
+    TIMED_OUT,
+    Result,
+    Results,
+    answer_is_from_prior,
+    levels_of,
+    problem_of,
+)
 from hgqga.studies.progress import BatchRecorder, BitProbabilities
 from hgqga.studies.statistics import Sample
 from hgqga.studies.trial import Answers, Trial, points_as_lists, recheck_count
@@ -214,7 +222,7 @@ def _answer_facts(problem: Problem, best: Result) -> dict[str, str]:
     extreme = "Maximum" if problem.maximize else "Minimum"
     if best.fun_error is None:
         label, value = f"{extreme} found", f"{best.fun:.10g}"
-        if not math.isnan(best.fun) and best.fun not in best.history.fun:
+        if answer_is_from_prior(best):
             value += " (from the prior)"
     else:
         label = f"{extreme}, estimated"

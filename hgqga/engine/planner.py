@@ -49,7 +49,7 @@ class Planner:
         circuits that belong to no call. A study may announce its calls again once it knows their
         final settings.
         """
-        self.close()
+        self.close()  # a second announcement reads the banks' journals again
         backends = [call.backend for call in journals] + [backend for backend, _ in other_work]
         for backend in dict.fromkeys(backends):
             self._announce_to(

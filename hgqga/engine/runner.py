@@ -83,7 +83,6 @@ class Runner:
 
         `other_work` is any further circuits that the task will send, with the backend of each.
         """
-        self._planner.close()  # a second announcement reads the banks' journals again
         self._planner.announce({call: self.check(call) for call in calls}, other_work)
         if self._dry_run:
             raise DryRun

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from hgqga import checks, seeds
-from hgqga.arrays import Bits, Floats, Ints, Outputs, select_outputs
+from hgqga.arrays import Bits, Floats, Ints, Outputs, bits_from_text, bits_to_text, select_outputs
 from hgqga.backends import Backend, Ledger
 from hgqga.backends.hardware.spending import Billed
 from hgqga.journal.changes import forbidden_changes
@@ -116,13 +116,12 @@ class Journal:
             return None
         if self.shape_of_bits(batch) != shape:
             raise ReplayMismatch(self.path, f"the circuits of batch {batch}")
-        packed = np.frombuffer(base64.b64decode(self._bits[batch]["bits"]), np.uint8)
-        return np.unpackbits(packed, count=math.prod(shape)).astype(bool).reshape(shape)
+        return bits_from_text(self._bits[batch]["bits"])[: math.prod(shape)].reshape(shape)
 
     def add_bits(self, batch: int | str, bits: Bits) -> None:
         """Store a batch's measured bits."""
-        packed = base64.b64encode(np.packbits(bits).tobytes()).decode()
-        self.append({"kind": "bits", "batch": batch, "shape": bits.shape, "bits": packed})
+        text = bits_to_text([bits])
+        self.append({"kind": "bits", "batch": batch, "shape": bits.shape, "bits": text})
 
     def ledger(self, batch: int | str) -> Ledger:
         """Return a batch's records of hardware jobs, as a store that saves to this journal."""

@@ -15,6 +15,7 @@ import numpy as np
 
 from hgqga import checks
 from hgqga.arrays import Floats, Ints, Mask
+from hgqga.fitness import violation_of
 from hgqga.problems.space import Space
 from hgqga.problems.variables import entries, is_sequence
 
@@ -173,8 +174,7 @@ class Constraints:
         excess = self.excess(points)
         excess = np.where(self.equality, np.abs(excess), excess)
         holds = excess <= self._slack + (_ULPS * np.abs(points)) @ self._weights
-        worst = np.where(holds, 0.0, excess).max(axis=1, initial=0.0)
-        return np.where(np.isnan(worst), np.inf, worst)
+        return violation_of(np.where(holds, 0.0, excess))
 
 
 class DomainConstraintsOfSpace:

@@ -32,6 +32,7 @@ from hgqga.reports.style import (
     INK,
     LARGEST,
     SMALL_FONT,
+    WIDE,
     abbreviate,
     add_legend,
     draw_evaluations,
@@ -257,11 +258,6 @@ def _level_views(result: Result, levels: Sequence[LevelSummary]) -> list[_LevelV
     return views
 
 
-def answer_is_from_prior(result: Result) -> bool:
-    """Return True if a result's best value came from the user's earlier evaluations."""
-    return not np.isnan(result.fun) and result.fun not in result.history.fun
-
-
 def generation_spans(result: Result) -> list[tuple[float, float]]:
     """Return where each generation begins and ends on an axis that counts evaluations from 1."""
     spans = []
@@ -318,7 +314,7 @@ def _plot_curves(
     `surface` evaluates the function for a curve behind the points. With None there is no curve.
     """
     (variable,) = variables
-    figure = new_figure(8.5, 0.7 + 1.9 * len(views))
+    figure = new_figure(WIDE, 0.7 + 1.9 * len(views))
     panels = figure.subplots(len(views), squeeze=False, gridspec_kw={"hspace": 0.12})[:, 0]
     for view, axes in zip(views, panels, strict=True):
         if surface is not None:
@@ -444,7 +440,7 @@ def _plot_traces(result: Result, variables: list[_VariableAxis]) -> Figure:
     heights = [
         max(1.15, 0.2 * min(len(variable.choices or ()), _MAX_CHOICES)) for variable in shown
     ]
-    figure = new_figure(8.5, 1.2 + sum(heights))
+    figure = new_figure(WIDE, 1.2 + sum(heights))
     panels = figure.subplots(len(shown), squeeze=False, height_ratios=heights)[:, 0]
     ends = np.ravel(generation_spans(result))
     granules = np.reshape(

@@ -15,7 +15,7 @@ from matplotlib.transforms import offset_copy
 from hgqga import checks
 from hgqga.arrays import Floats
 from hgqga.problems.problem import Problem
-from hgqga.reports.granules import answer_is_from_prior, generation_spans, plot_granules
+from hgqga.reports.granules import generation_spans, plot_granules
 from hgqga.reports.page import Picture, Section, settings_section, write_report
 from hgqga.reports.study import plot_curves
 from hgqga.reports.style import (
@@ -23,6 +23,7 @@ from hgqga.reports.style import (
     FAINT,
     INK,
     SMALL_FONT,
+    WIDE,
     abbreviate,
     add_legend,
     draw_evaluations,
@@ -34,7 +35,7 @@ from hgqga.reports.style import (
     scatter,
     set_evaluation_axis,
 )
-from hgqga.result import Result, detach, problem_of
+from hgqga.result import Result, answer_is_from_prior, detach, problem_of
 from hgqga.studies.progress import BitProbabilities, Curve, convergence
 from hgqga.studies.statistics import feasible_values
 from hgqga.tables import Table
@@ -112,8 +113,8 @@ def plot_convergence(
     if not isinstance(result, Result):
         named = result if isinstance(result, Mapping) else {"median and quartiles": result}
         curves = {str(name): _median_curve(runs) for name, runs in named.items()}
-        return plot_curves("", curves, optimum, 8.5)
-    figure = new_figure(8.5, 3.6)
+        return plot_curves("", curves, optimum, WIDE)
+    figure = new_figure(WIDE, 3.6)
     axes = figure.subplots()
     if result.fun_error is None:
         _draw_best_so_far(axes, result, optimum)
@@ -232,7 +233,7 @@ def plot_outputs(result: Result) -> Figure:
             "{'fun': 1.5, 'stress': 240}"
         )
     shown = names[:_MAX_OUTPUTS]
-    figure = new_figure(8.5, 1.0 + 1.4 * len(shown))
+    figure = new_figure(WIDE, 1.0 + 1.4 * len(shown))
     panels = figure.subplots(len(shown), squeeze=False, sharex=True)[:, 0]
     for axes, name in zip(panels, shown, strict=True):
         values = drawable_values(history.outputs[name])
@@ -293,7 +294,7 @@ def _draw_limits(axes: Axes, low: float, high: float) -> None:
 
 def _plot_bits(probabilities: BitProbabilities, answer: Floats) -> Figure:
     """Plot each bit's probability of 1 by generation as a heat map, beside the best bit string."""
-    figure = new_figure(8.5, min(7.0, 2.2 + 0.1 * len(answer)))
+    figure = new_figure(WIDE, min(7.0, 2.2 + 0.1 * len(answer)))
     axes, strip = figure.subplots(1, 2, sharey=True, width_ratios=[24, 1])
     rows = np.arange(len(answer) + 1) + 0.5
     columns = np.append(probabilities.generations, probabilities.generations[-1] + 1) - 0.5

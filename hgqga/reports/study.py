@@ -23,8 +23,10 @@ from hgqga.reports.style import (
     BEST,
     FAINT,
     INK,
+    NARROW,
     POINTS,
     SMALL_FONT,
+    WIDE,
     add_legend,
     draw_boxes,
     drawable_values,
@@ -43,7 +45,7 @@ Lines = Mapping[str, tuple[Ints, Floats]]  # each contender's numbers of evaluat
 # Gates and qubits; their error rates and faults; and whether the qubits are the device's own.
 ErrorMap = tuple[Sequence[str], Sequence[str], Floats, Mask, bool]
 
-_NARROW, _WIDE, _MARGINS, _LINE_HEIGHT = 5.4, 8.5, 1.3, 0.25  # inches
+_MARGINS, _LINE_HEIGHT = 1.3, 0.25  # inches
 _FEW_BOXES = 8  # the labels of so many may fit side by side
 _LABEL_LINE_LENGTH = 40  # characters
 _COLOURS = (BEST, POINTS, "#e69f00", "#009e73", "#7b3294", "#56b4e9", "#8c564b", "#666666")
@@ -123,11 +125,11 @@ def plot_boxes(title: str, samples: Mapping[str, Sample], winner: str) -> Figure
     ]
     label_length, label_height = label_width(labels), _LINE_HEIGHT * _most_lines(labels)
     width_side_by_side = _MARGINS + len(labels) * (label_length + 0.15)
-    rotation = 90 if has_many or width_side_by_side > 1.3 * _WIDE else 0
+    rotation = 90 if has_many or width_side_by_side > 1.3 * WIDE else 0
     if rotation:
-        figure = new_figure(max(_WIDE, label_height * len(labels)), 3.2 + label_length)
+        figure = new_figure(max(WIDE, label_height * len(labels)), 3.2 + label_length)
     else:
-        figure = new_figure(max(_NARROW, width_side_by_side), 3 + label_height)
+        figure = new_figure(max(NARROW, width_side_by_side), 3 + label_height)
     axes = figure.subplots()
     best = list(samples).index(winner) if winner in samples else None
     # The paper too leaves the outliers out where there are many boxes.
@@ -151,7 +153,7 @@ def plot_ranks(friedman: Mapping[str, Any]) -> Figure:
     ranks = friedman["mean_ranks"]
     subject, ordered = next(iter(ranks)), sorted(ranks, key=ranks.get)
     names = [textwrap.fill(label, _LABEL_LINE_LENGTH) for label in ordered]
-    figure = new_figure(_WIDE, 1.5 + len(names) * (0.14 + 0.17 * _most_lines(names)))
+    figure = new_figure(WIDE, 1.5 + len(names) * (0.14 + 0.17 * _most_lines(names)))
     axes = figure.subplots()
     axes.axvline(ranks[subject], c=BEST, lw=0.8, ls=":")
     for row, label in enumerate(ordered):
@@ -188,7 +190,7 @@ def _most_lines(labels: Iterable[str]) -> int:
 # Plots with a line for each contender
 
 
-def plot_curves(title: str, curves: Lines, optimum: float | None, width: float = _NARROW) -> Figure:
+def plot_curves(title: str, curves: Lines, optimum: float | None, width: float = NARROW) -> Figure:
     """Plot each algorithm's convergence as a median line in a band between the quartiles.
 
     A curve holds n numbers of evaluations and the quartiles (3, n) of the best values by then.
@@ -226,7 +228,7 @@ def _zoom_to_later_values(axes: Axes, curves: Lines) -> None:
 
 def plot_ecdf(shares: Lines) -> Figure:
     """Plot the share of target values that each algorithm has reached, by evaluations."""
-    figure, axes = _figure_with_room_for_legend(shares, _WIDE)
+    figure, axes = _figure_with_room_for_legend(shares, WIDE)
     for index, line in enumerate(shares.values()):
         _draw_steps(axes, index, *line)
     axes.set(xscale="log", ylim=(0, None))
@@ -295,7 +297,7 @@ def plot_errors(title: str, errors: ErrorMap, top: float) -> Figure:
     """
     gates, qubits, rates, faults, is_physical = errors
     percent = partial(PercentFormatter, 1, decimals=0)
-    figure = new_figure(_WIDE, 4.1)
+    figure = new_figure(WIDE, 4.1)
     grid = figure.add_gridspec(2, 2, width_ratios=[5, 1], height_ratios=[1, 3])
     cells = figure.add_subplot(grid[1, 0])
     above = figure.add_subplot(grid[0, 0], sharex=cells)

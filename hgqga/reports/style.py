@@ -21,6 +21,7 @@ from hgqga.studies.statistics import Sample, quantiles
 INK, FAINT, POINTS, GRANULE, BEST = "#24303f", "#aab3bf", "#2166ac", "#f0a830", "#c81e32"
 LARGEST = 1e150  # of a value that is drawn: matplotlib multiplies coordinates together
 SMALL_FONT = 10  # points, of tick labels
+WIDE, NARROW = 8.5, 5.4  # figure widths in inches; the page puts two narrow ones side by side
 
 _BOX, _BEST_BOX, _INFEASIBLE = "#d6e4f2", "#f6bcc2", "#7d8794"
 _EVALUATED_LABEL, _INFEASIBLE_LABEL = "evaluated", "infeasible"

@@ -28,7 +28,9 @@ from hgqga.reports.style import (
     FAINT,
     INK,
     LARGEST,
+    NARROW,
     POINTS,
+    WIDE,
     abbreviate,
     add_legend,
     draw_boxes,
@@ -45,7 +47,6 @@ from hgqga.tables import Table
 
 Setting = tuple[int, ...]  # the index of each key's value
 
-_WIDE, _NARROW = 8.5, 5.4  # inches; the page puts two narrow figures side by side
 _MAX_PANELS = 40
 _MAX_BOXES = 20
 _MAX_EVEN_TICKS = 12  # more numbers than this are never spaced evenly
@@ -238,7 +239,7 @@ def _sections(
     """
     if not panels:
         return []
-    width = _NARROW if len(panels) > 1 and _fit_side_by_side(keys) else _WIDE
+    width = NARROW if len(panels) > 1 and _fit_side_by_side(keys) else WIDE
     has_repeats = any(panel.has_repeats for panel in panels)
     sections = []
     for view in _views(keys, max(len(panel.samples) for panel in panels)):

@@ -92,7 +92,7 @@ def _targets(problem: Problem, contenders: Sequence[Improvements]) -> Floats:
     lie evenly from the optimum, or the best value found, to the median run's best after ten
     evaluations.
     """
-    best = None if problem.optimum is None else problem.optimum * (-1 if problem.maximize else 1)
+    best = None if problem.optimum is None else problem.sign * problem.optimum
     if best is not None and not problem.space.is_discrete:
         return best + _COCO_DISTANCES
     costs = np.concatenate([runs.after for runs in contenders])

@@ -7,12 +7,8 @@ import numpy as np
 import pytest
 
 from hgqga import get_backend
-from hgqga.ir import Batch, Circuit, Gate
-
-PAIRS = Batch.of(
-    [Circuit(16, [g for q in range(0, 16, 2) for g in (Gate("X", (q,)), Gate("CNOT", (q, q + 1)))])]
-)
-STAR = Batch.of([Circuit(7, [Gate("X", (3,)), *(Gate("CNOT", (3, q)) for q in (0, 1, 2, 4, 6))])])
+from hgqga.ir import Circuit
+from tests.circuits import PAIRS, STAR
 
 
 @pytest.mark.parametrize(

@@ -11,11 +11,11 @@ import pytest
 
 import hgqga
 from hgqga import BackendError, get_backend
-from hgqga.ir import Batch, Circuit, Gate, Workload
+from hgqga.ir import Batch, Circuit, Workload
+from tests.circuits import COINS
 from tests.devices import KEY, Acme
 from tests.stored import write_v2_hardware as stored
 
-COINS = Batch.of([Circuit(8, [Gate("H", (q,)) for q in range(8)])])
 STORED = Path(__file__).parents[1] / "stored" / "v2" / "hardware"
 COMMAND = "backend=pennylane", "backend.device=lightning.acme", "seed=1"
 

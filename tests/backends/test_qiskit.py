@@ -11,14 +11,8 @@ from qiskit_aer import AerSimulator
 import hgqga
 from hgqga import get_backend
 from hgqga.backends.ibm import Account
-from hgqga.ir import Batch, Circuit, Gate
 from tests import devices
-
-COINS = Batch.of([Circuit(8, [Gate("H", (q,)) for q in range(8)])])
-PAIRS = Batch.of(
-    [Circuit(16, [g for q in range(0, 16, 2) for g in (Gate("X", (q,)), Gate("CNOT", (q, q + 1)))])]
-)
-STAR = Batch.of([Circuit(7, [Gate("X", (3,)), *(Gate("CNOT", (3, q)) for q in (0, 1, 2, 4, 6))])])
+from tests.circuits import COINS, PAIRS, STAR
 
 
 def test_a_seed_that_is_fixed_on_a_qiskit_backend_does_not_freeze_the_draws():

@@ -10,7 +10,6 @@ The ledger of a batch has these keys, which stored journals depend on:
     rest N/...      the ledger of the shots that the device failed to deliver for circuit N
 """
 
-import base64
 import logging
 import time
 import uuid
@@ -20,7 +19,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hgqga import seeds
-from hgqga.arrays import Bits
+from hgqga.arrays import Bits, bits_from_text, bits_to_text
 from hgqga.backends.base import BackendError, Ledger, Plan, format_money
 from hgqga.backends.hardware.adapter import Adapter, Device, Note
 from hgqga.backends.hardware.faults import (
@@ -221,8 +220,7 @@ class HardwareJob:
         circuits, shots, _ = self.submission
         if self._stored_bits() is None:
             self._store_samples(self._wait_for_samples())
-        packed = np.frombuffer(base64.b64decode(str(self._stored_bits())), np.uint8)
-        flat = np.unpackbits(packed) > 0
+        flat = bits_from_text(str(self._stored_bits()))
         counts = self.note.get("delivered") or [shots] * len(circuits)
         sizes = [count * circuit.width for count, circuit in zip(counts, circuits, strict=True)]
         *by_circuit, _padding = np.split(flat, np.cumsum(sizes))
@@ -363,8 +361,7 @@ class HardwareJob:
         counts = [len(bits) for bits in samples]
         if set(counts) != {self.submission.shots}:
             self._save_note({**self.note, "delivered": counts})
-        packed = np.packbits(np.concatenate([bits.ravel() for bits in samples]))
-        self._ledger.put(f"{self._key} bits", base64.b64encode(packed.tobytes()).decode())
+        self._ledger.put(f"{self._key} bits", bits_to_text(samples))
         self._save_note({key: value for key, value in self.note.items() if key != "volatile"})
         self._record_usage()
 
