@@ -212,7 +212,7 @@ def detach(result: Result) -> Result:
 
 @dataclass(frozen=True, eq=False)
 class LevelSummary:
-    """All the points of one level of a run, which is a stage that searches one box (granule)."""
+    """All the points of one level of a run: the generations that search one box (granule)."""
 
     number: int
     granule: Floats  # (variables, 2); if the granule moved, the box around all its positions
@@ -223,7 +223,7 @@ class LevelSummary:
 
 
 def levels_of(result: Result) -> list[LevelSummary]:
-    """Group a run's generations by level, which is a stage of the search within one box."""
+    """Group a run's generations by level, and return each level's box and points."""
     history, levels = result.history, []
     fitness = problem_of(result).fitness(history.fun, history.outputs)
     for number, group in itertools.groupby(result.generations, lambda generation: generation.level):

@@ -61,11 +61,8 @@ def _results_by_replay(journal: CallJournal) -> Results:
 
 def _results_as_stored(journal: CallJournal) -> Results:
     """Build the results from the stored evaluations alone."""
-    stored, problem, prior = (
-        journal.header["settings"],
-        journal.read_problem(),
-        journal.read_prior(),
-    )
+    stored = journal.header["settings"]
+    problem, prior = journal.read_problem(), journal.read_prior()
     # Format 1 stored a budget only among the algorithm's settings.
     first_budget = journal.header.get("budget") or stored["algorithm"]["evaluations"]
     budget = journal.latest_budget() or first_budget

@@ -319,7 +319,8 @@ class Bank:
             enough = max(math.ceil(use.ample / orders), needed_now)
             if in_stock < max(needed_now, enough * 2 / 3):
                 amounts[kind] = enough - in_stock
-        return Order.for_amounts(amounts) if amounts else None, orders
+        order = Order.for_amounts(amounts) if amounts else None
+        return order, orders
 
     def _future_uses(
         self, open_calls: Sequence[_OpenCall], need: Mapping[Kind, int]

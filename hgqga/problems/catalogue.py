@@ -89,9 +89,8 @@ def _any_size(d: int) -> list[_Benchmark]:
         _Benchmark(functions.rastrigin, (-5.12, 5.12), 0, [(0,) * d]),
         _Benchmark(functions.rosenbrock, (-2.048, 2.048), 0, [(1,) * d]),
         _Benchmark(functions.ackley, (-32.768, 32.768), 0, [(0,) * d]),
-        _Benchmark(
-            functions.step, (-5.12, 5.12), -6 * d, []
-        ),  # anywhere below -5 in every variable
+        # Every point with all variables below -5 is optimal, so none is listed.
+        _Benchmark(functions.step, (-5.12, 5.12), -6 * d, []),
         _Benchmark(functions.quartic, (-1.28, 1.28), 0, [(0,) * d]),
         _Benchmark(functions.schwefel, (-500, 500), 0, [(420.9687463,) * d]),
         _Benchmark(functions.griewank, (-600, 600), 0, [(0,) * d]),

@@ -26,9 +26,8 @@ _MAX_LISTED = 60  # items or vertices, in the description of an answer
 
 _COMMENT = re.compile(r"(#|%|//|^\s*c(?=\s|$)).*")
 _WORD = re.compile(r"(?!(nan|inf)$)[^\W\d]", re.IGNORECASE)
-_WEIGHT_FIRST = re.compile(
-    r"\W*weights?\W+(profit|value)s?\W*", re.IGNORECASE
-)  # a line of headings
+# A line of headings that puts the weights before the profits.
+_WEIGHT_FIRST = re.compile(r"\W*weights?\W+(profit|value)s?\W*", re.IGNORECASE)
 
 
 class Items(NamedTuple):

@@ -104,10 +104,8 @@ class _Constraint:
                 f"lb of {label} must not be above its ub, with -inf or inf for no end; "
                 f"got {checks.quote(low)} and {checks.quote(high)}"
             )
-        (below,), (above,) = (
-            (np.isfinite(low) & (low < high)).nonzero(),
-            np.isfinite(high).nonzero(),
-        )
+        below = np.flatnonzero(np.isfinite(low) & (low < high))
+        above = np.flatnonzero(np.isfinite(high))
         rows, signs = np.append(below, above), np.repeat([-1.0, 1.0], [len(below), len(above)])
         for variable in space.text_choices:
             if values.matrix[rows, variable].any():

@@ -258,9 +258,8 @@ def _guess_columns(header: list[str], rows: list[Row], space: Space) -> list[int
     value_labels = [label for group in _VALUE_LABELS for label in group if label != "y"]
     columns = [column for column, label in enumerate(labels) if not _BOOKKEEPING.fullmatch(label)]
     columns = [column for column in columns if not rows or _has_numbers(rows, column)]
-    value_columns = [labels.index(label) for label in value_labels if label in labels][
-        :1
-    ] or columns[-1:]
+    labelled_as_value = [labels.index(label) for label in value_labels if label in labels]
+    value_columns = labelled_as_value[:1] or columns[-1:]
     columns = [column for column in columns if labels[column].startswith("params")] or columns
     columns = [column for column in columns if column not in value_columns]
     quoted = checks.quote([header[column] for column in columns] or header)

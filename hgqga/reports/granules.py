@@ -146,7 +146,7 @@ class _Points:
 
 @dataclass(frozen=True, eq=False)
 class _LevelView:
-    """What one panel shows: the points of one stage of the search, and the axes' range `box`."""
+    """What one panel shows: the points of one level, and the axes' range `box`."""
 
     level: LevelSummary
     box: Floats
@@ -212,9 +212,9 @@ def _evaluate_feasible(
 def _select_levels(
     levels: list[LevelSummary], variables: Sequence[_VariableAxis], result: Result
 ) -> list[LevelSummary]:
-    """Choose up to six search stages to plot: the earliest, and the one with the best point.
+    """Choose up to six levels to plot: the earliest, and the one with the best point.
 
-    Stages whose box is too narrow to draw are passed over.
+    Levels whose box is too narrow to draw are passed over.
     """
 
     def is_wide_enough(level: LevelSummary) -> bool:
@@ -233,9 +233,9 @@ def _select_levels(
 
 
 def _level_views(result: Result, levels: Sequence[LevelSummary]) -> list[_LevelView]:
-    """Return the box and the points to draw in a panel for each stage of the search.
+    """Return the box and the points to draw in a panel for each level.
 
-    The first panel is widened to hold points of no stage, such as `x0`.
+    The first panel is widened to hold points of no level, such as `x0`.
     """
     history, noisy = result.history, result.fun_error is not None
     in_no_generation = np.ones(result.nfev, bool)
@@ -244,9 +244,8 @@ def _level_views(result: Result, levels: Sequence[LevelSummary]) -> list[_LevelV
     others = _Points.of(history)[in_no_generation]
     is_separate = noisy or all(level.fun[level.best] != result.fun for level in levels)
     shows_answer = np.array([is_separate and not np.isnan(result.fun)])
-    answer = _Points(result.x[None], drawable_values([result.fun]), np.array([result.maxcv]))[
-        shows_answer
-    ]
+    answer = _Points(result.x[None], drawable_values([result.fun]), np.array([result.maxcv]))
+    answer = answer[shows_answer]
     views = []
     for level in levels:
         box = level.granule
@@ -283,9 +282,9 @@ def _grid_points(view: _LevelView, variables: Sequence[_VariableAxis], count: in
 def _enclosing_levels(
     levels: Sequence[LevelSummary], variables: Sequence[_VariableAxis]
 ) -> dict[LevelSummary, LevelSummary]:
-    """Map each stage of a search to an earlier one whose box contains its own, if there is one.
+    """Map each level to an earlier one whose box contains its own, if there is one.
 
-    That is the preceding stage if possible, or else the first.
+    That is the preceding level if possible, or else the first.
     """
 
     def nests(inner: LevelSummary, outer: LevelSummary) -> bool:
@@ -309,7 +308,7 @@ def _enclosing_levels(
 def _plot_curves(
     views: list[_LevelView], variables: list[_VariableAxis], surface: Surface | None
 ) -> Figure:
-    """Plot the values against the only free variable, in a panel for each stage of the search.
+    """Plot the values against the only free variable, in a panel for each level.
 
     `surface` evaluates the function for a curve behind the points. With None there is no curve.
     """
@@ -360,7 +359,7 @@ def _funnel(outer: Axes, low: float, high: float, inner: Axes) -> BboxConnectorP
 def _plot_contours(
     views: list[_LevelView], variables: list[_VariableAxis], surface: Surface | None
 ) -> Figure:
-    """Plot the points of each search stage in two variables, with later stages' boxes outlined.
+    """Plot the points of each level in two variables, with later levels' boxes outlined.
 
     `surface` evaluates the function for contours, if it is given.
     """
@@ -415,9 +414,8 @@ def _draw_map(
         points = _grid_points(view, variables, _CONTOUR_POINTS)
         values = surface(points.reshape(-1, points.shape[-1])).reshape(points.shape[:-1])
         x, y = horizontal.positions(points), vertical.positions(points)
-        if np.isfinite(values).any() and (
-            horizontal.choices or vertical.choices
-        ):  # no value lies between
+        has_choices = horizontal.choices or vertical.choices  # no value lies between two choices
+        if np.isfinite(values).any() and has_choices:
             colours = axes.pcolormesh(x, y, values, cmap="Blues_r", rasterized=True)
         elif np.isfinite(values).any():
             colours = axes.contourf(x, y, values, 14, cmap="Blues_r")

@@ -186,7 +186,7 @@ def _draw_horizontal_line(axes: Axes, value: float, **style: Any) -> None:
 
 
 def _mark_levels(figure: Figure, axes: Axes, result: Result) -> None:
-    """Draw a numbered vertical line wherever the search moves to a new box or stage."""
+    """Draw a numbered vertical line wherever a new level of the search begins."""
     starts: list[tuple[float, int]] = []
     for generation, (start, _) in zip(result.generations, generation_spans(result), strict=True):
         if not starts or generation.level != starts[-1][1]:

@@ -387,7 +387,7 @@ def _plot_effects(panel: Panel, keys: Sequence[SweptKey], width: float) -> Figur
 def _draw_curve(
     axes: Axes, panel: Panel, key: SweptKey, samples: Sequence[Sample], best: int | None
 ) -> None:
-    """Plot the mean, the median and quantile bands against a numeric swept key.
+    """Plot the runs' mean, median and quantile bands against a swept setting that is a number.
 
     A circle marks the value with the index `best`.
     """

@@ -172,7 +172,7 @@ def plan_study(
 
 
 def as_contender(given: object, key: str = "task.rivals") -> Contender:
-    """Turn a name, an algorithm, or a mapping of a name and settings into a study's entrant.
+    """Turn a name, an algorithm, or a mapping of a name and settings into a `Contender`.
 
     Tuning will not change a mapping's settings, nor those of an algorithm that differ from its
     defaults. `key` names the argument in an error message.

@@ -111,7 +111,7 @@ class Adaptive(Algorithm, built_in=True):
 class RunProposal(NamedTuple):
     """The points that one run wants evaluated next, and the box that it reports searching.
 
-    `level` counts the stages of the search so far, from 1.
+    `level` is 1 at first, and rises by one for each search method that the run starts.
     """
 
     points: Floats

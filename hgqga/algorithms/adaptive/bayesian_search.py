@@ -230,9 +230,8 @@ class Acquisition:
         self.centre_violation = float(violations[0])
         tolerated = np.quantile(violations, _LEAST_VIOLATING) if violations.min() else 0.0
         keep = violations <= tolerated
-        self._first_eligible = (
-            0 if keep[0] else 1
-        )  # an infeasible centre serves only as a reference
+        # An infeasible centre serves only as a reference.
+        self._first_eligible = 0 if keep[0] else 1
         keep[0] = True
         self.points = points[keep]
         z = model.to_z(cube.normalise(self.points))

@@ -49,9 +49,7 @@ class CMAES:
         self._archive, self._subspace = archive, subspace
         self._region, self._first_radius = region, region.radius
         self._size = size = subspace.size
-        self._parents = round(
-            _POPULATION_FACTOR * (4 + 3 * math.log(size)) / 2
-        )  # μ, which is λ / 2
+        self._parents = round(_POPULATION_FACTOR * (4 + 3 * math.log(size)) / 2)  # μ = λ / 2
         self._evaluated_count = round(_EVALUATED_SHARE * 2 * self._parents)
         self._covariance_path, self._sigma_path = np.zeros(size), np.zeros(size)
         self._population = np.empty((0, size))

@@ -34,7 +34,7 @@ _MAX_POINTS = 96
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
-    """The function scale · (gradient · z + z · hessian · z / 2), which is 0 at the origin.
+    """A quadratic function of a vector z: scale · (gradient · z + z · hessian · z / 2).
 
     The scale is kept separate so that values near 1e308 and near 1e-308 take the same arithmetic.
     """

@@ -77,7 +77,7 @@ class Method(Protocol):
 
 
 class Round:
-    """One stage of a run: it proposes random points of a box, and then a search method's points.
+    """A part of a run that proposes random points of a box, and then a search method's points.
 
     The box extends `width` to each side of `centre`, whose categorical values it keeps. By default
     it is the whole unit cube. The evaluated random points are added to `starts`, a pool of starting
@@ -117,7 +117,7 @@ class Round:
 
     @property
     def has_incumbent(self) -> bool:
-        """True if the search method that this stage runs has found the run's best evaluation."""
+        """True if the search method that this round runs has found the run's best evaluation."""
         return self.method is not None and self._archive.is_best(self.method.best)
 
     def granule(self) -> Box:
@@ -127,9 +127,9 @@ class Round:
     def fill_queue(self, room: int) -> int:
         """Return the number of queued points, after refilling the queue if it was empty.
 
-        The points come from this stage's search method, which is told that `room` can be evaluated
-        at once. Call this only after the stage's random points have been evaluated. A result of 0
-        means that the stage is over.
+        The points come from this round's search method, which is told that `room` can be evaluated
+        at once. Call this only after the round's random points have been evaluated. A result of 0
+        means that the round is over.
         """
         if not self._has_suggested:
             self._has_suggested, self._evaluations = True, []
@@ -147,7 +147,7 @@ class Round:
         return [self.queue.popleft() for _ in range(count)]
 
     def learn(self, evaluations: list[Evaluation]) -> None:
-        """Record the evaluations of this stage's points.
+        """Record the evaluations of this round's points.
 
         Random points become candidates for the start of a local search. The points of a search
         method are passed to that method, once all that it asked for have been evaluated.
@@ -265,9 +265,9 @@ class Scheduler:
             self._due.appendleft(self._resume_descent)
 
     def open_round(self, room: int) -> Round | None:
-        """Begin and return the run's next stage: some random points, and then a search method.
+        """Begin and return the run's next round: some random points, and then a search method.
 
-        Under noise, return None while another stage is under way. A stage that draws random points
+        Under noise, return None while another round is under way. A round that draws random points
         draws at least `room`, which fills the generation.
         """
         if self._race and self._open_rounds:
@@ -283,7 +283,7 @@ class Scheduler:
         return self._cycle_round(room)
 
     def close_round(self, finished: Round) -> None:
-        """Record that a stage of the search has ended, and queue the stages that follow from it."""
+        """Record that a round has ended, and queue the rounds that follow from it."""
         self._open_rounds -= 1
         method = finished.method
         if isinstance(method, LocalSearch) and finished.has_incumbent:
@@ -304,7 +304,7 @@ class Scheduler:
     # The kinds of round.
 
     def _first_round(self, room: int) -> Round:
-        """Return the opening stage, which samples the whole cube and then starts a search.
+        """Return the opening round, which samples the whole cube and then starts a search.
 
         It draws fewer points if earlier runs have supplied some. Otherwise it draws at least
         `room`.
@@ -328,7 +328,7 @@ class Scheduler:
         return round_
 
     def _cycle_round(self, room: int) -> Round:
-        """Return a stage that samples the whole cube or, every third time, near the best point.
+        """Return a round that samples the whole cube or, every third time, near the best point.
 
         `room` is how many points the generation can still take.
         """
@@ -372,7 +372,7 @@ class Scheduler:
         return self._round_of(search)
 
     def _polish_round(self, _room: int) -> Round:
-        """Return a stage that refines the run's best point, from a very small trust region."""
+        """Return a round that refines the run's best point, from a very small trust region."""
         best = self._archive.best
         assert best is not None
         region = self._ball(best, _POLISH_WIDTH)
@@ -421,7 +421,7 @@ class Scheduler:
     def _start_search(
         self, round_: Round, clearance: float, width: float, *, nearby: bool = False
     ) -> Method | None:
-        """Return a local search from the best of a stage's random points, or None if it has none.
+        """Return a local search from the best of a round's random points, or None if it has none.
 
         Points with no better one within `clearance` are preferred. `width` sizes the first trust
         region, and `nearby` says that the points were drawn around the run's best one.

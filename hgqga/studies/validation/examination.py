@@ -93,7 +93,7 @@ class Examination:
         return self.backend.register() if isinstance(self.backend, HardwareBackend) else None
 
     def workloads(self, batches: Sequence[Batch], are_real: bool) -> list[Workload]:
-        """Return all that this validation has yet to send to the backend, for pricing.
+        """Return the circuits and shots that are still to be sent, for the backend to price.
 
         That is the algorithm's `batches` and the test circuits, less any that a resumed job has
         sent. If `are_real` is False, `batches` only stand in for circuits of at most their size.
