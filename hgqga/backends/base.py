@@ -1,11 +1,11 @@
 """The base classes of backends, and the plans and ledgers that backends share with the loop.
 
-A *batch* is a set of circuits of one width. A *piece* of a circuit is a group of qubits that CNOTs
+A *batch* is a set of circuits of one width. A *piece* of a circuit is a group of qubits that gates
 connect, so it can be run apart from the rest. A *job* is one request to a provider.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,7 +14,10 @@ import numpy as np
 from hgqga import checks, seeds
 from hgqga.arrays import Bits
 from hgqga.ir import Batch, Circuit, Workload, split
-from hgqga.ir.pieces import equal_pieces
+from hgqga.ir.batch import lower, two_qubit_gate_counts
+from hgqga.ir.circuit import count_two_qubit_gates, moments_of
+from hgqga.ir.gates import ALL_GATES, can_be_made
+from hgqga.ir.pieces import equal_pieces, widest_piece
 
 MAX_WIDTH = 24  # qubits in a simulated piece: a real state vector then takes 128 MiB
 
@@ -36,6 +39,9 @@ class Plan:
         instance: who is billed and under which plan, or None if the provider does not say.
         allowance: the QPU seconds that the instance has left, or None if it has no limit.
         cost: the price in the currency of the user's prices, or None if none were given.
+        two_qubit_gates: those of the largest circuit, after routing where hgqga routes. It is an
+            estimate, since other circuits may take more swaps. None if it is unknown.
+        depth: the depth of that circuit, or None.
     """
 
     device: str
@@ -46,6 +52,8 @@ class Plan:
     instance: str | None = None
     allowance: float | None = None
     cost: float | None = None
+    two_qubit_gates: int | None = field(default=None, compare=False)
+    depth: int | None = field(default=None, compare=False)
 
     def __str__(self) -> str:
         text = (
@@ -56,10 +64,39 @@ class Plan:
             text += f", about {self.seconds:,.1f} s of QPU time"
         if self.cost is not None:
             text += f", cost {format_money(self.cost)}"
+        if self.depth:
+            text += f"\nLargest circuit: {self.two_qubit_gates:,} two-qubit gates, depth {self.depth:,}"
         if self.instance is not None:
             left = "no limit" if self.allowance is None else f"{self.allowance:,.0f} s left"
             text += f"\nInstance: {self.instance}, with {left}"
         return text
+
+
+@dataclass(frozen=True)
+class CircuitSize:
+    """What a circuit asks of a device, in the form in which it is sent.
+
+    Attributes:
+        two_qubit_gates: the number of gates on two qubits.
+        depth: the number of moments, if each gate takes one.
+        qubits: the names of the device's qubits that it uses, if they are known.
+        seconds: the time from its first gate to the end of its measurements, if that is known.
+    """
+
+    two_qubit_gates: int
+    depth: int
+    qubits: Sequence[str] = ()
+    seconds: float = 0.0
+
+
+def measure_circuit(circuit: Circuit) -> CircuitSize:
+    """Count the two-qubit gates and the depth of a circuit of our own gates."""
+    return CircuitSize(count_two_qubit_gates(circuit), max(moments_of(circuit), default=-1) + 1)
+
+
+def largest_circuit(batch: Batch) -> Circuit:
+    """Return the first of a batch's circuits that have the most two-qubit gates."""
+    return batch[int(two_qubit_gate_counts(batch).argmax())]
 
 
 def format_money(amount: float) -> str:
@@ -133,15 +170,24 @@ class Backend(ABC):
         name: the name in messages and journals. `get_backend` sets it to the registered name.
         noisy: True if samples may deviate from the circuits' exact probabilities.
         paid: True if jobs cost money or use up a quota.
-        supports_rz: True if the backend knows the gate RZ. If not, a batch with RZ is refused.
+        supported_gates: the names of the gates that `sample` takes. Any other gate is decomposed
+            into these first, and refused if it cannot be.
+        supports_rz: True if `sample` takes RZ. Setting it adds RZ to the supported gates.
         changeable_settings: the keys of `settings()` that may differ when a run resumes.
     """
 
     name: str = ""
     noisy: bool = False
     paid: bool = False
+    supported_gates: Collection[str] = ("H", "X", "RY", "CNOT")
     supports_rz: bool = False
     changeable_settings: tuple[str, ...] = ()
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if isinstance(gates := vars(cls).get("supported_gates"), Collection):
+            checks.keys(f"gate in {cls.__name__}.supported_gates", gates, ALL_GATES)
+            cls.supports_rz = vars(cls).get("supports_rz", "RZ" in gates)
 
     @abstractmethod
     def sample(self, batch: Batch, shots: int, seed: int) -> Bits:
@@ -174,7 +220,7 @@ class Backend(ABC):
         return self.sample(batch, shots, seed)
 
     def run(self, batch: Batch, shots: int, seed: int, ledger: Ledger | None = None) -> Bits:
-        """Sample a batch, and check the shape and the values of the bits that come back.
+        """Sample a batch in the supported gates, and check the bits that come back.
 
         Args:
             batch: the circuits.
@@ -188,8 +234,8 @@ class Backend(ABC):
         Raises:
             BackendError: if the backend fails, lacks a gate, or returns anything but such bits.
         """
-        self.refuse_unknown_gates(batch)
-        bits = np.asarray(self.sample_with_ledger(batch, shots, seed, ledger or Ledger()))
+        lowered = lower_for(self, batch)
+        bits = np.asarray(self.sample_with_ledger(lowered, shots, seed, ledger or Ledger()))
         shape = (batch.size, shots, batch.width)
         if bits.shape != shape:
             raise BackendError(f"{self} must return bits of shape {shape}, got {bits.shape}")
@@ -198,12 +244,23 @@ class Backend(ABC):
         return bits.astype(bool, copy=False)
 
     def refuse_unknown_gates(self, batch: Batch) -> None:
-        """Raise `BackendError` if the batch has the gate RZ and `supports_rz` is False."""
-        if not self.supports_rz and batch.has("RZ"):
-            raise BackendError(
-                f"the circuits have the gate RZ, which the backend {self} does not know. Choose "
-                "another backend, or add RZ to this one and set supports_rz = True in its class"
-            )
+        """Raise `BackendError` if the batch has a gate that the supported ones cannot make."""
+        supported = gates_of(self)
+        for layer in batch.layers:
+            if not can_be_made(layer.gate, supported) and layer.where.any():
+                remedy = f"add {layer.gate} to this one and list it in its supported_gates"
+                if can_be_made(layer.gate, [*supported, "RZ"]):
+                    remedy = "add RZ to this one and set supports_rz = True in its class"
+                raise BackendError(
+                    f"the circuits have the gate {layer.gate}, which the backend {self} does not "
+                    f"know and cannot make of its gates. Choose another backend, or {remedy}"
+                )
+
+    def refuse_wide_pieces(self, batch: Batch) -> None:  # noqa: B027
+        """Raise `ValueError` if a piece is too wide to simulate. By default, accept any.
+
+        Plans call this, so that such work is refused before its first job.
+        """
 
     def plan(self, workloads: Sequence[Workload]) -> list[Plan]:
         """Count the jobs, circuits and shots that some work would take, without sending any.
@@ -214,10 +271,15 @@ class Backend(ABC):
         Returns:
             A plan for each device that the work would go to.
         """
+        examples = [lower_for(self, work.example) for work in workloads]
+        for example in examples:
+            self.refuse_wide_pieces(example)
         jobs = sum(work.batches for work in workloads)
         circuits = sum(work.batches * work.example.size for work in workloads)
         shots = sum(work.batches * work.example.size * work.shots for work in workloads)
-        return [Plan(str(self), jobs, circuits, shots)]
+        largest = map(measure_circuit, map(largest_circuit, examples))
+        gates, depth = max(((size.two_qubit_gates, size.depth) for size in largest), default=(0, 0))
+        return [Plan(str(self), jobs, circuits, shots, two_qubit_gates=gates, depth=depth)]
 
     def reserve(self, workloads: Callable[[], Sequence[Workload]]) -> None:  # noqa: B027
         """Accept or refuse work before its first job is sent. By default, accept everything.
@@ -239,6 +301,17 @@ class Backend(ABC):
     def __str__(self) -> str:
         name, *options = self.settings().values()
         return format_backend(name, options)
+
+
+def gates_of(backend: Backend) -> set[str]:
+    """Return the names of the gates that a backend takes as they are."""
+    return {*backend.supported_gates, *(["RZ"] if backend.supports_rz else [])}
+
+
+def lower_for(backend: Backend, batch: Batch) -> Batch:
+    """Return a batch in the gates that a backend takes. Raise `BackendError` if it cannot be."""
+    backend.refuse_unknown_gates(batch)
+    return lower(batch, gates_of(backend))
 
 
 def format_backend(name: object, options: Iterable[object]) -> str:
@@ -285,6 +358,9 @@ class PiecewiseBackend(Backend):
             copies.put(rng.permutation(samples), bits)
         return bits
 
+    def refuse_wide_pieces(self, batch: Batch) -> None:
+        check_width(widest_piece(batch), self.max_width, str(self))
+
 
 def count_distinct_pieces(batch: Batch) -> int:
     """Count the distinct independent subcircuits that a batch falls into."""
@@ -296,5 +372,5 @@ def check_width(width: int, limit: int, simulator: str) -> None:
     if width > limit:
         raise checks.BadValue(
             f"{simulator} simulates connected pieces of at most {limit} qubits (the limit), "
-            f"got one of {width}"
+            f"got one of {width}. Entangle fewer qubits, or choose a backend that holds more"
         )

@@ -2,7 +2,7 @@
 
 `cirq_backend` chooses the class for a device. All but the plain simulators go through the hardware
 layer, and `Placer` fits their circuits to the device's qubits and gates. A *piece* is a group of
-qubits that CNOTs connect.
+qubits that gates connect.
 """
 
 import dataclasses
@@ -25,11 +25,17 @@ from hgqga.backends.hardware.faults import is_not_found
 from hgqga.backends.hardware.spending import HardwareOptions
 from hgqga.backends.noise import NOISELESS, Noise, Simulator
 from hgqga.ir import Batch, Circuit, split
+from hgqga.ir.gates import ALL_GATES
 
 _SIMULATORS = {"state_vector": cirq.Simulator, "density_matrix": cirq.DensityMatrixSimulator}
 _GOOGLE_MODELS = ("rainbow", "weber", "willow_pink")
 _FIXED_GATES = {"H": cirq.H, "X": cirq.X, "CNOT": cirq.CNOT}
-_ROTATIONS = {"RY": cirq.ry, "RZ": cirq.rz}
+_ROTATIONS = {
+    "RX": cirq.rx,
+    "RY": cirq.ry,
+    "RZ": cirq.rz,
+    "RZZ": lambda angle: cirq.ZZPowGate(exponent=angle / np.pi, global_shift=-0.5),
+}
 _ERROR_METRICS = ("p00_error", "p11_error", "pauli_error")  # parts of names in a calibration
 _SMALL_DENSITY_MATRIX = 10  # qubits
 
@@ -109,7 +115,7 @@ class SamplerBackend(BlockingBackend):
     """The backend for any `cirq.Sampler`. If that has a `device`, circuits are fitted to it."""
 
     name = "cirq"
-    supports_rz = True
+    supported_gates = ALL_GATES
 
     def __init__(self, sampler: Any, **options: Any) -> None:
         super().__init__(**options)
@@ -131,7 +137,7 @@ class GoogleModelBackend(BlockingBackend):
     """A local simulation of one of Google's processors, with its median calibration's noise."""
 
     name = "cirq"
-    supports_rz = True
+    supported_gates = ALL_GATES
     paid = False
 
     def __init__(self, device: str, **options: Any) -> None:
@@ -180,7 +186,7 @@ class ProcessorBackend(HardwareBackend):
     """
 
     name = "cirq"
-    supports_rz = True
+    supported_gates = ALL_GATES
     finds_tags = True
 
     def __init__(self, source: Any, **options: Any) -> None:
@@ -272,7 +278,7 @@ class Placer:
     def describe(self, widest: int) -> Device:
         """Return a `Device` with this chip's size and a function that compiles circuits for it.
 
-        `widest` is the most qubits that CNOTs connect in any circuit. If it is over two, circuits
+        `widest` is the most qubits that gates connect in any circuit. If it is over two, circuits
         need routing, and each may then use only `widest` qubits.
         """
         if widest > 2:

@@ -33,6 +33,7 @@ from hgqga.backends.hardware.faults import DeviceUnavailable, FaultHandler, NotF
 from hgqga.backends.pennylane import to_tape
 from hgqga.backends.qiskit import Chip, compile_on
 from hgqga.ir import Circuit
+from hgqga.ir.gates import ALL_GATES
 
 DEFAULT_TIMEOUT = 24 * 3600.0  # seconds to wait for one job
 
@@ -71,7 +72,7 @@ class IBMBackend(HardwareBackend):
     """
 
     name = "ibm"
-    supports_rz = True
+    supported_gates = ALL_GATES
     keeps_jobs = finds_tags = True
     changeable_settings = ("device",)  # IBM retires devices, and each job's note names its own
     max_executions = MAX_EXECUTIONS
@@ -160,7 +161,7 @@ class IBMBackend(HardwareBackend):
     def _connect(self, widest: int, must_be_online: bool) -> Device:
         """Choose an IBM instance and device, and return the device's limits and remaining quota.
 
-        `widest` is the most qubits that CNOTs connect in any circuit.
+        `widest` is the most qubits that gates connect in any circuit.
         """
         if self._destination:  # the plan has named the instance, so the jobs stay there
             instances = [self._destination.instance]

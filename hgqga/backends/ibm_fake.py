@@ -13,6 +13,7 @@ from hgqga.arrays import Bits
 from hgqga.backends.hardware import Device, HardwareBackend
 from hgqga.backends.hardware.adapter import Note
 from hgqga.backends.ibm import DEFAULT_TIMEOUT, IBMChip, read_sampler_bits
+from hgqga.ir.gates import ALL_GATES
 
 _SNAPSHOTS = {
     cls.backend_name.removeprefix("fake_"): cls
@@ -46,7 +47,7 @@ class IBMFakeBackend(HardwareBackend):
     """
 
     name = "ibm_fake"
-    supports_rz = True
+    supported_gates = ALL_GATES
     paid = False  # a local job dies with its process, and the same seed makes it again
 
     def __init__(self, device: str = "guadalupe", **options: Any) -> None:

@@ -3,12 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from hgqga import checks
-from hgqga.arrays import Mask
 from hgqga.backends.base import Backend, format_backend
-from hgqga.ir import Layer
+from hgqga.ir.gates import ALL_GATES
 
 
 @dataclass(frozen=True)
@@ -49,7 +46,7 @@ NOISELESS = Noise()
 class Simulator(Backend):
     """The base class of simulators whose only noise is the two rates of `Noise`."""
 
-    supports_rz = True
+    supported_gates = ALL_GATES
     _noise = NOISELESS
 
     def __init__(self, depolarizing: float = 0.0, readout: float = 0.0) -> None:
@@ -74,27 +71,3 @@ def known_noise(backend: Backend) -> Noise | None:
     if isinstance(backend, Simulator) and type(backend).noisy is False:
         return backend._noise or None
     return None
-
-
-def split_into_moments(layer: Layer) -> list[tuple[Layer, Mask]]:
-    """Split a layer of gates into moments, which are layers whose gates share no qubit.
-
-    Each moment comes with the mask of the qubits that it acts on. CNOTs that share a control stop
-    commuting once noise can flip the control between them. They are put in the order of their
-    targets, as in `batch[i]`.
-    """
-    if layer.controls is None:
-        return [(layer, layer.where)]
-    controls, targets = layer.links
-    touched = layer.where.copy()
-    touched.reshape(-1)[controls] = True
-    if np.count_nonzero(touched) == 2 * len(targets):
-        return [(layer, touched)]
-    moments = []
-    while len(targets):
-        _, first = np.unique(controls, return_index=True)
-        where = np.zeros(layer.where.shape, bool)
-        where.put(targets[first], True)
-        moments += split_into_moments(Layer("CNOT", where, controls=layer.controls))
-        controls, targets = np.delete(controls, first), np.delete(targets, first)
-    return moments

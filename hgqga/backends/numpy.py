@@ -6,12 +6,13 @@ It does the least work that a batch allows:
 - If only H, X and RY come before them, no qubit is entangled and each is one angle φ, with the
   state cos(φ/2)|0⟩ + sin(φ/2)|1⟩. RY adds its angle to φ. H and X are reflections, which take φ to
   π/2 − φ and π − φ. Depolarizing shrinks the Bloch vector. Most batches are of this kind.
-- Otherwise each connected piece is simulated as a state vector or a density matrix.
+- Otherwise each connected piece is simulated as a state vector, by `states`. Under noise each shot
+  gets its own errors, unless there are so many shots that a density matrix is cheaper.
 """
 
-import functools
+import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,15 +21,19 @@ from numpy.typing import NDArray
 from hgqga import seeds
 from hgqga.arrays import Bits, Floats, Ints, Mask
 from hgqga.backends.base import MAX_WIDTH, check_width
-from hgqga.backends.noise import NOISELESS, Noise, Simulator, split_into_moments
-from hgqga.backends.states import MAX_NOISY_WIDTH, noisy_probabilities
+from hgqga.backends.noise import Noise, Simulator
+from hgqga.backends.states import AMPLITUDES_AT_ONCE, MAX_NOISY_WIDTH, simulate
 from hgqga.ir import Batch, Layer, Pieces, split
+from hgqga.ir.batch import split_into_moments
+from hgqga.ir.gates import GATES
+from hgqga.ir.pieces import widest_piece
 
 _REAL_ONE_QUBIT_GATES = ("H", "X", "RY")
 _REFLECTIONS = {"H": math.pi / 2, "X": math.pi}  # the gate takes φ to this angle minus φ
 _QUBITS_PER_BLOCK = 2**15  # the arrays of so many stay in the processor's cache
 _FEW_QUBITS = 2**11  # below this, NumPy's cost for each call outweighs its arithmetic
-_AMPLITUDES_AT_ONCE = 2**22
+_WIDEST_IN_DOUBLE = 12  # qubits; a wider piece is simulated in single precision
+_TRAJECTORIES_AT_ONCE = 2**10
 _JUMP = 0x9E3779B97F4A7C15F39CC0605CEDC835  # the step of PCG64.jumped
 
 
@@ -36,7 +41,9 @@ class NumpyBackend(Simulator):
     """The default backend, an exact simulator that needs no SDK.
 
     Its memory grows with the widest connected piece of a circuit, not with the circuit's width.
-    Circuit i's bits depend on the seed and i, not on how many circuits follow it.
+    Circuit i's bits depend on the seed and i, not on how many circuits follow it. A piece of more
+    than 12 qubits is simulated in single precision, which moves the probability of any set of
+    outcomes by less than 1e-5 in circuits of up to 3,000 gates.
 
     Args:
         depolarizing: the probability that a gate leaves an X, Y or Z error on each of its qubits.
@@ -46,11 +53,8 @@ class NumpyBackend(Simulator):
     name = "numpy"
 
     def sample(self, batch: Batch, shots: int, seed: int) -> Bits:
-        # The tail is the X and CNOT layers at the end, which act on the measured bits.
-        tail_start = len(batch.layers)
-        while tail_start and batch.layers[tail_start - 1].gate in ("X", "CNOT"):
-            tail_start -= 1
-        head = Batch(batch.size, batch.width, batch.layers[:tail_start])
+        head = _without_tail(batch)
+        tail_start = len(head.layers)
         is_unentangled = all(layer.gate in _REAL_ONE_QUBIT_GATES for layer in head.layers)
         measure = _measure_unentangled if is_unentangled else _measure_pieces
         bits = measure(head, shots, self._noise.depolarizing, seed)
@@ -62,6 +66,17 @@ class NumpyBackend(Simulator):
             for layer in batch.layers[tail_start:]:
                 _apply_to_bits(by_qubit, layer)
         return by_qubit.transpose(0, 2, 1)
+
+    def refuse_wide_pieces(self, batch: Batch) -> None:
+        check_width(widest_piece(_without_tail(batch)), MAX_WIDTH, "numpy")
+
+
+def _without_tail(batch: Batch) -> Batch:
+    """Return the circuits without the X and CNOT layers at their end, which are their tail."""
+    tail_start = len(batch.layers)
+    while tail_start and batch.layers[tail_start - 1].gate in ("X", "CNOT"):
+        tail_start -= 1
+    return Batch(batch.size, batch.width, batch.layers[:tail_start])
 
 
 class _ErrorStreams:
@@ -243,70 +258,112 @@ def _measure_pieces(batch: Batch, shots: int, depolarizing: float, seed: int) ->
     check_width(groups[-1].batch.width, MAX_WIDTH, "numpy")
     uniforms = seeds.generator(seed).random((batch.size, shots, batch.width))
     bits = np.empty(uniforms.shape, bool)
-    trajectories = functools.cache(lambda: split(_trajectories(batch, shots, depolarizing, seed)))
-    for index, pieces in enumerate(groups):
-        # A density matrix costs as much as 2**width state vectors, and serves every shot.
-        if not depolarizing or 2**pieces.batch.width <= min(shots, 2**MAX_NOISY_WIDTH):
-            _draw_outcomes(pieces, Noise(depolarizing), uniforms, bits)
-        else:
-            one_shot = (-1, 1, batch.width)
-            _draw_outcomes(
-                trajectories()[index], NOISELESS, uniforms.reshape(one_shot), bits.reshape(one_shot)
-            )
+    # A density matrix costs as much as 2**width state vectors, and serves every shot.
+    widest_at_once = min(math.log2(shots), MAX_NOISY_WIDTH) if depolarizing else MAX_WIDTH
+    for pieces in groups:
+        if pieces.batch.width <= widest_at_once:
+            _draw_outcomes(pieces, depolarizing, uniforms, bits)
+    if groups[-1].batch.width <= widest_at_once:
+        return bits
+
+    shot_uniforms, shot_bits = (array.reshape(-1, 1, batch.width) for array in (uniforms, bits))
+    for rows, circuits, flips in _trajectories(batch, shots, depolarizing, seed):
+        for pieces in split(circuits):
+            if pieces.batch.width > widest_at_once:
+                _draw_outcomes(pieces, 0.0, shot_uniforms[rows], shot_bits[rows])
+                positions = pieces.circuits[:, None], pieces.qubits
+                shot_bits[rows, 0][positions] ^= flips[positions]
     return bits
 
 
-def _trajectories(batch: Batch, shots: int, depolarizing: float, seed: int) -> Batch:
-    """Return a copy of each circuit for each shot, with randomly drawn errors added as gates.
+def _trajectories(
+    batch: Batch, shots: int, depolarizing: float, seed: int
+) -> Iterator[tuple[slice, Batch, Mask]]:
+    """Draw each shot's errors, and yield noiseless circuits that give the same outcomes.
 
-    Up to a phase, Y is RY(π), and Z is X followed by RY(π).
+    An error is moved to the end of its circuit. On the way, it reverses each rotation that it does
+    not commute with. At the end, an X or a Y flips the measured bit.
+
+    Yields:
+        A slice of all the shots, numbered circuit after circuit; a circuit for each of those shots;
+        and a mask (shots, width) of the bits to flip.
     """
-    batch = batch.take(np.arange(batch.size).repeat(shots))
-    half_turns = np.broadcast_to(math.pi, (batch.size, batch.width))
-    layers, errors = [], _ErrorStreams(seed)
+    errors, moments = _ErrorStreams(seed), list(_numbered_moments(batch))
+    for start in range(0, batch.size * shots, _TRAJECTORIES_AT_ONCE):
+        stop = min(start + _TRAJECTORIES_AT_ONCE, batch.size * shots)
+        rows, layers = np.arange(start, stop) // shots, []
+        x, z = np.zeros((2, len(rows), batch.width), bool)  # a Y error is both
+        for stream, moment, touched in moments:
+            layers.append(_move_errors_past(moment.take(rows), x, z))
+            rng = errors.generator(*stream)
+            rng.bit_generator.advance(start * batch.width)  # type: ignore[attr-defined]
+            # The error is X below `depolarizing`, Y up to twice that, and Z up to three times.
+            draws = np.where(touched[rows], 3 * rng.random(x.shape), np.inf)
+            x ^= draws < 2 * depolarizing
+            z ^= (draws >= depolarizing) & (draws < 3 * depolarizing)
+        yield slice(start, stop), Batch(len(rows), batch.width, layers), x
+
+
+def _numbered_moments(batch: Batch) -> Iterator[tuple[tuple[int, int], Layer, Mask]]:
+    """Yield each moment with the numbers of its layer and of itself, and the qubits it acts on."""
     for index, layer in enumerate(batch.layers):
         for number, (moment, touched) in enumerate(split_into_moments(layer)):
-            # The error is X below `depolarizing`, Z up to twice that, and Y up to three times.
-            draws = errors.generator(index, number).random(touched.shape) * 3
-            x = touched & (draws < 2 * depolarizing)
-            y = touched & (draws >= depolarizing) & (draws < 3 * depolarizing)
-            layers += [moment, Layer("X", x), Layer("RY", y, half_turns)]
-    return Batch(batch.size, batch.width, layers)
+            if touched.any():
+                yield (index, number), moment, touched
 
 
-def _draw_outcomes(pieces: Pieces, noise: Noise, uniforms: Floats, bits: Bits) -> None:
+def _move_errors_past(moment: Layer, x: Mask, z: Mask) -> Layer:
+    """Move X and Z errors from before some gates to after them, and return the gates as they become.
+
+    `x` and `z` mark the errors, with shape (circuits, width), and are changed in place.
+    """
+    controls, targets = moment.links
+    if moment.gate == "H":
+        x[moment.where], z[moment.where] = z[moment.where], x[moment.where]
+    elif moment.gate == "CNOT":
+        x.flat[targets] ^= x.flat[controls]
+        z.flat[controls] ^= z.flat[targets]
+    if moment.angles is None:
+        return moment
+    is_reversed = {"X": z, "Y": x ^ z, "Z": x}[GATES[moment.gate].axis[0]].copy()
+    is_reversed.flat[targets] ^= is_reversed.flat[controls]  # errors on both qubits of RZZ cancel
+    return dataclasses.replace(moment, angles=np.where(is_reversed, -moment.angles, moment.angles))
+
+
+def _draw_outcomes(pieces: Pieces, depolarizing: float, uniforms: Floats, bits: Bits) -> None:
     """Sample subcircuits of one width from their exact distributions, and write to `bits`.
 
-    `uniforms` and `bits` have shape (circuits, shots, width). Each shot of a piece uses the uniform
-    random number of the piece's first qubit.
+    `uniforms` and `bits` have shape (circuits, shots, width).
     """
     batch, width = pieces.batch, pieces.batch.width
-    piece_uniforms = uniforms[pieces.circuits, :, pieces.qubits[:, 0]]
-    chunk_size = max(1, _AMPLITUDES_AT_ONCE >> (2 * width if noise else width))
     row_of_piece = np.arange(batch.size)
-    if batch.size > chunk_size:  # states this large are worth computing only once
-        batch, row_of_piece = batch.distinct()
-    samples = np.empty((*piece_uniforms.shape, width), bool)
-    for start in range(0, batch.size, chunk_size):
-        chunk = batch.take(np.arange(start, min(start + chunk_size, batch.size)))
-        cumulative = noisy_probabilities(chunk, noise).cumsum(axis=1)
-        in_chunk = np.flatnonzero(row_of_piece // chunk_size == start // chunk_size)
-        rows = row_of_piece[in_chunk, None] - start
-        samples[in_chunk] = _invert_cumulative(cumulative, rows, piece_uniforms[in_chunk], width)
-    pieces.put(samples, bits)
+    if batch.size << (2 * width if depolarizing else width) > AMPLITUDES_AT_ONCE:
+        batch, row_of_piece = batch.distinct()  # states this large are worth computing only once
+    precision = np.float32 if width > _WIDEST_IN_DOUBLE else np.float64
+    for rows, distributions in simulate(batch, depolarizing, precision):
+        (chosen,) = ((rows.start <= row_of_piece) & (row_of_piece < rows.stop)).nonzero()
+        positions = pieces.circuits[chosen, None], slice(None), pieces.qubits[chosen]
+        rows_in_chunk = row_of_piece[chosen] - rows.start
+        bits[positions] = _draw(distributions, rows_in_chunk, uniforms[positions])
 
 
-def _invert_cumulative(cumulative: Floats, rows: Ints, uniforms: Floats, width: int) -> Bits:
-    """Turn uniform random numbers (pieces, shots) into outcomes (pieces, shots, width).
+def _draw(distributions: Floats, rows: Ints, uniforms: Floats) -> Bits:
+    """Turn uniform random numbers (pieces, width, shots) into outcomes of the same shape.
 
-    Piece i is drawn from the cumulative distribution `cumulative[rows[i]]`, by a binary search
-    whose steps are the qubits.
+    Piece i is drawn from `distributions[rows[i]]`, one qubit after another, each given the bits
+    before it. In double precision, what is left of the first qubit's random number serves the
+    others. In single precision too little is left, so each qubit has its own.
     """
-    uniforms = uniforms * cumulative[rows, -1]
-    flat_index = np.broadcast_to(rows << width, uniforms.shape).copy()
-    bits = np.empty((*uniforms.shape, width), bool)
-    for qubit in range(width):
-        half = 1 << (width - 1 - qubit)
-        bits[..., qubit] = cumulative.take(flat_index + half - 1) <= uniforms
-        flat_index += half * bits[..., qubit]
+    width = uniforms.shape[1]
+    by_prefix = [distributions.ravel()]  # the probabilities of ever shorter prefixes of outcomes
+    for _ in range(width - 1):
+        by_prefix.append(by_prefix[-1][0::2] + by_prefix[-1][1::2])
+    bits, prefix = np.empty(uniforms.shape, bool), rows[:, None]
+    for qubit, chances in enumerate(reversed(by_prefix)):
+        if_zero, if_one = chances[2 * prefix], chances[2 * prefix + 1]
+        if qubit == 0 or distributions.dtype == np.float32:
+            threshold = uniforms[:, qubit] * (if_zero + if_one)
+        bits[:, qubit] = is_one = (threshold >= if_zero) & (if_one > 0)
+        threshold -= if_zero * is_one
+        prefix = 2 * prefix + is_one
     return bits

@@ -24,6 +24,7 @@ from hgqga.backends.hardware.faults import FaultHandler
 from hgqga.backends.hardware.spending import HardwareOptions, lowest_limit
 from hgqga.backends.noise import NOISELESS, Noise, Simulator
 from hgqga.ir import Circuit
+from hgqga.ir.gates import ALL_GATES, GATES
 
 # By name and not by prefix: a third party may call its hardware anything.
 _LOCAL_SIMULATORS = {
@@ -36,7 +37,6 @@ _LOCAL_SIMULATORS = {
 _MIXED = "default.mixed"  # the one simulator that takes PennyLane's noise channels
 # For the first part of a device's name: the extra of hgqga that installs it, and its module.
 _PLUGINS = {"qiskit": ("ibm", "pennylane_qiskit"), "braket": ("braket", "braket.pennylane_plugin")}
-_GATES = {"H": qml.Hadamard, "X": qml.PauliX, "RY": qml.RY, "RZ": qml.RZ, "CNOT": qml.CNOT}
 # These packages hold 2^qubits numbers in memory, however the circuit splits, and `default.mixed`
 # holds 4^qubits. IonQ's makes them from the counts, so it would fail after the job is paid for.
 _MAX_QUBITS_BY_PACKAGE = {"pennylane": 20, "pennylane_lightning": 20, "pennylane_ionq": 24}
@@ -213,7 +213,7 @@ class PennyLaneHardware(BlockingBackend):
     """
 
     name = "pennylane"
-    supports_rz = True
+    supported_gates = ALL_GATES
 
     def __init__(self, source: Any, **options: Any) -> None:
         super().__init__(**options)
@@ -261,7 +261,7 @@ def to_tape(circuit: Circuit, shots: int, noise: Noise = NOISELESS) -> Any:
     operations = []
     for gate in circuit.gates:
         angles = [] if gate.angle is None else [gate.angle]
-        operations.append(_GATES[gate.name](*angles, wires=gate.qubits))
+        operations.append(getattr(qml, GATES[gate.name].pennylane)(*angles, wires=gate.qubits))
         if noise.depolarizing:
             operations += [qml.DepolarizingChannel(noise.depolarizing, q) for q in gate.qubits]
     if noise.readout:

@@ -16,11 +16,12 @@ import numpy as np
 
 from hgqga import checks, seeds
 from hgqga.arrays import Bits
-from hgqga.backends.base import Backend, BackendError, Ledger, Plan
+from hgqga.backends.base import Backend, BackendError, Ledger, Plan, gates_of
 from hgqga.backends.hardware.backend import run_in_background
 from hgqga.backends.hardware.spending import Billed, Tariff, check_shared_allowances
 from hgqga.backends.registry import as_backend
 from hgqga.ir import Batch, Workload
+from hgqga.ir.gates import ALL_GATES, can_be_made
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +44,10 @@ class PoolBackend(Backend, Billed):
         self.members = [as_backend(member) for member in backends]
         self.noisy = any(member.noisy for member in self.members)
         self.paid = any(member.paid for member in self.members)
-        self.supports_rz = all(member.supports_rz for member in self.members)
+        self.supported_gates = [  # each member decomposes those that it lacks
+            name for name in ALL_GATES if all(can_be_made(name, gates_of(m)) for m in self.members)
+        ]
+        self.supports_rz = "RZ" in self.supported_gates
         self._failures: dict[int, str] = {}  # a message for each dropped member, by its index
 
     def settings(self) -> dict[str, Any]:

@@ -30,12 +30,12 @@ from hgqga.backends.hardware.adapter import Note, usable_sites
 from hgqga.backends.hardware.faults import NotFound, is_transient
 from hgqga.backends.hardware.spending import lowest_limit
 from hgqga.ir import Circuit
+from hgqga.ir.gates import ALL_GATES, GATES
 
 # For each operation's name, its properties on each site. The site None means any two qubits.
 Sites = dict[str, dict[Any, Any]]
 
 _GENERIC = "generic"
-_GATE_METHODS = {"H": "h", "X": "x", "RY": "ry", "RZ": "rz", "CNOT": "cx"}  # of a QuantumCircuit
 _REQUIRED_GATES = ("sx", "x", "u2", "u3", "r")  # a usable qubit has all those that the device has
 _PROVIDER_STAGES = ("get_translation_stage_plugin", "get_scheduling_stage_plugin")
 
@@ -50,7 +50,7 @@ class QiskitBackend(HardwareBackend):
     """
 
     name = "qiskit"
-    supports_rz = True
+    supported_gates = ALL_GATES
 
     def __init__(self, device: Any = _GENERIC, **options: Any) -> None:
         super().__init__(**options)
@@ -191,7 +191,7 @@ def to_qiskit(circuit: Circuit) -> Any:
     converted = QuantumCircuit(circuit.width, circuit.width)
     for gate in circuit.gates:
         angles = [] if gate.angle is None else [gate.angle]
-        getattr(converted, _GATE_METHODS[gate.name])(*angles, *gate.qubits)
+        getattr(converted, GATES[gate.name].qasm)(*angles, *gate.qubits)
     converted.measure(range(circuit.width), range(circuit.width))
     return converted
 
@@ -229,7 +229,7 @@ class Chip:
         self._connected_region = Region(self, sorted(largest_component))
 
     def region(self, widest: int) -> "Region":
-        """Return the qubits to use for circuits in which CNOTs connect up to `widest` qubits.
+        """Return the qubits to use for circuits in which gates connect up to `widest` qubits.
 
         For one or two, those are all the usable qubits. For more, they are the chip's largest
         connected group, since bad qubits can split the chip into parts.

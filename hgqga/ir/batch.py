@@ -4,8 +4,8 @@ Algorithms build batches and backends sample them as whole arrays, which is far 
 handling `Gate` objects. A `Workload` describes the batches that are still to come.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +14,9 @@ from numpy.typing import ArrayLike
 
 from hgqga import checks
 from hgqga.arrays import Floats, Ints, Mask
-from hgqga.ir.circuit import ARITY, ROTATIONS, Circuit, Gate, pad_to_widest
+from hgqga.ir.circuit import Circuit, Gate, moments_of, pad_to_widest
+from hgqga.ir.gates import GATES
+from hgqga.ir.qaoa import check_qaoa_arrays, colour_edges
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,11 +26,12 @@ class Layer:
     The arrays have the shape (circuits, width), and their entries outside `where` mean nothing.
 
     Attributes:
-        gate: "H", "X", "RY", "RZ" or "CNOT".
-        where: True for each qubit that gets the gate. For CNOTs it marks the targets.
-        angles: each gate's angle, in an RY or RZ layer, and otherwise None.
-        controls: each target's control qubit, in a CNOT layer, and otherwise None. Targets may
-            share a control, but no control may be a target, so that the gates commute.
+        gate: "H", "X", "RX", "RY", "RZ", "CNOT" or "RZZ".
+        where: True for each qubit that gets the gate. In a layer of two-qubit gates it marks the
+            targets: a CNOT's target, and an RZZ's second qubit.
+        angles: each gate's angle, in a layer of rotations, and otherwise None.
+        controls: each target's other qubit, in a layer of two-qubit gates, and otherwise None.
+            Targets may share a control, but no control may be a target, so that the gates commute.
     """
 
     gate: str
@@ -37,11 +40,12 @@ class Layer:
     controls: Ints | None = None
 
     def __post_init__(self) -> None:
-        if self.gate not in ARITY:
-            checks.keys("gate", [self.gate], ARITY)
+        if self.gate not in GATES:
+            checks.keys("gate", [self.gate], GATES)
+        gate_type = GATES[self.gate]
         for name, array, is_needed in (
-            ("angles", self.angles, self.gate in ROTATIONS),
-            ("controls", self.controls, self.gate == "CNOT"),
+            ("angles", self.angles, gate_type.has_angle),
+            ("controls", self.controls, gate_type.qubits == 2),
         ):
             shape = None if array is None else array.shape
             wanted = self.where.shape if is_needed else None
@@ -52,20 +56,29 @@ class Layer:
 
     @property
     def links(self) -> tuple[Ints, Ints]:
-        """The controls and targets of the layer's CNOTs, as flat indices into (circuits, width)."""
+        """The two-qubit gates' controls and targets, as flat indices into (circuits, width)."""
         controls, targets, is_chained = self._links
         if is_chained:
-            raise checks.BadValue("a CNOT's control cannot be a target in the same layer")
+            raise checks.BadValue(f"a {self.gate}'s control cannot be a target in the same layer")
         return controls, targets
 
     @property
     def is_chained(self) -> bool:
-        """True if some CNOT's control is another's target, which makes this layer invalid."""
+        """True if some gate's control is another's target, which makes this layer invalid."""
         return self._links[2]
+
+    def take(self, rows: Ints) -> "Layer":
+        """Return the layer of the circuits at the indices `rows`, in that order."""
+        return Layer(
+            self.gate,
+            self.where[rows],
+            None if self.angles is None else self.angles[rows],
+            None if self.controls is None else self.controls[rows],
+        )
 
     @cached_property
     def _links(self) -> tuple[Ints, Ints, bool]:
-        """The flat indices of the CNOTs' controls and targets, and True if any index is in both."""
+        """The flat indices of the controls and targets, and True if any index is in both."""
         if self.controls is None:
             return np.empty(0, np.int64), np.empty(0, np.int64), False
         width = self.where.shape[1]
@@ -73,7 +86,7 @@ class Layer:
         qubits = self.controls.take(targets)
         if np.count_nonzero((qubits < 0) | (qubits >= width)):
             raise checks.BadValue(
-                f"a CNOT's control must be from 0 to {width - 1}, got {checks.quote(qubits)}"
+                f"a {self.gate}'s control must be from 0 to {width - 1}, got {checks.quote(qubits)}"
             )
         controls = targets // width * width + qubits
         return controls, targets, bool(np.count_nonzero(self.where.take(controls)))
@@ -121,11 +134,7 @@ class Batch:
         shape = (len(circuits), widths.pop())
         layers: dict[tuple[int, str], Layer] = {}
         for row, circuit in enumerate(circuits):
-            depth = [0] * circuit.width
-            for gate in circuit.gates:
-                moment = max(depth[q] for q in gate.qubits)
-                for q in gate.qubits:
-                    depth[q] = moment + 1
+            for gate, moment in zip(circuit.gates, moments_of(circuit), strict=True):
                 if (moment, gate.name) not in layers:
                     layers[moment, gate.name] = _empty_layer(gate.name, shape)
                 layer, target = layers[moment, gate.name], gate.qubits[-1]
@@ -160,6 +169,42 @@ class Batch:
         return cls(*everywhere.shape, [Layer("H", everywhere), Layer("RY", everywhere, angles)])
 
     @classmethod
+    def qaoa(
+        cls, fields: ArrayLike, couplings: ArrayLike, gammas: ArrayLike, betas: ArrayLike
+    ) -> "Batch":
+        """Build QAOA circuits, each for an Ising model of its own.
+
+        A model's energy is E = Σ hᵢzᵢ + Σ Jᵢⱼzᵢzⱼ, where the bit 0 is z = +1. Every qubit gets H.
+        Then each pair of angles applies exp(−iγE), and RX(−2β) on every qubit. A zero makes no
+        gate. Small positive angles favour low energies.
+
+        >>> (circuit,) = Batch.qaoa([[0, 1]], [[[0, -1], [0, 0]]], [0.5], [0.25])
+        >>> [(gate.name, gate.qubits, gate.angle) for gate in circuit.gates[2:5]]
+        [('RZ', (1,), 1.0), ('RZZ', (0, 1), -1.0), ('RX', (0,), -0.5)]
+
+        Args:
+            fields: h, with shape (circuits, qubits). Further leading axes, as in
+                (runs, circuits, qubits), are flattened.
+            couplings: J, with shape (circuits, qubits, qubits). Only the entries above the
+                diagonal are read.
+            gammas: the angles γ, with shape (depth,), or (circuits, depth) if they differ.
+            betas: the angles β, in either of those shapes.
+
+        Returns:
+            A batch with one circuit for each model.
+        """
+        h, j, gamma_rows, beta_rows = check_qaoa_arrays(fields, couplings, gammas, betas)
+        everywhere, matchings = np.ones(h.shape, bool), colour_edges(j)
+        # Empty layers stay, so that batches of one width and depth have the same layers. They then
+        # join as arrays, and a circuit's simulated errors do not depend on the other circuits.
+        layers = [Layer("H", everywhere)]
+        for gamma, beta in zip(gamma_rows.T[..., None], beta_rows.T[..., None], strict=True):
+            layers.append(_rotations("RZ", 2 * gamma * h))
+            layers += [_rotations("RZZ", 2 * gamma * weights, ends) for weights, ends in matchings]
+            layers.append(_rotations("RX", -2 * beta * everywhere))
+        return cls(*h.shape, layers)
+
+    @classmethod
     def joined(cls, batches: Sequence["Batch"]) -> "Batch":
         """Return one batch with the circuits of all `batches`. Narrower ones get idle qubits."""
         structures = {(batch.width, *(layer.gate for layer in batch.layers)) for batch in batches}
@@ -191,8 +236,8 @@ class Batch:
         gates = []
         for layer in self.layers:
             for q in np.flatnonzero(layer.where[row]).tolist():
-                qubits = (q,) if layer.controls is None else (layer.controls[row, q], q)
-                angle = None if layer.angles is None else layer.angles[row, q]
+                qubits = (q,) if layer.controls is None else (layer.controls.item(row, q), q)
+                angle = None if layer.angles is None else layer.angles.item(row, q)
                 gates.append(Gate(layer.gate, qubits, angle))
         return Circuit(self.width, gates)
 
@@ -202,16 +247,7 @@ class Batch:
 
     def take(self, rows: Ints) -> "Batch":
         """Return a batch of the circuits at the indices `rows`, in that order."""
-        layers = [
-            Layer(
-                layer.gate,
-                layer.where[rows],
-                None if layer.angles is None else layer.angles[rows],
-                None if layer.controls is None else layer.controls[rows],
-            )
-            for layer in self.layers
-        ]
-        return Batch(len(rows), self.width, layers)
+        return Batch(len(rows), self.width, [layer.take(rows) for layer in self.layers])
 
     def repeated(self, times: int) -> "Batch":
         """Return a batch that holds this whole batch `times` times, one copy after another."""
@@ -259,6 +295,77 @@ def _empty_layer(gate: str, shape: tuple[int, int]) -> Layer:
     return Layer(
         gate,
         np.zeros(shape, bool),
-        np.zeros(shape) if gate in ROTATIONS else None,
-        np.zeros(shape, np.int64) if gate == "CNOT" else None,
+        np.zeros(shape) if GATES[gate].has_angle else None,
+        np.zeros(shape, np.int64) if GATES[gate].qubits == 2 else None,
     )
+
+
+def _rotations(gate: str, angles: Floats, controls: Ints | None = None) -> Layer:
+    """Return a layer with a rotation wherever the angle is not zero."""
+    return Layer(gate, angles != 0, angles, controls)
+
+
+def two_qubit_gate_counts(batch: Batch) -> Ints:
+    """Return the number of two-qubit gates in each circuit of a batch."""
+    counts = np.zeros(batch.size, np.int64)
+    for layer in batch.layers:
+        if layer.controls is not None:
+            counts += np.count_nonzero(layer.where, axis=1)
+    return counts
+
+
+def split_into_moments(layer: Layer) -> list[tuple[Layer, Mask]]:
+    """Split a layer of gates into moments, which are layers whose gates share no qubit.
+
+    Each moment comes with the mask of the qubits that it acts on. Gates that share a control stop
+    commuting once noise can flip the control between them. They are put in the order of their
+    targets, as in `batch[i]`.
+    """
+    if layer.controls is None:
+        return [(layer, layer.where)]
+    controls, targets = layer.links
+    touched = layer.where.copy()
+    touched.reshape(-1)[controls] = True
+    if np.count_nonzero(touched) == 2 * len(targets):
+        return [(layer, touched)]
+    moments = []
+    while len(targets):
+        _, first = np.unique(controls, return_index=True)
+        where = np.zeros(layer.where.shape, bool)
+        where.put(targets[first], True)
+        moments += split_into_moments(replace(layer, where=where))
+        controls, targets = np.delete(controls, first), np.delete(targets, first)
+    return moments
+
+
+def lower(batch: Batch, available: Collection[str]) -> Batch:
+    """Return equal circuits that have only the `available` gates, by decomposing the others.
+
+    Every gate of the batch must pass `gates.can_be_made`.
+
+    >>> batch = Batch.of([Circuit(2, [Gate("RZZ", (0, 1), 0.5)])])
+    >>> [gate.name for gate in lower(batch, ["CNOT", "RZ"])[0].gates]
+    ['CNOT', 'RZ', 'CNOT']
+    """
+    if all(layer.gate in available for layer in batch.layers):
+        return batch
+    layers = []
+    for layer in batch.layers:
+        if layer.gate in available:
+            layers.append(layer)
+        elif layer.where.any():
+            for moment, touched in split_into_moments(layer):
+                layers += _decompose(moment, touched)
+    return lower(replace(batch, layers=layers), available)
+
+
+def _decompose(moment: Layer, touched: Mask) -> Iterator[Layer]:
+    """Yield the layers that make up a layer whose gates share none of the `touched` qubits."""
+    for name, operands, angle in GATES[moment.gate].decompose(moment.angles):
+        is_on_control = moment.controls is not None and operands == (0,)
+        yield Layer(
+            name,
+            touched & ~moment.where if is_on_control else moment.where,
+            None if angle is None else np.broadcast_to(angle, touched.shape),
+            moment.controls if len(operands) == 2 else None,
+        )

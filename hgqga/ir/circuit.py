@@ -1,14 +1,13 @@
 """`Gate` and `Circuit`: one circuit as a plain list of gates."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from hgqga import checks
+from hgqga.ir.gates import ALL_GATES, BASIC_GATES, GATES
 from hgqga.ir.sdks import read_circuit
-
-ARITY = {"H": 1, "X": 1, "RY": 1, "RZ": 1, "CNOT": 2}  # the number of qubits of each gate
-ROTATIONS = ("RY", "RZ")  # the gates that have an angle
 
 
 @dataclass(frozen=True)
@@ -20,9 +19,10 @@ class Gate:
     hgqga.checks.BadValue: CNOT acts on 2 different qubit(s), got (0, 0)
 
     Attributes:
-        name: "H", "X", "RY", "RZ" or "CNOT".
+        name: "H", "X", "RX", "RY", "RZ", "CNOT" or "RZZ". RX(θ) is exp(−iθX/2), RY and RZ are
+            alike, and RZZ(θ) is exp(−iθ Z⊗Z/2).
         qubits: the indices of its qubits, from 0. A CNOT has its control, then its target.
-        angle: the angle of an RY or RZ, in radians. It is None for the other gates.
+        angle: a rotation's θ, in radians. It is None for H, X and CNOT.
     """
 
     name: str
@@ -30,17 +30,23 @@ class Gate:
     angle: float | None = None
 
     def __post_init__(self) -> None:
-        checks.keys("gate", [self.name], ARITY)
-        qubits = tuple(checks.whole(f"a qubit of {self.name}", q, 0) for q in self.qubits)
-        object.__setattr__(self, "qubits", qubits)
-        if not len(qubits) == len(set(qubits)) == ARITY[self.name]:
+        # Circuits have many gates, so the slower checks are left to values that look wrong.
+        name, qubits, angle = self.name, self.qubits, self.angle
+        if type(name) is not str or name not in GATES:
+            checks.keys("gate", [name], GATES)
+        gate_type = GATES[name]
+        if type(qubits) is not tuple or not all(type(q) is int and q >= 0 for q in qubits):
+            qubits = tuple(checks.whole(f"a qubit of {name}", q, 0) for q in qubits)
+            object.__setattr__(self, "qubits", qubits)
+        if not len(qubits) == len(set(qubits)) == gate_type.qubits:
             raise checks.BadValue(
-                f"{self.name} acts on {ARITY[self.name]} different qubit(s), got {qubits}"
+                f"{name} acts on {gate_type.qubits} different qubit(s), got {qubits}"
             )
-        if self.name in ROTATIONS:
-            object.__setattr__(self, "angle", checks.real(f"the angle of {self.name}", self.angle))
-        elif self.angle is not None:
-            raise checks.BadValue(f"{self.name} takes no angle, got {self.angle}")
+        if not gate_type.has_angle:
+            if angle is not None:
+                raise checks.BadValue(f"{name} takes no angle, got {angle}")
+        elif type(angle) is not float or not math.isfinite(angle):
+            object.__setattr__(self, "angle", checks.real(f"the angle of {name}", angle))
 
 
 @dataclass(frozen=True)
@@ -65,27 +71,49 @@ class Circuit:
                 )
 
     @staticmethod
-    def from_sdk(circuit: Any) -> "Circuit":
+    def from_sdk(circuit: Any, lower: bool = True) -> "Circuit":
         """Convert a circuit of Qiskit, Cirq or PennyLane, which its own SDK decomposes.
 
-        Qubit q stays qubit q. Qubits with other labels are numbered in Cirq's sorted order, or in
-        the order of PennyLane's wires. Measurements at the end are dropped, since every qubit is
-        measured anyway.
+        Bit b of the result is what the SDK measures into its bit b, and unmeasured qubits take the
+        other bits. If no measurement gives an order, qubit q stays qubit q, and qubits with other
+        labels are numbered in Cirq's sorted order, or in the order of PennyLane's wires.
 
         Args:
             circuit: Qiskit's `QuantumCircuit`, Cirq's `Circuit`, or PennyLane's tape, or its QNode
-                or quantum function with no arguments.
+                or quantum function with no arguments. `functools.partial` can supply those.
+            lower: True to get only H, X, RY, RZ and CNOT. False keeps RX and RZZ too.
 
         Returns:
-            A circuit of H, X, RY, RZ and CNOT that equals the given one up to a global phase.
+            A circuit that equals the given one up to a global phase.
 
         Raises:
             TypeError: if `circuit` is none of those.
             ValueError: if it has a measurement before its end or in another basis, a reset, noise
                 or an unbound parameter.
         """
-        width, gates = read_circuit(circuit)
+        names = BASIC_GATES if checks.flag("lower", lower) else ALL_GATES
+        width, gates = read_circuit(circuit, names)
         return Circuit(width, [Gate(*gate) for gate in gates])
+
+
+def count_two_qubit_gates(circuit: Circuit) -> int:
+    """Return the number of a circuit's gates that act on two qubits."""
+    return sum(len(gate.qubits) == 2 for gate in circuit.gates)
+
+
+def moments_of(circuit: Circuit) -> list[int]:
+    """Return the earliest moment, from 0, at which each gate can act, if a gate takes one moment.
+
+    >>> moments_of(Circuit(3, [Gate("H", (0,)), Gate("CNOT", (0, 1)), Gate("X", (2,))]))
+    [0, 1, 0]
+    """
+    free_from, moments = [0] * circuit.width, []
+    for gate in circuit.gates:
+        first, last = gate.qubits[0], gate.qubits[-1]
+        moment = max(free_from[first], free_from[last])
+        free_from[first] = free_from[last] = moment + 1
+        moments.append(moment)
+    return moments
 
 
 def pad_to_widest(circuits: Sequence[Circuit]) -> list[Circuit]:

@@ -1,7 +1,7 @@
 """Splits circuits into independent pieces, and regroups the pieces for whatever samples them.
 
-A *piece* is an independent subcircuit: a set of qubits that CNOTs connect, with the gates on them.
-Sampling a circuit's pieces one by one gives exactly the distribution of the whole circuit.
+A *piece* is an independent subcircuit: a set of qubits that two-qubit gates connect, with the gates
+on them. Sampling a circuit's pieces one by one gives exactly the distribution of the whole circuit.
 
 `split` returns a batch's pieces as one `Pieces` for each width. Three classes regroup those, each
 for another user. All four have a `put`, which writes samples back to where the pieces came from.
@@ -31,7 +31,8 @@ import numpy as np
 from hgqga import checks
 from hgqga.arrays import Bits, Floats, Ints
 from hgqga.ir.batch import Batch, Layer
-from hgqga.ir.circuit import ROTATIONS, Circuit, Gate, side_by_side
+from hgqga.ir.circuit import Circuit, Gate, side_by_side
+from hgqga.ir.gates import GATES
 
 _ANGLE_DECIMALS = 10  # in a kind; sums of the same steps in another order differ beyond these
 
@@ -64,7 +65,7 @@ class Pieces:
 
 
 def split(batch: Batch) -> list[Pieces]:
-    """Cut every circuit into its independent pieces: the sets of qubits that CNOTs connect.
+    """Cut every circuit into its independent pieces: the sets of qubits that gates connect.
 
     >>> circuit = Circuit(3, [Gate("H", (0,)), Gate("CNOT", (0, 2))])
     >>> [pieces.qubits.tolist() for pieces in split(Batch.of([circuit]))]
@@ -85,8 +86,15 @@ def split(batch: Batch) -> list[Pieces]:
     ]
 
 
+def widest_piece(batch: Batch) -> int:
+    """Return the size of the largest group of qubits that gates connect in any circuit."""
+    if all(layer.controls is None for layer in batch.layers):
+        return 1
+    return int(np.bincount(_piece_labels(batch)).max())
+
+
 def _piece_labels(batch: Batch) -> Ints:
-    """Label each qubit of the flattened batch, so that qubits joined by CNOTs share a label."""
+    """Label each qubit of the flattened batch, so that qubits joined by gates share a label."""
     # Imported late: a run on the NumPy simulator never splits, and SciPy is slow to load.
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
@@ -104,6 +112,9 @@ def _extract_pieces(batch: Batch, members: Ints) -> Pieces:
     The entries of `members` index the batch's flattened (circuits, width) array.
     """
     circuits, qubits = np.divmod(members, batch.width)
+    if members.shape == (batch.size, batch.width):  # each circuit is one piece: nothing to cut
+        layers = [layer for layer in batch.layers if layer.where.any()]
+        return Pieces(Batch(batch.size, batch.width, layers), circuits[:, 0], qubits)
     index_in_piece = np.zeros((batch.size, batch.width), np.int64)
     index_in_piece[circuits, qubits] = np.arange(members.shape[1])
     layers = []
@@ -221,7 +232,8 @@ def assign_to_circuits(widths: Sequence[int], capacity: Capacity) -> list[list[i
     if widths[0] > (capacity.qubits if capacity.pairs else 1):
         raise checks.BadValue(
             f"the device takes connected pieces of at most {capacity.qubits} qubits (the limit) "
-            f"and has {capacity.pairs} coupled pairs, got a piece of {widths[0]}"
+            f"and has {capacity.pairs} coupled pairs, got a piece of {widths[0]}. Entangle fewer "
+            "qubits, choose a larger device, or raise backend.qubits if that is what limits it"
         )
     pair_costs = [capacity.pairs_for(width) for width in widths]
     fewest = capacity.circuits_for(sum(widths), sum(pair_costs))
@@ -260,7 +272,7 @@ class Kind(NamedTuple):
     def to_gates(self) -> list[Gate]:
         """Return the subcircuit's gates as `Gate` objects."""
         return [
-            Gate(name, qubits, angle if name in ROTATIONS else None)
+            Gate(name, qubits, angle if GATES[name].has_angle else None)
             for name, qubits, angle in self.gates
         ]
 
@@ -319,32 +331,36 @@ def group_by_kind(batch: Batch) -> list[PiecesOfKind]:
 
 
 def _encode_layer(layer: Layer) -> Floats:
-    """Encode a layer as one number for each qubit, so that equal subcircuits have equal rows.
+    """Encode a layer as columns of numbers, so that equal subcircuits have equal rows.
 
-    It is a rotation's angle, a CNOT's control, 0 for H or X, and infinity for no gate.
+    A two-qubit gate has a column of controls for each qubit, and a rotation one of angles. H and X
+    have 0. Infinity stands for no gate.
     """
+    columns: list[Any] = [] if layer.controls is None else [layer.controls]
     if layer.angles is not None:
-        angles = np.where(layer.where, layer.angles, np.inf).round(_ANGLE_DECIMALS)
-        return angles + 0.0  # turns -0.0 into 0.0
-    return np.where(layer.where, 0.0 if layer.controls is None else layer.controls, np.inf)
+        angles = np.where(layer.where, layer.angles, 0.0).round(_ANGLE_DECIMALS)
+        columns.append(angles + 0.0)  # turns -0.0 into 0.0
+    return np.hstack([np.where(layer.where, column, np.inf) for column in columns or [0.0]])
 
 
 @functools.lru_cache(4096)
 def _decode_kind(width: int, gate_names: tuple[str, ...], encoded: bytes) -> tuple[Kind, Ints]:
     """Rebuild a subcircuit from `_encode_layer`'s numbers, with its qubits in order of first use.
 
-    Return its gates in that numbering, and the original index of each qubit. `encoded` has `width`
-    numbers for each of the `gate_names`.
+    Return its gates in that numbering, and the original index of each qubit. `encoded` has the
+    numbers of a layer for each of the `gate_names`.
     """
     new_numbers: dict[int, int] = {}
     gates = []
-    rows = np.frombuffer(encoded).reshape(-1, width).tolist()
-    for name, row in zip(gate_names, rows, strict=True):
+    rows = iter(np.frombuffer(encoded).reshape(-1, width).tolist())
+    for name in gate_names:
+        gate_type, row = GATES[name], next(rows)
+        angles = next(rows) if gate_type.qubits == 2 and gate_type.has_angle else row
         for qubit, entry in enumerate(row):
             if entry != np.inf:
-                qubits = (int(entry), qubit) if name == "CNOT" else (qubit,)
+                qubits = (int(entry), qubit) if gate_type.qubits == 2 else (qubit,)
                 renumbered = tuple(new_numbers.setdefault(q, len(new_numbers)) for q in qubits)
-                gates.append((name, renumbered, entry if name in ROTATIONS else 0.0))
+                gates.append((name, renumbered, angles[qubit] if gate_type.has_angle else 0.0))
     return Kind(width, tuple(gates)), np.array(list(new_numbers) or [0])
 
 

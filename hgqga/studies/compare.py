@@ -16,6 +16,7 @@ from hgqga.arrays import Bits, Floats, Ints
 from hgqga.backends import Backend, get_backend
 from hgqga.engine.runner import Runner
 from hgqga.ir import Batch
+from hgqga.ir.gates import ALL_GATES
 from hgqga.journal.series import JournalSeries
 from hgqga.studies import latex, progress
 from hgqga.studies.contest import Findings, StudyContest, Trials, all_trials, run_contests, run_rows
@@ -381,7 +382,7 @@ class Coins(Backend):
     """A backend that tosses a fair coin for each qubit, whatever the circuit, as a control."""
 
     name = "coin"
-    supports_rz = True
+    supported_gates = ALL_GATES
 
     def sample(self, batch: Batch, shots: int, seed: int) -> Bits:
         return seeds.generator(seed).random((batch.size, shots, batch.width)) < 0.5

@@ -1,7 +1,7 @@
 """What a provider's adapter gives the hardware layer: a `Device`, and the methods of `Adapter`.
 
 A *note* is the dict that the journal keeps about a job. It has a "tag", which we choose before the
-job is sent, and afterwards the provider's "id". A *piece* is a group of qubits that CNOTs connect.
+job is sent, and afterwards the provider's "id". A *piece* is a group of qubits that gates connect.
 """
 
 import dataclasses

@@ -21,6 +21,7 @@ from hgqga.backends.hardware.job import Dispatch, JobContext
 from hgqga.backends.hardware.layout import max_volume, widest_piece
 from hgqga.backends.hardware.spending import Billed, HardwareOptions, Spending, Tariff
 from hgqga.ir import Batch, Circuit, Workload
+from hgqga.ir.gates import ALL_GATES
 
 T = TypeVar("T")
 
@@ -127,7 +128,7 @@ class HardwareBackend(Backend, Adapter, Billed):
     def _query_device(self, method: Callable[[int], Device], widest: int) -> Device:
         """Return `method(widest)`, a description of the device, with the user's limits applied.
 
-        `widest` is the most qubits that CNOTs connect. A transient error is retried.
+        `widest` is the most qubits that gates connect. A transient error is retried.
         """
         device = self._faults.retry(f"reach {self}", lambda: method(widest))
         return self._hardware_options.apply_limits(device)
@@ -197,7 +198,7 @@ class SimulatedHardware(BlockingBackend):
     its independent parts again, so a large size costs no memory.
     """
 
-    supports_rz = True
+    supported_gates = ALL_GATES
 
     def __init__(self, simulator: Backend, **options: Any) -> None:
         super().__init__(**options)

@@ -1,6 +1,6 @@
 """Turns a batch into circuits and jobs within a device's limits, and their samples back into bits.
 
-A *piece* is a group of qubits that CNOTs connect. Pieces are independent, so they can be moved into
+A *piece* is a group of qubits that gates connect. Pieces are independent, so they can be moved into
 other circuits than those they came from.
 """
 
@@ -129,7 +129,7 @@ def max_volume(work: Workload, device: Device) -> Volume:
 
 
 def widest_piece(batch: Batch) -> int:
-    """Return the size of the largest group of qubits that CNOTs connect in any circuit."""
+    """Return the size of the largest group of qubits that gates connect in any circuit."""
     return split(batch)[-1].batch.width
 
 

@@ -233,7 +233,7 @@ class Billed(ABC):
     def tariff(self, widest: int) -> Tariff | None:
         """Return the device's limits and prices, for deciding how many shots to buy in advance.
 
-        `widest` is the most qubits that CNOTs connect in any circuit. The result is None if extra
+        `widest` is the most qubits that gates connect in any circuit. The result is None if extra
         shots are so cheap that their price does not matter.
         """
 

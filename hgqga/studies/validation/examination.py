@@ -302,7 +302,7 @@ class _SampleTests:
 class _ExactDistribution:
     """The exact outcome probabilities of a batch, against which samples are tested.
 
-    They are held for each piece, which is a group of qubits that CNOTs connect. Every method takes
+    They are held for each piece, which is a group of qubits that gates connect. Every method takes
     the batch's bits with shape (circuits, shots, width).
     """
 
