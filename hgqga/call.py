@@ -13,6 +13,7 @@ from hgqga.algorithms.domain import Domain
 from hgqga.arrays import Floats, Ints
 from hgqga.backends import Backend
 from hgqga.ir import Workload
+from hgqga.ir.batch import MAX_QUBITS
 from hgqga.problems.constraints import DomainConstraintsOfSpace
 from hgqga.problems.prior import Prior
 from hgqga.problems.problem import Problem
@@ -21,7 +22,6 @@ from hgqga.problems.space import Space
 MAX_RUNS = 10**7
 MAX_EVALUATIONS = 10**7  # in one run
 MAX_HISTORY = 10**8  # runs × evaluations × variables
-MAX_QUBITS = 5 * 10**7  # runs × qubits × shots, in one generation
 
 # Cached and rejected points cost no budget, so these end a run that proposes nothing else.
 _POINTS_PER_EVALUATION = 10
@@ -160,22 +160,34 @@ class Settings:
 
     def workload(self, runs: int) -> Workload:
         """Return an upper bound on the batches of circuits that `runs` runs will send."""
-        points = self.budget
-        if self.problem.constraints is not None and not self.algorithm.models_constraints:
-            points = self.max_points if self.uses_cache else self.budget
-            points += int(max_rejected(self.budget))
-        return self.algorithm.workload(self.domain, runs, points, self.uses_cache)
+        return self.algorithm.workload(self.domain, runs, self._most_points, self.uses_cache)
 
     def workloads(self, sent: int = 0) -> list[Workload]:
-        """Return the `Workload` that remains once `sent` batches have been sent, in a list.
+        """Return upper bounds on the batches that remain once `sent` batches have been sent.
 
         The list is empty if no batch remains.
         """
         if not self.problem.space.has_free_variables:
             return []
-        workload = self.workload(self.runs)
-        remaining = workload.batches - sent
-        return [dataclasses.replace(workload, batches=remaining)] if remaining > 0 else []
+        workloads = self.algorithm.workloads(
+            self.domain, self.runs, self._most_points, self.uses_cache
+        )
+        if sent >= sum(work.batches for work in workloads):
+            return []
+        remaining = []
+        for work in sorted(workloads, key=lambda work: work.example.size * work.shots):
+            done = min(sent, work.batches)  # the smallest count as sent, so that the bound holds
+            remaining.append(dataclasses.replace(work, batches=work.batches - done))
+            sent -= done
+        return remaining
+
+    @property
+    def _most_points(self) -> int:
+        """The most points that a run proposes, with those that violate a constraint."""
+        if self.problem.constraints is None or self.algorithm.models_constraints:
+            return self.budget
+        points = self.max_points if self.uses_cache else self.budget
+        return points + int(max_rejected(self.budget))
 
     def describe(self) -> dict[str, Any]:
         """Return the settings as plain data, in the form that journals and results store."""

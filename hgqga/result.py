@@ -196,6 +196,13 @@ def problem_of(result: Result) -> Problem:
     return result._results.problem
 
 
+def generation_indices(result: Result) -> dict[int, int]:
+    """Map the number of each step in which a run had points to its index in `generations`."""
+    steps = enumerate(result._results.steps)
+    numbers = [n for n, step in steps if step.proposal is not None and step.used[result.run].any()]
+    return {number: index for index, number in enumerate(numbers)}
+
+
 def answer_is_from_prior(result: Result) -> bool:
     """Return True if a result's best value came from the user's earlier evaluations."""
     return not np.isnan(result.fun) and result.fun not in result.history.fun

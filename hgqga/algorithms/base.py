@@ -1,6 +1,7 @@
 """`Algorithm`, the base class: an algorithm's settings, and how to start its search."""
 
 import dataclasses
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -12,6 +13,8 @@ from hgqga.algorithms.rehearsal import rehearse
 from hgqga.algorithms.search import CheckedSearch, Search
 from hgqga.arrays import Floats
 from hgqga.ir import Batch, Workload
+from hgqga.ir.batch import shots_of, two_qubit_gate_counts
+from hgqga.ir.pieces import widest_piece
 
 EVALUATIONS_PER_VARIABLE = 72
 _WAYS_TO_SEARCH = ("search", "search_many", "start")
@@ -87,7 +90,7 @@ class Algorithm:
         Yields:
             Points or circuits. For points (k, variables) the `yield` returns their values (k,), and
             for one point its value. A failed point's value is infinity. For circuits it returns one
-            outcome of each, and for one circuit its bits.
+            outcome of each, and for one circuit its bits. `run.sample` asks for many shots.
         """
         raise NotImplementedError
 
@@ -141,20 +144,44 @@ class Algorithm:
             budget: the number of points of each run.
             cache: True if repeated points cost no budget.
         """
+        workloads = self._rehearsed_workloads(domain, runs, budget)
+        example = max((work.example for work in workloads), key=_bulk, default=Batch(0, 0, []))
+        shots = max((work.shots for work in workloads), default=self.shots_per_circuit)
+        return Workload(example, shots, sum(work.batches for work in workloads))
+
+    def workloads(self, domain: Domain, runs: int, budget: int, cache: bool) -> list[Workload]:
+        """Return a closer bound than `workload`, in parts. The arguments are that method's."""
+        if type(self).workload is Algorithm.workload:
+            return self._rehearsed_workloads(domain, runs, budget)
+        return [self.workload(domain, runs, budget, cache)]
+
+    def _rehearsed_workloads(self, domain: Domain, runs: int, budget: int) -> list[Workload]:
+        """Rehearse a run on random bits and values, and return a workload for each shot count.
+
+        The batch with the widest piece may be none of their examples. It then comes last, as a
+        workload of no batches, so that a plan still checks that it fits.
+        """
         plain = dataclasses.replace(domain, constraints=None, limits=0)  # no outputs are made up
         rng = seeds.generator(0)
         generations = rehearse(
             self.start_checked(plain, 1, 0, budget),
             runs=1,
             budget=budget,
-            sample=lambda batch: rng.random((batch.size, batch.width)) < 0.5,
+            sample=lambda batch, shots: rng.random((batch.size, shots, batch.width)) < 0.5,
             evaluate=lambda points: rng.random(points.shape[:2]),
         )
-        largest, batches = Batch(0, 0, []), 0
-        for batch in generations:
-            if batch is not None:
-                largest, batches = max(largest, batch, key=_qubits_and_cnots), batches + 1
-        return Workload(largest.repeated(runs), self.shots_per_circuit, batches)
+        examples, counts = dict[int, Batch](), Counter[int]()  # by the number of shots
+        hardest, most = None, (0, 0)
+        for batch in filter(None, generations):
+            shots = shots_of(batch, self.shots_per_circuit)
+            examples[shots] = max(examples.get(shots, batch), batch, key=_bulk)
+            counts[shots] += 1
+            if (difficulty := (widest_piece(batch), _bulk(batch)[1])) > most:
+                hardest, most = batch, difficulty
+        workloads = [Workload(examples[n].repeated(runs), n, counts[n]) for n in examples]
+        if hardest is not None and hardest not in examples.values() and most[1]:
+            workloads.append(Workload(hardest.repeated(runs), min(examples), batches=0))
+        return workloads
 
     def start(self, domain: Domain, runs: int, seed: int, budget: int) -> Search:
         """Return a new `Search` that will make `runs` runs of `budget` evaluations each."""
@@ -222,6 +249,6 @@ class Algorithm:
         return {k: fields.plain(v) for k, v in found.items() if v is not dataclasses.MISSING}
 
 
-def _qubits_and_cnots(batch: Batch) -> tuple[int, int]:
-    """Count a batch's qubits and CNOTs, which say how hard it is to fit on a device."""
-    return batch.size * batch.width, sum(len(layer.links[0]) for layer in batch.layers)
+def _bulk(batch: Batch) -> tuple[int, int]:
+    """Count a batch's qubits and two-qubit gates, which say how hard it is to fit on a device."""
+    return batch.size * batch.width, int(two_qubit_gate_counts(batch).sum())

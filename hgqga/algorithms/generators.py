@@ -18,9 +18,19 @@ from hgqga.algorithms.domain import MAX_BITS, Granule, GrayCode
 from hgqga.algorithms.search import Proposal, Search
 from hgqga.arrays import Bits, Floats, Mask
 from hgqga.ir import Batch, Circuit
+from hgqga.ir.batch import MAX_QUBITS, BatchWithShots
 from hgqga.ir.circuit import pad_to_widest
 
 Requests = Generator[Any, Any, object]  # it yields points or circuits, and is sent values or bits
+Circuits = Batch | Sequence[Circuit]
+
+
+@dataclass(frozen=True)
+class SampleRequest:
+    """What `Run.sample` returns for a search to yield: circuits, and the shots wanted of each."""
+
+    circuits: Circuits | Circuit
+    shots: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +70,24 @@ class Run:
             Points within the bounds, with each integer variable rounded.
         """
         return Granule(self.low, self.high, self.whole).point(np.clip(fraction, 0.0, 1.0))
+
+    def sample(self, circuits: Circuits | Circuit, shots: int = 1) -> SampleRequest:
+        """Ask for every shot of some circuits, as in `bits = yield run.sample(circuits, shots=9)`.
+
+        Args:
+            circuits: a `Batch`, a list of circuits, or one circuit.
+            shots: how often to run each circuit.
+
+        Returns:
+            The request to yield. The `yield` returns bits of shape (circuits, shots, width), or
+            (shots, width) for one circuit. In `search_many` the runs come in front.
+        """
+        if not _is_circuits(circuits):
+            raise checks.BadType(
+                "run.sample takes a Batch, a Circuit or a list of one or more Circuits, got "
+                f"{checks.quote(circuits)}"
+            )
+        return SampleRequest(circuits, checks.whole("shots", shots, 1))
 
     def encoding(self, bits: int) -> "Encoding":
         """Return HGQGA's Gray code for these variables, which turns bit strings into points.
@@ -106,7 +134,8 @@ class _Coroutine:
     def __init__(self, name: str, search: Callable[[Run], Requests], run: Run) -> None:
         self.run, self._name, self._search = run, name, search
         self.points: Floats | None = None
-        self.circuits: Batch | Sequence[Circuit] = ()
+        self.circuits: Circuits = ()
+        self.shots: int | None = None  # of the circuits, or None for one outcome of each
         self._generator: Requests | None = None
         self._is_single = False  # it yielded one point or circuit, and not a sequence of them
 
@@ -136,16 +165,17 @@ class _Coroutine:
 
     def _advance(self, answer: object) -> None:
         assert self._generator is not None
-        self.points, self.circuits = None, ()
+        self.points, self.circuits, self.shots = None, (), None
         try:
             request = self._generator.send(answer)
         except StopIteration:
             return
-        items = list(request) if isinstance(request, list | tuple) else [request]
-        if isinstance(request, Batch):
-            self.circuits, self._is_single = request, False
-        elif items and all(isinstance(item, Circuit) for item in items):
-            self.circuits, self._is_single = items, isinstance(request, Circuit)
+        if isinstance(request, SampleRequest):
+            self.shots = request.shots
+            request = request.circuits
+        if _is_circuits(request):
+            self._is_single = isinstance(request, Circuit)
+            self.circuits = [request] if self._is_single else request
         else:
             self.points = self._as_points(request)
 
@@ -183,7 +213,8 @@ class GeneratorSearch(Search):
     """A search that drives one `search` generator for each run, and combines their requests.
 
     A run that wants bits waits until all do. Batch n then holds each run's n-th request for bits,
-    so that a run's bits do not depend on the runs after it, and a device gets few jobs.
+    so that a run's bits do not depend on the runs after it, and a device gets few jobs. If the
+    requests differ in their shots, the batch has the most that any asks for.
     """
 
     def __init__(
@@ -216,17 +247,19 @@ class GeneratorSearch(Search):
             self._has_begun = True
             for coroutine in coroutines:
                 coroutine.begin()
-        requests = [coroutine.circuits for coroutine in coroutines if coroutine.circuits]
-        if not requests or any(coroutine.points is not None for coroutine in coroutines):
+        waiting = [coroutine for coroutine in coroutines if coroutine.circuits]
+        if not waiting or any(coroutine.points is not None for coroutine in coroutines):
             return None
-        return _to_batch(requests)
+        return _to_batch(waiting)
 
     def propose(self, bits: Bits | None) -> Proposal:
         if bits is not None:
-            row = 0
+            row, by_shot = 0, bits.reshape(len(bits), -1, bits.shape[-1])
             for coroutine in self._active.values():
                 if circuits := coroutine.circuits:
-                    coroutine.send(bits[row : row + len(circuits), : _width(circuits)].copy())
+                    shots = 0 if coroutine.shots is None else slice(coroutine.shots)
+                    rows, qubits = slice(row, row + len(circuits)), slice(_width(circuits))
+                    coroutine.send(by_shot[rows, shots, qubits].copy())
                     row += len(circuits)
         requests = {
             index: coroutine.points
@@ -287,11 +320,11 @@ class ArraySearch(Search):
                 f"{self._name} must yield as many circuits for each of its {self._runs} runs; "
                 f"got {len(request)}"
             )
-        return _to_batch([request])
+        return _to_batch([self._coroutine])
 
     def propose(self, bits: Bits | None) -> Proposal:
         if bits is not None:
-            self._coroutine.send(bits.reshape(self._runs, -1, bits.shape[1]).copy())
+            self._coroutine.send(bits.reshape(self._runs, -1, *bits.shape[1:]).copy())
         points, wanted = self._coroutine.points, None
         if points is None:  # it has asked for more circuits, or has ended
             points, wanted = self._granule.low, np.zeros((self._runs, 1), bool)
@@ -312,15 +345,28 @@ def _new_run(domain: Granule, budget: int, rng: Any, count: int = 1) -> Run:
     return Run(domain.low.copy(), domain.high.copy(), domain.whole.copy(), budget, rng, count=count)
 
 
-def _to_batch(requests: Sequence[Batch | Sequence[Circuit]]) -> Batch:
-    """Join the circuits of these requests into one batch, in order."""
+def _is_circuits(request: object) -> bool:
+    """Return True if a request is a batch, a circuit, or a list of one or more circuits."""
+    items = request if isinstance(request, list | tuple) else [request]
+    all_circuits = bool(items) and all(isinstance(item, Circuit) for item in items)
+    return all_circuits or isinstance(request, Batch)
+
+
+def _to_batch(coroutines: Sequence[_Coroutine]) -> Batch:
+    """Join the circuits that these generators have asked for into one batch, in order."""
+    requests = [coroutine.circuits for coroutine in coroutines]
     batches = [request for request in requests if isinstance(request, Batch)]
     if len(batches) == len(requests):  # far quicker than going through `Gate` objects
-        return Batch.joined(batches)
-    return Batch.of(pad_to_widest([circuit for request in requests for circuit in request]))
+        batch = Batch.joined(batches)
+    else:
+        batch = Batch.of(pad_to_widest([circuit for request in requests for circuit in request]))
+    if not (shots := max(coroutine.shots or 0 for coroutine in coroutines)):
+        return batch
+    checks.whole("circuits × qubits × shots", batch.size * batch.width * shots, 1, MAX_QUBITS)
+    return BatchWithShots(batch.size, batch.width, batch.layers, shots)
 
 
-def _width(circuits: Batch | Sequence[Circuit]) -> int:
+def _width(circuits: Circuits) -> int:
     return circuits.width if isinstance(circuits, Batch) else max(c.width for c in circuits)
 
 

@@ -235,7 +235,7 @@ class HGQGA(Algorithm, built_in=True):
             self.start(domain, 1, 0, budget),
             runs=1,
             budget=math.inf,
-            sample=lambda batch: np.zeros((batch.size, batch.width), bool),
+            sample=lambda batch, shots: np.zeros((batch.size, shots, batch.width), bool),
             evaluate=lambda points: np.zeros(points.shape[:2]),
         )
         # A level's second generation is harder to fit on a device than its first: it has CNOTs.

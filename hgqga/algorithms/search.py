@@ -49,7 +49,10 @@ class Search(ABC):
 
     @abstractmethod
     def propose(self, bits: Bits | None) -> Proposal:
-        """Return this generation's points, given one outcome (circuits, width) of each circuit."""
+        """Return this generation's points, given one outcome (circuits, width) of each circuit.
+
+        For a `BatchWithShots`, `bits` holds every shot, as (circuits, shots, width).
+        """
 
     @abstractmethod
     def learn(self, values: Floats, running: Mask) -> None:

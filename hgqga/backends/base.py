@@ -65,7 +65,9 @@ class Plan:
         if self.cost is not None:
             text += f", cost {format_money(self.cost)}"
         if self.depth:
-            text += f"\nLargest circuit: {self.two_qubit_gates:,} two-qubit gates, depth {self.depth:,}"
+            text += (
+                f"\nLargest circuit: {self.two_qubit_gates:,} two-qubit gates, depth {self.depth:,}"
+            )
         if self.instance is not None:
             left = "no limit" if self.allowance is None else f"{self.allowance:,.0f} s left"
             text += f"\nInstance: {self.instance}, with {left}"

@@ -8,6 +8,7 @@ qubits that gates connect.
 import dataclasses
 import functools
 import itertools
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -17,15 +18,23 @@ import numpy as np
 
 from hgqga import checks
 from hgqga.arrays import Bits
-from hgqga.backends.base import Backend, BackendError, PiecewiseBackend
+from hgqga.backends.base import (
+    MAX_WIDTH,
+    Backend,
+    BackendError,
+    CircuitSize,
+    PiecewiseBackend,
+    check_width,
+)
 from hgqga.backends.hardware import BlockingBackend, Device, HardwareBackend, JobFailed
-from hgqga.backends.hardware.adapter import Note, usable_sites
+from hgqga.backends.hardware.adapter import ChipMap, Note, usable_sites
 from hgqga.backends.hardware.backend import BackgroundCalls, SimulatedHardware
 from hgqga.backends.hardware.faults import is_not_found
 from hgqga.backends.hardware.spending import HardwareOptions
 from hgqga.backends.noise import NOISELESS, Noise, Simulator
 from hgqga.ir import Batch, Circuit, split
 from hgqga.ir.gates import ALL_GATES
+from hgqga.ir.pieces import widest_piece
 
 _SIMULATORS = {"state_vector": cirq.Simulator, "density_matrix": cirq.DensityMatrixSimulator}
 _GOOGLE_MODELS = ("rainbow", "weber", "willow_pink")
@@ -37,7 +46,9 @@ _ROTATIONS = {
     "RZZ": lambda angle: cirq.ZZPowGate(exponent=angle / np.pi, global_shift=-0.5),
 }
 _ERROR_METRICS = ("p00_error", "p11_error", "pauli_error")  # parts of names in a calibration
+_SITE_METRICS = {1: ("p00_error", "p11_error"), 2: ("pauli_error",)}  # in a map, by a site's qubits
 _SMALL_DENSITY_MATRIX = 10  # qubits
+_SMALL_MODEL_PIECE = 4  # qubits; under a processor's many noise channels, a wider one is too slow
 
 
 def cirq_backend(
@@ -151,11 +162,28 @@ class GoogleModelBackend(BlockingBackend):
     def execute(self, circuit: Any, shots: int, seed: int) -> Bits:
         model = _load_google_model(self.device)
         model.chip.validate_circuit(circuit)
-        simulator = cirq.DensityMatrixSimulator(noise=model.noise, seed=seed, dtype=np.complex128)
+        if max(map(len, circuit.get_independent_qubit_sets())) > _SMALL_MODEL_PIECE:
+            simulator = _trajectory_simulator(model.noise, seed)
+        else:
+            simulator = cirq.DensityMatrixSimulator(
+                noise=model.noise, seed=seed, dtype=np.complex128
+            )
         return _read_bits(simulator.run(circuit, repetitions=shots))
+
+    def refuse_wide_pieces(self, batch: Batch) -> None:
+        check_width(widest_piece(batch), MAX_WIDTH, str(self))
 
     def settings(self) -> dict[str, Any]:
         return {**super().settings(), "device": self.device}
+
+
+def _trajectory_simulator(noise: Any, seed: int) -> Any:
+    """Return a simulator that draws each shot's errors, and so needs only a state vector."""
+    try:
+        from qsimcirq import QSimSimulator
+    except ImportError:  # qsim is not built for every platform, and Cirq's own is far slower
+        return cirq.Simulator(noise=noise, seed=seed)
+    return QSimSimulator(noise=noise, seed=seed)
 
 
 class _GoogleModel(NamedTuple):
@@ -257,7 +285,7 @@ class Placer:
     """
 
     def __init__(self, name: str, chip: Any, calibration: Mapping[str, Any]) -> None:
-        self._name = name
+        self._name, self._map = name, _chip_map(chip, calibration)
         graph, errors = _usable_graph(chip, calibration)
         if not graph:
             raise BackendError(f"{name} can measure no qubit, by its latest calibration")
@@ -283,7 +311,7 @@ class Placer:
         """
         if widest > 2:
             qubits = min(widest, len(self._connected_graph))
-            return Device(self._name, qubits, convert=self._route)
+            return Device(self._name, qubits, convert=self._route, size_of=_size_of, chip=self._map)
         by_name = {_qubit_name(q): q for q in itertools.chain(*self._pairs, self._qubits)}
         return Device(
             self._name,
@@ -292,10 +320,12 @@ class Placer:
             convert=self._place_on_best_qubits,
             names=list(by_name),
             place=lambda circuit, names: self._place(circuit, [by_name[name] for name in names]),
+            size_of=_size_of,
+            chip=self._map,
         )
 
     def _place_on_best_qubits(self, circuit: Circuit) -> Any:
-        """Compile a circuit with its CNOTs on the best couplers, and the rest on good qubits."""
+        """Compile a circuit with its pairs on the best couplers, and the rest on good qubits."""
         by_width = {pieces.batch.width: pieces.qubits for pieces in split(Batch.of([circuit]))}
         paired, single = np.ravel(by_width.get(2, [])), np.ravel(by_width.get(1, []))
         mapping = dict(zip(paired, itertools.chain(*self._pairs), strict=False))
@@ -314,11 +344,13 @@ class Placer:
         return _add_measurements(cirq.Circuit.zip(*placed_pieces), qubits)
 
     def _route(self, circuit: Circuit) -> Any:
-        """Compile a circuit for the device, with swaps wherever a CNOT's qubits are not coupled."""
+        """Compile a circuit for the device, with swaps wherever a gate's qubits are not coupled."""
         line = cirq.LineQubit.range(circuit.width)
         gates = cirq.Circuit(cirq.I.on_each(line), to_cirq(circuit))  # so idle qubits are placed
         routed, initial, swapped = cirq.RouteCQC(self._connected_graph).route_circuit(gates)
         compiled = _compile(routed.freeze(), self._gateset)
+        # Fewer moments leave the qubits less time to decay. One- and two-qubit gates stay apart.
+        compiled = cirq.stratified_circuit(compiled, categories=[lambda op: len(op.qubits) == 2])
         return _add_measurements(compiled, [swapped[initial[qubit]] for qubit in line])
 
 
@@ -338,6 +370,27 @@ def _usable_graph(chip: Any, calibration: Mapping[str, Any]) -> tuple[Any, dict[
                 graph.remove_edges_from([tuple(site)])
         errors |= {site: errors.get(site, 0) + rate for site, rate in rates.items()}
     return graph, errors
+
+
+def _chip_map(chip: Any, calibration: Mapping[str, Any]) -> ChipMap:
+    """Return a device's qubits with their mean readout errors, and couplers with their least."""
+    graph, rates = chip.metadata.nx_graph, defaultdict[frozenset[Any], list[float]](list)
+    for metric in sorted(calibration):
+        for site, values in calibration[metric].items():
+            if any(word in metric for word in _SITE_METRICS.get(len(site), ())):
+                rates[frozenset(site)].append(values[0])
+    readout = {_qubit_name(q): float(np.mean(rates[frozenset([q])] or 0)) for q in sorted(graph)}
+    couplers = [
+        (_qubit_name(first), _qubit_name(second), min(rates[frozenset([first, second])], default=0))
+        for first, second in sorted(map(sorted, graph.edges))
+    ]
+    return ChipMap(readout, couplers)
+
+
+def _size_of(circuit: Any) -> CircuitSize:
+    """Return the size of a Cirq circuit that has been placed on a device."""
+    gates = sum(len(operation.qubits) == 2 for operation in circuit.all_operations())
+    return CircuitSize(gates, len(circuit), list(map(_qubit_name, sorted(circuit.all_qubits()))))
 
 
 def _qubit_name(qubit: Any) -> str:

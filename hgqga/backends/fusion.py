@@ -145,7 +145,7 @@ def _rz_gates(angles: Floats, first_step: int) -> _Gates:
 
 def _parity_steps(all_gates: list[_Gates], shape: tuple[int, int, int]) -> list[ParityStep]:
     """Collect CNOT, RZ and RZZ gates into parity steps. `shape` is (steps, circuits, width)."""
-    steps, size, width = shape
+    steps, size, _ = shape
     cnots = [gates for gates in all_gates if gates.angles is None]
     _, rotations = _follow_parities(all_gates, shape)
     sources, _ = _follow_parities(cnots[::-1], shape)  # in reverse, CNOTs undo themselves

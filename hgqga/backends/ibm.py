@@ -31,17 +31,18 @@ from hgqga.backends.hardware import Device, HardwareBackend, JobFailed
 from hgqga.backends.hardware.adapter import MAX_EXECUTIONS, Note
 from hgqga.backends.hardware.faults import DeviceUnavailable, FaultHandler, NotFound
 from hgqga.backends.pennylane import to_tape
-from hgqga.backends.qiskit import Chip, compile_on
+from hgqga.backends.transpiler import Chip, compile_on, measure_compiled
 from hgqga.ir import Circuit
 from hgqga.ir.gates import ALL_GATES
 
 DEFAULT_TIMEOUT = 24 * 3600.0  # seconds to wait for one job
 
 # IBM's guide "Workload usage": 2 s a job, and for each execution the device's `rep_delay` plus the
-# circuit's length. Its rule of thumb, 0.00035 s, leaves 100 µs for the circuit after 250 µs.
+# circuit's length.
 _SECONDS_PER_JOB = 2.0
 _USUAL_REP_DELAY = 250e-6
-_SECONDS_PER_CIRCUIT = 100e-6
+# IBM's rule of thumb for a circuit's length. It divides work into jobs before any is compiled.
+_USUAL_CIRCUIT_SECONDS = 100e-6
 _LONGEST_JOB = 3 * 3600  # seconds, after which IBM cancels a job
 _LONGEST_ESTIMATE = _LONGEST_JOB / 3  # a job that we estimate to take longer is split
 
@@ -264,12 +265,14 @@ class IBMChip(Chip):
     def __init__(self, backend: Any, mode: Any) -> None:
         super().__init__(backend.name, backend.target)
         self.mode = mode
-        delay = getattr(backend.configuration(), "default_rep_delay", None) or _USUAL_REP_DELAY
-        self._seconds_per_shot = round(delay + _SECONDS_PER_CIRCUIT, 9)
+        self._delay = getattr(backend.configuration(), "default_rep_delay", 0) or _USUAL_REP_DELAY
 
     def estimate_seconds(self, jobs: int, executions: int) -> float:
-        """Estimate the QPU time of `jobs` jobs that hold `executions` circuits × shots in all."""
-        return float(jobs * _SECONDS_PER_JOB + executions * self._seconds_per_shot)
+        """Estimate the QPU time around `executions` circuits × shots in `jobs` jobs.
+
+        The circuits' own lengths come on top.
+        """
+        return float(jobs * _SECONDS_PER_JOB + executions * self._delay)
 
     def describe(self, widest: int, max_executions: int = MAX_EXECUTIONS, **billing: Any) -> Device:
         """Return the chip's size, limits and compiler, for circuits with `widest` connected qubits.
@@ -277,7 +280,8 @@ class IBMChip(Chip):
         `billing` holds further fields of the `Device`: its instance, allowance and address.
         """
         region = self.region(widest)
-        executions_in_time = math.floor(_LONGEST_ESTIMATE / self._seconds_per_shot)
+        seconds_per_shot = round(self._delay + _USUAL_CIRCUIT_SECONDS, 9)
+        executions_in_time = math.floor(_LONGEST_ESTIMATE / seconds_per_shot)
         return Device(
             self.name,
             region.qubits,
@@ -286,6 +290,8 @@ class IBMChip(Chip):
             convert=lambda circuit: region.compile(_to_qiskit(circuit)),
             names=region.names,
             place=lambda circuit, names: compile_on(names, _to_qiskit(circuit), target=self.target),
+            size_of=lambda compiled: measure_compiled(compiled, self.target),
+            chip=self.map,
             seconds=self.estimate_seconds,
             **billing,
         )

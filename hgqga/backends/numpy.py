@@ -266,7 +266,8 @@ def _measure_pieces(batch: Batch, shots: int, depolarizing: float, seed: int) ->
     if groups[-1].batch.width <= widest_at_once:
         return bits
 
-    shot_uniforms, shot_bits = (array.reshape(-1, 1, batch.width) for array in (uniforms, bits))
+    by_shot = (-1, 1, batch.width)
+    shot_uniforms, shot_bits = uniforms.reshape(by_shot), bits.reshape(by_shot)
     for rows, circuits, flips in _trajectories(batch, shots, depolarizing, seed):
         for pieces in split(circuits):
             if pieces.batch.width > widest_at_once:
@@ -313,7 +314,7 @@ def _numbered_moments(batch: Batch) -> Iterator[tuple[tuple[int, int], Layer, Ma
 
 
 def _move_errors_past(moment: Layer, x: Mask, z: Mask) -> Layer:
-    """Move X and Z errors from before some gates to after them, and return the gates as they become.
+    """Move X and Z errors past some gates, and return the gates with any reversed angles.
 
     `x` and `z` mark the errors, with shape (circuits, width), and are changed in place.
     """

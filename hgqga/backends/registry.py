@@ -38,13 +38,17 @@ def get_backend(name: str, **options: Any) -> Backend:
         ImportError: if the backend's SDK is not installed. The message has the install command.
     """
     name = checks.choice("backend", name, backend_names())
-    maker = backend_maker(name)
+    backend = make_backend(backend_maker(name), name, options)
+    backend.name = name
+    return backend
+
+
+def make_backend(maker: Callable[..., Backend], name: str, options: Mapping[str, Any]) -> Backend:
+    """Call a backend's class or function with options. Raise, with `name`, for an unknown one."""
     parameters = inspect.signature(maker).parameters if options else {}
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
         checks.keys(f"option of backend {name}", options, parameters)
-    backend = maker(**options)
-    backend.name = name
-    return backend
+    return maker(**options)
 
 
 def as_backend(spec: object) -> Backend:

@@ -192,7 +192,7 @@ class _StateVectors:
         over the rotations is a matrix product.
         """
         totals = (upper * (-angles[..., None] / 2).astype(self._precision)).mT @ lower
-        table = self._spare.reshape(-1)[: totals.size].reshape(totals.shape)
+        table: States = self._spare.reshape(-1)[: totals.size].reshape(totals.shape)
         np.cos(totals, out=table.real)
         np.sin(totals, out=table.imag)
         return table

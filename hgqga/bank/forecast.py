@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -22,6 +22,7 @@ from hgqga.arrays import Bits, Floats, Ints
 from hgqga.backends.numpy import NumpyBackend
 from hgqga.call import Settings
 from hgqga.ir import Batch, Workload
+from hgqga.ir.batch import shots_of
 from hgqga.ir.pieces import Kind, PiecesOfKind, group_by_kind
 
 _LANDSCAPES = 4  # run i of a rehearsal gets landscape i % 4 of `_Landscapes`
@@ -47,7 +48,7 @@ class Forecast:
     """A prediction of the subcircuits that one run will measure.
 
     `uses` has the expected number of copies of each subcircuit over the whole run, and `batches` is
-    the most batches that the run sends.
+    the most batches that the run sends. Each shot of `run.sample` counts as a copy.
     """
 
     uses: dict[Kind, Use]
@@ -85,6 +86,23 @@ class Forecaster:
         return self._forecasts[key]
 
 
+def makes_new_wide_pieces(settings: Settings) -> bool:
+    """Return True if a run's first circuits have pieces of over two qubits that seldom repeat.
+
+    A bank cannot serve those. This look costs a few batches, where a forecast would cost hundreds.
+    """
+    if not settings.problem.space.has_free_variables:
+        return False
+    plain = dataclasses.replace(settings, problem=settings.problem.without_constraints())
+    copies: Counter[Kind] = Counter()
+    batches = _rehearse_batches(plain, 2, 1, _PILOT_GENERATIONS)
+    for _, groups in itertools.islice(batches, _PILOT_BATCHES):
+        for group in groups:
+            if group.kind.width > 2:
+                copies[group.kind] += len(group)
+    return 2 * len(copies) > copies.total()
+
+
 def _forecast(settings: Settings, effort: int) -> Forecast:
     if not settings.problem.space.has_free_variables:
         return Forecast({}, 0)
@@ -94,16 +112,17 @@ def _forecast(settings: Settings, effort: int) -> Forecast:
     # A pilot of two runs spares a costly algorithm the full rehearsal if its circuits never change.
     example, pilot, never_changes = group_by_kind(workload.example), [], True
     pilot_batches = _rehearse_batches(settings, 2, 1, _PILOT_GENERATIONS)
-    for _, groups in itertools.islice(pilot_batches, workload.batches):
+    copies = workload.shots // settings.algorithm.shots_per_circuit
+    for batch, groups in itertools.islice(pilot_batches, workload.batches):
         pilot += groups
-        never_changes &= _layout(groups) == _layout(example)
+        never_changes &= _layout(groups) == _layout(example) and shots_of(batch, 1) == copies
         if not never_changes and sum(map(len, pilot)) > _PILOT_BATCHES * sum(map(len, example)):
             break
     if not (never_changes and pilot):
         return _statistical_forecast(settings, workload, pilot, effort)
     counts: dict[Kind, float] = defaultdict(float)
     for group in example:
-        counts[group.kind] += len(group) * workload.batches / 2
+        counts[group.kind] += len(group) * copies * workload.batches / 2
     uses = {kind: Use(count, count, 0) for kind, count in counts.items()}
     return Forecast(uses, workload.batches, len(example), exact=True)
 
@@ -159,21 +178,21 @@ def _count_kinds(settings: Settings, runs: int, generations: int, batches: int) 
     Only the first `generations` are simulated. The counts are scaled up to the `batches` batches of
     circuits that a whole run sends.
     """
-    users: dict[Kind, list[Ints]] = defaultdict(list)  # the run of each piece of a kind
+    copies: dict[Kind, Ints] = defaultdict(lambda: np.zeros(runs, np.int64))  # in each run
     seen = most_in_a_batch = kinds_in_first_half = 0
     rehearsal = _rehearse_batches(settings, runs, 0, generations)
     for batch, groups in itertools.islice(rehearsal, batches):
         seen, most_in_a_batch = seen + 1, max(most_in_a_batch, len(groups))
         for group in groups:
-            users[group.kind].append(group.circuits * runs // batch.size)
+            by_run = np.bincount(group.circuits * runs // batch.size, minlength=runs)
+            copies[group.kind] += by_run * shots_of(batch, 1)
         if 2 * seen <= generations:
-            kinds_in_first_half = len(users)
-        if len(users) > _MAX_KINDS:
+            kinds_in_first_half = len(copies)
+        if len(copies) > _MAX_KINDS:
             break
-    rows = [np.bincount(np.concatenate(of_kind), minlength=runs) for of_kind in users.values()]
-    per_run = np.array(rows, float).reshape(-1, runs) * (batches / max(seen, 1))
-    still_growing = seen < batches and 1.1 * kinds_in_first_half < len(users) <= _MAX_KINDS
-    return _KindCounts(list(users), per_run, most_in_a_batch, still_growing)
+    per_run = np.array(list(copies.values()), float).reshape(-1, runs) * (batches / max(seen, 1))
+    still_growing = seen < batches and 1.1 * kinds_in_first_half < len(copies) <= _MAX_KINDS
+    return _KindCounts(list(copies), per_run, most_in_a_batch, still_growing)
 
 
 def _layout(groups: list[PiecesOfKind]) -> set[tuple[Kind, bytes, bytes]]:
@@ -190,10 +209,10 @@ def _rehearse_batches(
     landscapes, simulator = _Landscapes(settings.domain, runs, rng), NumpyBackend()
     groups_of = functools.lru_cache(maxsize=1)(group_by_kind)  # each batch is split only once
 
-    def sample(batch: Batch) -> Bits:
+    def sample(batch: Batch, shots: int) -> Bits:
         if groups_of(batch)[-1].kind.width > _MAX_WIDTH:
-            return rng.random((batch.size, batch.width)) < 0.5
-        return simulator.sample(batch, 1, int(rng.integers(2**31)))[:, 0]
+            return rng.random((batch.size, shots, batch.width)) < 0.5
+        return simulator.sample(batch, shots, int(rng.integers(2**31)))
 
     # With a cache, repeats are free, so only the number of batches limits a run.
     budget = math.inf if settings.uses_cache else settings.budget

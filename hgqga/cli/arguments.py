@@ -339,7 +339,7 @@ def is_job_override(argument: str) -> bool:
 
 
 class Source(NamedTuple):
-    """What the user typed after `problem=` or `algorithm=`, and where their file or class is."""
+    """What the user typed for a group, such as `problem=`, and where their file or class is."""
 
     typed: str
     location: str | None = None
@@ -360,6 +360,9 @@ def register_choice(group: str, typed: str, folders: Sequence[Path], has_config_
         return _store(group, path.stem, node, Source(typed, str(path)))
     if group == "algorithm" and build.names_code(typed):
         node = build.default_algorithm_node(typed)
+        return _store(group, node["name"], node, Source(typed, node["class"]))
+    if group == "backend" and build.names_backend_class(typed):
+        node = build.backend_class_node(typed)
         return _store(group, node["name"], node, Source(typed, node["class"]))
     if (has_config_flag and not is_option) or (group, typed) == ("experiment", "null"):
         return typed
@@ -401,7 +404,7 @@ def find_stored_file(name: str, folders: Iterable[Path]) -> Path | None:
 def source_of(group: str, name: str) -> Source:
     """Translate Hydra's `name` for a choice back into what the user typed.
 
-    The two differ only for a user's own problem file or algorithm class.
+    The two differ only for a user's own problem file, or class of algorithm or backend.
     """
     try:
         provider = ConfigStore.instance().load(f"{group}/{name}.yaml").provider or ""

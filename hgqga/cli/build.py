@@ -2,9 +2,11 @@
 
 An algorithm's node (its mapping in the configuration) holds its name and its settings. For a user's
 class it also holds a spec such as `mine.py:Mine` under `class`, which is a keyword of Python and so
-never the name of a setting. A backend's device may be a spec too: `lab.py:make`.
+never the name of a setting. A backend's node is alike, and its device may be a spec too:
+`lab.py:make`.
 """
 
+import inspect
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,7 +16,7 @@ from hgqga.algorithms import Algorithm, fields
 from hgqga.algorithms.registry import algorithm_class, as_class
 from hgqga.backends import Backend, credentials
 from hgqga.backends.noise import known_noise
-from hgqga.backends.registry import as_backend
+from hgqga.backends.registry import as_backend, backend_names, make_backend
 from hgqga.call import SETTING_KEYWORDS, Call, Settings
 from hgqga.cli import user_code
 from hgqga.cli.conf import Config, as_list
@@ -111,8 +113,11 @@ def _load_algorithm_class(node: Config) -> type[Algorithm]:
 
 
 def build_backend(description: object) -> Backend:
-    """Return the backend that a name, `name:device` or a mapping describes."""
+    """Return the backend that a name, `name:device`, `lab.py:Class` or a mapping describes."""
     node = _backend_node(description)
+    if "class" in node:
+        options = {key: value for key, value in node.items() if key not in _NOT_SETTINGS}
+        return _build_users_backend(str(node["class"]), options)
     if spec := _device_spec(node):
         node["device"] = user_code.load_device(spec)
     elif node.get("name") == "pool" and isinstance(node.get("backends"), list):
@@ -120,9 +125,40 @@ def build_backend(description: object) -> Backend:
     return as_backend(node or description)
 
 
-def device_specs(config: Config) -> dict[str, str]:
-    """Return each device that is given as code, such as `lab.py:make`, by its dotted key."""
-    specs = {f"{key}.device": _device_spec(node) for key, node in _backend_nodes(config)}
+def _build_users_backend(spec: str, options: Config) -> Backend:
+    """Make a backend from the user's class that `spec` names."""
+    cls = user_code.load(spec, Path.cwd(), "backend")
+    if not (isinstance(cls, type) and issubclass(cls, Backend)):
+        raise checks.BadType(
+            f"{spec} must be a subclass of hgqga.Backend, got {checks.quote(cls)}. An SDK's device "
+            f"goes with its backend, as in backend=qiskit backend.device={spec}"
+        )
+    if inspect.isabstract(cls):
+        missing = ", ".join(sorted(cls.__abstractmethods__))
+        raise checks.BadType(f"the backend {cls.__name__} must define {missing}")
+    user_code.register_backend_class(cls)
+    return make_backend(cls, cls.__name__, options)
+
+
+def names_backend_class(text: str) -> bool:
+    """Return True if text points to the user's backend, and is no name or `name:device`."""
+    source = text.partition(":")[0]
+    if not names_code(text) or source.lower() in backend_names():
+        return False
+    # `pennylan:default.qubit` is a misspelt name, and no module.
+    return ".py" in text or "." not in text.rpartition(":")[2]
+
+
+def backend_class_node(spec: str) -> dict[str, Any]:
+    """Return the config mapping of the user's backend class that `lab.py:Class` names."""
+    return {"name": spec.rpartition(":")[2], "class": user_code.absolute_spec(spec, [Path.cwd()])}
+
+
+def backend_specs(config: Config) -> dict[str, str]:
+    """Return each backend or device that is given as code, as `lab.py:make`, by its dotted key."""
+    specs: dict[str, str | None] = {}
+    for key, node in _backend_nodes(config):
+        specs |= {f"{key}.device": _device_spec(node), f"{key}.class": node.get("class")}
     return {key: spec for key, spec in specs.items() if spec}
 
 
@@ -148,10 +184,15 @@ def _backend_nodes(config: Config) -> Iterator[tuple[str, dict[str, Any]]]:
 
 
 def _backend_node(description: object) -> dict[str, Any]:
-    if isinstance(description, str):
+    if isinstance(description, str) and not names_backend_class(description):
         name, _, device = description.partition(":")
         return {"name": name, "device": device} if device else {"name": name}
-    return dict(description) if isinstance(description, Mapping) else {}
+    node = {"name": description} if isinstance(description, str) else description
+    if not isinstance(node, Mapping):
+        return {}
+    if "class" not in node and names_backend_class(str(node.get("name"))):
+        return {**node, **backend_class_node(node["name"])}
+    return dict(node)
 
 
 def _device_spec(node: Config) -> str | None:

@@ -27,7 +27,7 @@ FREE_KEYS = (
     *("timeout", "max_time", "on_error", "problem.exit_codes", "task.rechecks"),
     *(f"backend.{key}" for key in (*spending.OPTION_NAMES, "instance", "account")),
 )
-_CODE_KEYS = ("problem.function", "problem.constraints", "algorithm.class")
+_CODE_KEYS = ("problem.function", "problem.constraints", "algorithm.class", "backend.class")
 _PATH_KEYS = ("problem.cwd", "prior")
 MOVABLE_KEYS = (*_CODE_KEYS, *_PATH_KEYS, "problem.command", "problem.templates", "backend.device")
 # The start of a key of any backend: the main one, one of a task, or a member of a pool.
@@ -84,6 +84,8 @@ def parse(overrides: Sequence[str]) -> dict[str, Any]:
         value: Any = text if parsed.is_sweep_override() else parsed.value()
         if key == "algorithm" and ":" in text:
             key = "algorithm.class"
+        if key == "backend" and build.names_backend_class(text):
+            key = "backend.class"
         is_device = _as_main_backend_key(key) == "backend.device" and build.names_code(value)
         if (key in _CODE_KEYS or is_device) and isinstance(value, str):
             value = absolute_spec(value, [Path.cwd()])
@@ -138,7 +140,7 @@ def _parent_node(config: Config, key: str) -> Any:
 def _moves_file(config: Config, key: str, old: Any, new: Any) -> bool:
     """Return True if changing `key` from `old` to `new` only says where a user's file is now."""
     if _as_main_backend_key(key) == "backend.device":
-        return key in build.device_specs(config) and build.names_code(new)
+        return key in build.backend_specs(config) and build.names_code(new)
     return key == "problem.cwd" or (key in MOVABLE_KEYS and None not in (old, new))
 
 

@@ -261,7 +261,7 @@ def _code_files(config: Config) -> dict[str, str]:
     for index, item in enumerate(_task_problems(config)):
         if path := _problem_file_or_none(str(item)):
             nodes[f"task.problems.{index}"] = _current_keys(path)
-    nodes |= {key: {"function": spec} for key, spec in build.device_specs(config).items()}
+    nodes |= {key: {"function": spec} for key, spec in build.backend_specs(config).items()}
 
     paths = {}
     for key, node in nodes.items():

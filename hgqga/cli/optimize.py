@@ -17,10 +17,12 @@ import numpy as np
 
 from hgqga import files
 from hgqga.arrays import Floats, Mask
+from hgqga.backends.hardware.spending import Billed
 from hgqga.cli import build
 from hgqga.cli.conf import Config
 from hgqga.cli.terminal import Unsuccessful, format_facts, show, wrap
 from hgqga.engine.runner import OutOfTime, Runner
+from hgqga.journal import Journal
 from hgqga.problems.problem import Problem
 from hgqga.problems.space import Space
 from hgqga.result import (
@@ -35,9 +37,10 @@ from hgqga.result import (
 from hgqga.studies.progress import BatchRecorder, BitProbabilities
 from hgqga.studies.statistics import Sample
 from hgqga.studies.trial import Answers, Trial, points_as_lists, recheck_count
-from hgqga.tables import Table, bit_string, box, join_first_few, point
+from hgqga.tables import Table, bit_string, box, cell, join_first_few, point
 
-_MAX_PRINTED_JOBS = 24  # result.json holds them all
+_MAX_PRINTED_JOBS = 24  # lines; result.json holds every job
+_KEYS_OF_EQUAL_JOBS = ("device", "instance", "circuits", "shots", "cost", "failed")
 _MAX_REPORT_ROWS = 500  # of a table; the CSV files hold them all
 _MAX_PRINTED_BITS = 64  # in the table of their probabilities; the report's figure has them all
 _ORIGIN_COLUMNS = ("run", "evaluation", "level", "generation", "chromosome")  # of history.csv
@@ -57,7 +60,8 @@ def optimize(config: Config, folder: Path, runner: Runner) -> dict[str, Any]:
     is_bit_string = problem.space.is_bit_string
     rechecks = recheck_count(config["task"].get("rechecks"), problem)
     runner.announce([call])
-    results = runner.run_one(call, recorder if is_bit_string else None)
+    is_device = isinstance(call.backend, Billed)
+    results = runner.run_one(call, recorder if is_bit_string or is_device else None)
     # The rechecks' journal goes below the job's folder, as those of a study do.
     trial = Trial(call.settings, call.backend, folder=folder if call.journal else None)
     best, answers = results.best, Answers.from_results(results)
@@ -88,11 +92,17 @@ def optimize(config: Config, folder: Path, runner: Runner) -> dict[str, Any]:
     if len(results) > 1:
         files.write_csv(folder / "runs.csv", answers.columns(problem))
     if config["report"]:
-        from hgqga.reports.run import write_run_report  # late: it loads matplotlib
+        from hgqga.reports.device import device_sections  # late: these load matplotlib
+        from hgqga.reports.run import write_run_report
 
-        details = [table.head(_MAX_REPORT_ROWS) for table in (*levels, *generations, *jobs)]
+        of_device = []
+        if best.jobs and call.journal:
+            of_device = device_sections(recorder.largest_circuit(), Journal(call.journal), jobs)
+        details = [table.head(_MAX_REPORT_ROWS) for table in (*levels, *generations)]
         lead, tables = f"{lead}. {best.message}", (outputs, details)
-        write_run_report(folder, problem, best, probabilities, lead, facts, tables, provenance)
+        write_run_report(
+            folder, problem, best, probabilities, lead, facts, tables, provenance, of_device
+        )
     show(f"\nOutput: {folder}")
 
     if timed_out:
@@ -317,11 +327,26 @@ def _generation_tables(problem: Problem, result: Result) -> list[Table]:
 
 
 def _hardware_job_tables(result: Result) -> list[Table]:
-    """Tabulate what the provider has reported of each hardware job."""
+    """Tabulate what was sent to a device, with one line for jobs of the same size and price."""
+    groups: dict[tuple[Any, ...], list[dict[str, Any]]] = {}
+    for job in result.jobs:
+        groups.setdefault(tuple(map(job.get, _KEYS_OF_EQUAL_JOBS)), []).append(job)
     reported = (key for job in result.jobs for key, value in job.items() if value is not None)
-    header = list(dict.fromkeys(reported))
-    rows = [[job.get(key) for key in header] for job in result.jobs]
-    return [Table("Jobs", header, rows)] if rows else []
+    keys = [key for key in dict.fromkeys(reported) if key != "id"]
+    rows = [
+        [len(jobs), jobs[0]["id"], *(_span([job.get(key) for job in jobs]) for key in keys)]
+        for jobs in groups.values()
+    ]
+    note = "The figures are those of each job. result.json lists every job, with its id."
+    return [Table("Jobs", ["jobs", "first id", *keys], rows, note)] if rows else []
+
+
+def _span(values: list[Any]) -> Any:
+    """Return the one value in a list, or else its range as "3 to 5". None does not count."""
+    distinct = sorted({value for value in values if value is not None})
+    if len(distinct) > 1:
+        return f"{cell(distinct[0])} to {cell(distinct[-1])}"
+    return distinct[0] if distinct else None
 
 
 def _yes_or_no(holds: bool) -> str:

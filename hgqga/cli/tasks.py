@@ -85,7 +85,7 @@ def _validate(config: Config, folder: Path, runner: Runner) -> dict[str, Any]:
     specs = as_list(task["backends"]) + as_list(config.get("backend"))
     backends = [build.build_backend(spec) for spec in specs] or study.noiseless_backends()
     # Two devices from the user's code may share a name, so their sources count too.
-    sources = [str(build.device_specs({"backend": spec})) for spec in specs]
+    sources = [str(build.backend_specs({"backend": spec})) for spec in specs]
     labels = [str(backend) for backend in backends]
     if len(set(zip(labels, sources, strict=False))) < len(specs):
         raise checks.BadValue(f"task.backends must name different backends, got {labels}")

@@ -25,6 +25,7 @@ _DEVICE_KEY, _CONSTRAINTS_KEY = "backend.device", "problem.constraints"  # need 
 # For messages: an example of each key's spec, and the kind of object that it names.
 _EXAMPLES = {
     "algorithm": ("mine.py:Mine", "class"),
+    "backend": ("lab.py:Lab", "class"),
     _DEVICE_KEY: ("lab.py:make", "function"),
     _CONSTRAINTS_KEY: ("model.py:constraints", "name"),
 }
@@ -229,16 +230,25 @@ def _import_file(path: Path) -> ModuleType:
 def register_algorithm_classes(classes: Iterable[type]) -> None:
     """Remember the files that define a user's algorithm, so that errors in them can be named."""
     for cls in classes:
-        if file := getattr(sys.modules.get(cls.__module__), "__file__", None):
-            _owner_of_file[file] = "the algorithm's"
-            # Its methods may import neighbours later, when a problem's folder has taken over.
-            if cls.__module__.startswith(_MODULE_PREFIX):
-                _importer.keep_on_path(Path(file).parent)
+        _register_class(cls, "the algorithm's")
+
+
+def register_backend_class(cls: type) -> None:
+    """Remember the file that defines a user's backend, so that errors in it can be named."""
+    _register_class(cls, "the backend's")
+
+
+def _register_class(cls: type, owner: str) -> None:
+    if file := getattr(sys.modules.get(cls.__module__), "__file__", None):
+        _owner_of_file[file] = owner
+        # Its methods may import neighbours later, when a problem's folder has taken over.
+        if cls.__module__.startswith(_MODULE_PREFIX):
+            _importer.keep_on_path(Path(file).parent)
 
 
 @contextlib.contextmanager
 def one_line_errors() -> Iterator[None]:
-    """Turn an exception from a user's algorithm or constraint into a `UserCodeError`."""
+    """Turn an exception from a user's algorithm, backend or constraint into a `UserCodeError`."""
     try:
         yield
     except UserCodeError:  # the objective's, which may share the algorithm's file
@@ -249,7 +259,7 @@ def one_line_errors() -> Iterator[None]:
         if first is None:
             raise
         culprit = f"{_owner_of_file[first.filename]} {first.name}"
-        description = _describe(error, Path(first.filename).parent)
+        description = credentials.redact(_describe(error, Path(first.filename).parent))
         raise UserCodeError(f"{culprit} raised {description}") from error
 
 

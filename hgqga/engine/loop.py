@@ -16,10 +16,12 @@ from hgqga.engine.sampler import EndOfJournal, Sampler
 from hgqga.evaluation.evaluator import NEVER, Deadline
 from hgqga.evaluation.returns import OutputCheck
 from hgqga.history import Histories, PendingStep
+from hgqga.ir import Batch
 from hgqga.journal import CallJournal, Leg
 from hgqga.result import CallRecord, Results
 
 Evaluate = Callable[["Loop"], None]  # takes the loop's `unevaluated` points and `tell`s the values
+OnBatch = Callable[[int, Batch], None]  # gets a step's number and circuits, before they are sampled
 
 
 class Loop:
@@ -36,10 +38,11 @@ class Loop:
         journal: CallJournal | None = None,
         callback: Callable[[Results], object] | None = None,
         deadline: Deadline = NEVER,
+        on_batch: OnBatch | None = None,
     ) -> None:
         problem, algorithm = settings.problem, settings.algorithm
         self._settings, self._sampler, self._journal = settings, sampler, journal
-        self._callback, self._deadline = callback, deadline
+        self._callback, self._deadline, self._on_batch = callback, deadline, on_batch
         self._record = CallRecord(
             problem, settings.describe(), settings.budget, algorithm.models_constraints
         )
@@ -73,6 +76,8 @@ class Loop:
             # Sample. The bits come from the journal, the bank or the backend.
             circuits, bits = self._search.circuits(), None
             if circuits is not None:
+                if self._on_batch is not None:
+                    self._on_batch(self._step_number, circuits)
                 bits = self._sampler.outcomes(circuits, self._settings.algorithm.shots_per_circuit)
             # Propose. In a replay, the points come with their stored values.
             self._pending = self._search.propose(bits)

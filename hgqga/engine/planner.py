@@ -10,9 +10,9 @@ from hgqga.backends import Backend, Ledger
 from hgqga.backends.base import Plan, format_money
 from hgqga.backends.hardware.spending import Unaffordable
 from hgqga.bank.bank import Bank
-from hgqga.bank.forecast import Forecaster
+from hgqga.bank.forecast import Forecaster, makes_new_wide_pieces
 from hgqga.call import Call, Settings
-from hgqga.engine.sampler import BackendSampler, BankSampler, OnBatch, Sampler
+from hgqga.engine.sampler import BackendSampler, BankSampler, Sampler
 from hgqga.ir import Workload
 from hgqga.journal import CallJournal, Journal
 
@@ -100,9 +100,15 @@ class Planner:
         """Return an upper bound on the circuits that a call has yet to send to its backend."""
         workloads = journal.workloads() if journal else call.settings.workloads()
         if call.backend.paid and workloads:
-            pieces = _try_rehearsal(lambda: self._forecaster.forecast(call.settings, 1).pieces)
+            pieces = _try_rehearsal(lambda: self._most_distinct_pieces(call.settings))
             workloads = [dataclasses.replace(workload, pieces=pieces) for workload in workloads]
         return workloads
+
+    def _most_distinct_pieces(self, settings: Settings) -> int | None:
+        """Return a bound on the distinct subcircuits in one batch, or None if there is none."""
+        if makes_new_wide_pieces(settings):
+            return None
+        return self._forecaster.forecast(settings, 1).pieces
 
     def _approve(
         self, backend: Backend, workloads: Callable[[], list[Workload]], could_use_bank: list[Call]
@@ -110,7 +116,7 @@ class Planner:
         """Have the backend print the cost of the `workloads`, and refuse a cost over its limits.
 
         A dry run only prints. For any runs in `could_use_bank`, also print how much the option
-        `bank=true` would save.
+        `bank=true` would save, unless a first look shows that it cannot help.
         """
         planned: list[Workload] = []  # stays empty for a simulator, which asks for no workloads
 
@@ -121,10 +127,7 @@ class Planner:
         def bank_advice() -> str | None:
             if not (planned and could_use_bank):
                 return None
-            bank = self._new_bank(backend, could_use_bank, None)
-            return _try_rehearsal(
-                lambda: _describe_saving(*map(backend.plan, (planned, bank.workloads())))
-            )
+            return _try_rehearsal(lambda: self._bank_advice(backend, planned, could_use_bank))
 
         try:
             if self._dry_run:
@@ -138,18 +141,26 @@ class Planner:
         if advice := bank_advice():
             print(advice, flush=True)
 
-    def sampler(
-        self, call: Call, settings: Settings, journal: Journal | None, on_batch: OnBatch | None
-    ) -> Sampler:
+    def _bank_advice(
+        self, backend: Backend, planned: list[Workload], calls: list[Call]
+    ) -> str | None:
+        """Say what a bank would save on the `planned` work, or return None if it cannot help."""
+        one_of_each_class = {type(call.settings.algorithm): call.settings for call in calls}
+        if any(map(makes_new_wide_pieces, one_of_each_class.values())):
+            return None
+        bank = self._new_bank(backend, calls, None)
+        return _describe_saving(backend.plan(planned), backend.plan(bank.workloads()))
+
+    def sampler(self, call: Call, settings: Settings, journal: Journal | None) -> Sampler:
         """Make the object that supplies a call's measured bits, live or from stored shots.
 
         The call must have been passed to `announce`. `settings` are its settings with a seed filled
-        in. `on_batch` is called with each batch of circuits before that is sampled.
+        in.
         """
         assert settings.seed is not None
         backend = call.backend
         if not settings.bank:
-            return BackendSampler(backend, settings.seed, journal, on_batch)
+            return BackendSampler(backend, settings.seed, journal)
         calls = self._calls_with_bank[backend]
         if backend not in self._banks:
             bank_journal = journal
@@ -161,7 +172,7 @@ class Planner:
             self._banks[backend].approved = self._approved_orders[backend]
         bank, index = self._banks[backend], calls.index(call)
         bank.calls[index] = settings
-        return BankSampler(backend, settings.seed, journal, on_batch, bank, index)
+        return BankSampler(backend, settings.seed, journal, bank, index)
 
     def _new_bank(self, backend: Backend, calls: Sequence[Call], journal: Journal | None) -> Bank:
         ledger = journal.ledger(BANK) if journal else Ledger()

@@ -9,6 +9,7 @@ from hgqga.engine.leg import LegSearch
 from hgqga.engine.sampler import Sampler
 from hgqga.history import Histories, PendingStep, Step
 from hgqga.ir import Batch
+from hgqga.ir.batch import shots_of
 from hgqga.journal import CallJournal, ReplayMismatch
 
 
@@ -108,7 +109,8 @@ class Replay:
         is_stored = journal.holds_step(self._step_number) or journal.has_bits(batch)
         if not is_stored or (circuits := self.circuits()) is None:
             return
-        shape = circuits.size, journal.settings.algorithm.shots_per_circuit, circuits.width
+        shots = shots_of(circuits, journal.settings.algorithm.shots_per_circuit)
+        shape = circuits.size, shots, circuits.width
         if not journal.has_bits(batch):
             what = f"the circuits of step {self._step_number}"
             self._on_replay_mismatch(ReplayMismatch(journal.path, what))

@@ -13,9 +13,8 @@ from hgqga.algorithms import fields
 from hgqga.backends import Backend
 from hgqga.backends.numpy import NumpyBackend
 from hgqga.call import Call
-from hgqga.engine.loop import Loop, replay_journal
+from hgqga.engine.loop import Loop, OnBatch, replay_journal
 from hgqga.engine.planner import Planner
-from hgqga.engine.sampler import OnBatch
 from hgqga.evaluation import EvaluationOptions, Evaluator
 from hgqga.evaluation.evaluator import NEVER
 from hgqga.evaluation.returns import join_points
@@ -124,8 +123,9 @@ class Runner:
                 settings = journal.settings
             elif settings.seed is None:
                 settings = dataclasses.replace(settings, seed=seeds.fresh())
-            sampler = self._planner.sampler(call, settings, journal, on_batch)
-            loop = Loop(settings, sampler, journal, call.callback, self._evaluator.deadline)
+            sampler = self._planner.sampler(call, settings, journal)
+            deadline = self._evaluator.deadline
+            loop = Loop(settings, sampler, journal, call.callback, deadline, on_batch)
             on_failure.pop_all()
         return loop
 
@@ -166,7 +166,7 @@ class Runner:
         """
         batches: list[Batch] = []
 
-        def collect(batch: Batch) -> None:
+        def collect(_: int, batch: Batch) -> None:
             batches.append(batch)
             if len(batches) == count:
                 raise _EnoughBatches

@@ -1,6 +1,6 @@
 """Gets the bits of a call's circuits: from its journal if they are there, or else by measuring."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,12 @@ from hgqga.arrays import Bits, Ints
 from hgqga.backends import Backend, Ledger
 from hgqga.bank.bank import Bank
 from hgqga.ir import Batch
+from hgqga.ir.batch import BatchWithShots
 from hgqga.journal import Journal
-
-OnBatch = Callable[[Batch], None]  # is called with each batch before it is sampled
 
 # The keys of a backend's note on a hardware job that `result.jobs` shows.
 _JOB_KEYS = ("id", "device", "instance", "estimate", "seconds", "failed")
-_OPTIONAL_JOB_KEYS = ("circuits", "shots", "cost")
+_OPTIONAL_JOB_KEYS = ("circuits", "shots", "two_qubit_gates", "depth", "cost")
 
 
 class EndOfJournal(Exception):
@@ -31,12 +30,17 @@ class Sampler:
     lacks.
     """
 
-    def __init__(self, seed: int, journal: Journal | None, on_batch: OnBatch | None = None) -> None:
-        self._seed, self._journal, self._on_batch = seed, journal, on_batch
+    def __init__(self, seed: int, journal: Journal | None) -> None:
+        self._seed, self._journal = seed, journal
         self.next_batch = 0
 
     def outcomes(self, batch: Batch, shots: int) -> Bits:
-        """Return the most frequent outcome of each circuit, with shape (circuits, width)."""
+        """Return each circuit's most frequent outcome in `shots` shots, as (circuits, width).
+
+        A batch that names its own shots gets them all, as (circuits, shots, width).
+        """
+        if isinstance(batch, BatchWithShots):
+            return self.samples(batch, batch.shots)
         bits = self.samples(batch, shots)
         if shots == 1:
             return bits[:, 0]
@@ -44,8 +48,6 @@ class Sampler:
 
     def samples(self, batch: Batch, shots: int) -> Bits:
         """Return a batch's bits (circuits, shots, width), from the journal or newly measured."""
-        if self._on_batch is not None:
-            self._on_batch(batch)
         number, journal = self.next_batch, self._journal
         bits = journal.bits(number, (batch.size, shots, batch.width)) if journal else None
         if bits is None:
@@ -77,10 +79,8 @@ class BackendSampler(Sampler):
     The backend's seed is derived from the number of batches so far.
     """
 
-    def __init__(
-        self, backend: Backend, seed: int, journal: Journal | None, on_batch: OnBatch | None = None
-    ) -> None:
-        super().__init__(seed, journal, on_batch)
+    def __init__(self, backend: Backend, seed: int, journal: Journal | None) -> None:
+        super().__init__(seed, journal)
         self._backend = backend
         self._ledger = Ledger()  # holds the backend's notes if there is no journal
 
@@ -104,15 +104,9 @@ class BankSampler(BackendSampler):
     """
 
     def __init__(
-        self,
-        backend: Backend,
-        seed: int,
-        journal: Journal | None,
-        on_batch: OnBatch | None,
-        bank: Bank,
-        call_index: int,
+        self, backend: Backend, seed: int, journal: Journal | None, bank: Bank, call_index: int
     ) -> None:
-        super().__init__(backend, seed, journal, on_batch)
+        super().__init__(backend, seed, journal)
         self._bank, self._call_index = bank, call_index
 
     def _measure(self, batch: Batch, shots: int) -> Bits:

@@ -18,6 +18,8 @@ from hgqga.ir.circuit import Circuit, Gate, moments_of, pad_to_widest
 from hgqga.ir.gates import GATES
 from hgqga.ir.qaoa import check_qaoa_arrays, colour_edges
 
+MAX_QUBITS = 5 * 10**7  # circuits × qubits × shots in one batch, which bounds the memory in use
+
 
 @dataclass(frozen=True, eq=False)
 class Layer:
@@ -202,7 +204,7 @@ class Batch:
             layers.append(_rotations("RZ", 2 * gamma * h))
             layers += [_rotations("RZZ", 2 * gamma * weights, ends) for weights, ends in matchings]
             layers.append(_rotations("RX", -2 * beta * everywhere))
-        return cls(*h.shape, layers)
+        return cls(len(h), h.shape[1], layers)
 
     @classmethod
     def joined(cls, batches: Sequence["Batch"]) -> "Batch":
@@ -271,6 +273,18 @@ class Batch:
         rows_as_bytes = table.view(f"V{table.shape[1] * table.itemsize}").ravel()
         _, first, inverse = np.unique(rows_as_bytes, return_index=True, return_inverse=True)
         return self.take(first), inverse
+
+
+@dataclass(frozen=True, eq=False)
+class BatchWithShots(Batch):
+    """A batch of which a search wants all `shots` shots, and not one outcome of each circuit."""
+
+    shots: int
+
+
+def shots_of(batch: Batch, default: int) -> int:
+    """Return the number of shots that a batch asks for, or `default` if it names none."""
+    return batch.shots if isinstance(batch, BatchWithShots) else default
 
 
 @dataclass(frozen=True)

@@ -64,8 +64,10 @@ class GateType:
         """Return a one-qubit gate's matrices (2, 2, angles), or (2, 2, 1) if it has no angle."""
         if angles is None:
             return _MATRICES[self.name][..., None]
-        generator = np.real_if_close(-1j * _MATRICES[self.axis])[..., None]
-        return np.asarray(np.eye(2)[..., None] * np.cos(angles / 2) + generator * np.sin(angles / 2))
+        generator = -1j * _MATRICES[self.axis][..., None]
+        return np.asarray(
+            np.eye(2)[..., None] * np.cos(angles / 2) + generator * np.sin(angles / 2)
+        )
 
 
 def _rotation_about(inner: str, outer: str) -> Callable[[Any], list[Part]]:

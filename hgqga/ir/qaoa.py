@@ -1,4 +1,4 @@
-"""The array work of `Batch.qaoa`: checking its arguments, and ordering a graph's two-qubit gates."""
+"""The array work of `Batch.qaoa`: checking its arguments, and ordering a graph's gates."""
 
 import numpy as np
 from numpy.typing import ArrayLike

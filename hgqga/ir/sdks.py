@@ -219,7 +219,7 @@ def _make_tape(circuit: Any) -> tuple[Any, list[Any]]:
         tape = qml.tape.make_qscript(circuit)()
         if not tape.wires:
             raise checks.BadValue(
-                f"the function applies no gate, perhaps as it runs a QNode. {_HOW_TO_PASS_ARGUMENTS}"
+                f"the function applies no gate. Does it call a QNode? {_HOW_TO_PASS_ARGUMENTS}"
             )
         return tape, []
     device = qnode.device

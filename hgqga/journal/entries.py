@@ -13,6 +13,7 @@ import numpy as np
 from hgqga import checks, seeds
 from hgqga.arrays import Bits, Floats, Ints, Outputs, bits_from_text, bits_to_text, select_outputs
 from hgqga.backends import Backend, Ledger
+from hgqga.backends.hardware.adapter import ChipMap
 from hgqga.backends.hardware.spending import Billed
 from hgqga.journal.changes import forbidden_changes
 from hgqga.journal.file import Entry, JournalError, JournalFile, read_entries
@@ -134,6 +135,15 @@ class Journal:
     def job_notes(self) -> list[dict[str, Any]]:
         """Return the backend's record of each hardware job, such as its id, for all batches."""
         return [note for notes in self._notes.values() for note in Ledger(notes).jobs()]
+
+    def chips(self) -> dict[str, ChipMap]:
+        """Return the latest stored layout and calibration of each device, by the device's name."""
+        notes = [entry["note"] for entry in self.stored("job")]
+        return {
+            note["device"]: ChipMap(note["readout_errors"], note["couplers"])
+            for note in notes
+            if isinstance(note, dict) and note.keys() == {"device", *ChipMap._fields}
+        }
 
     def report_spending(self, backend: Backend) -> None:
         """Pass the stored jobs' costs to a paid backend, so that they count towards `max_cost`."""

@@ -1,20 +1,31 @@
-"""A circuit as OpenQASM, as a text diagram and as a figure, all made by PennyLane."""
+"""A circuit as OpenQASM, and as a text diagram or a figure, which PennyLane draws."""
 
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pennylane as qml
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from hgqga.backends.pennylane import to_tape
 from hgqga.ir import Circuit
+from hgqga.ir.gates import GATES
 
 
 def as_qasm(circuit: Circuit) -> str:
     """Return the circuit as OpenQASM 2, which measures qubit q into bit q."""
-    tape = to_tape(circuit, 1)
-    return str(qml.to_openqasm(tape, wires=qml.wires.Wires(range(circuit.width)), rotations=False))
+    lines = ["OPENQASM 2.0;", 'include "qelib1.inc";']
+    if any(gate.name == "RZZ" for gate in circuit.gates):  # the standard's own library lacks it
+        lines.append("gate rzz(theta) a,b { cx a,b; rz(theta) b; cx a,b; }")
+    lines += [f"qreg q[{circuit.width}];", f"creg c[{circuit.width}];"]
+    for gate in circuit.gates:
+        angle = (
+            "" if gate.angle is None else f"({np.format_float_positional(gate.angle, trim='0')})"
+        )
+        lines.append(f"{GATES[gate.name].qasm}{angle} {','.join(f'q[{q}]' for q in gate.qubits)};")
+    lines += [f"measure q[{q}] -> c[{q}];" for q in range(circuit.width)]
+    return "\n".join(lines) + "\n"
 
 
 def as_text(circuit: Circuit, labels: Sequence[str]) -> str:

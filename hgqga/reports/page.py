@@ -32,10 +32,14 @@ _MIN_PARALLEL_FIGURES = 4  # fewer are drawn before another process has started
 
 @dataclass(frozen=True)
 class Picture:
-    """A figure in a report, or a function that makes it, and the name of its files."""
+    """A figure in a report, or a function that makes it, and the name of its files.
+
+    One that `scrolls` keeps a legible size, where another would shrink to the page's width.
+    """
 
     name: str
     figure: Figure | Callable[[], Figure]
+    scrolls: bool = False
 
 
 @dataclass(frozen=True)
@@ -81,7 +85,7 @@ def _write(
     else:
         rendered = iter([task() for task in tasks])
     saved = [
-        [_save_picture(picture.name, next(rendered), folder) for picture in section.pictures]
+        [_save_picture(picture, next(rendered), folder) for picture in section.pictures]
         for section in sections
     ]
     page = (
@@ -148,14 +152,14 @@ def _flatten(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[st
             yield f"{prefix}{key}", value
 
 
-def _save_picture(name: str, rendered: RenderedFigure, folder: Path) -> dict[str, Any]:
+def _save_picture(picture: Picture, rendered: RenderedFigure, folder: Path) -> dict[str, Any]:
     """Write a picture's SVG and PDF files, and return what the page needs to embed it."""
-    stem = "".join(c if c.isalnum() or c == "_" else "-" for c in name)[:60]
+    stem = "".join(c if c.isalnum() or c == "_" else "-" for c in picture.name)[:60]
     (folder / "figures").mkdir(exist_ok=True)
     (folder / "figures" / f"{stem}.svg").write_bytes(rendered.svg)
     (folder / "figures" / f"{stem}.pdf").write_bytes(rendered.pdf)
     svg = base64.b64encode(rendered.svg).decode()
-    return {"name": name, "svg": svg, "narrow": rendered.width < 6}
+    return {"name": picture.name, "svg": svg, "inches": rendered.width, "scrolls": picture.scrolls}
 
 
 @functools.cache

@@ -58,12 +58,14 @@ def write_run_report(
     facts: Mapping[str, str],
     tables: tuple[Sequence[Table], Sequence[Table]],
     provenance: Mapping[str, Any],
+    of_device: Sequence[Section] = (),
 ) -> None:
     """Write the HTML report of one run into the folder.
 
     `probabilities` is given only for a bit string. `lead` and `facts` head the page, and the two
     groups of `tables` go before and after the plots. `provenance` holds `settings` and `versions`.
-    Only a built-in function gets its curve drawn, since a user's is never evaluated again.
+    `of_device` are the sections on what a device was sent. Only a built-in function gets its curve
+    drawn, since a user's is never evaluated again.
     """
     result = detach(result)
     function = problem.function if problem.built_in else None
@@ -84,6 +86,7 @@ def write_run_report(
     sections = [
         Section(tables=before),
         *plots,
+        *of_device,
         Section(tables=after),
         settings_section(**provenance),
     ]

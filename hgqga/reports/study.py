@@ -1,12 +1,12 @@
 """The report of a study: its tables, with box plots, convergence curves, an ECDF and mean ranks.
 
-The report of a validation has a map of each backend's errors instead. A *contender* is one of the
-algorithms, settings or backends that the study compares.
+A validation has its own figures, in `validation`. A *contender* is one of the algorithms, settings
+or backends that the study compares.
 """
 
 import math
 import textwrap
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from hgqga.arrays import Floats, Ints, Mask
+from hgqga.arrays import Floats, Ints
 from hgqga.reports.page import Picture, Section, settings_section, write_report
 from hgqga.reports.style import (
     BEST,
@@ -36,14 +36,13 @@ from hgqga.reports.style import (
     logarithmic_ticks,
     new_figure,
 )
+from hgqga.reports.validation import validation_sections
 from hgqga.studies.contest import Findings
 from hgqga.studies.progress import EARLY_EVALUATIONS
 from hgqga.studies.statistics import TIE, Sample
 from hgqga.tables import p_value
 
 Lines = Mapping[str, tuple[Ints, Floats]]  # each contender's numbers of evaluations, and values
-# Gates and qubits; their error rates and faults; and whether the qubits are the device's own.
-ErrorMap = tuple[Sequence[str], Sequence[str], Floats, Mask, bool]
 
 _MARGINS, _LINE_HEIGHT = 1.3, 0.25  # inches
 _FEW_BOXES = 8  # the labels of so many may fit side by side
@@ -51,8 +50,6 @@ _LABEL_LINE_LENGTH = 40  # characters
 _COLOURS = (BEST, POINTS, "#e69f00", "#009e73", "#7b3294", "#56b4e9", "#8c564b", "#666666")
 _DASHES = ("-", "--", "-.", ":")
 _MIN_DISTANCE = 1e-10  # from the optimum; the known optima have no more digits
-_ERROR_SCALE_LIMITS = 0.02, 0.3  # of the scale's top: one broken qubit must not blank the others
-_MAX_LEVEL_CHARACTERS, _MAX_ROTATED_LABELS = 54, 53  # that fit under an error map
 
 _BOXES_CAPTION = (
     "A box spans the quartiles, with a line at the median and a red dot at the mean. The red box "
@@ -68,12 +65,6 @@ _ECDF_CAPTION = (
     "they lie 100 to 1e-8 from it. Otherwise they lie evenly from the median run's best after "
     "ten evaluations to the optimum, or the best value that any run found. ecdf.csv has the "
     "numbers."
-)
-_ERRORS_CAPTION = (
-    "The share of wrong bits in probes whose result is certain. Each includes the readout's own "
-    "errors, which the first row shows for a 0 and the second for a 1. A cross marks more than "
-    "noise can explain: a broken gate or, in the first row, a broken qubit. Grey is a qubit that "
-    "has no free coupled partner to be probed with. All figures share one scale."
 )
 _LIMITS_NOTE = " Only feasible points count, and a line begins once half of the runs have one."
 _NOISE_NOTE = "Problems with noise have no curves, since their best value so far is a lucky draw."
@@ -104,12 +95,12 @@ def write_study_report(folder: Path, findings: Findings, provenance: Mapping[str
         Section("Targets reached", _ECDF_CAPTION, ecdf),
         Section("Convergence", _CURVES_CAPTION + limits_note, curves),
         Section("Box plots", _BOXES_CAPTION, boxes),
-        Section("Errors by gate and by qubit", _ERRORS_CAPTION, _error_pictures(findings.errors)),
     ]
     omits_curves = any(contest.curves and contest.rechecks for contest in contests)
     sections = [
         Section(text=_NOISE_NOTE if omits_curves else "", tables=findings.tables),
         *(section for section in plots if section.pictures),
+        *validation_sections(findings),
         Section(tables=findings.details),
         settings_section(**provenance),
     ]
@@ -275,65 +266,3 @@ def _add_legend_below(figure: Figure, axes: Axes, labels: Iterable[str]) -> None
     legend = figure.legend(axes.lines, names, frameon=False, fontsize=SMALL_FONT, **layout)
     for text in legend.get_texts():
         text.set_parse_math(False)
-
-
-# A validation's maps of errors
-
-
-def _error_pictures(maps: Mapping[str, ErrorMap]) -> list[Picture]:
-    """Return a picture of each backend's error map, all on one colour scale."""
-    worst = max((np.nanmax(rates) for _, _, rates, *_ in maps.values()), default=0)
-    top = float(np.clip(worst, *_ERROR_SCALE_LIMITS))
-    return [
-        Picture(f"errors-{number:02}-{label}", partial(plot_errors, label, errors, top))
-        for number, (label, errors) in enumerate(maps.items(), 1)
-    ]
-
-
-def plot_errors(title: str, errors: ErrorMap, top: float) -> Figure:
-    """Plot a heat map of error rates by gate and qubit, whose colour scale ends at `top`.
-
-    Bars above the map show each qubit's mean, and bars beside it each gate's.
-    """
-    gates, qubits, rates, faults, is_physical = errors
-    percent = partial(PercentFormatter, 1, decimals=0)
-    figure = new_figure(WIDE, 4.1)
-    grid = figure.add_gridspec(2, 2, width_ratios=[5, 1], height_ratios=[1, 3])
-    cells = figure.add_subplot(grid[1, 0])
-    above = figure.add_subplot(grid[0, 0], sharex=cells)
-    beside = figure.add_subplot(grid[1, 1], sharey=cells)
-
-    rows, columns = np.arange(len(gates)), np.arange(rates.shape[1])
-    mesh = cells.pcolormesh(columns, rows, rates, cmap="Blues", vmin=0, vmax=top)
-    cells.set_facecolor("0.85")  # where no probe has judged a qubit
-    cells.plot(*faults.nonzero()[::-1], "x", c=BEST, mew=1.5, ms=min(7, 200 / len(columns)))
-    cells.set_yticks(rows, gates)
-    cells.set(xlim=(-0.5, len(columns) - 0.5), ylim=(len(gates) - 0.5, -0.5))
-    label_axes(cells, x="qubit of the device" if is_physical else "qubit of the problem's register")
-    step = math.ceil(len(qubits) / _MAX_ROTATED_LABELS)
-    cells.set_xticks(columns[::step], qubits[::step], parse_math=False)
-    if len("".join(qubits)) > _MAX_LEVEL_CHARACTERS:
-        cells.tick_params("x", labelrotation=90, labelsize=7)
-    if not np.nansum(rates):
-        centred: dict[str, Any] = {"transform": cells.transAxes, "ha": "center", "va": "center"}
-        cells.text(0.5, 0.5, "no wrong bit", c=INK, **centred)
-
-    qubit_means = np.nanmean(rates, axis=0)
-    above.bar(columns, qubit_means, color=POINTS)
-    above.set_ylim(0, max(top, 1.05 * qubit_means.max()))
-    above.yaxis.set(major_locator=MaxNLocator(2, steps=[1, 2, 5]), major_formatter=percent())
-    above.tick_params(labelbottom=False)
-    label_axes(above, y="mean", title=title)
-
-    gate_means = np.nanmean(rates, axis=1)
-    bars = beside.barh(rows, gate_means, color=POINTS)
-    beside.bar_label(bars, [f"{mean:.1%}" for mean in gate_means], padding=2, fontsize=SMALL_FONT)
-    beside.set(xlim=(0, 1.6 * max(top, gate_means.max())), xticks=[])
-    beside.tick_params(labelleft=False)
-    label_axes(beside, x="mean")
-
-    extend = "max" if np.nanmax(rates) > top else "neither"
-    scale = figure.colorbar(mesh, ax=beside, extend=extend, format=percent(), aspect=15)
-    scale.locator = MaxNLocator(4, steps=[1, 2, 5, 10], min_n_ticks=2)
-    scale.set_label("wrong bits", fontsize=11)
-    return figure

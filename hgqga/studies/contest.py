@@ -280,6 +280,7 @@ class Findings:
         ecdf: a comparison's evaluation counts and shares of targets reached, by label.
         latex: a comparison's `table.tex`.
         errors: a validation's map of error rates for each backend.
+        signals: a validation's measured against exact probabilities, for each backend.
         failure: the reason why the command should fail, if there is one.
         headline: the few results that a sweep over studies shows in its table.
     """
@@ -294,5 +295,6 @@ class Findings:
     ecdf: Mapping[str, tuple[Ints, Floats]] = field(default_factory=dict)
     latex: str = ""
     errors: Mapping[str, Any] = field(default_factory=dict)
+    signals: Mapping[str, Any] = field(default_factory=dict)
     failure: str = ""
     headline: Mapping[str, float | str | None] = field(default_factory=dict)

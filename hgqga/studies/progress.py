@@ -11,10 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from hgqga.arrays import Floats, Ints
+from hgqga.backends.base import largest_circuit
 from hgqga.backends.states import marginals, probabilities
-from hgqga.ir import Batch, split
+from hgqga.ir import Batch, Circuit, split
+from hgqga.ir.batch import two_qubit_gate_counts
+from hgqga.ir.pieces import widest_piece
 from hgqga.problems.problem import Problem
-from hgqga.result import Result
+from hgqga.result import Result, generation_indices
 from hgqga.studies.statistics import quantiles
 
 EARLY_EVALUATIONS = 10  # in these, any algorithm is still guessing
@@ -23,7 +26,7 @@ _CURVE_POINTS = 200
 _TARGET_COUNT = 51
 _COCO_DISTANCES = np.logspace(-8, 2, _TARGET_COUNT)  # of the targets from the optimum
 _MAX_BATCHES, _MAX_QUBITS = 200, 5 * 10**6  # that a BatchRecorder keeps
-_MAX_PIECE_WIDTH = 16  # qubits; a wider piece of a circuit is not worth simulating again
+_MAX_PIECE_WIDTH = 8  # qubits; simulating a wider piece again could take as long as the run did
 
 
 class Curve(NamedTuple):
@@ -134,15 +137,21 @@ class BatchRecorder:
     """A callback that keeps up to about 200 evenly spaced batches of circuits, and the last."""
 
     def __init__(self) -> None:
-        self._batches: dict[int, Batch] = {}
+        self._batches: dict[int, tuple[int, Batch]] = {}  # by their number, each with its step's
         self._count, self._stride = 0, 1
 
-    def __call__(self, batch: Batch) -> None:
+    def __call__(self, step: int, batch: Batch) -> None:
         if len(self._batches) > min(_MAX_BATCHES, max(3, _MAX_QUBITS / batch.size / batch.width)):
             self._stride *= 2
         self._batches = {n: old for n, old in self._batches.items() if n % self._stride == 0}
-        self._batches[self._count] = batch
+        self._batches[self._count] = step, batch
         self._count += 1
+
+    def largest_circuit(self) -> Circuit | None:
+        """Return the recorded circuit with the most two-qubit gates, or None if there is none."""
+        batches = [batch for _, batch in self._batches.values()]
+        largest = max(batches, key=lambda batch: two_qubit_gate_counts(batch).max(), default=None)
+        return None if largest is None else largest_circuit(largest)
 
     def bit_probabilities(self, result: Result) -> BitProbabilities | None:
         """Return how the bits' probabilities moved in one run, or None if it had no generation."""
@@ -160,21 +169,20 @@ class BatchRecorder:
         The result is empty unless the circuits have a qubit for each bit and are cheap to simulate.
         """
         generations, runs, bits = result.generations, result.settings["runs"], len(result.x)
-        by_generation = {}
-        for number, batch in self._batches.items():
-            if number >= len(generations):
-                break
+        by_generation, generation_of_step = {}, generation_indices(result)
+        for step, batch in self._batches.values():
+            if (number := generation_of_step.get(step)) is None:  # it led to no points
+                continue
             # The budget may have cut the last generation short, so the one before gives its size.
             is_last = 0 < number == len(generations) - 1
             strings = len(generations[number - 1 if is_last else number].x)
             if batch.size % runs or batch.size * batch.width != runs * strings * bits:
                 return {}
             circuits = batch.take(np.arange(batch.size).reshape(runs, -1)[result.run])
-            groups = split(circuits)
-            if groups[-1].batch.width > _MAX_PIECE_WIDTH:
+            if widest_piece(circuits) > _MAX_PIECE_WIDTH:
                 return {}
             ones = np.empty((circuits.size, circuits.width))
-            for group in groups:
+            for group in split(circuits):
                 ones[group.circuits[:, None], group.qubits] = marginals(probabilities(group.batch))
             by_generation[number] = ones.reshape(strings, bits).mean(axis=0)
         return by_generation

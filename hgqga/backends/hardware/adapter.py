@@ -12,6 +12,7 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
 from hgqga.arrays import Bits
+from hgqga.backends.base import CircuitSize
 from hgqga.ir import Circuit
 from hgqga.ir.pieces import Capacity
 
@@ -21,6 +22,13 @@ Site = TypeVar("Site")  # a qubit or a coupler
 MAX_EXECUTIONS = 10_000_000  # circuits × shots in one job: IBM's limit, and a bound on memory
 _ACCEPTABLE_ERROR = 0.1  # a qubit or coupler up to this error rate is always used
 _HOPELESS_ERROR = 0.3  # and one above this rate never is
+
+
+class ChipMap(NamedTuple):
+    """A device's qubits and couplers with their error rates, in which 0 stands for unknown."""
+
+    readout_errors: Mapping[str, float]  # by the qubit's name
+    couplers: Sequence[tuple[str, str, float]]  # two names, and the error of their two-qubit gate
 
 
 @dataclass(frozen=True)
@@ -42,7 +50,10 @@ class Device:
         names: the qubits' names, with those of the coupled pairs first. By default "0", "1", ….
         place: converts a circuit so that its qubit q runs on the q-th of the given names.
             Validation uses it to test particular qubits.
-        seconds: estimates the QPU time from a number of jobs and their total circuits × shots.
+        size_of: counts the gates of what `convert` returned. By default they are counted before.
+        chip: the layout and calibration, which a run's report draws.
+        seconds: estimates the QPU time from a number of jobs and their total circuits × shots. The
+            circuits' own lengths are added to it, if `size_of` gives them.
         instance: who is billed, as the plan shows it.
         allowance: the QPU seconds that the instance has left.
         address: entries to add to each job's note, which the adapter needs to find the job again.
@@ -59,6 +70,8 @@ class Device:
     convert: Callable[[Circuit], Any] = lambda circuit: circuit
     names: Sequence[str] = ()
     place: Callable[[Circuit, Sequence[str]], Any] | None = None
+    size_of: Callable[[Any], CircuitSize] | None = None
+    chip: ChipMap | None = None
     seconds: Callable[[int, int], float] | None = None
     instance: str | None = None
     allowance: float | None = None

@@ -14,14 +14,16 @@ from concurrent.futures import Future, wait
 from typing import Any, Generic, TypeVar
 
 from hgqga.arrays import Bits
-from hgqga.backends.base import Backend, Ledger, Plan
-from hgqga.backends.hardware.adapter import Adapter, Device, Note, Register
+from hgqga.backends.base import Backend, CircuitSize, Ledger, Plan, lower_for, measure_circuit
+from hgqga.backends.hardware.adapter import Adapter, ChipMap, Device, Note, Register
 from hgqga.backends.hardware.faults import ConnectionLost, FaultHandler, JobFailed, is_transient
 from hgqga.backends.hardware.job import Dispatch, JobContext
-from hgqga.backends.hardware.layout import max_volume, widest_piece
+from hgqga.backends.hardware.layout import PinnedBatch, largest_device_circuit, max_volume
 from hgqga.backends.hardware.spending import Billed, HardwareOptions, Spending, Tariff
 from hgqga.ir import Batch, Circuit, Workload
+from hgqga.ir.circuit import count_two_qubit_gates
 from hgqga.ir.gates import ALL_GATES
+from hgqga.ir.pieces import widest_piece
 
 T = TypeVar("T")
 
@@ -63,6 +65,7 @@ class HardwareBackend(Backend, Adapter, Billed):
         self._hardware_options = HardwareOptions.from_keywords(options, type(self), name)
         self._spending = Spending(self._hardware_options)
         self._faults = FaultHandler(self, self._hardware_options.retries, self.first_retry_pause)
+        self._recorded_chips: list[ChipMap] = []
 
     @property
     def max_jobs(self) -> int:
@@ -83,9 +86,9 @@ class HardwareBackend(Backend, Adapter, Billed):
 
     def sample_with_ledger(self, batch: Batch, shots: int, seed: int, ledger: Ledger) -> Bits:
         prepare_device = functools.partial(self._query_device, self.prepare)
-        context = JobContext(
-            self, self._hardware_options, self._faults, self._spending, prepare_device
-        )
+        options, chips = self._hardware_options, self._recorded_chips
+        context = JobContext(self, options, self._faults, self._spending, prepare_device, chips)
+        self.refuse_wide_pieces(batch)
         return Dispatch(context, batch, ledger).sample(shots, seed)
 
     def plan(self, workloads: Sequence[Workload]) -> list[Plan]:
@@ -135,8 +138,11 @@ class HardwareBackend(Backend, Adapter, Billed):
 
     def _device_and_plan(self, workloads: Sequence[Workload]) -> tuple[Device, Plan]:
         """Return the device that the work would go to, and the plan of all the work on it."""
+        workloads = [
+            dataclasses.replace(work, example=lower_for(self, work.example)) for work in workloads
+        ]
         for work in workloads:
-            self.refuse_unknown_gates(work.example)
+            self.refuse_wide_pieces(work.example)
         device_for = functools.cache(lambda widest: self._query_device(self.describe, widest))
         widths = [widest_piece(work.example) for work in workloads]
         jobs = circuits = shots = 0
@@ -146,7 +152,26 @@ class HardwareBackend(Backend, Adapter, Billed):
             circuits += volume.circuits
             shots += volume.shots
         device = device_for(max(widths, default=1))
-        return device, self._hardware_options.make_plan(device, jobs, circuits, shots)
+        size = self._largest_size(list(zip(workloads, map(device_for, widths), strict=True)))
+        return device, self._hardware_options.make_plan(device, jobs, circuits, shots, [size])
+
+    def _largest_size(self, work_on_devices: Sequence[tuple[Workload, Device]]) -> CircuitSize:
+        """Return the size, as it would be sent, of the circuit with the most two-qubit gates.
+
+        Only that one is compiled, since a plan must be quick.
+        """
+        if not work_on_devices:
+            return CircuitSize(0, 0)
+        circuit, work, device = max(
+            ((largest_device_circuit(work, dev), work, dev) for work, dev in work_on_devices),
+            key=lambda candidate: (count_two_qubit_gates(candidate[0]), len(candidate[0].gates)),
+        )
+        if isinstance(work.example, PinnedBatch):
+            device = device.pinned(work.example.names)
+        if device.size_of is None:
+            return measure_circuit(circuit)
+        what, convert = f"convert a circuit for {device.name}", device.convert
+        return device.size_of(self._faults.retry(what, lambda: convert(circuit)))
 
 
 class BlockingBackend(HardwareBackend):
@@ -207,6 +232,9 @@ class SimulatedHardware(BlockingBackend):
 
     def describe(self, widest: int) -> Device:
         return Device(self.device)
+
+    def refuse_wide_pieces(self, batch: Batch) -> None:
+        self._simulator.refuse_wide_pieces(batch)
 
     def execute(self, circuit: Circuit, shots: int, seed: int) -> Bits:
         bits: Bits = self._simulator.run(Batch.of([circuit]), shots, seed)[0]

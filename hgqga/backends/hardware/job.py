@@ -3,6 +3,7 @@
 The ledger of a batch has these keys, which stored journals depend on:
 
     device          the device's name and limits when the batch was laid out
+    chip            the device's name and `ChipMap`, unless an earlier batch has the same
     job N           the note on job N: its "tag", its "id" once sent, and "failed" if given up
     job N bits      the job's samples, packed and in base 64
     job N was ID    the note on a failed job that job N has replaced
@@ -20,8 +21,15 @@ import numpy as np
 
 from hgqga import seeds
 from hgqga.arrays import Bits, bits_from_text, bits_to_text
-from hgqga.backends.base import BackendError, Ledger, Plan, format_money
-from hgqga.backends.hardware.adapter import Adapter, Device, Note
+from hgqga.backends.base import (
+    BackendError,
+    CircuitSize,
+    Ledger,
+    Plan,
+    format_money,
+    measure_circuit,
+)
+from hgqga.backends.hardware.adapter import Adapter, ChipMap, Device, Note
 from hgqga.backends.hardware.faults import (
     ConnectionLost,
     FaultHandler,
@@ -29,11 +37,12 @@ from hgqga.backends.hardware.faults import (
     NotFound,
     is_transient,
 )
-from hgqga.backends.hardware.layout import Layout, PinnedBatch, Submission, widest_piece
+from hgqga.backends.hardware.layout import Layout, PinnedBatch, Submission
 from hgqga.backends.hardware.spending import HardwareOptions, Spending
 from hgqga.checks import quote
 from hgqga.ir import Batch, Circuit
 from hgqga.ir.circuit import side_by_side
+from hgqga.ir.pieces import widest_piece
 
 _LONGEST_POLL_INTERVAL = 15.0  # seconds
 
@@ -45,6 +54,7 @@ class JobContext:
     """What a job needs of its backend: the provider's adapter, options, retries and spending.
 
     `prepare_device` returns the device to send to, with the user's limits applied.
+    `recorded_chips` are the calibrations that the backend has written to a ledger so far.
     """
 
     adapter: Adapter
@@ -52,6 +62,7 @@ class JobContext:
     faults: FaultHandler
     spending: Spending
     prepare_device: Callable[[int], Device]
+    recorded_chips: list[ChipMap]
 
 
 class Dispatch:
@@ -104,6 +115,9 @@ class Dispatch:
             device = self._context.prepare_device(widest_piece(self._batch))
             names = self._pinned_qubits
             self._device = device.pinned(names) if names else device
+            if device.chip and device.chip not in self._context.recorded_chips:
+                self._ledger.put("chip", {"device": device.name, **device.chip._asdict()})
+                self._context.recorded_chips.append(device.chip)
         return self._device
 
     def _send(self, job: "HardwareJob") -> None:
@@ -245,8 +259,13 @@ class HardwareJob:
         converted = self._faults.retry(
             f"convert a circuit for {device.name}", lambda: list(map(device.convert, circuits))
         )
-        plan = self._context.options.make_plan(device, 1, len(circuits), len(circuits) * shots)
-        note = self._make_note(device, plan)
+        if device.size_of is None:
+            sizes = list(map(measure_circuit, circuits))
+        else:
+            sizes = list(map(device.size_of, converted))
+        count = len(circuits)
+        plan = self._context.options.make_plan(device, 1, count, count * shots, sizes)
+        note = self._make_note(device, plan, sizes)
         self._context.spending.add_job(plan, note["tag"])
         self._save_note(note)  # first, so that no job can exist without a trace
         has_tried = False
@@ -271,14 +290,18 @@ class HardwareJob:
         job_id = self._faults.retry(f"submit the job tagged {note['tag']}", submit_once)
         self._save_note({**note, "id": job_id})
 
-    def _make_note(self, device: Device, plan: Plan) -> Note:
+    def _make_note(self, device: Device, plan: Plan, sizes: Sequence[CircuitSize]) -> Note:
         """Return the record to store for a job before it is sent: a unique tag, size and price."""
         note: Note = {
             "tag": self.note.get("tag") or f"hgqga-{uuid.uuid4().hex}",
             "device": device.name,
             "circuits": plan.circuits,
             "shots": plan.shots,
+            "two_qubit_gates": plan.two_qubit_gates,
+            "depth": plan.depth,
         }
+        if qubits := dict.fromkeys(qubit for size in sizes for qubit in size.qubits):
+            note["qubits"] = list(qubits)
         if plan.seconds is not None:
             note["estimate"] = round(plan.seconds, 5)
         if plan.cost is not None:

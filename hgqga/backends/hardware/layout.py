@@ -4,6 +4,7 @@ A *piece* is a group of qubits that gates connect. Pieces are independent, so th
 other circuits than those they came from.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -16,6 +17,7 @@ from hgqga import seeds
 from hgqga.arrays import Bits, Ints
 from hgqga.backends.hardware.adapter import Device
 from hgqga.ir import Batch, Circuit, Pieces, Workload, split
+from hgqga.ir.batch import two_qubit_gate_counts
 from hgqga.ir.pieces import EqualPieces, PackedCircuit, equal_pieces, pack
 
 
@@ -128,9 +130,20 @@ def max_volume(work: Workload, device: Device) -> Volume:
     return Volume(work.batches * jobs, work.batches * circuits, work.batches * shots)
 
 
-def widest_piece(batch: Batch) -> int:
-    """Return the size of the largest group of qubits that gates connect in any circuit."""
-    return split(batch)[-1].batch.width
+def largest_device_circuit(work: Workload, device: Device) -> Circuit:
+    """Return the circuit with the most two-qubit gates among those that a batch is sent as."""
+    counts_of = functools.cache(lambda pieces: two_qubit_gate_counts(pieces.batch))
+
+    def gates_and_qubits(circuit: PackedCircuit | EqualPieces) -> tuple[int, int]:
+        if isinstance(circuit, PackedCircuit):
+            members = circuit.members
+        else:
+            members = [(circuit.pieces, circuit.indices[0])]
+        gates = sum(counts_of(pieces)[index] for pieces, index in members)
+        return gates, sum(pieces.batch.width for pieces, _ in members)
+
+    circuits = [circuit.pieces for circuit in _device_circuits(work.example, work.shots, device)]
+    return max(circuits, key=gates_and_qubits).circuit()
 
 
 def _device_circuits(batch: Batch, shots: int, device: Device) -> list[_DeviceCircuit]:

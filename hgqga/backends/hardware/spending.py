@@ -10,10 +10,11 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from statistics import fmean
 from typing import Any, Self
 
 from hgqga import checks
-from hgqga.backends.base import BackendError, Ledger, Plan, format_money
+from hgqga.backends.base import BackendError, CircuitSize, Ledger, Plan, format_money
 from hgqga.backends.hardware.adapter import Device, Note
 
 # The options that are whole numbers, each with its least value.
@@ -88,15 +89,24 @@ class HardwareOptions:
         checks.whole(f"min_shots on {device.name}", device.min_shots, 1, device.most_shots)
         return device
 
-    def make_plan(self, device: Device, jobs: int, circuits: int, shots: int) -> Plan:
-        """Return the plan for these totals of jobs, circuits and shots, with its time and cost."""
-        seconds = device.seconds(jobs, shots) if device.seconds else None
+    def make_plan(
+        self, device: Device, jobs: int, circuits: int, shots: int, sizes: Sequence[CircuitSize]
+    ) -> Plan:
+        """Return the plan for these totals of jobs, circuits and shots, with its time and cost.
+
+        `sizes` are those of the circuits, or of one that stands for them all.
+        """
+        largest = max(sizes, key=lambda size: (size.two_qubit_gates, size.depth))
+        seconds = None
+        if device.seconds:
+            seconds = device.seconds(jobs, shots) + shots * fmean(size.seconds for size in sizes)
         cost = None
         if self.circuit_price is not None or self.shot_price is not None:
             circuit_price, shot_price = self.circuit_price or 0.0, self.shot_price or 0.0
             cost = round(circuits * circuit_price + shots * shot_price, 9)
+        billing = seconds, device.instance, device.allowance, cost
         return Plan(
-            device.name, jobs, circuits, shots, seconds, device.instance, device.allowance, cost
+            device.name, jobs, circuits, shots, *billing, largest.two_qubit_gates, largest.depth
         )
 
 

@@ -6,11 +6,13 @@ can explain. Each probe serves one *check*, such as "H" or "the bit order". A ch
 on qubits that have passed the checks that its probe relies on.
 """
 
+import functools
+import itertools
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -30,7 +32,7 @@ _PI, _HALF_PI = math.pi, math.pi / 2
 
 @dataclass(frozen=True, eq=False)
 class _Probe:
-    """A test circuit with a known result, which is built of X, H, RZ, H, RY, RY and CNOT layers.
+    """A test circuit with a known result, whose layers are X, H, RX, RZZ, RZ, H, RY, RY and CNOT.
 
     A field that is an array has an entry for each qubit. A single value applies to all qubits.
     """
@@ -40,33 +42,40 @@ class _Probe:
     p_one: float | Floats  # the exact probability of a 1, or NaN on a qubit that is not judged
     relies_on: tuple[str, ...] = ()  # other checks
     x: bool | Mask = False
-    h: int | Mask = 0  # the number of H gates: 1 before the RZ, or 2 around it
+    h: bool | Mask = False
+    rx: float = 0.0
+    rzz: float = 0.0  # if it is not 0, the two-qubit gates are RZZ and not CNOT
     rz: float = 0.0
+    second_h: bool | Mask = False
     ry: tuple[float, ...] = ()  # up to two angles
-    controls: Ints | None = None  # each CNOT target's control, and −1 elsewhere
+    controls: Ints | None = None  # each two-qubit gate's control at its target, and −1 elsewhere
     parity: bool = False  # True if a target is judged by its XOR with its control
 
 
 _IDLE = _Probe("qubits", "no gate", 0)
 _X = _Probe("X", "X", 1, x=True)
-_H = _Probe("H", "H", 0.5, h=1)
-_H_AGAIN = _Probe("H", "H", math.nan, h=1)  # its shots must be independent of those of `_H`
+_H = _Probe("H", "H", 0.5, h=True)
+_H_AGAIN = _Probe("H", "H", math.nan, h=True)  # its shots must be independent of those of `_H`
 _RY = _Probe("RY", "RY(pi)", 1, ry=(_PI,))
 _ONE_QUBIT_PROBES = (  # a check comes after those that it relies on
     _IDLE,
     _X,
     _H,
     _H_AGAIN,
-    _Probe("H", "H H", 0, h=2),
+    _Probe("H", "H H", 0, h=True, second_h=True),
     _RY,
     _Probe("RY", "RY(pi/2)", 0.5, ry=(_HALF_PI,)),
-    _Probe("RY", "H RY(-pi/2)", 0, ("H",), h=1, ry=(-_HALF_PI,)),
+    _Probe("RY", "H RY(-pi/2)", 0, ("H",), h=True, ry=(-_HALF_PI,)),
     _Probe("a second RY", "RY(pi) RY(-pi)", 0, ("RY",), ry=(_PI, -_PI)),
-    _Probe("a second RY", "H RY(-pi/2) RY(pi)", 1, ("H", "RY"), h=1, ry=(-_HALF_PI, _PI)),
+    _Probe("a second RY", "H RY(-pi/2) RY(pi)", 1, ("H", "RY"), h=True, ry=(-_HALF_PI, _PI)),
+)
+_RX_PROBES = (
+    _Probe("RX", "RX(pi)", 1, rx=_PI),
+    _Probe("RX", "RX(pi/2) RZ(pi/2) H", 0, ("H", "RZ"), rx=_HALF_PI, rz=_HALF_PI, second_h=True),
 )
 _RZ_PROBES = (
-    _Probe("RZ", "H RZ(pi) H", 1, ("H",), h=2, rz=_PI),
-    _Probe("RZ", "H RZ(pi/2) H", 0.5, ("H",), h=2, rz=_HALF_PI),
+    _Probe("RZ", "H RZ(pi) H", 1, ("H",), h=True, second_h=True, rz=_PI),
+    _Probe("RZ", "H RZ(pi/2) H", 0.5, ("H",), h=True, second_h=True, rz=_HALF_PI),
 )
 
 
@@ -96,19 +105,25 @@ class Diagnosis:
     """Test circuits for each gate on each qubit of a device, and the analysis of their samples.
 
     `qubits` names the device's qubits, or is a number of them that the backend places as it likes.
-    Noise may flip the share `flip_rate` of the bits, and `rz` says whether to test that gate too.
+    Noise may flip the share `flip_rate` of the bits. `rotations` says which of RZ, RX and RZZ to
+    test too, and the last two need the first.
     """
 
-    def __init__(self, qubits: Register | int, flip_rate: float, shots: int, rz: bool) -> None:
+    def __init__(
+        self, qubits: Register | int, flip_rate: float, shots: int, rotations: Collection[str]
+    ) -> None:
         self.register = qubits if isinstance(qubits, Register) else None
         self._names = qubits.names if isinstance(qubits, Register) else [*map(str, range(qubits))]
         self._width = width = len(self._names)
         self._shots = min(max(shots, _MIN_SHOTS), _MAX_SHOTS)
+        pairs = self.register.pairs if self.register else None
         self._probes = [
             *_ONE_QUBIT_PROBES,
-            *(_RZ_PROBES if rz else ()),
+            *(_RZ_PROBES if "RZ" in rotations else ()),
+            *(_RX_PROBES if "RX" in rotations else ()),
             *_bit_order_probes(width),
-            *_cnot_probes(width, self.register.pairs if self.register else None),
+            *_cnot_probes(width, pairs),
+            *(_rzz_probes(width, pairs) if "RZZ" in rotations else ()),
         ]
         self._p_one = np.array([np.broadcast_to(p.p_one, width) for p in self._probes], float)
         # Each limit on the error rate lies halfway between the allowed noise and a coin toss.
@@ -248,8 +263,8 @@ class Diagnosis:
 def _excused_qubits(probe: _Probe, broken: Mapping[str, Mask]) -> Mask:
     """Mark the qubits on which a test circuit proves nothing, as an earlier test failed there.
 
-    `broken` marks the qubits that failed each earlier test. A qubit is also marked if its CNOT
-    partner has failed.
+    `broken` marks the qubits that failed each earlier test. A qubit is also marked if its partner
+    in a two-qubit gate has failed.
     """
     excused: Mask = np.any([broken[check] for check in ("qubits", *probe.relies_on)], axis=0)
     if probe.controls is not None:
@@ -278,12 +293,7 @@ def _cnot_probes(width: int, coupled_pairs: int | None) -> Iterator[_Probe]:
     pair, relies_on = np.arange(width // 2)[:coupled_pairs], ("X", "the bit order")
     near = np.array([2 * pair, 2 * pair + 1])  # a row of controls, and a row of targets
     far = np.array([pair, pair + (width + 1) // 2]) if coupled_pairs is None else near
-
-    def per_qubit(pairs: Ints, control: object, target: object, others: object) -> np.ndarray:
-        values = np.full(width, others)
-        values[pairs[0]], values[pairs[1]] = control, target
-        return values
-
+    per_qubit = functools.partial(_per_qubit, width)
     cases = (near, 1, 0), (near[::-1], 1, 1), (far[::-1], 1, 0), (far, 1, 1), (near, 0, 1)
     for pairs, control_bit, target_bit in cases:
         yield _Probe(
@@ -305,22 +315,57 @@ def _cnot_probes(width: int, coupled_pairs: int | None) -> Iterator[_Probe]:
     )
 
 
+def _rzz_probes(width: int, coupled_pairs: int | None) -> Iterator[_Probe]:
+    """Yield test circuits in which RZZ turns one qubit of a pair by the state of the other.
+
+    RZZ(π/2) and RZ(π/2) add up to half a turn if the other qubit is 0, and cancel if it is 1.
+    """
+    pair, per_qubit = np.arange(width // 2)[:coupled_pairs], functools.partial(_per_qubit, width)
+    near = np.array([2 * pair, 2 * pair + 1])
+    for pairs, other_bit in itertools.product((near, near[::-1]), (0, 1)):
+        is_turned = per_qubit(pairs, False, True, False)
+        yield _Probe(
+            "RZZ",
+            f"H RZZ(pi/2) RZ(pi/2) H beside a {other_bit}",
+            per_qubit(pairs, math.nan, 1 - other_bit, math.nan),
+            ("X", "H", "RZ", "the bit order"),
+            x=per_qubit(pairs, other_bit, False, False),
+            h=is_turned,
+            rzz=_HALF_PI,
+            rz=_HALF_PI,
+            second_h=is_turned,
+            controls=per_qubit(pairs, -1, pairs[0], -1),
+        )
+
+
+def _per_qubit(width: int, pairs: Ints, control: object, target: object, others: object) -> Any:
+    """Return a value for each qubit. `pairs` is a row of controls and a row of targets."""
+    values = np.full(width, others)
+    values[pairs[0]], values[pairs[1]] = control, target
+    return values
+
+
 def _probe_batch(probes: Sequence[_Probe], width: int) -> Batch:
     """Build a batch of `width` qubits, with one circuit for each description of a gate test."""
 
     def table(rows: Sequence[object]) -> np.ndarray:
         return np.array([np.broadcast_to(np.array(row), width) for row in rows])
 
-    h_counts = table([probe.h for probe in probes])
-    layers = [Layer("X", table([probe.x for probe in probes])), Layer("H", h_counts > 0)]
-    if (phases := table([probe.rz for probe in probes])).any():
-        layers.append(Layer("RZ", phases != 0, phases))
-    layers.append(Layer("H", h_counts > 1))
+    controls = table([-1 if probe.controls is None else probe.controls for probe in probes])
+    rzz = table([probe.rzz for probe in probes]) * (controls >= 0)
+    layers = [Layer("X", table([p.x for p in probes])), Layer("H", table([p.h for p in probes]))]
+    for gate, angles, partners in (
+        ("RX", table([probe.rx for probe in probes]), None),
+        ("RZZ", rzz, controls.clip(0)),
+        ("RZ", table([probe.rz for probe in probes]), None),
+    ):
+        if angles.any():
+            layers.append(Layer(gate, angles != 0, angles, partners))
+    layers.append(Layer("H", table([probe.second_h for probe in probes])))
     for index in range(2):
         angles = table([probe.ry[index] if index < len(probe.ry) else 0.0 for probe in probes])
         layers.append(Layer("RY", angles != 0, angles))
-    controls = table([-1 if probe.controls is None else probe.controls for probe in probes])
-    layers.append(Layer("CNOT", controls >= 0, controls=controls.clip(0)))
+    layers.append(Layer("CNOT", (controls >= 0) & (rzz == 0), controls=controls.clip(0)))
     return Batch(len(probes), width, layers)
 
 

@@ -2,7 +2,7 @@
 
 A backend with known noise, or none, is tested against the exact probabilities of an algorithm's
 circuits. One with unknown noise is judged by its flip rate, which is the share of wrong bits among
-those whose value is certain, and by a `Diagnosis`.
+those whose value is certain, and by a `Diagnosis`. Every backend also gets a `Signal`.
 
 A *request* is a batch and its number of shots. The requests fall into two *parts*, "samples" and
 "diagnosis", and each part has a journal of its own.
@@ -15,33 +15,44 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
-from hgqga import checks
-from hgqga.arrays import Bits, Floats, Ints
+from hgqga import checks, seeds
+from hgqga.arrays import Bits
 from hgqga.backends import Backend, HardwareBackend
-from hgqga.backends.base import count_distinct_pieces
+from hgqga.backends.base import MAX_WIDTH, check_width, count_distinct_pieces, gates_of
 from hgqga.backends.hardware.adapter import Register
-from hgqga.backends.noise import NOISELESS, Noise, known_noise
-from hgqga.backends.states import marginals, noisy_probabilities
+from hgqga.backends.noise import Noise, known_noise
+from hgqga.backends.numpy import NumpyBackend
 from hgqga.engine.sampler import BackendSampler
-from hgqga.ir import Batch, Circuit, Gate, Pieces, Workload, split
+from hgqga.ir import Batch, Circuit, Gate, Workload
+from hgqga.ir.pieces import widest_piece
 from hgqga.journal import Journal
 from hgqga.studies.trial import Trial
 from hgqga.studies.validation.diagnosis import Diagnosis, DiagnosisResult, ErrorMap
+from hgqga.studies.validation.exact import (
+    MAX_NARROW_PIECE,
+    ExactDistribution,
+    Signal,
+    measure_signal,
+)
 
-_CERTAIN = 1e-12  # a probability this near 0 or 1 differs from it only by rounding
 _TOSSES = 48  # one call each, since shuffling can hide a frozen seed in a call with several draws
+_MAX_WIDE_CIRCUITS = 8  # of a batch with wide pieces, each of which is slow on a noisy simulator
 
 _H, _CNOT = Gate("H", (0,)), Gate("CNOT", (0, 1))
+_RZ, _RY = Gate("RZ", (0,), 2.0), Gate("RY", (1,), 1.0)
 _COIN = Batch.of([Circuit(1, [_H])])
-# HGQGA's circuits have no RZ. These show its angle on a lone qubit, and on an entangled one.
-_RZ_CIRCUITS = Batch.of(
-    [
-        Circuit(2, [_H, Gate("RZ", (0,), 2.0), Gate("RZ", (0,), -0.5), _H]),
-        Circuit(2, [_H, _CNOT, Gate("RZ", (1,), 2.0), _CNOT, _H]),
-    ]
-)
+# HGQGA's circuits lack these rotations. Each is shown beside another, which reveals its direction.
+_ROTATION_CIRCUITS = {
+    "RZ": Batch.of(
+        [
+            Circuit(2, [_H, _RZ, Gate("RZ", (0,), -0.5), _H]),
+            Circuit(2, [_H, _CNOT, Gate("RZ", (1,), 2.0), _CNOT, _H]),
+        ]
+    ),
+    "RX": Batch.of([Circuit(1, [Gate("RX", (0,), 1.0), _RZ, _H])]),
+    "RZZ": Batch.of([Circuit(2, [_H, _RY, Gate("RZZ", (0, 1), 0.7), _RZ, _H])]),
+}
 
 Request = tuple[Batch, int]
 
@@ -65,6 +76,8 @@ class Examination:
         self.backend, self.label = backend, label
         self.noise = known_noise(backend)  # None if it is unknown
         self.errors: ErrorMap | None = None  # set by `verdict`
+        self.signal: Signal | None = None  # set by `run`, unless the circuits are fair coins
+        self.circuit_count = 0  # of the algorithms' circuits that `run` has sampled
         self.jobs: list[dict[str, Any]] = []
         self.p_values: dict[str, list[float]] = {}  # by check
         self._base, self._width, self._shots = base, width, shots
@@ -73,15 +86,21 @@ class Examination:
         self._flip_rate: float | None = None
 
         # A resumed job must not spend more than it planned. If an older release began it, it may
-        # have planned no RZ, or no diagnosis, which would have been journalled before the samples.
+        # have planned fewer gates, or no diagnosis, which would have been journalled before the
+        # samples. It also sent every circuit, however wide.
         stored = {part: self._stored_settings(part) for part in ("diagnosis", "samples")}
-        planned_rz = all(settings.get("rz") for settings in stored.values() if settings)
+        self._is_of_older_release = any(
+            settings and "gates" not in settings for settings in stored.values()
+        )
+        testable = gates_of(backend) if backend.supports_rz else set()  # the tests all need RZ
+        for settings in filter(None, stored.values()):
+            testable &= set(settings.get("gates", ["RZ"] if settings.get("rz") else []))
+        self._rotations = [name for name in _ROTATION_CIRCUITS if name in testable]
         planned_diagnosis = stored["diagnosis"] or not stored["samples"]
-        self._tests_rz = backend.supports_rz and planned_rz
         self.diagnosis = None
         if self.noise is None and planned_diagnosis:
             qubits = self._register(stored["diagnosis"]) or width
-            self.diagnosis = Diagnosis(qubits, max_flip_rate, shots, self._tests_rz)
+            self.diagnosis = Diagnosis(qubits, max_flip_rate, shots, self._rotations)
 
     def _register(self, stored: dict[str, Any]) -> Register | None:
         """Return the names of the qubits to test: as `stored` in a journal, or from the backend.
@@ -98,6 +117,8 @@ class Examination:
         That is the algorithm's `batches` and the test circuits, less any that a resumed job has
         sent. If `are_real` is False, `batches` only stand in for circuits of at most their size.
         """
+        for batch in batches:
+            check_width(widest_piece(batch), MAX_WIDTH, "validation")
         parts = [("samples", self._sample_tests(batches).requests(), are_real)]
         if self.diagnosis is not None:
             parts.append(("diagnosis", self.diagnosis.requests(), True))
@@ -124,19 +145,26 @@ class Examination:
             count += 1
         return count
 
-    def run(self, batches: Sequence[Batch]) -> None:
-        """Sample an algorithm's `batches`, and test them against exact probabilities.
+    def run(self, batches: Sequence[Batch], own_batches: int) -> None:
+        """Sample `batches`, and test them against exact probabilities.
 
-        The results go into `p_values`. If the backend's noise is unknown, circuits that test each
-        gate are sampled too, for `verdict` to judge.
+        The results go into `p_values`. The last `own_batches` are those of the user's algorithm,
+        and give the `signal`. If the backend's noise is unknown, circuits that test each gate are
+        sampled too, for `verdict` to judge.
         """
         if self.diagnosis is not None:
             requests, register = self.diagnosis.requests(), self.diagnosis.register
             self._diagnosis_samples = self._sample("diagnosis", requests, register)
         tests = self._sample_tests(batches)
         samples = self._sample("samples", tests.requests())
-        self.p_values, self._flip_rate = tests.p_values(samples), tests.flip_rate(samples)
-        if self._flip_rate is None and self.diagnosis is not None:
+        self.circuit_count = sum(map(len, tests.batches))
+        self.p_values = tests.p_values(samples, self._base.seed_for(f"reference-{self.label}"))
+        noiseless = list(zip(map(ExactDistribution, tests.batches), samples, strict=False))
+        self.signal = measure_signal(noiseless[-own_batches:])
+        wrong, certain = np.sum([exact.count_flips(bits) for exact, bits in noiseless], axis=0)
+        if certain:
+            self._flip_rate = float(wrong / certain)
+        elif self.diagnosis is not None:
             self._flip_rate = self.diagnosis.flip_rate(self._diagnosis_samples)
 
     @property
@@ -165,6 +193,8 @@ class Examination:
             "noisy": bool(self.backend.noisy),
             "p_values": corrected,
             "flip_rate": self._flip_rate,
+            "signal": self.signal.value if self.signal else None,
+            "signal_error": self.signal.error if self.signal else None,
             "faults": faults,
         }
         if self.errors:
@@ -193,12 +223,14 @@ class Examination:
         if self.backend.paid or self.noise is None:
             return None
         allowed_flip_rate = self._max_flip_rate + self.noise.readout + self.noise.depolarizing
-        diagnosis = Diagnosis(self._width, allowed_flip_rate, self._shots, self._tests_rz)
+        diagnosis = Diagnosis(self._width, allowed_flip_rate, self._shots, self._rotations)
         samples = self._sample("diagnosis", diagnosis.requests())
         return diagnosis.judge(samples, alpha / diagnosis.test_count)
 
     def _sample_tests(self, batches: Sequence[Batch]) -> "_SampleTests":
-        return _SampleTests(batches, self._shots, self.noise, self._tests_rz)
+        if not self._is_of_older_release:
+            batches = list(map(_thin_out, batches))
+        return _SampleTests(batches, self._shots, self.noise, self._rotations)
 
     def _journal_path(self, part: str) -> Path | None:
         return self._base.journal_for(f"{part}-{self.label}")
@@ -219,7 +251,9 @@ class Examination:
         settings: dict[str, Any] = {"seed": seed}
         if register:
             settings["register"] = register
-        if self._tests_rz:
+        if not self._is_of_older_release:
+            settings["gates"] = self._rotations
+        elif self._rotations:
             settings["rz"] = True
         with ExitStack() as stack:
             journal = None
@@ -230,6 +264,13 @@ class Examination:
             samples = [sampler.samples(batch, shots) for batch, shots in requests]
             self.jobs += sampler.hardware_jobs()
             return samples
+
+
+def _thin_out(batch: Batch) -> Batch:
+    """Return a few evenly spaced circuits of a batch that has wide pieces, and else all of it."""
+    if batch.size <= _MAX_WIDE_CIRCUITS or widest_piece(batch) <= MAX_NARROW_PIECE:
+        return batch
+    return batch.take(np.linspace(0, batch.size - 1, _MAX_WIDE_CIRCUITS).round().astype(int))
 
 
 def _errors_as_dict(errors: ErrorMap) -> dict[str, dict[str, float]]:
@@ -243,12 +284,12 @@ def _errors_as_dict(errors: ErrorMap) -> dict[str, dict[str, float]]:
 
 @dataclass(frozen=True)
 class _SampleTests:
-    """Lists the batches that test a backend on an algorithm's circuits, and analyses their bits."""
+    """Lists the batches that test a backend on an algorithm's circuits, and tests their bits."""
 
     batches: Sequence[Batch]
     shots: int
-    noise: Noise | None  # if it is unknown, only the flip rate can be measured
-    tests_rz: bool
+    noise: Noise | None  # if it is unknown, there is no distribution to test against
+    rotations: Sequence[str]  # the gates of `_ROTATION_CIRCUITS` to test
 
     def requests(self) -> list[Request]:
         """Return the batches to sample, with their shots, in the order that `p_values` expects."""
@@ -258,32 +299,28 @@ class _SampleTests:
         # Equal circuits must be drawn afresh, both within one call and from one call to the next.
         doubled = [(batch.repeated(2), 1) for batch in self.batches]
         requests += doubled + doubled + [(_COIN, 1)] * _TOSSES
-        if self.tests_rz:
-            requests.append((_RZ_CIRCUITS, self.shots))
-        return requests
+        return requests + [(_ROTATION_CIRCUITS[name], self.shots) for name in self.rotations]
 
-    def flip_rate(self, samples: Sequence[Bits]) -> float | None:
-        """Return the share of errors among the bits with a deterministic value, or None if none."""
-        counts = [
-            _ExactDistribution(batch).count_flips(bits)
-            for batch, bits in zip(self.batches, samples, strict=False)
-        ]
-        wrong, certain = np.sum(counts, axis=0)
-        return float(wrong / certain) if certain else None
-
-    def p_values(self, samples: Sequence[Bits]) -> dict[str, list[float]]:
+    def p_values(self, samples: Sequence[Bits], seed: int) -> dict[str, list[float]]:
         """Return lists of p-values, under "outcomes", "independence" and "fresh draws".
 
         They test the outcomes' frequencies, the independence of qubits, and that no draw is
-        repeated. `samples` are the bits of each batch that `requests()` returned.
+        repeated. `samples` are the bits of each batch that `requests()` returned. `seed` is for
+        the samples of `numpy` that wide pieces are compared with under noise.
         """
         if self.noise is None:
             return {}
         outcomes, independence, fresh = [], [], []
         count = len(self.batches)
         for index, batch in enumerate(self.batches):
-            exact = _ExactDistribution(batch, self.noise)
             many_shots, first_call, second_call = samples[index : 3 * count : count]
+            if self.noise.depolarizing and widest_piece(batch) > MAX_NARROW_PIECE:
+                simulator = NumpyBackend(**self.noise.rates())
+                reference = simulator.run(batch, self.shots, seeds.derive(seed, index))
+                p_values = ExactDistribution(batch).two_sample_p_values(many_shots, reference)
+                outcomes += p_values.tolist()
+                continue
+            exact = ExactDistribution(batch, self.noise)
             outcomes += exact.outcome_p_values(many_shots).tolist()
             if self.noise:
                 outcomes.append(exact.error_p_value(many_shots))
@@ -291,89 +328,9 @@ class _SampleTests:
             original, copy = np.split(first_call, 2)
             fresh.append(exact.repeat_p_value(original, copy))
             fresh.append(exact.repeat_p_value(original, second_call[: len(original)]))
-        if self.tests_rz:
-            exact = _ExactDistribution(_RZ_CIRCUITS, self.noise)
-            outcomes += exact.outcome_p_values(samples[-1]).tolist()
+        for name, bits in zip(self.rotations, samples[3 * count + _TOSSES :], strict=True):
+            exact = ExactDistribution(_ROTATION_CIRCUITS[name], self.noise)
+            outcomes += exact.outcome_p_values(bits).tolist()
         tosses = np.hstack(samples[3 * count :][:_TOSSES])
-        fresh += _ExactDistribution(_COIN, self.noise).outcome_p_values(tosses).tolist()
+        fresh += ExactDistribution(_COIN, self.noise).outcome_p_values(tosses).tolist()
         return {"outcomes": outcomes, "independence": independence, "fresh draws": fresh}
-
-
-class _ExactDistribution:
-    """The exact outcome probabilities of a batch, against which samples are tested.
-
-    They are held for each piece, which is a group of qubits that gates connect. Every method takes
-    the batch's bits with shape (circuits, shots, width).
-    """
-
-    def __init__(self, batch: Batch, noise: Noise = NOISELESS) -> None:
-        self._groups = [
-            (pieces, noisy_probabilities(pieces.batch, noise).clip(0, 1)) for pieces in split(batch)
-        ]
-        self._p_one = np.empty((batch.size, batch.width))  # each qubit's probability of a 1
-        self._piece = np.empty((batch.size, batch.width), np.int64)  # the first qubit of its piece
-        for pieces, chances in self._groups:
-            positions = pieces.circuits[:, None], pieces.qubits
-            self._p_one[positions] = marginals(chances)
-            self._piece[positions] = pieces.qubits[:, :1]
-
-    def outcome_p_values(self, bits: Bits) -> Floats:
-        """Return a p-value for the frequency of each outcome of each connected group of qubits."""
-        p_values = []
-        for pieces, chances in self._groups:
-            outcomes = _piece_outcomes(pieces, bits)
-            counts = np.array([np.bincount(row, minlength=chances.shape[1]) for row in outcomes])
-            p_values.append(_binomial_test(counts, bits.shape[1], chances).ravel())
-        return np.concatenate(p_values)
-
-    def error_p_value(self, bits: Bits) -> float:
-        """Test the total count of the outcomes that only noise can give, and return the p-value.
-
-        An error rate that is a little off shows here long before it does in any one outcome.
-        """
-        errors, error_chances = 0, []
-        for pieces, chances in self._groups:
-            is_error = noisy_probabilities(pieces.batch, NOISELESS) < _CERTAIN
-            errors += np.take_along_axis(is_error, _piece_outcomes(pieces, bits), axis=1).sum()
-            error_chances += (chances * is_error).sum(axis=1)[is_error.any(axis=1)].tolist()
-        chance = np.clip(np.mean(error_chances or 0), 0, 1)
-        return float(_binomial_test(np.array(errors), len(error_chances) * bits.shape[1], chance))
-
-    def independence_p_values(self, bits: Bits) -> Floats:
-        """Return p-values that qubits q and q + 1 are independent where no gate joins them."""
-        apart = self._piece[:, 1:] != self._piece[:, :-1]
-        both_one = (bits[..., 1:] & bits[..., :-1]).sum(axis=1)
-        p_both_one = self._p_one[:, 1:] * self._p_one[:, :-1]
-        return _binomial_test(both_one[apart], bits.shape[1], p_both_one[apart])
-
-    def repeat_p_value(self, first: Bits, second: Bits) -> float:
-        """Test that two one-shot samples are independent draws, and return the p-value.
-
-        The test counts the subcircuits that gave the same outcome both times.
-        """
-        agreements = sum(
-            np.sum(_piece_outcomes(pieces, first) == _piece_outcomes(pieces, second))
-            for pieces, _ in self._groups
-        )
-        p_agree = np.concatenate([np.sum(chances**2, axis=1) for _, chances in self._groups])
-        # The spread of a sum of unequal coins is at most that of equal ones with the same mean.
-        return float(_binomial_test(np.array(agreements), len(p_agree), p_agree.mean().clip(0, 1)))
-
-    def count_flips(self, bits: Bits) -> tuple[int, int]:
-        """Count the bits whose value is certain, and return (the wrong ones, all of them)."""
-        certain = np.minimum(self._p_one, 1 - self._p_one) < _CERTAIN
-        wrong = (bits != (self._p_one > 0.5)[:, None]).sum(axis=1)
-        return int(wrong[certain].sum()), int(certain.sum()) * bits.shape[1]
-
-
-def _piece_outcomes(pieces: Pieces, bits: Bits) -> Ints:
-    """Read each subcircuit's bits as a binary number, with shape (subcircuits, shots)."""
-    weights = 1 << np.arange(pieces.batch.width)[::-1]
-    return np.asarray(weights @ bits[pieces.circuits[:, None], :, pieces.qubits])
-
-
-def _binomial_test(counts: Ints, trials: int, chances: Floats) -> Floats:
-    """Return exact two-sided p-values of binomial counts, as twice the smaller tail."""
-    below = stats.binom.cdf(counts, trials, chances)
-    above = stats.binom.sf(counts - 1, trials, chances)
-    return np.asarray(np.minimum(1, 2 * np.minimum(below, above)))

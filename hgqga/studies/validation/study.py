@@ -5,6 +5,7 @@ those on a reference backend. The verdicts are then put into words and tables.
 """
 
 import dataclasses
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -18,9 +19,9 @@ from hgqga.arrays import Floats
 from hgqga.backends import Backend, get_backend
 from hgqga.backends.noise import NOISELESS, Noise
 from hgqga.backends.registry import backend_maker, backend_names
-from hgqga.call import MAX_QUBITS
 from hgqga.engine.runner import Runner
 from hgqga.ir import Batch, Circuit
+from hgqga.ir.batch import MAX_QUBITS
 from hgqga.result import Results
 from hgqga.studies.contest import Findings
 from hgqga.studies.statistics import nan_as_worst
@@ -103,13 +104,19 @@ def validate(
     runner.announce(list(whole_runs.values()), workloads)
 
     # Sample and test.
-    batches = _collect_circuits(runner, sources)
+    by_source = [_collect_circuits(runner, trial) for trial in sources]
+    batches = list(itertools.chain(*by_source))
+    # The signal is that of the user's own circuits, or of HGQGA's if their algorithm has none.
+    has_own = not isinstance(base.settings.algorithm, HGQGA) and by_source[-1]
+    owner = base.settings.algorithm.name if has_own else "HGQGA"
     for exam in exams:
-        exam.run(batches)
+        exam.run(batches, own_batches=len(by_source[-1] if has_own else batches))
     rows = _test_whole_runs(runner, references, whole_runs, exams)
     method = (
-        f"{sum(map(len, batches))} circuits from real runs on {base.problem.name} "
-        f"({', '.join(references)}), {shots:,} shots each. {_describe_tests(exams, base)}"
+        f"{max(exam.circuit_count for exam in exams)} circuits from real runs on "
+        f"{base.problem.name} ({', '.join(references)}), {shots:,} shots each. "
+        f"{_describe_tests(exams, base)} The signal says how much of {owner}'s circuits survives: "
+        "1 for exact samples, and 0 for fair coins."
     )
     return _findings(exams, method, rows, alpha, max_flip_rate)
 
@@ -140,25 +147,23 @@ def _batches_for_plan(sources: Sequence[Trial], shots: int) -> tuple[list[Batch]
     The exact ones are known only by running the algorithm, which is done here only for a built-in
     problem. For a user's problem they are an upper bound.
     """
-    workloads = [workload for trial in sources for workload in trial.settings.workloads()]
+    workloads = [work for trial in sources if (work := trial.settings.workload(runs=1)).batches]
     largest = max(work.batches * work.example.size * work.example.width for work in workloads)
     checks.whole("circuits × qubits × task.shots", largest * shots, 1, MAX_QUBITS)
     if not sources[0].problem.built_in:
         return [work.example.repeated(work.batches) for work in workloads], False
     without_journals = [dataclasses.replace(trial, journal=None) for trial in sources]
     with Runner() as runner:
-        return _collect_circuits(runner, without_journals), True
+        by_source = [_collect_circuits(runner, trial) for trial in without_journals]
+    return list(itertools.chain(*by_source)), True
 
 
-def _collect_circuits(runner: Runner, sources: Sequence[Trial]) -> list[Batch]:
-    """Run each trial, and return the circuits that it made, as one batch for each width."""
-    batches = []
-    for trial in sources:
-        by_width: dict[int, list[Circuit]] = {}
-        for batch in runner.circuits(trial):
-            by_width.setdefault(batch.width, []).extend(batch)
-        batches += [Batch.of(circuits) for circuits in by_width.values() if circuits]
-    return batches
+def _collect_circuits(runner: Runner, source: Trial) -> list[Batch]:
+    """Run a trial, and return the circuits that it made, as one batch for each width."""
+    by_width: dict[int, list[Circuit]] = {}
+    for batch in runner.circuits(source):
+        by_width.setdefault(batch.width, []).extend(batch)
+    return [Batch.of(circuits) for circuits in by_width.values() if circuits]
 
 
 def _test_whole_runs(
@@ -225,7 +230,8 @@ def _findings(
     verdicts = {exam.label: exam.verdict(alpha, test_count) for exam in exams}
     for exam in exams:
         verdict = verdicts[exam.label]
-        verdict["verdict"] = _describe_verdict(exam, verdict, max_flip_rate)
+        sentences = _describe_loss(exam), _describe_verdict(exam, verdict, max_flip_rate)
+        verdict["verdict"] = " ".join(filter(None, sentences))
     failed = [label for label, verdict in verdicts.items() if not verdict["agrees"]]
     summary = {"agree": not failed, "alpha": alpha, "tests": test_count, "backends": verdicts}
     if jobs := [job for exam in exams for job in exam.jobs]:
@@ -244,6 +250,7 @@ def _findings(
         tables=tables,
         details=[_p_value_table(exams, verdicts, test_count, alpha)],
         errors=errors,
+        signals={exam.label: exam.signal for exam in exams if exam.signal},
         failure=". ".join([failure, *faults]) if failed else "",
         headline={"passed": len(exams) - len(failed), "failed": len(failed)},
     )
@@ -262,6 +269,17 @@ def _describe_tests(exams: Sequence[Examination], base: Trial) -> str:
     )
     sentences = [for_unknown_noise if exam.noise is None else for_known_noise for exam in exams]
     return " ".join(dict.fromkeys(sentences))
+
+
+def _describe_loss(exam: Examination) -> str:
+    """Return a warning if under half of the algorithm's circuits survives on a backend, or ""."""
+    if exam.signal is None or not exam.signal.is_weak:
+        return ""
+    return (
+        f"Under half of the signal survives: {max(exam.signal.value, 0):.0%}. Its samples of these "
+        "circuits are nearer to fair coins than to the exact ones. Use fewer two-qubit gates, or a "
+        "better device."
+    )
 
 
 def _describe_verdict(exam: Examination, verdict: Mapping[str, Any], max_flip_rate: float) -> str:
@@ -300,15 +318,20 @@ def _verdict_table(exams: Sequence[Examination], verdicts: Verdicts) -> Table:
     for exam in exams:
         verdict = verdicts[exam.label]
         if_passed = "noisy" if exam.noise is None else "agrees"
+        if exam.signal and exam.signal.is_weak:
+            if_passed = "TOO NOISY"
         word = if_passed if verdict["agrees"] else "DISAGREES"
-        rows.append([exam.label, word, verdict["verdict"]])
+        signal = f"{exam.signal.value:.3f} ± {exam.signal.error:.3f}" if exam.signal else None
+        rows.append([exam.label, word, signal, verdict["verdict"]])
     notes = [
         f"{exam.label} is judged by its flip rate alone, as this job was planned. "
         "A new job probes each gate and qubit."
         for exam in exams
         if exam.noise is None and exam.diagnosis is None
     ]
-    return Table("Verdicts", ["backend", "verdict", "why"], rows, "\n".join(notes))
+    if not any(exam.signal for exam in exams):
+        notes.append("There is no signal to measure, since these circuits are fair coins.")
+    return Table("Verdicts", ["backend", "verdict", "signal", "why"], rows, "\n".join(notes))
 
 
 def _gate_error_table(errors: Mapping[str, ErrorMap]) -> Table:

@@ -7,7 +7,7 @@ from tests import faulty
 
 
 def faults_of(backend, width, seed, shots=1000):
-    diagnosis = Diagnosis(width, 0.15, shots, rz=True)
+    diagnosis = Diagnosis(width, 0.15, shots, rotations=("RZ", "RX", "RZZ"))
     requests = enumerate(diagnosis.requests())
     samples = [backend.run(batch, shots, 3 * seed + i) for i, (batch, shots) in requests]
     return diagnosis.judge(samples, 0.001 / diagnosis.test_count).faults
@@ -49,7 +49,7 @@ def test_a_gate_that_fails_on_one_qubit(gate, qubit):
 
 def test_the_map_has_a_known_readout_error_and_marks_the_fault():
     diagnosis, backend = (
-        Diagnosis(15, 0.15, 400, rz=True),
+        Diagnosis(15, 0.15, 400, rotations=("RZ", "RX", "RZZ")),
         faulty.Device("no CNOT", 7, readout=0.05),
     )
     samples = [
