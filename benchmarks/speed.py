@@ -12,7 +12,7 @@ import tracemalloc
 from pathlib import Path
 
 import numpy as np
-from speed_circuits import circuits
+from speed_circuits import circuits, noisy_models
 from speed_release import beside_release
 
 import hgqga
@@ -164,7 +164,10 @@ def main():
     parts = {
         "release": beside_release,
         "authors": lambda: beside_authors(arguments.authors_python),
-        **{part.__name__: part for part in (growth, bank, noise, prior, bits, circuits)},
+        **{
+            part.__name__: part
+            for part in (growth, bank, noise, prior, bits, circuits, noisy_models)
+        },
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; all by default")

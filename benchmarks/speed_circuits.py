@@ -4,12 +4,14 @@ Each simulator starts from the same arrays, builds its own circuits and draws on
 libraries read their number of threads when they load, so each number gets a process of its own.
 """
 
+import itertools
 import json
 import os
 import subprocess
 import sys
 import time
 import timeit
+from functools import partial
 
 import numpy as np
 
@@ -154,6 +156,41 @@ def circuits():
             cells = [*(f"{ms:.3g}" for ms in times), f"{in_single / ours:.1f}", f"{ratio:.1f}"]
             rows.append([name, qubits, *cells, floor, ratio >= floor])
         yield Table(f"Milliseconds a circuit, on {threads} core(s)", header, rows)
+
+
+def noisy_models():
+    """Times one deep circuit on each noisy model, beside Aer's own state vector on Guadalupe's."""
+    from qiskit import transpile
+    from qiskit_aer import AerSimulator
+    from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2
+
+    from hgqga.backends.transpiler import to_qiskit
+
+    aer = AerSimulator.from_backend(FakeGuadalupeV2(), method="statevector")
+    backends = [
+        hgqga.get_backend("ibm_fake"),
+        hgqga.get_backend("qiskit"),
+        hgqga.get_backend("cirq", device="willow_pink"),
+    ]
+
+    def on_aer(circuit, shots, seed):
+        compiled = transpile(to_qiskit(circuit[0]), aer, seed_transpiler=1)
+        return aer.run(compiled, shots=shots, seed_simulator=seed).result()
+
+    rows = []
+    for qubits, shots in itertools.product((10, 14), (1, 100)):
+        turns = []
+        for seed in (1, 2):  # a new circuit each time, so that no compiler's cache helps
+            batch = QAOA(qubits, 1, np.random.default_rng([seed, shots])).batch()
+            runs = [on_aer, *(backend.run for backend in backends)]
+            turns.append(
+                [timeit.timeit(partial(run, batch, shots, seed), number=1) for run in runs]
+            )
+        reference, *seconds = np.min(turns, axis=0)
+        ratios = [f"{taken / reference:.1f}" for taken in seconds]
+        rows.append([qubits, shots, f"{reference:.2g}", *ratios])
+    header = ["qubits", "shots", "Aer, seconds", *map(str, backends)]
+    return [Table("Noisy models: times as long as Aer's state vector", header, rows)]
 
 
 if __name__ == "__main__":

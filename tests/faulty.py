@@ -9,6 +9,7 @@ from hgqga.backends import Backend, PiecewiseBackend
 from hgqga.backends.cirq import CirqSimulator
 from hgqga.backends.numpy import NumpyBackend
 from hgqga.ir import Batch, Circuit
+from hgqga.ir.gates import ALL_GATES
 
 
 def with_layers(batch, layers):
@@ -96,6 +97,8 @@ def miscompiled(circuit, fault, qubit):
         if hit and turn and fault in ("doubled", "halved", "negated"):
             factor = {"doubled": 2, "halved": 0.5, "negated": -1}[fault]
             gates.append(dataclasses.replace(gate, angle=factor * gate.angle))
+        elif hit and fault == f"backward {gate.name}":
+            gates.append(dataclasses.replace(gate, angle=-gate.angle))
         elif hit and fault == "reversed CNOT":
             gates.append(dataclasses.replace(gate, qubits=gate.qubits[::-1]))
         elif not (hit and fault in (f"no {gate.name}", "no second RY" if again else None)):
@@ -108,7 +111,7 @@ def miscompiled(circuit, fault, qubit):
 class Device(Backend):
     """Noise that hgqga is not told of, and at most one fault. The readout's noise is always new."""
 
-    noisy = supports_rz = True
+    noisy, supported_gates = True, ALL_GATES
 
     def __init__(self, fault="", qubit=None, depolarizing=0.0, readout=0.02):
         self.fault, self.qubit, self.readout = fault, qubit, readout
@@ -147,3 +150,17 @@ class MisstatedRate(NumpyBackend):
 
     def sample(self, batch, shots, seed):
         return NumpyBackend(0.75 * self._noise.depolarizing).sample(batch, shots, seed)
+
+
+class WeakWideCouplings(NumpyBackend):
+    """Halves RZZ's angle, but only where some circuit has many of them."""
+
+    def sample(self, batch, shots, seed):
+        is_deep = sum(layer.gate == "RZZ" for layer in batch.layers) > 2
+        layers = (
+            dataclasses.replace(layer, angles=layer.angles / 2)
+            if is_deep and layer.gate == "RZZ"
+            else layer
+            for layer in batch.layers
+        )
+        return super().sample(with_layers(batch, layers), shots, seed)

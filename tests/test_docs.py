@@ -8,9 +8,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from hgqga.cli import conf, main
+from tests.circuits import cross_entropy
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -20,7 +22,9 @@ SMALLER = {
     r"(task|experiment)=(compar|centred)(?!.*pbo)": "task.problems=[f1]",
     r"task.problems=.*pbo": "task.grid.elitism=null task.grid.delta=null task.grid.rho=null",
     r"(task|experiment)=robustness": "runs=2 maxfev=3 task.problems=[f1]",
-    r"task=validate": "runs=5 task.shots=20 algorithm.levels=1 algorithm.iterations=2 seed=1",
+    r"task=validate": "runs=5 task.shots=20 seed=1",
+    r"^(?!.*Quench).*task=validate": "algorithm.levels=1 algorithm.iterations=2",
+    r"Quench": "maxfev=20",
     r"task=validate.*willow": "task.backends=[qiskit]",  # the providers' tests have the others
     r"backend=ibm": "runs=2 maxfev=6",
     r"runs=\d{3}": "runs=10",
@@ -110,9 +114,10 @@ def test_links_and_quoted_files(page):
         assert any(quoted in example for example in examples)
 
 
-def test_the_workbench_shows_its_example_as_it_is():
-    code = (ROOT / "examples" / "algorithms" / "margin.py").read_text("utf-8")
-    assert code in blocks(ROOT / "docs" / "workbench.md", "python")
+@pytest.mark.parametrize(("page", "name"), [("workbench", "margin"), ("own-algorithm", "quench")])
+def test_a_page_shows_its_example_as_it_is(page, name):
+    code = (ROOT / "examples" / "algorithms" / f"{name}.py").read_text("utf-8")
+    assert code[code.index("import") :] in blocks(ROOT / "docs" / f"{page}.md", "python")
 
 
 def test_the_quality_benchmark_at_a_small_size():
@@ -127,3 +132,13 @@ def test_the_speed_benchmarks_work_is_whole_runs(monkeypatch):
     values = benchmark["many"](20, vectorized=True)()
     assert len(values) == 20
     assert min(values) == pytest.approx(-1.8996, abs=1e-3)
+
+
+def test_the_simulators_of_the_benchmark_run_the_same_circuits():
+    benchmark = runpy.run_path(str(ROOT / "benchmarks" / "speed_circuits.py"))
+    for kind in "QAOA", "RandomLayers":
+        case = benchmark[kind](6, 1, np.random.default_rng(1))
+        batch = case.batch()
+        for peer in "on_lightning", "on_qulacs":
+            (bits,) = benchmark[peer](case, benchmark["gate_lists"](batch), shots=20_000)
+            assert cross_entropy(bits, batch[0]) == pytest.approx(1, abs=0.05)

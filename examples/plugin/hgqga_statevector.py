@@ -7,11 +7,11 @@ from qiskit.quantum_info import Statevector
 from hgqga.backends import PiecewiseBackend
 from hgqga.ir import Circuit
 
-METHODS = {"H": "h", "X": "x", "RY": "ry", "RZ": "rz", "CNOT": "cx"}
+METHODS = {"H": "h", "X": "x", "RX": "rx", "RY": "ry", "RZ": "rz", "CNOT": "cx", "RZZ": "rzz"}
 
 
 class StatevectorBackend(PiecewiseBackend):
-    supports_rz = True
+    supported_gates = tuple(METHODS)
 
     def sample_circuit(self, circuit: Circuit, shots: int, seed: int) -> np.ndarray:
         compiled = QuantumCircuit(circuit.width)

@@ -53,30 +53,25 @@ class NumpyBackend(Simulator):
     name = "numpy"
 
     def sample(self, batch: Batch, shots: int, seed: int) -> Bits:
-        head = _without_tail(batch)
-        tail_start = len(head.layers)
-        is_unentangled = all(layer.gate in _REAL_ONE_QUBIT_GATES for layer in head.layers)
-        measure = _measure_unentangled if is_unentangled else _measure_pieces
+        head, tail = _cut_off_tail(batch, self._noise.depolarizing)
+        measure = _measure_unentangled if _is_unentangled(head) else _measure_pieces
         bits = measure(head, shots, self._noise.depolarizing, seed)
 
         by_qubit = np.ascontiguousarray(bits.transpose(0, 2, 1))
         if self._noise:
-            _apply_noisy_tail(by_qubit, batch.layers, tail_start, self._noise, seed)
+            _apply_noisy_tail(by_qubit, tail, len(batch.layers), self._noise, seed)
         else:
-            for layer in batch.layers[tail_start:]:
+            for layer in tail:
                 _apply_to_bits(by_qubit, layer)
         return by_qubit.transpose(0, 2, 1)
 
     def refuse_wide_pieces(self, batch: Batch) -> None:
-        check_width(widest_piece(_without_tail(batch)), MAX_WIDTH, "numpy")
+        head, _ = _cut_off_tail(batch, self._noise.depolarizing)
+        check_width(widest_piece(head), MAX_WIDTH, "numpy")
 
 
-def _without_tail(batch: Batch) -> Batch:
-    """Return the circuits without the X and CNOT layers at their end, which are their tail."""
-    tail_start = len(batch.layers)
-    while tail_start and batch.layers[tail_start - 1].gate in ("X", "CNOT"):
-        tail_start -= 1
-    return Batch(batch.size, batch.width, batch.layers[:tail_start])
+def _is_unentangled(batch: Batch) -> bool:
+    return all(layer.gate in _REAL_ONE_QUBIT_GATES for layer in batch.layers)
 
 
 class _ErrorStreams:
@@ -123,6 +118,32 @@ class _ErrorStreams:
 # --- X and CNOT on measured bits ---
 
 
+def _cut_off_tail(batch: Batch, depolarizing: float) -> tuple[Batch, Sequence[Layer]]:
+    """Divide a batch into its head, and the tail of X and CNOT gates that can act on the bits.
+
+    The tail is the last layers of those gates. If the head needs state vectors, and errors do not
+    fix the order of the gates, it also takes every X and CNOT that no other gate follows. A
+    circuit's tail then does not depend on how deep the other circuits are.
+    """
+    start = len(batch.layers)
+    while start and batch.layers[start - 1].gate in ("X", "CNOT"):
+        start -= 1
+    head, tail = Batch(batch.size, batch.width, batch.layers[:start]), list(batch.layers[start:])
+    if depolarizing or _is_unentangled(head) or not (head.has("X") or head.has("CNOT")):
+        return head, tail
+    is_followed, layers = np.zeros((batch.size, batch.width), bool), list(head.layers)
+    for index, layer in reversed(list(enumerate(layers))):
+        (controls, targets), stays = layer.links, layer.where.astype(bool)
+        if layer.gate in ("X", "CNOT") and not is_followed.all():
+            stays &= is_followed
+            stays.flat[targets] |= is_followed.flat[controls]
+            tail.insert(0, dataclasses.replace(layer, where=layer.where & ~stays))
+            layers[index] = dataclasses.replace(layer, where=stays)
+        is_followed |= stays
+        is_followed.flat[controls[stays.flat[targets]]] = True
+    return Batch(batch.size, batch.width, layers), tail
+
+
 def _apply_to_bits(by_qubit: Bits, layer: Layer) -> None:
     """Apply a layer of X or CNOT in place to bits of shape (circuits, width, shots)."""
     if layer.gate == "X":
@@ -135,14 +156,15 @@ def _apply_to_bits(by_qubit: Bits, layer: Layer) -> None:
 
 
 def _apply_noisy_tail(
-    by_qubit: Bits, layers: Sequence[Layer], tail_start: int, noise: Noise, seed: int
+    by_qubit: Bits, tail: Sequence[Layer], layer_count: int, noise: Noise, seed: int
 ) -> None:
     """Apply the final X and CNOT layers, their errors and the readout errors to measured bits.
 
-    `by_qubit` has shape (circuits, width, shots), and is changed in place.
+    `by_qubit` has shape (circuits, width, shots), and is changed in place. `layer_count` is the
+    number of all the batch's layers, by which the streams of random numbers are chosen.
     """
     errors = _ErrorStreams(seed)
-    for index, layer in enumerate(layers[tail_start:], tail_start):
+    for index, layer in enumerate(tail, layer_count - len(tail)):
         if not noise.depolarizing:
             _apply_to_bits(by_qubit, layer)
             continue
@@ -152,7 +174,7 @@ def _apply_noisy_tail(
             flips = errors.flips(2 * noise.depolarizing / 3, by_qubit.shape, index, number)
             by_qubit ^= flips & touched[..., None]
     if noise.readout:
-        by_qubit ^= errors.flips(noise.readout, by_qubit.shape, len(layers))
+        by_qubit ^= errors.flips(noise.readout, by_qubit.shape, layer_count)
 
 
 # --- Unentangled qubits ---

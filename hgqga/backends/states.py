@@ -253,7 +253,8 @@ def _density_matrix_diagonals(batch: Batch, depolarizing: float) -> Floats:
                 rho *= 1 - p_mixed.reshape(-1, 1)
                 blocks[:, :, 0, :, 0] += mixed
                 blocks[:, :, 1, :, 1] += mixed
-    return np.asarray(states.amplitudes[:, :: 2**width + 1].real.clip(0))
+    diagonals: Floats = np.abs(states.amplitudes[:, :: 2**width + 1])  # fusing adds a global phase
+    return diagonals
 
 
 def _with_conjugate(layer: Layer) -> Layer:

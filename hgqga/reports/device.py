@@ -24,9 +24,8 @@ from hgqga.tables import Table
 _ENOUGH_QUBITS, _MAX_QUBITS, _MAX_GATES = 16, 32, 200  # in the drawing of a circuit
 _LAYOUT_ROUNDS = 200
 _CHIP_CAPTION = (
-    "Coloured qubits were used by some job, and so may the couplers between them have been. Grey "
-    "ones were not. The error rates are the device's own calibration, and the places follow from "
-    "its couplers."
+    "The qubits that some job used are coloured, with the couplers between them. The error rates "
+    "are the device's own calibration. The layout follows from the couplers, and is not to scale."
 )
 
 
@@ -141,8 +140,9 @@ def plot_chip(chip: ChipMap, used: Collection[str]) -> Figure:
         (qubit_scale, readout, "a qubit's readout error"),
     ):
         if rates.any():
+            extend = "max" if rates.max() > scale.get_clim()[1] else "neither"
             bar = figure.colorbar(
-                scale, ax=axes, location="bottom", shrink=0.5, aspect=40, pad=0.01
+                scale, ax=axes, location="bottom", shrink=0.5, aspect=40, pad=0.01, extend=extend
             )
             bar.ax.xaxis.set_major_formatter(PercentFormatter(1))
             bar.ax.tick_params(labelsize=SMALL_FONT)

@@ -41,10 +41,10 @@ _SIGNAL_CAPTION = (
     "diagonal, and noise pulls them towards the level line."
 )
 _ERRORS_CAPTION = (
-    "The share of wrong bits in probes whose result is certain. Each includes the readout's own "
-    "errors, which the first row shows for a 0 and the second for a 1. A cross marks more than "
-    "noise can explain: a broken gate or, in the first row, a broken qubit. Grey is a qubit that "
-    "has no free coupled partner to be probed with. All figures share one scale."
+    "A map shows the share of wrong bits in probes whose result is certain. Each includes the "
+    "readout's own errors, which the first row shows for a 0 and the second for a 1. A cross marks "
+    "more than noise can explain: a broken gate or, in the first row, a broken qubit. Grey is a "
+    "qubit that has no free coupled partner to be probed with. All maps share one scale."
 )
 
 

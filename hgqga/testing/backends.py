@@ -17,6 +17,7 @@ import numpy as np
 
 from hgqga.arrays import Bits
 from hgqga.backends import Backend, PiecewiseBackend
+from hgqga.backends.base import gates_of
 from hgqga.backends.numpy import NumpyBackend
 from hgqga.ir import Batch, Circuit, Gate
 
@@ -104,9 +105,28 @@ class BackendConformance(ABC):
 
     def test_rz(self) -> None:
         """Check that RZ(θ) between two H gives P(1) = sin²(θ/2), if the backend supports RZ."""
-        if self.make_backend().supports_rz:
+        if self._supports("RZ"):
             rotations = [Gate("RZ", (0,), 2 * math.pi / 3 + 1), Gate("RZ", (0,), -1)]
             self._expect(Circuit(1, [_h(0), *rotations, _h(0)]), {"0": 0.25, "1": 0.75})
+
+    def test_rx(self) -> None:
+        """Check that RX(θ) gives P(1) = sin²(θ/2), and its direction, if the backend has RX."""
+        if self._supports("RX"):
+            self._expect(Circuit(1, [Gate("RX", (0,), 2 * math.pi / 3)]), {"0": 0.25, "1": 0.75})
+        if self._supports("RX", "RZ"):  # two quarter turns take |0⟩ to |+⟩
+            turns = [Gate(name, (0,), math.pi / 2) for name in ("RX", "RZ")]
+            self._expect(Circuit(1, [*turns, _h(0)]), {"0": 1})
+
+    def test_rzz(self) -> None:
+        """Check that RZZ(θ) is RZ(θ) beside a 0 and RZ(−θ) beside a 1, if the backend has it."""
+        if self._supports("RZZ"):
+            both = [_h(0), _h(1)]
+            coupled = [*both, Gate("RZZ", (1, 0), 2 * math.pi / 3), *both]
+            self._expect(Circuit(2, coupled), {"00": 0.25, "11": 0.75})
+        if self._supports("RZZ", "RZ"):
+            turns = [_h(1), Gate("RZZ", (0, 1), math.pi / 2), Gate("RZ", (1,), math.pi / 2), _h(1)]
+            self._expect(Circuit(2, turns), {"01": 1})
+            self._expect(Circuit(2, [_x(0), *turns]), {"10": 1})
 
     def test_cnot(self) -> None:
         """Check that CNOT flips its target only if its control is 1."""
@@ -190,6 +210,10 @@ class BackendConformance(ABC):
             repeats = [backend.run(batch, 4, seed), self.make_backend().run(batch, 4, seed)]
             is_repeated = all(np.array_equal(first, repeat) for repeat in repeats)
             _require(is_repeated or not self.seeded, f"seed {seed} gave different bits")
+
+    def _supports(self, *gates: str) -> bool:
+        """Return True if the backend takes these gates as they are, and not decomposed."""
+        return gates_of(self.make_backend()).issuperset(gates)
 
     def _run(self, circuits: Sequence[Circuit], shots: int) -> Bits:
         return self.make_backend().run(Batch.of(circuits), shots, seed=1)

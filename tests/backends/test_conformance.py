@@ -165,3 +165,14 @@ def test_the_suite_finds_a_dead_qubit_within_a_piece():
 
     with pytest.raises(AssertionError, match="qubit 7 "):
         Suite().test_every_qubit_of_a_wide_piece()
+
+
+@pytest.mark.parametrize("fault", ["no", "backward"])
+@pytest.mark.parametrize("gate", ["RX", "RZZ"])
+def test_the_suite_finds_a_wrong_rotation(gate, fault):
+    class Suite(BackendConformance):
+        def make_backend(self):
+            return faulty.Device(f"{fault} {gate}", readout=0)
+
+    with pytest.raises(AssertionError, match="expected a share"):
+        getattr(Suite(), f"test_{gate.lower()}")()

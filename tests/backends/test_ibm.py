@@ -39,6 +39,7 @@ def test_many_runs_cost_one_job_a_generation_on_the_free_plan(ibm, capsys):
     assert [(job["backend"], job["instance"]) for job in ibm.jobs] == [("ibm_small", FREE)] * 2
     assert capsys.readouterr().out == (
         "Plan: device ibm_small, 2 jobs, 10 circuits, 10 shots, about 4.0 s of QPU time\n"
+        "Largest circuit: 5 two-qubit gates, depth 5\n"
         "Instance: open (open plan), with 600 s left\n"
         "With bank=true it would take 1 job instead of 2, and about 2.0 s instead of 4.0 s\n"
     )

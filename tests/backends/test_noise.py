@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from qiskit.circuit.library import CXGate, HGate, RYGate, RZGate, XGate
+from qiskit.circuit.library import CXGate, HGate, RXGate, RYGate, RZGate, RZZGate, XGate
 from qiskit.quantum_info import DensityMatrix, Kraus, Pauli
 from scipy import stats
 
@@ -12,6 +12,7 @@ from hgqga.backends import states
 from hgqga.backends.noise import Noise, known_noise
 from hgqga.ir import Batch, Circuit, Gate, Layer
 from tests import faulty
+from tests.circuits import random_circuit, random_qaoa
 
 SIMULATORS = [
     {"name": "numpy"},
@@ -52,6 +53,8 @@ CASES = {
     "crossover": one(3, h(2), Gate("RY", (2,), 1.2), cnot(2, 0), Gate("X", (0,)), cnot(0, 1)),
     "phases": one(3, h(0), cnot(0, 1), h(0), h(1), cnot(1, 2), Gate("RY", (2,), 0.5)),
     "RZ": one(3, h(0), cnot(0, 1), rz(1, 0.9), h(1), rz(1, 2), h(1), h(0), h(2), rz(2, 1), h(2)),
+    "QAOA": random_qaoa(3, depth=2),
+    "every gate": Batch.of([random_circuit(3, 12, seed=3)]),
     "fan-out": fan_out(),
     "fan-out, then H": fan_out("H"),
 }
@@ -65,7 +68,7 @@ def by_qiskit(circuit, depolarizing, readout):
     rho, third = DensityMatrix.from_label("0" * circuit.width), depolarizing / 3
     for gate in circuit.gates:
         fixed = {"H": HGate(), "X": XGate(), "CNOT": CXGate()}
-        turn = RZGate if gate.name == "RZ" else RYGate
+        turn = {"RX": RXGate, "RY": RYGate, "RZ": RZGate, "RZZ": RZZGate}.get(gate.name)
         rho = rho.evolve(fixed.get(gate.name) or turn(gate.angle), list(gate.qubits))
         for qubit in gate.qubits:
             rho = rho.evolve(channel(X=third, Y=third, Z=third), [qubit])
@@ -172,3 +175,11 @@ def test_a_bad_rate_is_refused(name, rate):
     for option in RATES:
         with pytest.raises((ValueError, TypeError), match=f"{option} must be"):
             get_backend(name, **{option: rate})
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_errors_move_through_every_gate(seed):
+    """At a low rate much of the circuit survives, so a wrong rule for one gate would show."""
+    circuit, rates = random_circuit(3, 16, seed), {"depolarizing": 0.04, "readout": 0}
+    bits = get_backend("numpy", **rates).run(Batch.of([circuit]).repeated(20_000), 3, seed=1)
+    assert_drawn_from(bits, by_qiskit(circuit, **rates))

@@ -69,14 +69,14 @@ def python_with_examples(site_with_examples, tmp_path):
 
 def test_the_example_plugin_installs_conforms_and_runs(python_with_examples):
     tests = EXAMPLES / "plugin" / "test_statevector.py"
-    assert "16 passed" in python_with_examples("-m", "pytest", "-p", "no:cacheprovider", tests)
+    assert "18 passed" in python_with_examples("-m", "pytest", "-p", "no:cacheprovider", tests)
     output = python_with_examples("-m", "hgqga", "backend=statevector", "report=false")
     assert "hgqga on statevector" in output
 
 
 def test_the_example_adapter_installs_conforms_and_keeps_to_its_cap(python_with_examples):
     tests = EXAMPLES / "adapter" / "test_lab.py"
-    assert "16 passed" in python_with_examples("-m", "pytest", "-p", "no:cacheprovider", tests)
+    assert "18 passed" in python_with_examples("-m", "pytest", "-p", "no:cacheprovider", tests)
     command = "backend=lab bank=true report=false backend.circuit_price=1 hydra.run.dir=out"
     with pytest.raises(AssertionError, match="max_cost is 1"):
         python_with_examples("-m", "hgqga", *command.split(), "backend.max_cost=1")

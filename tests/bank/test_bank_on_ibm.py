@@ -38,10 +38,11 @@ def packed(monkeypatch):
 def test_the_plan_has_the_instance_the_price_and_the_saving(ibm, cli):
     ibm.used = 100
     lines = cli("problem=f1", "backend=ibm", "dry_run=true").out.splitlines()
-    assert lines[:3] == [
+    assert lines[:4] == [
         "Plan: device ibm_small, 24 jobs, 24 circuits, 24 shots, about 48.0 s of QPU time",
+        "Largest circuit: 5 two-qubit gates, depth 5",
         "Instance: open (open plan), with 500 s left",
-        "With bank=true it would take 1 job instead of 24, and about 2.1 s instead of 48.0 s",
+        "With bank=true it would take 1 job instead of 24, and about 2.0 s instead of 48.0 s",
     ]
     fake = cli("problem=f1", "backend=ibm_fake", "dry_run=true").out.splitlines()
     assert fake[:2] == [lines[0].replace("ibm_small", "fake_guadalupe"), lines[2]]
@@ -118,7 +119,8 @@ def test_the_result_has_each_jobs_id_and_usage(ibm, tmp_path, bank):
     sent = [(job["id"], job["seconds"]) for job in ibm.jobs]
     for result in first, minimize(journal=tmp_path / "j", bank=bank), *hgqga.load(tmp_path / "j"):
         assert [(job["id"], job["seconds"]) for job in result.jobs] == sent
-    assert [job["estimate"] for job in first.jobs] == pytest.approx([s for _, s in sent], abs=1e-4)
+    for job in first.jobs:  # these circuits take a few microseconds, after a delay of 250
+        assert 250e-6 < (job["estimate"] - 2) / job["shots"] < 270e-6
     assert all(job["cost"] >= 5 * job["seconds"] for job in ibm.jobs)  # max_execution_time
 
 

@@ -110,4 +110,4 @@ def test_a_providers_jobs_are_shown_and_kept(cli, monkeypatch):
     monkeypatch.setattr("hgqga.Result.jobs", jobs)
     outcome = cli("problem=f1")
     assert outcome.json()["jobs"] == jobs
-    assert "d1abc  3" in outcome.out
+    assert "1     d1abc     3" in outcome.out

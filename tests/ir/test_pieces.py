@@ -97,7 +97,7 @@ def test_a_wide_register_of_small_pieces_is_no_trouble():
 @pytest.mark.parametrize(
     ("make", "said"),
     [
-        (lambda: Gate("RX", (0,)), "gate must be one of H, X, RY, RZ, CNOT"),
+        (lambda: Gate("CZ", (0,)), "gate must be one of H, X, RX, RY, RZ, CNOT, RZZ"),
         (lambda: Gate("RY", (0,)), "the angle of RY must be a number"),
         (lambda: Gate("H", (0,), 1.0), "H takes no angle"),
         (lambda: Circuit(2, [Gate("X", (2,))]), "X must act on qubits 0 to 1"),

@@ -1,15 +1,18 @@
 """`Circuit.from_sdk`, against each SDK's own simulator and against Grover's known result."""
 
+import functools
 import math
 
 import cirq
 import numpy as np
 import pennylane as qml
 import pytest
-from qiskit import QuantumCircuit
+from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Parameter
 from qiskit.circuit.random import random_circuit
+from qiskit.providers.basic_provider import BasicSimulator
 from qiskit.quantum_info import Statevector
+from qiskit.transpiler import CouplingMap
 
 from hgqga import get_backend
 from hgqga.backends.states import probabilities
@@ -106,7 +109,7 @@ def test_a_prepared_state_and_named_qubits():
     circuit.initialize([0.6, 0.8j])
     assert exact(circuit) == pytest.approx([0.36, 0.64])
     first, second = cirq.NamedQubit("a"), cirq.NamedQubit("b")
-    inverted = cirq.Circuit(cirq.measure(second, first, invert_mask=(True,)))
+    inverted = cirq.Circuit(cirq.measure(second, invert_mask=(True,)), cirq.measure(first))
     assert exact(inverted) == pytest.approx([0, 1, 0, 0])
     assert exact(lambda: (qml.Identity("b"), qml.X("a"))) == pytest.approx([0, 1, 0, 0])
 
@@ -136,5 +139,111 @@ Q = cirq.LineQubit(0)
 )
 @pytest.mark.filterwarnings("ignore:Operator .* does not define a decomposition")
 def test_what_is_no_unitary_circuit(circuit, said):
+    with pytest.raises((ValueError, TypeError), match=said):
+        Circuit.from_sdk(circuit)
+
+
+def measured_bits(circuit, **options):
+    (bits,) = get_backend("numpy").run(Batch.of([Circuit.from_sdk(circuit, **options)]), 1, 0)
+    return "".join(map(str, bits[0].astype(int)))
+
+
+def test_rx_and_rzz_are_kept_only_on_request():
+    in_qiskit, qubits = QuantumCircuit(2), cirq.LineQubit.range(2)
+    in_qiskit.rx(0.5, 0)
+    in_qiskit.rzz(0.25, 0, 1)
+    in_qiskit.rx(1.0, 1)
+    in_cirq = cirq.Circuit(
+        cirq.rx(0.5)(qubits[0]), cirq.ZZ(*qubits) ** (0.25 / math.pi), cirq.rx(1.0)(qubits[1])
+    )
+    in_pennylane = [
+        qml.tape.QuantumScript([qml.RX(0.5, 0), coupling(0.25, [0, 1]), qml.RX(1.0, 1)])
+        for coupling in (qml.IsingZZ, qml.MultiRZ)
+    ]
+    for circuit in in_qiskit, in_cirq, *in_pennylane:
+        kept = Circuit.from_sdk(circuit, lower=False).gates
+        assert [gate.name for gate in kept] == ["RX", "RZZ", "RX"]
+        assert [gate.angle for gate in kept] == pytest.approx([0.5, 0.25, 1.0])
+        assert not {"RX", "RZZ"} & {gate.name for gate in Circuit.from_sdk(circuit).gates}
+        assert exact(circuit) == pytest.approx(exact(in_qiskit))
+
+
+@pytest.mark.parametrize("device", [{}, {"coupling_map": CouplingMap.from_line(5)}], ids=len)
+@pytest.mark.parametrize("level", range(4))
+def test_a_transpiled_circuit_keeps_qiskits_bits(level, device):
+    circuit = QuantumCircuit(3)
+    circuit.x(0)
+    circuit.swap(0, 2)
+    circuit.measure_all()
+    compiled = transpile(circuit, optimization_level=level, seed_transpiler=1, **device)
+    assert measured_bits(compiled)[:3] == "001"
+
+
+@pytest.mark.parametrize(
+    ("qubits", "clbits", "expected"),
+    [
+        ([0, 1, 2], [2, 0, 1], "001"),
+        ([0], [1], "010"),
+        ([0, 0], [0, 2], "1010"),
+        ([0, 1], [0, 0], "010"),  # the later measurement overwrites the earlier
+        ([0], [4], "00001"),
+    ],
+)
+def test_each_of_qiskits_bits_is_ours(qubits, clbits, expected):
+    circuit = QuantumCircuit(3, 5)
+    circuit.x(0)
+    circuit.measure(qubits, clbits)
+    assert measured_bits(circuit) == expected
+    (outcome,) = BasicSimulator().run(circuit, shots=1).result().get_counts()
+    assert all(outcome[::-1][bit] == expected[bit] for bit in clbits)
+
+
+def test_a_register_that_measure_all_leaves_unused_does_not_count():
+    circuit = QuantumCircuit(2, 2)
+    circuit.x(1)
+    circuit.measure_all()
+    assert measured_bits(circuit) == "01"
+
+
+def flip_wire_0(measure=qml.probs, device=None):
+    @qml.qnode(device or qml.device("default.qubit", wires=3))
+    def circuit(angle=math.pi):
+        qml.RX(angle, 0)
+        return measure()
+
+    return circuit
+
+
+def test_the_order_of_a_measurement_in_cirq_and_pennylane():
+    a, b, c = cirq.LineQubit.range(3)
+    assert measured_bits(cirq.Circuit(cirq.X(a), cirq.measure(c, a, b))) == "010"
+    assert measured_bits(flip_wire_0(lambda: qml.probs(wires=[2, 0, 1]))) == "010"
+    assert measured_bits(flip_wire_0(device=qml.device("default.qubit", wires=[2, 1, 0]))) == "001"
+
+
+def test_a_qnode_with_a_transform_an_observable_or_arguments():
+    assert measured_bits(qml.map_wires(flip_wire_0(), {0: 2})) == "001"
+    energy = qml.Z(0) @ qml.Z(1) + 0.5 * qml.Z(2)
+    assert measured_bits(flip_wire_0(lambda: qml.expval(energy))) == "100"
+    assert measured_bits(functools.partial(flip_wire_0(), 0.0)) == "000"
+
+
+MIXED = qml.device("default.mixed", wires=3)
+
+
+@pytest.mark.parametrize(
+    ("circuit", "said"),
+    [
+        (qml.noise.insert(flip_wire_0(device=MIXED), qml.BitFlip, 0.1), "BitFlip"),
+        (flip_wire_0(device=qml.noise.insert(MIXED, qml.BitFlip, 0.1)), "may add noise"),
+        (flip_wire_0(device=qml.device("default.mixed", wires=1, readout_prob=0.1)), "readout"),
+        (cirq.Circuit(cirq.measure(Q, confusion_map={(0,): np.full((2, 2), 0.5)})), "readout"),
+        (flip_wire_0(lambda: qml.expval(qml.Z(0) + qml.X(1))), "computational basis"),
+        (lambda: flip_wire_0()(0.3), "functools.partial"),
+        (lambda angle: qml.RX(angle, 0), "functools.partial"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:Operator .* does not define a decomposition")
+def test_nothing_is_dropped_in_silence(circuit, said):
     with pytest.raises((ValueError, TypeError), match=said):
         Circuit.from_sdk(circuit)

@@ -50,9 +50,9 @@ def without(data, keys):
 
 
 def entries(journal):
-    """A journal's lines, but for the random names of hardware jobs and the checksums over them."""
+    """A journal's lines, but for jobs' random names, what 0.3 did not note, and the checksums."""
     lines = journal.read_text(encoding="utf-8").splitlines()
-    return without(list(map(json.loads, lines)), {"tag", "id", "crc"})
+    return without(list(map(json.loads, lines)), {"tag", "id", "two_qubit_gates", "depth", "crc"})
 
 
 def evaluations(run):
@@ -198,7 +198,8 @@ def assert_same_output(finished):
     assert results
     for old in results:
         name = old.relative_to(old_folder)
-        lasting = without(read_json(old), {"versions", "settings", "id"})
+        # 0.3 estimated a job's time with 100 µs for every circuit.
+        lasting = without(read_json(old), {"versions", "settings", "id", "estimate"})
         assert_holds(read_json(folder / name), lasting, name)
     for old in old_folder.rglob("*.csv"):
         name = old.relative_to(old_folder)

@@ -7,7 +7,6 @@ on qubits that have passed the checks that its probe relies on.
 """
 
 import functools
-import itertools
 import math
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -316,19 +315,24 @@ def _cnot_probes(width: int, coupled_pairs: int | None) -> Iterator[_Probe]:
 
 
 def _rzz_probes(width: int, coupled_pairs: int | None) -> Iterator[_Probe]:
-    """Yield test circuits in which RZZ turns one qubit of a pair by the state of the other.
+    """Yield test circuits for RZZ on each pair of neighbours, with `coupled_pairs` as for CNOT.
 
-    RZZ(π/2) and RZ(π/2) add up to half a turn if the other qubit is 0, and cancel if it is 1.
+    RZZ(π) between two H flips both qubits. RZZ(π/2) and RZ(π/2) on one qubit add up to half a turn
+    if the other qubit is 0, and cancel if it is 1.
     """
     pair, per_qubit = np.arange(width // 2)[:coupled_pairs], functools.partial(_per_qubit, width)
     near = np.array([2 * pair, 2 * pair + 1])
-    for pairs, other_bit in itertools.product((near, near[::-1]), (0, 1)):
+    relies_on = ("X", "H", "RZ", "the bit order")
+    flipped, controls = per_qubit(near, 1, 1, math.nan), per_qubit(near, -1, near[0], -1)
+    gates: dict[str, Any] = {"h": True, "rzz": _PI, "second_h": True, "controls": controls}
+    yield _Probe("RZZ", "H RZZ(pi) H", flipped, relies_on, **gates)
+    for pairs, other_bit in (near, 0), (near[::-1], 1):
         is_turned = per_qubit(pairs, False, True, False)
         yield _Probe(
             "RZZ",
             f"H RZZ(pi/2) RZ(pi/2) H beside a {other_bit}",
             per_qubit(pairs, math.nan, 1 - other_bit, math.nan),
-            ("X", "H", "RZ", "the bit order"),
+            relies_on,
             x=per_qubit(pairs, other_bit, False, False),
             h=is_turned,
             rzz=_HALF_PI,

@@ -5,7 +5,7 @@ Probabilities are held for each *piece*, which is a group of qubits that gates c
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -44,30 +44,32 @@ class ExactDistribution:
             self._piece[positions] = pieces.qubits[:, :1]
 
     def outcome_p_values(self, bits: Bits) -> Floats:
-        """Return a p-value for the frequency of each outcome, or bin of them, of each piece."""
+        """Return a p-value for the frequency of each outcome of each piece.
+
+        The outcomes of wide pieces are tested together, in bins of like probability.
+        """
         p_values = []
         for pieces, chances in self.groups:
-            counts = _count_outcomes(pieces, bits)
+            counts, trials = _count_outcomes(pieces, bits), bits.shape[1]
             if pieces.batch.width > MAX_NARROW_PIECE:
-                counts, chances = _sum_in_bins(counts, chances), _sum_in_bins(chances, chances)
-                counts, chances = counts[chances + counts > 0], chances[chances + counts > 0]
-            p_values.append(_binomial_test(counts, bits.shape[1], chances.clip(0, 1)).ravel())
+                # The spread of a sum of unequal coins is at most that of equal ones.
+                counts, trials = _sum_in_bins(counts, chances), trials * len(chances)
+                chances = (_sum_in_bins(chances, chances) / len(chances)).clip(0, 1)
+            p_values.append(_binomial_test(counts, trials, chances).ravel())
         return np.concatenate(p_values)
 
     def two_sample_p_values(self, bits: Bits, reference: Bits) -> Floats:
-        """Test that two samples fill each piece's bins alike, by Fisher's exact test.
+        """Test that two samples fill the bins of outcomes alike, by Fisher's exact test.
 
         This needs no exact probabilities of the samples themselves, which may share any noise.
         """
-        p_values, shots = [], bits.shape[1]
+        p_values = []
         for pieces, chances in self.groups:
-            first, second = (
-                _sum_in_bins(_count_outcomes(pieces, sample), chances)
-                for sample in (bits, reference)
-            )
-            first, total = first[first + second > 0], (first + second)[first + second > 0]
-            chance = stats.hypergeom(2 * shots, total.astype(int), shots)
-            p_values.append(np.minimum(1, 2 * np.minimum(chance.cdf(first), chance.sf(first - 1))))
+            counts = _sum_in_bins(_count_outcomes(pieces, bits), chances)
+            totals = counts + _sum_in_bins(_count_outcomes(pieces, reference), chances)
+            trials = bits.shape[1] * len(chances)
+            share = stats.hypergeom(2 * trials, totals.astype(int), trials)
+            p_values.append(np.minimum(1, 2 * np.minimum(share.cdf(counts), share.sf(counts - 1))))
         return np.concatenate(p_values)
 
     def error_p_value(self, bits: Bits) -> float:
@@ -124,9 +126,9 @@ def _count_outcomes(pieces: Pieces, bits: Bits) -> Floats:
 
 
 def _sum_in_bins(values: Floats, chances: Floats) -> Floats:
-    """Sum values (subcircuits, outcomes) over outcomes of like chance: (subcircuits, bins)."""
+    """Sum a value of each outcome of each subcircuit over the outcomes of like `chances`."""
     bins = np.digitize(chances * chances.shape[1], _BIN_EDGES)
-    return np.array([np.bincount(*row, minlength=_BINS) for row in zip(bins, values, strict=True)])
+    return np.asarray(np.bincount(bins.ravel(), values.ravel(), _BINS), float)
 
 
 def _binomial_test(counts: Ints | Floats, trials: int, chances: Floats) -> Floats:
@@ -169,7 +171,8 @@ def measure_signal(samples: Iterable[tuple[ExactDistribution, Bits]]) -> Signal 
     signal is the sum of the scores, over the sum that exact samples would be expected to give.
     """
     scores, ideal_scores, totals = [], [], np.zeros((4, _BINS))
-    for pieces, chances, bits in _pieces_and_bits(samples):
+    groups = [(*group, bits) for distribution, bits in samples for group in distribution.groups]
+    for pieces, chances, bits in groups:
         outcomes, shots = chances.shape[1], bits.shape[1]
         drawn = np.take_along_axis(chances, _piece_outcomes(pieces, bits), axis=1)
         scores.append((outcomes * drawn - 1).ravel())
@@ -177,7 +180,7 @@ def measure_signal(samples: Iterable[tuple[ExactDistribution, Bits]]) -> Signal 
         frequencies = _count_outcomes(pieces, bits) * outcomes / shots
         variances = frequencies * outcomes / shots  # as of a Poisson count
         columns = np.ones(chances.shape), outcomes * chances, frequencies, variances
-        totals += [_sum_in_bins(column, chances).sum(axis=0) for column in columns]
+        totals += [_sum_in_bins(column, chances) for column in columns]
     score, ideal = np.concatenate(scores), np.concatenate(ideal_scores)
     if ideal.max() < _CERTAIN:
         return None
@@ -185,12 +188,3 @@ def measure_signal(samples: Iterable[tuple[ExactDistribution, Bits]]) -> Signal 
     error = math.sqrt(np.sum((score - value * ideal) ** 2)) / float(ideal.sum())
     sizes, exact, measured, variances = totals[:, totals[0] > 0]
     return Signal(value, error, exact / sizes, measured / sizes, np.sqrt(variances) / sizes)
-
-
-def _pieces_and_bits(
-    samples: Iterable[tuple[ExactDistribution, Bits]],
-) -> Iterator[tuple[Pieces, Floats, Bits]]:
-    """Yield each group of subcircuits with its exact probabilities and its whole batch's bits."""
-    for distribution, bits in samples:
-        for pieces, chances in distribution.groups:
-            yield pieces, chances, bits

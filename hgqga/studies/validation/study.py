@@ -276,9 +276,9 @@ def _describe_loss(exam: Examination) -> str:
     if exam.signal is None or not exam.signal.is_weak:
         return ""
     return (
-        f"Under half of the signal survives: {max(exam.signal.value, 0):.0%}. Its samples of these "
-        "circuits are nearer to fair coins than to the exact ones. Use fewer two-qubit gates, or a "
-        "better device."
+        f"Under half of the signal survives: {max(exam.signal.value, 0):.0%}. By that measure, "
+        "these circuits give samples that are nearer to fair coins than to the exact ones. Use "
+        "fewer two-qubit gates, or a better device."
     )
 
 

@@ -43,7 +43,7 @@ def test_the_plan_and_the_result_have_the_providers_bill(
     meter, capsys, name, circuits, shots, cost
 ):
     result = hgqga.minimize(sum, [(0, 1)], backend=machine(name), seed=1)
-    plan, saving = capsys.readouterr().out.splitlines()
+    plan, _, saving = capsys.readouterr().out.splitlines()
     assert plan.endswith(f"{circuits} jobs, {circuits} circuits, {shots:,} shots, cost {cost}")
     assert saving.endswith(f"instead of {cost}")
     assert (len(meter.circuits()), f"{meter.total():.2f}") == (circuits, cost)

@@ -167,3 +167,39 @@ def test_a_job_of_the_first_release_spends_no_more_than_it_planned(cli, tmp_path
     assert paid_batches(folder) == 3
     assert outcome.json("summary")["agree"]
     assert "flip rate alone" in outcome.out
+
+
+QUENCH = f"algorithm={Path(__file__).parents[3]}/examples/algorithms/quench.py:Quench"
+DEEP = "task=validate", QUENCH, "problem=onemax", "problem.dimensions=10", "maxfev=40", "seed=1"
+
+
+def test_the_signal_tells_a_sound_device_from_a_worn_one(cli, plugin):
+    plugin("Device")
+    devices = [f"{{name:plugin,readout:0,depolarizing:{rate}}}" for rate in (0.002, 0.04)]
+    backends = "numpy", "{name:numpy,depolarizing:0.04}"
+    verdicts = []
+    for chosen in [*backends, devices[0]], devices[1:]:
+        outcome = cli(*DEEP, f"task.backends=[{','.join(chosen)}]", "runs=3", "task.shots=300")
+        verdicts += outcome.json("summary")["backends"].values()
+    exact, known, sound, worn = verdicts
+    assert exact["signal"] == pytest.approx(1, abs=4 * exact["signal_error"])
+    assert sound["signal"] == pytest.approx(0.90, abs=4 * sound["signal_error"])
+    assert worn["signal"] == pytest.approx(known["signal"], abs=5 * worn["signal_error"])
+    says_weak = [verdict["verdict"].startswith("Under half") for verdict in verdicts]
+    assert says_weak == [False, True, False, True]
+    assert "TOO NOISY" in outcome.out
+
+
+@pytest.mark.parametrize("rate", [0, 0.005])
+def test_a_fault_that_only_wide_circuits_show_is_caught(cli, plugin, rate):
+    plugin("WeakWideCouplings")
+    backends = f"task.backends=[{{name:plugin,depolarizing:{rate}}}]"
+    assert "fails on outcomes" in cli(*DEEP, backends, "runs=2", status=1).err
+
+
+def test_the_report_plots_the_signal_and_has_no_empty_map(cli):
+    backends = "task.backends=[numpy,{name:numpy,readout:0.05}]"
+    folder = cli("task=validate", backends, "runs=2", "maxfev=6", "seed=1", "report=true").folder
+    figures = sorted(path.name[:9] for path in folder.glob("figures/*.svg"))
+    assert figures == ["errors-01", "signal-01", "signal-02"]
+    assert "met no wrong bit on numpy." in (folder / "report.html").read_text("utf-8")
