@@ -24,7 +24,7 @@ from hgqga.ir import Batch, Workload
 from hgqga.ir.pieces import Kind, group_by_kind
 
 # An ample stock is this factor times the expected use, plus so many standard deviations and spare
-# pieces. At IBM a job costs as much as 5,700 executions, so spare shots are cheap.
+# pieces. At IBM a job costs as much as 8,000 executions, so spare shots are cheap.
 _MARGIN, _DEVIATIONS, _SPARE_PIECES = 1.5, 5, 30
 _FORECAST_ERROR = 0.1  # the share by which a real objective's use may differ from the forecast
 _EFFORTS = (1, 4, 16)  # of the forecasts before the first order, the second, and the later ones
