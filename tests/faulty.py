@@ -111,7 +111,7 @@ def miscompiled(circuit, fault, qubit):
 class Device(Backend):
     """Noise that hgqga is not told of, and at most one fault. The readout's noise is always new."""
 
-    noisy, supported_gates = True, ALL_GATES
+    noisy, ir_gates = True, ALL_GATES
 
     def __init__(self, fault="", qubit=None, depolarizing=0.0, readout=0.02):
         self.fault, self.qubit, self.readout = fault, qubit, readout

@@ -14,7 +14,7 @@ from hgqga.ir import Batch, Circuit, Gate
 
 class LabBackend(HardwareBackend):
     keeps_jobs = True  # a job's id fetches it after a crash
-    supported_gates = ("H", "X", "RY", "RZ", "CNOT")  # RX and RZZ arrive decomposed into these
+    ir_gates = ("H", "X", "RY", "RZ", "CNOT")  # RX and RZZ arrive decomposed into these
 
     def __init__(self, folder="lab-jobs", **options):
         super().__init__(**options)

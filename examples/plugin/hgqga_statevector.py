@@ -11,7 +11,7 @@ METHODS = {"H": "h", "X": "x", "RX": "rx", "RY": "ry", "RZ": "rz", "CNOT": "cx",
 
 
 class StatevectorBackend(PiecewiseBackend):
-    supported_gates = tuple(METHODS)
+    ir_gates = tuple(METHODS)
 
     def sample_circuit(self, circuit: Circuit, shots: int, seed: int) -> np.ndarray:
         compiled = QuantumCircuit(circuit.width)

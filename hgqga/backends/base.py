@@ -91,7 +91,7 @@ class CircuitSize:
     seconds: float = 0.0
 
 
-def measure_circuit(circuit: Circuit) -> CircuitSize:
+def circuit_size(circuit: Circuit) -> CircuitSize:
     """Count the two-qubit gates and the depth of a circuit of our own gates."""
     return CircuitSize(count_two_qubit_gates(circuit), max(moments_of(circuit), default=-1) + 1)
 
@@ -172,23 +172,23 @@ class Backend(ABC):
         name: the name in messages and journals. `get_backend` sets it to the registered name.
         noisy: True if samples may deviate from the circuits' exact probabilities.
         paid: True if jobs cost money or use up a quota.
-        supported_gates: the names of the gates that `sample` takes. Any other gate is decomposed
-            into these first, and refused if it cannot be.
-        supports_rz: True if `sample` takes RZ. Setting it adds RZ to the supported gates.
+        ir_gates: the names of the gates that `sample` takes. Any other gate is decomposed into
+            these first, and refused if it cannot be.
+        supports_rz: True if `sample` takes RZ. Setting it adds RZ to those gates.
         changeable_settings: the keys of `settings()` that may differ when a run resumes.
     """
 
     name: str = ""
     noisy: bool = False
     paid: bool = False
-    supported_gates: Collection[str] = ("H", "X", "RY", "CNOT")
+    ir_gates: Collection[str] = ("H", "X", "RY", "CNOT")
     supports_rz: bool = False
     changeable_settings: tuple[str, ...] = ()
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        if isinstance(gates := vars(cls).get("supported_gates"), Collection):
-            checks.keys(f"gate in {cls.__name__}.supported_gates", gates, ALL_GATES)
+        if isinstance(gates := vars(cls).get("ir_gates"), Collection):
+            checks.keys(f"gate in {cls.__name__}.ir_gates", gates, ALL_GATES)
             cls.supports_rz = vars(cls).get("supports_rz", "RZ" in gates)
 
     @abstractmethod
@@ -222,7 +222,7 @@ class Backend(ABC):
         return self.sample(batch, shots, seed)
 
     def run(self, batch: Batch, shots: int, seed: int, ledger: Ledger | None = None) -> Bits:
-        """Sample a batch in the supported gates, and check the bits that come back.
+        """Sample a batch in the backend's own gates, and check the bits that come back.
 
         Args:
             batch: the circuits.
@@ -246,11 +246,11 @@ class Backend(ABC):
         return bits.astype(bool, copy=False)
 
     def refuse_unknown_gates(self, batch: Batch) -> None:
-        """Raise `BackendError` if the batch has a gate that the supported ones cannot make."""
+        """Raise `BackendError` if the batch has a gate that the backend's cannot make."""
         supported = gates_of(self)
         for layer in batch.layers:
             if not can_be_made(layer.gate, supported) and layer.where.any():
-                remedy = f"add {layer.gate} to this one and list it in its supported_gates"
+                remedy = f"add {layer.gate} to this one and list it in its ir_gates"
                 if can_be_made(layer.gate, [*supported, "RZ"]):
                     remedy = "add RZ to this one and set supports_rz = True in its class"
                 raise BackendError(
@@ -279,7 +279,7 @@ class Backend(ABC):
         jobs = sum(work.batches for work in workloads)
         circuits = sum(work.batches * work.example.size for work in workloads)
         shots = sum(work.batches * work.example.size * work.shots for work in workloads)
-        largest = map(measure_circuit, map(largest_circuit, examples))
+        largest = [circuit_size(largest_circuit(example)) for example in examples if example.size]
         gates, depth = max(((size.two_qubit_gates, size.depth) for size in largest), default=(0, 0))
         return [Plan(str(self), jobs, circuits, shots, two_qubit_gates=gates, depth=depth)]
 
@@ -307,7 +307,7 @@ class Backend(ABC):
 
 def gates_of(backend: Backend) -> set[str]:
     """Return the names of the gates that a backend takes as they are."""
-    return {*backend.supported_gates, *(["RZ"] if backend.supports_rz else [])}
+    return {*backend.ir_gates, *(["RZ"] if backend.supports_rz else [])}
 
 
 def lower_for(backend: Backend, batch: Batch) -> Batch:

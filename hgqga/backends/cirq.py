@@ -126,7 +126,7 @@ class SamplerBackend(BlockingBackend):
     """The backend for any `cirq.Sampler`. If that has a `device`, circuits are fitted to it."""
 
     name = "cirq"
-    supported_gates = ALL_GATES
+    ir_gates = ALL_GATES
 
     def __init__(self, sampler: Any, **options: Any) -> None:
         super().__init__(**options)
@@ -148,7 +148,7 @@ class GoogleModelBackend(BlockingBackend):
     """A local simulation of one of Google's processors, with its median calibration's noise."""
 
     name = "cirq"
-    supported_gates = ALL_GATES
+    ir_gates = ALL_GATES
     paid = False
 
     def __init__(self, device: str, **options: Any) -> None:
@@ -214,7 +214,7 @@ class ProcessorBackend(HardwareBackend):
     """
 
     name = "cirq"
-    supported_gates = ALL_GATES
+    ir_gates = ALL_GATES
     finds_tags = True
 
     def __init__(self, source: Any, **options: Any) -> None:

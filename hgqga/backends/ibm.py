@@ -9,6 +9,7 @@ it. That reaches into qiskit-ibm-runtime, whose version is pinned.
 """
 
 import contextlib
+import dataclasses
 import functools
 import math
 import os
@@ -16,6 +17,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from pennylane_qiskit.converter import circuit_to_qiskit
+from qiskit.exceptions import QiskitError
 from qiskit.primitives import PrimitiveResult
 from qiskit_ibm_runtime import IBMBackend as RuntimeBackend
 from qiskit_ibm_runtime import QiskitRuntimeService, SamplerV2
@@ -26,12 +28,12 @@ from requests.adapters import HTTPAdapter
 
 from hgqga import checks
 from hgqga.arrays import Bits
-from hgqga.backends.base import BackendError
+from hgqga.backends.base import BackendError, CircuitSize
 from hgqga.backends.hardware import Device, HardwareBackend, JobFailed
 from hgqga.backends.hardware.adapter import MAX_EXECUTIONS, Note
 from hgqga.backends.hardware.faults import DeviceUnavailable, FaultHandler, NotFound
 from hgqga.backends.pennylane import to_tape
-from hgqga.backends.transpiler import Chip, compile_on, measure_compiled
+from hgqga.backends.transpiler import Chip, compile_on, compiled_size
 from hgqga.ir import Circuit
 from hgqga.ir.gates import ALL_GATES
 
@@ -73,7 +75,7 @@ class IBMBackend(HardwareBackend):
     """
 
     name = "ibm"
-    supported_gates = ALL_GATES
+    ir_gates = ALL_GATES
     keeps_jobs = finds_tags = True
     changeable_settings = ("device",)  # IBM retires devices, and each job's note names its own
     max_executions = MAX_EXECUTIONS
@@ -290,11 +292,19 @@ class IBMChip(Chip):
             convert=lambda circuit: region.compile(_to_qiskit(circuit)),
             names=region.names,
             place=lambda circuit, names: compile_on(names, _to_qiskit(circuit), target=self.target),
-            size_of=lambda compiled: measure_compiled(compiled, self.target),
+            size_of=self._size_of,
             chip=self.map,
             seconds=self.estimate_seconds,
             **billing,
         )
+
+    def _size_of(self, compiled: Any) -> CircuitSize:
+        size = compiled_size(compiled)
+        try:
+            seconds = compiled.estimate_duration(self.target)
+        except QiskitError:  # the calibration does not say how long some gate takes
+            seconds = _USUAL_CIRCUIT_SECONDS
+        return dataclasses.replace(size, seconds=seconds)
 
 
 def _to_qiskit(circuit: Circuit) -> Any:

@@ -56,7 +56,7 @@ class IBMFakeBackend(HardwareBackend):
     """
 
     name = "ibm_fake"
-    supported_gates = ALL_GATES
+    ir_gates = ALL_GATES
     paid = False  # a local job dies with its process, and the same seed makes it again
 
     def __init__(self, device: str = "guadalupe", **options: Any) -> None:

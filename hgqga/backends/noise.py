@@ -46,7 +46,7 @@ NOISELESS = Noise()
 class Simulator(Backend):
     """The base class of simulators whose only noise is the two rates of `Noise`."""
 
-    supported_gates = ALL_GATES
+    ir_gates = ALL_GATES
     _noise = NOISELESS
 
     def __init__(self, depolarizing: float = 0.0, readout: float = 0.0) -> None:

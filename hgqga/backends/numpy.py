@@ -53,25 +53,29 @@ class NumpyBackend(Simulator):
     name = "numpy"
 
     def sample(self, batch: Batch, shots: int, seed: int) -> Bits:
-        head, tail = _cut_off_tail(batch, self._noise.depolarizing)
-        measure = _measure_unentangled if _is_unentangled(head) else _measure_pieces
+        head = _without_tail(batch)
+        is_unentangled = all(layer.gate in _REAL_ONE_QUBIT_GATES for layer in head.layers)
+        measure = _measure_unentangled if is_unentangled else _measure_pieces
         bits = measure(head, shots, self._noise.depolarizing, seed)
 
-        by_qubit = np.ascontiguousarray(bits.transpose(0, 2, 1))
+        by_qubit, tail_start = np.ascontiguousarray(bits.transpose(0, 2, 1)), len(head.layers)
         if self._noise:
-            _apply_noisy_tail(by_qubit, tail, len(batch.layers), self._noise, seed)
+            _apply_noisy_tail(by_qubit, batch.layers, tail_start, self._noise, seed)
         else:
-            for layer in tail:
+            for layer in batch.layers[tail_start:]:
                 _apply_to_bits(by_qubit, layer)
         return by_qubit.transpose(0, 2, 1)
 
     def refuse_wide_pieces(self, batch: Batch) -> None:
-        head, _ = _cut_off_tail(batch, self._noise.depolarizing)
-        check_width(widest_piece(head), MAX_WIDTH, "numpy")
+        check_width(widest_piece(_without_tail(batch)), MAX_WIDTH, "numpy")
 
 
-def _is_unentangled(batch: Batch) -> bool:
-    return all(layer.gate in _REAL_ONE_QUBIT_GATES for layer in batch.layers)
+def _without_tail(batch: Batch) -> Batch:
+    """Return a batch without its tail: the X and CNOT layers at its end, which act on the bits."""
+    tail_start = len(batch.layers)
+    while tail_start and batch.layers[tail_start - 1].gate in ("X", "CNOT"):
+        tail_start -= 1
+    return Batch(batch.size, batch.width, batch.layers[:tail_start])
 
 
 class _ErrorStreams:
@@ -118,32 +122,6 @@ class _ErrorStreams:
 # --- X and CNOT on measured bits ---
 
 
-def _cut_off_tail(batch: Batch, depolarizing: float) -> tuple[Batch, Sequence[Layer]]:
-    """Divide a batch into its head, and the tail of X and CNOT gates that can act on the bits.
-
-    The tail is the last layers of those gates. If the head needs state vectors, and errors do not
-    fix the order of the gates, it also takes every X and CNOT that no other gate follows. A
-    circuit's tail then does not depend on how deep the other circuits are.
-    """
-    start = len(batch.layers)
-    while start and batch.layers[start - 1].gate in ("X", "CNOT"):
-        start -= 1
-    head, tail = Batch(batch.size, batch.width, batch.layers[:start]), list(batch.layers[start:])
-    if depolarizing or _is_unentangled(head) or not (head.has("X") or head.has("CNOT")):
-        return head, tail
-    is_followed, layers = np.zeros((batch.size, batch.width), bool), list(head.layers)
-    for index, layer in reversed(list(enumerate(layers))):
-        (controls, targets), stays = layer.links, layer.where.astype(bool)
-        if layer.gate in ("X", "CNOT") and not is_followed.all():
-            stays &= is_followed
-            stays.flat[targets] |= is_followed.flat[controls]
-            tail.insert(0, dataclasses.replace(layer, where=layer.where & ~stays))
-            layers[index] = dataclasses.replace(layer, where=stays)
-        is_followed |= stays
-        is_followed.flat[controls[stays.flat[targets]]] = True
-    return Batch(batch.size, batch.width, layers), tail
-
-
 def _apply_to_bits(by_qubit: Bits, layer: Layer) -> None:
     """Apply a layer of X or CNOT in place to bits of shape (circuits, width, shots)."""
     if layer.gate == "X":
@@ -156,15 +134,14 @@ def _apply_to_bits(by_qubit: Bits, layer: Layer) -> None:
 
 
 def _apply_noisy_tail(
-    by_qubit: Bits, tail: Sequence[Layer], layer_count: int, noise: Noise, seed: int
+    by_qubit: Bits, layers: Sequence[Layer], tail_start: int, noise: Noise, seed: int
 ) -> None:
     """Apply the final X and CNOT layers, their errors and the readout errors to measured bits.
 
-    `by_qubit` has shape (circuits, width, shots), and is changed in place. `layer_count` is the
-    number of all the batch's layers, by which the streams of random numbers are chosen.
+    `by_qubit` has shape (circuits, width, shots), and is changed in place.
     """
     errors = _ErrorStreams(seed)
-    for index, layer in enumerate(tail, layer_count - len(tail)):
+    for index, layer in enumerate(layers[tail_start:], tail_start):
         if not noise.depolarizing:
             _apply_to_bits(by_qubit, layer)
             continue
@@ -174,7 +151,7 @@ def _apply_noisy_tail(
             flips = errors.flips(2 * noise.depolarizing / 3, by_qubit.shape, index, number)
             by_qubit ^= flips & touched[..., None]
     if noise.readout:
-        by_qubit ^= errors.flips(noise.readout, by_qubit.shape, layer_count)
+        by_qubit ^= errors.flips(noise.readout, by_qubit.shape, len(layers))
 
 
 # --- Unentangled qubits ---
@@ -290,26 +267,23 @@ def _measure_pieces(batch: Batch, shots: int, depolarizing: float, seed: int) ->
 
     by_shot = (-1, 1, batch.width)
     shot_uniforms, shot_bits = uniforms.reshape(by_shot), bits.reshape(by_shot)
-    for rows, circuits, flips in _trajectories(batch, shots, depolarizing, seed):
+    for rows, circuits in _trajectories(batch, shots, depolarizing, seed):
         for pieces in split(circuits):
             if pieces.batch.width > widest_at_once:
                 _draw_outcomes(pieces, 0.0, shot_uniforms[rows], shot_bits[rows])
-                positions = pieces.circuits[:, None], pieces.qubits
-                shot_bits[rows, 0][positions] ^= flips[positions]
     return bits
 
 
 def _trajectories(
     batch: Batch, shots: int, depolarizing: float, seed: int
-) -> Iterator[tuple[slice, Batch, Mask]]:
+) -> Iterator[tuple[slice, Batch]]:
     """Draw each shot's errors, and yield noiseless circuits that give the same outcomes.
 
     An error is moved to the end of its circuit. On the way, it reverses each rotation that it does
-    not commute with. At the end, an X or a Y flips the measured bit.
+    not commute with. At the end, an X or a Y is an X gate, and a Z has no effect.
 
     Yields:
-        A slice of all the shots, numbered circuit after circuit; a circuit for each of those shots;
-        and a mask (shots, width) of the bits to flip.
+        A slice of all the shots, numbered circuit after circuit, and a circuit for each of them.
     """
     errors, moments = _ErrorStreams(seed), list(_numbered_moments(batch))
     for start in range(0, batch.size * shots, _TRAJECTORIES_AT_ONCE):
@@ -320,11 +294,12 @@ def _trajectories(
             layers.append(_move_errors_past(moment.take(rows), x, z))
             rng = errors.generator(*stream)
             rng.bit_generator.advance(start * batch.width)  # type: ignore[attr-defined]
-            # The error is X below `depolarizing`, Y up to twice that, and Z up to three times.
+            # The error is X below `depolarizing`, Z up to twice that, and Y up to three times.
             draws = np.where(touched[rows], 3 * rng.random(x.shape), np.inf)
-            x ^= draws < 2 * depolarizing
-            z ^= (draws >= depolarizing) & (draws < 3 * depolarizing)
-        yield slice(start, stop), Batch(len(rows), batch.width, layers), x
+            is_error = draws < 3 * depolarizing
+            x ^= is_error & ((draws < depolarizing) | (draws >= 2 * depolarizing))
+            z ^= is_error & (draws >= depolarizing)
+        yield slice(start, stop), Batch(len(rows), batch.width, [*layers, Layer("X", x)])
 
 
 def _numbered_moments(batch: Batch) -> Iterator[tuple[tuple[int, int], Layer, Mask]]:

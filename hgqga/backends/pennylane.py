@@ -213,7 +213,7 @@ class PennyLaneHardware(BlockingBackend):
     """
 
     name = "pennylane"
-    supported_gates = ALL_GATES
+    ir_gates = ALL_GATES
 
     def __init__(self, source: Any, **options: Any) -> None:
         super().__init__(**options)

@@ -44,10 +44,10 @@ class PoolBackend(Backend, Billed):
         self.members = [as_backend(member) for member in backends]
         self.noisy = any(member.noisy for member in self.members)
         self.paid = any(member.paid for member in self.members)
-        self.supported_gates = [  # each member decomposes those that it lacks
+        self.ir_gates = [  # each member decomposes those that it lacks
             name for name in ALL_GATES if all(can_be_made(name, gates_of(m)) for m in self.members)
         ]
-        self.supports_rz = "RZ" in self.supported_gates
+        self.supports_rz = "RZ" in self.ir_gates
         self._failures: dict[int, str] = {}  # a message for each dropped member, by its index
 
     def settings(self) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from hgqga.backends.hardware import Device, HardwareBackend, JobFailed
 from hgqga.backends.hardware.adapter import Note
 from hgqga.backends.hardware.faults import NotFound, is_transient
 from hgqga.backends.hardware.spending import lowest_limit
-from hgqga.backends.transpiler import Chip, Region, compile_on, measure_compiled, to_qiskit
+from hgqga.backends.transpiler import Chip, Region, compile_on, compiled_size, to_qiskit
 from hgqga.ir import Circuit
 from hgqga.ir.gates import ALL_GATES
 
@@ -36,7 +36,7 @@ class QiskitBackend(HardwareBackend):
     """
 
     name = "qiskit"
-    supported_gates = ALL_GATES
+    ir_gates = ALL_GATES
 
     def __init__(self, device: Any = _GENERIC, **options: Any) -> None:
         super().__init__(**options)
@@ -69,7 +69,7 @@ class QiskitBackend(HardwareBackend):
             convert=functools.partial(self._compile, region),
             names=region.names if region else (),
             place=lambda circuit, names: compile_on(names, to_qiskit(circuit), backend=backend),
-            size_of=measure_compiled,
+            size_of=compiled_size,
             chip=self._chip.map if self._chip else None,
         )
 

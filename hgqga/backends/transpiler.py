@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import rustworkx
 from qiskit import QuantumCircuit, transpile
-from qiskit.exceptions import QiskitError
 from qiskit.transpiler import (
     InstructionProperties,
     Target,
@@ -53,15 +52,12 @@ def compile_on(names: Sequence[str], logical: Any, **device: Any) -> Any:
     return transpile(logical, initial_layout=layout, optimization_level=0, **device)
 
 
-def measure_compiled(compiled: Any, target: Any = None) -> CircuitSize:
-    """Return the size of a compiled Qiskit circuit. A `target` gives its length in time."""
-    pieces, seconds = find_pieces(compiled), 0.0
-    if target is not None:
-        with contextlib.suppress(QiskitError):  # the device does not say how long its gates take
-            seconds = compiled.estimate_duration(target)
+def compiled_size(compiled: Any) -> CircuitSize:
+    """Return the two-qubit gates, the depth and the qubits of a compiled Qiskit circuit."""
+    pieces = find_pieces(compiled)
     used = sorted(qubit for piece in pieces for qubit in piece.qubits)
     gates = sum(len(piece.pairs) for piece in pieces)
-    return CircuitSize(gates, compiled.depth(), list(map(str, used)), seconds)
+    return CircuitSize(gates, compiled.depth(), list(map(str, used)))
 
 
 class QiskitPiece(NamedTuple):
@@ -139,11 +135,11 @@ class Chip:
         for name in self.sites:
             for site, properties in target[name].items():
                 if site and len(site) == 2:
-                    pair, rate = tuple(sorted(site)), _error_rate(properties)
+                    pair, rate = tuple(sorted(site)), _finite_error_rate(properties)
                     couplers[pair] = min(rate, couplers.get(pair, rate))
         readout = target["measure"]
         return ChipMap(
-            {str(q): _error_rate(readout.get((q,))) for q in range(target.num_qubits)},
+            {str(q): _finite_error_rate(readout.get((q,))) for q in range(target.num_qubits)},
             [(str(first), str(second), rate) for (first, second), rate in sorted(couplers.items())],
         )
 
@@ -258,3 +254,8 @@ def _usable_operations(target: Any) -> Sites:
 
 def _error_rate(properties: Any) -> float:
     return getattr(properties, "error", 0) or 0
+
+
+def _finite_error_rate(properties: Any) -> float:
+    """Return an error rate that JSON can hold, with 0 for one that is unknown."""
+    return float(np.nan_to_num(_error_rate(properties)))

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from hgqga.arrays import Floats, Ints
-from hgqga.backends.base import measure_circuit
+from hgqga.backends.base import circuit_size
 from hgqga.backends.hardware.adapter import ChipMap
 from hgqga.ir import Batch, Circuit, Gate, split
 from hgqga.journal import Journal
@@ -50,7 +50,7 @@ def device_sections(
 
 def _circuit_section(circuit: Circuit) -> Section:
     """Return a section that draws a circuit, or as much of a large one as stays legible."""
-    size = measure_circuit(circuit)
+    size = circuit_size(circuit)
     text = (
         f"One of the algorithm's largest circuits, before packing and routing: {circuit.width:,} "
         f"qubits, {size.two_qubit_gates:,} two-qubit gates, depth {size.depth:,}."

@@ -382,7 +382,7 @@ class Coins(Backend):
     """A backend that tosses a fair coin for each qubit, whatever the circuit, as a control."""
 
     name = "coin"
-    supported_gates = ALL_GATES
+    ir_gates = ALL_GATES
 
     def sample(self, batch: Batch, shots: int, seed: int) -> Bits:
         return seeds.generator(seed).random((batch.size, shots, batch.width)) < 0.5

@@ -68,7 +68,7 @@ class Recording(BlockingBackend):
 
 
 class TrappedIons(Recording):
-    supported_gates = ("RX", "RY", "RZZ")
+    ir_gates = ("RX", "RY", "RZZ")
 
 
 @pytest.mark.parametrize("in_pool", [False, True])
@@ -90,8 +90,8 @@ def test_a_gate_that_needs_rz_is_refused_without_it():
 
 
 def test_an_unknown_gate_cannot_be_declared():
-    with pytest.raises(ValueError, match=r"gate in Wrong.supported_gates must be one of"):
-        type("Wrong", (OldDevice,), {"supported_gates": ("H", "CZ")})
+    with pytest.raises(ValueError, match=r"gate in Wrong.ir_gates must be one of"):
+        type("Wrong", (OldDevice,), {"ir_gates": ("H", "CZ")})
 
 
 def test_each_sdk_gets_its_own_rx_and_rzz():

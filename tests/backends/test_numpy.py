@@ -1,6 +1,7 @@
 """The simulator on entangled circuits. Qiskit is the judge."""
 
 import tracemalloc
+import zlib
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import pytest
 from hgqga import get_backend
 from hgqga.backends import states
 from hgqga.ir import Batch, Circuit, Gate, Workload
+from hgqga.ir.gates import BASIC_GATES
 from tests.circuits import cross_entropy, qiskit_probabilities, random_circuit, random_qaoa
 
 GATE_SETS = [
@@ -45,7 +47,10 @@ def test_samples_of_wide_pieces_over_several_chunks(width):
 
 @pytest.mark.parametrize("width", [9, 14])
 def test_a_circuits_bits_do_not_depend_on_the_other_circuits(width):
-    first, *others = (random_circuit(width, 120, seed) for seed in range(12))
+    last = [Gate("RY", (qubit,), 1.0) for qubit in range(width)]
+    first, *others = (
+        Circuit(width, [*random_circuit(width, 120, seed).gates, *last]) for seed in range(12)
+    )
     alone, among = (
         get_backend("numpy").run(Batch.of(circuits), 2000, seed=3)[0]
         for circuits in ([first], [first, *others])
@@ -76,3 +81,10 @@ def test_a_piece_that_is_too_wide_is_refused_by_a_plan_too(name):
     for attempt in lambda: backend.run(batch, 1, 1), lambda: backend.plan([Workload(batch, 1, 1)]):
         with pytest.raises(ValueError, match=r"at most 24 qubits.*got one of 25. Entangle fewer"):
             attempt()
+
+
+@pytest.mark.parametrize(("depolarizing", "checksum"), [(0, 379001537), (0.05, 1179403112)])
+def test_a_seed_gives_the_bits_that_release_0_3_gave(depolarizing, checksum):
+    batch = Batch.of([random_circuit(6, 25, seed, BASIC_GATES) for seed in range(200)])
+    bits = get_backend("numpy", depolarizing=depolarizing).run(batch, 8, seed=5)
+    assert zlib.crc32(bits.tobytes()) == checksum

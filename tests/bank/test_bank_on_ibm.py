@@ -45,7 +45,7 @@ def test_the_plan_has_the_instance_the_price_and_the_saving(ibm, cli):
         "With bank=true it would take 1 job instead of 24, and about 2.0 s instead of 48.0 s",
     ]
     fake = cli("problem=f1", "backend=ibm_fake", "dry_run=true").out.splitlines()
-    assert fake[:2] == [lines[0].replace("ibm_small", "fake_guadalupe"), lines[2]]
+    assert fake[:3] == [lines[0].replace("ibm_small", "fake_guadalupe"), lines[1], lines[3]]
     banked = cli("problem=f1", "backend=ibm", "dry_run=true", "bank=true")
     assert ", 1 jobs," in banked.out
     assert "bank=true" not in banked.out

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 from scipy.linalg import expm
 
-from hgqga.backends.base import measure_circuit
+from hgqga.backends.base import circuit_size
 from hgqga.ir import Batch, Circuit, Gate, Layer
 from hgqga.ir.batch import lower
 from hgqga.ir.gates import BASIC_GATES
@@ -52,7 +52,7 @@ def test_a_zero_makes_no_gate():
 
 def test_a_ring_is_shallow():
     (circuit,) = Batch.qaoa(np.zeros(8), RING, 0.5, 0.5)
-    assert measure_circuit(circuit).depth <= 5  # H, at most three matchings, and RX
+    assert circuit_size(circuit).depth <= 5  # H, at most three matchings, and RX
 
 
 def test_other_graphs_join_as_arrays():

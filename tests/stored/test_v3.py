@@ -122,7 +122,7 @@ def test_a_stopped_journal_sends_no_circuit_twice(journal, name):
     assert sent
     assert jobs[: len(sent)] == sent
     assert device.circuits_run == len(whole) - len(sent)
-    assert without(jobs, {"id"}) == without(whole, {"id"})
+    assert without(jobs, {"id", "two_qubit_gates", "depth"}) == without(whole, {"id"})
 
 
 @pytest.mark.parametrize("name", [name for name, call in CALLS.items() if not call.is_adaptive])

@@ -14,7 +14,7 @@ from concurrent.futures import Future, wait
 from typing import Any, Generic, TypeVar
 
 from hgqga.arrays import Bits
-from hgqga.backends.base import Backend, CircuitSize, Ledger, Plan, lower_for, measure_circuit
+from hgqga.backends.base import Backend, CircuitSize, Ledger, Plan, circuit_size, lower_for
 from hgqga.backends.hardware.adapter import Adapter, ChipMap, Device, Note, Register
 from hgqga.backends.hardware.faults import ConnectionLost, FaultHandler, JobFailed, is_transient
 from hgqga.backends.hardware.job import Dispatch, JobContext
@@ -169,7 +169,7 @@ class HardwareBackend(Backend, Adapter, Billed):
         if isinstance(work.example, PinnedBatch):
             device = device.pinned(work.example.names)
         if device.size_of is None:
-            return measure_circuit(circuit)
+            return circuit_size(circuit)
         what, convert = f"convert a circuit for {device.name}", device.convert
         return device.size_of(self._faults.retry(what, lambda: convert(circuit)))
 
@@ -223,7 +223,7 @@ class SimulatedHardware(BlockingBackend):
     its independent parts again, so a large size costs no memory.
     """
 
-    supported_gates = ALL_GATES
+    ir_gates = ALL_GATES
 
     def __init__(self, simulator: Backend, **options: Any) -> None:
         super().__init__(**options)

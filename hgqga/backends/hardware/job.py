@@ -26,8 +26,8 @@ from hgqga.backends.base import (
     CircuitSize,
     Ledger,
     Plan,
+    circuit_size,
     format_money,
-    measure_circuit,
 )
 from hgqga.backends.hardware.adapter import Adapter, ChipMap, Device, Note
 from hgqga.backends.hardware.faults import (
@@ -260,7 +260,7 @@ class HardwareJob:
             f"convert a circuit for {device.name}", lambda: list(map(device.convert, circuits))
         )
         if device.size_of is None:
-            sizes = list(map(measure_circuit, circuits))
+            sizes = list(map(circuit_size, circuits))
         else:
             sizes = list(map(device.size_of, converted))
         count = len(circuits)
