@@ -9,6 +9,7 @@ from typing import Any
 
 from hgqga import checks
 from hgqga.algorithms import Algorithm
+from hgqga.algorithms.base import workloads_of
 from hgqga.algorithms.domain import Domain
 from hgqga.arrays import Floats, Ints
 from hgqga.backends import Backend
@@ -169,8 +170,8 @@ class Settings:
         """
         if not self.problem.space.has_free_variables:
             return []
-        workloads = self.algorithm.workloads(
-            self.domain, self.runs, self._most_points, self.uses_cache
+        workloads = workloads_of(
+            self.algorithm, self.domain, self.runs, self._most_points, self.uses_cache
         )
         if sent >= sum(work.batches for work in workloads):
             return []

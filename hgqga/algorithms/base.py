@@ -144,44 +144,10 @@ class Algorithm:
             budget: the number of points of each run.
             cache: True if repeated points cost no budget.
         """
-        workloads = self._rehearsed_workloads(domain, runs, budget)
+        workloads = _rehearsed_workloads(self, domain, runs, budget)
         example = max((work.example for work in workloads), key=_bulk, default=Batch(0, 0, []))
         shots = max((work.shots for work in workloads), default=self.shots_per_circuit)
         return Workload(example, shots, sum(work.batches for work in workloads))
-
-    def workloads(self, domain: Domain, runs: int, budget: int, cache: bool) -> list[Workload]:
-        """Return a closer bound than `workload`, in parts. The arguments are that method's."""
-        if type(self).workload is Algorithm.workload:
-            return self._rehearsed_workloads(domain, runs, budget)
-        return [self.workload(domain, runs, budget, cache)]
-
-    def _rehearsed_workloads(self, domain: Domain, runs: int, budget: int) -> list[Workload]:
-        """Rehearse a run on random bits and values, and return a workload for each shot count.
-
-        The batch with the widest piece may be none of their examples. It then comes last, as a
-        workload of no batches, so that a plan still checks that it fits.
-        """
-        plain = dataclasses.replace(domain, constraints=None, limits=0)  # no outputs are made up
-        rng = seeds.generator(0)
-        generations = rehearse(
-            self.start_checked(plain, 1, 0, budget),
-            runs=1,
-            budget=budget,
-            sample=lambda batch, shots: rng.random((batch.size, shots, batch.width)) < 0.5,
-            evaluate=lambda points: rng.random(points.shape[:2]),
-        )
-        examples, counts = dict[int, Batch](), Counter[int]()  # by the number of shots
-        hardest, most = None, (0, 0)
-        for batch in filter(None, generations):
-            shots = shots_of(batch, self.shots_per_circuit)
-            examples[shots] = max(examples.get(shots, batch), batch, key=_bulk)
-            counts[shots] += 1
-            if (difficulty := (widest_piece(batch), _bulk(batch)[1])) > most:
-                hardest, most = batch, difficulty
-        workloads = [Workload(examples[n].repeated(runs), n, counts[n]) for n in examples]
-        if hardest is not None and hardest not in examples.values() and most[1]:
-            workloads.append(Workload(hardest.repeated(runs), min(examples), batches=0))
-        return workloads
 
     def start(self, domain: Domain, runs: int, seed: int, budget: int) -> Search:
         """Return a new `Search` that will make `runs` runs of `budget` evaluations each."""
@@ -247,6 +213,47 @@ class Algorithm:
         """Return the default of each setting that has one, as a dict that JSON can hold."""
         found = {key: fields.default(field) for key, field in fields.of(cls).items()}
         return {k: fields.plain(v) for k, v in found.items() if v is not dataclasses.MISSING}
+
+
+def workloads_of(
+    algorithm: Algorithm, domain: Domain, runs: int, budget: int, cache: bool
+) -> list[Workload]:
+    """Return a closer bound than `Algorithm.workload`, in parts. The arguments are the same."""
+    if type(algorithm).workload is Algorithm.workload:
+        return _rehearsed_workloads(algorithm, domain, runs, budget)
+    return [algorithm.workload(domain, runs, budget, cache)]
+
+
+def _rehearsed_workloads(
+    algorithm: Algorithm, domain: Domain, runs: int, budget: int
+) -> list[Workload]:
+    """Rehearse a run on random bits and values, and return a workload for each number of shots.
+
+    The batch with the widest piece may be none of their examples. It then comes last, as a workload
+    of no batches, so that a plan still checks that it fits.
+    """
+    plain = dataclasses.replace(domain, constraints=None, limits=0)  # no outputs are made up
+    rng = seeds.generator(0)
+    generations = rehearse(
+        algorithm.start_checked(plain, 1, 0, budget),
+        runs=1,
+        budget=budget,
+        sample=lambda batch, shots: rng.random((batch.size, shots, batch.width)) < 0.5,
+        evaluate=lambda points: rng.random(points.shape[:2]),
+    )
+    examples, counts = dict[int, Batch](), Counter[int]()  # by the number of shots
+    most_entangled, most_entanglement = None, (1, 0)
+    for batch in filter(None, generations):
+        shots = shots_of(batch, algorithm.shots_per_circuit)
+        examples[shots] = max(examples.get(shots, batch), batch, key=_bulk)
+        counts[shots] += 1
+        entanglement = widest_piece(batch), int(two_qubit_gate_counts(batch).max())
+        if entanglement > most_entanglement:
+            most_entangled, most_entanglement = batch, entanglement
+    workloads = [Workload(examples[shots].repeated(runs), shots, counts[shots]) for shots in counts]
+    if most_entangled is not None and most_entangled not in examples.values():
+        workloads.append(Workload(most_entangled.repeated(runs), min(counts), batches=0))
+    return workloads
 
 
 def _bulk(batch: Batch) -> tuple[int, int]:

@@ -21,14 +21,7 @@ import numpy as np
 
 from hgqga import seeds
 from hgqga.arrays import Bits, bits_from_text, bits_to_text
-from hgqga.backends.base import (
-    BackendError,
-    CircuitSize,
-    Ledger,
-    Plan,
-    circuit_size,
-    format_money,
-)
+from hgqga.backends.base import BackendError, CircuitSize, Ledger, Plan, circuit_size, format_money
 from hgqga.backends.hardware.adapter import Adapter, ChipMap, Device, Note
 from hgqga.backends.hardware.faults import (
     ConnectionLost,
