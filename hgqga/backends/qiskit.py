@@ -77,7 +77,8 @@ class QiskitBackend(HardwareBackend):
         options: dict[str, Any] = {"shots": shots}
         if hasattr(self._backend.options, "seed_simulator"):  # a fixed one would repeat its draw
             options["seed_simulator"] = seed
-        if aer_job := AerJob(circuits, seed) if self._needs_aer_method() else None:
+        aer_job = AerJob(circuits, seed) if self._needs_aer_method() else None
+        if aer_job:
             circuits, options["method"] = aer_job.circuits, aer_job.method
         job = self._backend.run(list(circuits), **options)
         job_id = str(job.job_id()) if self.paid else f"local-{seed}"

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -24,8 +25,9 @@ from hgqga.reports.style import (
 )
 from hgqga.studies.contest import Findings
 
-# The signal and its error; and the exact values, measured values and errors of bins of outcomes.
-Signal = tuple[float, float, Floats, Floats, Floats]
+if TYPE_CHECKING:  # it loads scipy.stats, which the other studies' reports do not need
+    from hgqga.studies.validation.exact import Signal
+
 # Gates and qubits; their error rates and faults; and whether the qubits are the device's own.
 ErrorMap = tuple[Sequence[str], Sequence[str], Floats, Mask, bool]
 
@@ -67,14 +69,14 @@ def validation_sections(findings: Findings) -> list[Section]:
     return sections
 
 
-def plot_signal(title: str, signal: Signal) -> Figure:
+def plot_signal(title: str, signal: "Signal") -> Figure:
     """Plot the measured frequencies of outcomes against their exact probabilities."""
-    value, error, exact, measured, errors = signal
+    exact, measured, errors = signal.exact, signal.measured, signal.measured_errors
     figure = new_figure(NARROW, 4.6)
     axes, top = figure.subplots(), 1.15 * max(exact.max(), measured.max())
     axes.plot([0, top], [0, top], c=INK, lw=1, label="exact samples")
     axes.plot([0, top], [1, 1], c=FAINT, lw=1.5, ls="--", label="fair coins")
-    label = f"measured: signal {value:.2f} ± {error:.2f}"
+    label = f"measured: signal {signal}"
     axes.errorbar(exact, measured, errors, fmt="o", c=POINTS, ms=4.5, lw=1, label=label)
     if top > _WIDEST_LINEAR_RANGE:
         axes.set_xscale("symlog", linthresh=1, linscale=0.7)

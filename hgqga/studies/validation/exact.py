@@ -158,6 +158,9 @@ class Signal(NamedTuple):
     measured: Floats
     measured_errors: Floats
 
+    def __str__(self) -> str:
+        return f"{self.value:.3f} ± {math.ceil(1000 * self.error) / 1000:.3f}"  # never ± 0.000
+
     @property
     def is_weak(self) -> bool:
         """True if under half survives, and chance cannot explain the loss."""

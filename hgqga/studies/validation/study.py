@@ -321,7 +321,7 @@ def _verdict_table(exams: Sequence[Examination], verdicts: Verdicts) -> Table:
         if exam.signal and exam.signal.is_weak:
             if_passed = "TOO NOISY"
         word = if_passed if verdict["agrees"] else "DISAGREES"
-        signal = f"{exam.signal.value:.3f} ± {exam.signal.error:.3f}" if exam.signal else None
+        signal = str(exam.signal) if exam.signal else None
         rows.append([exam.label, word, signal, verdict["verdict"]])
     notes = [
         f"{exam.label} is judged by its flip rate alone, as this job was planned. "
