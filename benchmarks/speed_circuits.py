@@ -1,7 +1,8 @@
 """Times the backend `numpy` beside `lightning.qubit` and qulacs, on entangled circuits.
 
-Each simulator starts from the same arrays, builds its own circuits and draws one shot of each. The
-libraries read their number of threads when they load, so each number gets a process of its own.
+`numpy` builds its circuits from arrays, and the others from ready lists of the same gates. Each
+draws one shot of each circuit. The libraries read their number of threads when they load, so each
+number gets a process of its own.
 """
 
 import itertools

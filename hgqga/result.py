@@ -141,11 +141,10 @@ class Result:
     def generations(self) -> list[Generation]:
         """The points, values, measured bits and search box of each generation, in order."""
         generations: list[Generation] = []
-        for step in self._results.steps:
-            if step.proposal is not None and step.used[self.run].any():
-                same_level = generations and generations[-1].level == step.proposal.level[self.run]
-                number = generations[-1].number + 1 if same_level else 0
-                generations.append(self._generation(step, step.proposal, number))
+        for _, step, proposal in _generation_steps(self):
+            same_level = generations and generations[-1].level == proposal.level[self.run]
+            number = generations[-1].number + 1 if same_level else 0
+            generations.append(self._generation(step, proposal, number))
         return generations
 
     @property
@@ -198,9 +197,14 @@ def problem_of(result: Result) -> Problem:
 
 def generation_indices(result: Result) -> dict[int, int]:
     """Map the number of each step in which a run had points to its index in `generations`."""
-    steps = enumerate(result._results.steps)
-    numbers = [n for n, step in steps if step.proposal is not None and step.used[result.run].any()]
-    return {number: index for index, number in enumerate(numbers)}
+    return {number: index for index, (number, _, _) in enumerate(_generation_steps(result))}
+
+
+def _generation_steps(result: Result) -> Iterator[tuple[int, Step, Proposal]]:
+    """Yield each step of the loop in which the algorithm gave this run points, with its number."""
+    for number, step in enumerate(result._results.steps):
+        if step.proposal is not None and step.used[result.run].any():
+            yield number, step, step.proposal
 
 
 def answer_is_from_prior(result: Result) -> bool:

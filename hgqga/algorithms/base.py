@@ -145,7 +145,8 @@ class Algorithm:
             cache: True if repeated points cost no budget.
         """
         workloads = _rehearsed_workloads(self, domain, runs, budget)
-        example = max((work.example for work in workloads), key=_bulk, default=Batch(0, 0, []))
+        examples = [work.example for work in workloads]
+        example = max(examples, key=_qubits_and_gates, default=Batch(0, 0, []))
         shots = max((work.shots for work in workloads), default=self.shots_per_circuit)
         return Workload(example, shots, sum(work.batches for work in workloads))
 
@@ -218,7 +219,11 @@ class Algorithm:
 def workloads_of(
     algorithm: Algorithm, domain: Domain, runs: int, budget: int, cache: bool
 ) -> list[Workload]:
-    """Return a closer bound than `Algorithm.workload`, in parts. The arguments are the same."""
+    """Return upper bounds on the circuits that some runs send, one for each number of shots.
+
+    Together they are tighter than the single bound of `Algorithm.workload`, whose arguments these
+    are. An algorithm that overrides that method gets its own bound.
+    """
     if type(algorithm).workload is Algorithm.workload:
         return _rehearsed_workloads(algorithm, domain, runs, budget)
     return [algorithm.workload(domain, runs, budget, cache)]
@@ -245,7 +250,7 @@ def _rehearsed_workloads(
     most_entangled, most_entanglement = None, (1, 0)
     for batch in filter(None, generations):
         shots = shots_of(batch, algorithm.shots_per_circuit)
-        examples[shots] = max(examples.get(shots, batch), batch, key=_bulk)
+        examples[shots] = max(examples.get(shots, batch), batch, key=_qubits_and_gates)
         counts[shots] += 1
         entanglement = widest_piece(batch), int(two_qubit_gate_counts(batch).max())
         if entanglement > most_entanglement:
@@ -256,6 +261,6 @@ def _rehearsed_workloads(
     return workloads
 
 
-def _bulk(batch: Batch) -> tuple[int, int]:
+def _qubits_and_gates(batch: Batch) -> tuple[int, int]:
     """Count a batch's qubits and two-qubit gates, which say how hard it is to fit on a device."""
     return batch.size * batch.width, int(two_qubit_gate_counts(batch).sum())

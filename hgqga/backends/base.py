@@ -6,7 +6,7 @@ connect, so it can be run apart from the rest. A *job* is one request to a provi
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,8 @@ import numpy as np
 from hgqga import checks, seeds
 from hgqga.arrays import Bits
 from hgqga.ir import Batch, Circuit, Workload, split
-from hgqga.ir.batch import lower, two_qubit_gate_counts
-from hgqga.ir.circuit import count_two_qubit_gates, moments_of
+from hgqga.ir.batch import largest_circuit, lower
+from hgqga.ir.circuit import circuit_size
 from hgqga.ir.gates import ALL_GATES, can_be_made
 from hgqga.ir.pieces import equal_pieces, widest_piece
 
@@ -72,33 +72,6 @@ class Plan:
             left = "no limit" if self.allowance is None else f"{self.allowance:,.0f} s left"
             text += f"\nInstance: {self.instance}, with {left}"
         return text
-
-
-@dataclass(frozen=True)
-class CircuitSize:
-    """What a circuit asks of a device, in the form in which it is sent.
-
-    Attributes:
-        two_qubit_gates: the number of gates on two qubits.
-        depth: the number of moments, if each gate takes one.
-        qubits: the names of the device's qubits that it uses, if they are known.
-        seconds: the time from its first gate to the end of its measurements, if that is known.
-    """
-
-    two_qubit_gates: int
-    depth: int
-    qubits: Sequence[str] = ()
-    seconds: float = 0.0
-
-
-def circuit_size(circuit: Circuit) -> CircuitSize:
-    """Count the two-qubit gates and the depth of a circuit of our own gates."""
-    return CircuitSize(count_two_qubit_gates(circuit), max(moments_of(circuit), default=-1) + 1)
-
-
-def largest_circuit(batch: Batch) -> Circuit:
-    """Return the first of a batch's circuits that have the most two-qubit gates."""
-    return batch[int(two_qubit_gate_counts(batch).argmax())]
 
 
 def format_money(amount: float) -> str:
@@ -273,9 +246,7 @@ class Backend(ABC):
         Returns:
             A plan for each device that the work would go to.
         """
-        examples = [lower_for(self, work.example) for work in workloads]
-        for example in examples:
-            self.refuse_wide_pieces(example)
+        examples = [work.example for work in checked_workloads(self, workloads)]
         jobs = sum(work.batches for work in workloads)
         circuits = sum(work.batches * work.example.size for work in workloads)
         shots = sum(work.batches * work.example.size * work.shots for work in workloads)
@@ -314,6 +285,14 @@ def lower_for(backend: Backend, batch: Batch) -> Batch:
     """Return a batch in the gates that a backend takes. Raise `BackendError` if it cannot be."""
     backend.refuse_unknown_gates(batch)
     return lower(batch, gates_of(backend))
+
+
+def checked_workloads(backend: Backend, workloads: Sequence[Workload]) -> list[Workload]:
+    """Return the workloads in the gates that a backend takes, or raise if it cannot run them."""
+    lowered = [replace(work, example=lower_for(backend, work.example)) for work in workloads]
+    for work in lowered:
+        backend.refuse_wide_pieces(work.example)
+    return lowered
 
 
 def format_backend(name: object, options: Iterable[object]) -> str:

@@ -18,14 +18,7 @@ import numpy as np
 
 from hgqga import checks
 from hgqga.arrays import Bits
-from hgqga.backends.base import (
-    MAX_WIDTH,
-    Backend,
-    BackendError,
-    CircuitSize,
-    PiecewiseBackend,
-    check_width,
-)
+from hgqga.backends.base import MAX_WIDTH, Backend, BackendError, PiecewiseBackend, check_width
 from hgqga.backends.hardware import BlockingBackend, Device, HardwareBackend, JobFailed
 from hgqga.backends.hardware.adapter import ChipMap, Note, usable_sites
 from hgqga.backends.hardware.backend import BackgroundCalls, SimulatedHardware
@@ -33,6 +26,7 @@ from hgqga.backends.hardware.faults import is_not_found
 from hgqga.backends.hardware.spending import HardwareOptions
 from hgqga.backends.noise import NOISELESS, Noise, Simulator
 from hgqga.ir import Batch, Circuit, split
+from hgqga.ir.circuit import CircuitSize
 from hgqga.ir.gates import ALL_GATES
 from hgqga.ir.pieces import widest_piece
 
@@ -45,8 +39,10 @@ _ROTATIONS = {
     "RZ": cirq.rz,
     "RZZ": lambda angle: cirq.ZZPowGate(exponent=angle / np.pi, global_shift=-0.5),
 }
-_ERROR_METRICS = ("p00_error", "p11_error", "pauli_error")  # parts of names in a calibration
-_SITE_METRICS = {1: ("p00_error", "p11_error"), 2: ("pauli_error",)}  # in a map, by a site's qubits
+# Parts of the names of error rates in Google's calibrations.
+_READOUT_METRICS, _GATE_METRICS = ("p00_error", "p11_error"), ("pauli_error",)
+_ERROR_METRICS = _READOUT_METRICS + _GATE_METRICS
+_MAPPED_METRICS = {1: _READOUT_METRICS, 2: _GATE_METRICS}  # on one qubit, and on a coupler
 _SMALL_DENSITY_MATRIX = 10  # qubits
 _SMALL_MODEL_PIECE = 4  # qubits; under a processor's many noise channels, a wider one is too slow
 
@@ -373,11 +369,15 @@ def _usable_graph(chip: Any, calibration: Mapping[str, Any]) -> tuple[Any, dict[
 
 
 def _chip_map(chip: Any, calibration: Mapping[str, Any]) -> ChipMap:
-    """Return a device's qubits with their mean readout errors, and couplers with their least."""
+    """Return a device's qubits and couplers with their error rates, from its calibration.
+
+    A qubit's rate is the mean of its errors in reading 0 and 1. A coupler's is that of its best
+    two-qubit gate.
+    """
     graph, rates = chip.metadata.nx_graph, defaultdict[frozenset[Any], list[float]](list)
     for metric in sorted(calibration):
         for site, values in calibration[metric].items():
-            if any(word in metric for word in _SITE_METRICS.get(len(site), ())):
+            if any(word in metric for word in _MAPPED_METRICS.get(len(site), ())):
                 rates[frozenset(site)].append(values[0])
     readout = {_qubit_name(q): float(np.mean(rates[frozenset([q])] or 0)) for q in sorted(graph)}
     couplers = [

@@ -74,13 +74,14 @@ def fuse(batch: Batch) -> FusedCircuits:
     for gates in _schedule(batch):
         (matrix_gates if gates.steps[0] % 2 else parity_gates).append(gates)
     last_step = max((int(gates.steps.max()) for gates in parity_gates + matrix_gates), default=1)
-    count, qubits = max((last_step + 1) // 2, 1), batch.size * batch.width
-    before, matrices, after = _euler_angles(_multiply(matrix_gates, count, qubits))
-    # What follows a matrix step opens the next parity step, and what precedes it closes the last.
+    matrix_steps, qubits = max((last_step + 1) // 2, 1), batch.size * batch.width
+    before, matrices, after = _euler_angles(_multiply(matrix_gates, matrix_steps, qubits))
+    # The RZ after a real matrix is the first gate of the next parity step. The RZ before it is the
+    # last gate of the previous one.
     parity_gates = [_rz_gates(after, first_step=2), *parity_gates, _rz_gates(before, first_step=0)]
     return FusedCircuits(
-        _parity_steps(parity_gates, (count + 1, batch.size, batch.width)),
-        np.moveaxis(matrices, (0, 1), (-2, -1)).reshape(count, batch.size, batch.width, 2, 2),
+        _parity_steps(parity_gates, (matrix_steps + 1, batch.size, batch.width)),
+        np.moveaxis(matrices, (0, 1), (-2, -1)).reshape(-1, batch.size, batch.width, 2, 2),
     )
 
 
@@ -168,11 +169,14 @@ def _parity_steps(all_gates: list[_Gates], shape: tuple[int, int, int]) -> list[
 def _follow_parities(
     all_gates: Iterable[_Gates], shape: tuple[int, int, int]
 ) -> tuple[Ints, list[tuple[Ints, Ints, Floats]]]:
-    """Follow which bits of its step's first basis state each qubit holds the parity of.
+    """Track each qubit's value through the CNOTs of each parity step.
 
-    Returns:
-        Each qubit's mask at the end of each step, in the `shape` (steps, circuits, width). And for
-        each group of rotations: their rows in the flattened (steps, circuits), masks and angles.
+    A qubit's value is always the parity of some of the bits that its step began with, which its
+    mask marks. A rotation acts on the parity that its qubits hold at that moment.
+
+    The first result is each qubit's mask at the end of each step, in the `shape` (steps, circuits,
+    width). The second has three arrays for each group of rotations: their indices into the
+    flattened (steps, circuits), their masks, and their angles.
     """
     steps, size, width = shape
     parities, rotations = np.tile(bit_masks(width), steps * size), []

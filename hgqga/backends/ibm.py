@@ -28,13 +28,14 @@ from requests.adapters import HTTPAdapter
 
 from hgqga import checks
 from hgqga.arrays import Bits
-from hgqga.backends.base import BackendError, CircuitSize
+from hgqga.backends.base import BackendError
 from hgqga.backends.hardware import Device, HardwareBackend, JobFailed
 from hgqga.backends.hardware.adapter import MAX_EXECUTIONS, Note
 from hgqga.backends.hardware.faults import DeviceUnavailable, FaultHandler, NotFound
 from hgqga.backends.pennylane import to_tape
 from hgqga.backends.transpiler import Chip, compile_on, compiled_size
 from hgqga.ir import Circuit
+from hgqga.ir.circuit import CircuitSize
 from hgqga.ir.gates import ALL_GATES
 
 DEFAULT_TIMEOUT = 24 * 3600.0  # seconds to wait for one job
@@ -270,9 +271,10 @@ class IBMChip(Chip):
         self._delay = getattr(backend.configuration(), "default_rep_delay", 0) or _USUAL_REP_DELAY
 
     def estimate_seconds(self, jobs: int, executions: int) -> float:
-        """Estimate the QPU time around `executions` circuits × shots in `jobs` jobs.
+        """Estimate the QPU seconds of some jobs, without the time that their circuits take.
 
-        The circuits' own lengths come on top.
+        That is the overhead of each job, and the pause after each shot. `executions` is the number
+        of shots, summed over all the circuits.
         """
         return float(jobs * _SECONDS_PER_JOB + executions * self._delay)
 
@@ -299,6 +301,7 @@ class IBMChip(Chip):
         )
 
     def _size_of(self, compiled: Any) -> CircuitSize:
+        """Return a compiled circuit's size, with the time that one shot of it takes."""
         size = compiled_size(compiled)
         try:
             seconds = compiled.estimate_duration(self.target)

@@ -22,9 +22,10 @@ from qiskit.transpiler import (
 )
 
 from hgqga.arrays import Ints
-from hgqga.backends.base import BackendError, CircuitSize
+from hgqga.backends.base import BackendError
 from hgqga.backends.hardware.adapter import ChipMap, usable_sites
 from hgqga.ir import Circuit
+from hgqga.ir.circuit import CircuitSize
 from hgqga.ir.gates import GATES
 
 # For each operation's name, its properties on each site. The site None means any two qubits.

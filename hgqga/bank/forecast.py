@@ -66,6 +66,7 @@ class Forecaster:
 
     def __init__(self) -> None:
         self._forecasts: dict[Any, Forecast] = {}
+        self._makes_new_wide_pieces: dict[Any, bool] = {}
 
     def forecast(self, settings: Settings, effort: int) -> Forecast:
         """Predict the subcircuits that one run measures. More `effort` simulates more runs.
@@ -74,28 +75,45 @@ class Forecaster:
         """
         if effort > 1 and ((first := self.forecast(settings, 1)).exact or first.endless):
             return first
-        algorithm, domain = settings.algorithm, settings.domain
-        spans = np.where(domain.whole, domain.high - domain.low, -1).tobytes()
-        algorithm_key = type(algorithm), repr(algorithm.settings())
-        key = algorithm_key, spans, settings.budget, settings.uses_cache, effort
+        key = _cache_key(settings), effort
         if key not in self._forecasts:
-            # Points that violate a constraint are left to top-up orders, since stocking for the
-            # worst case would take a hundred times as much.
-            plain = dataclasses.replace(settings, problem=settings.problem.without_constraints())
-            self._forecasts[key] = _forecast(plain, effort)
+            self._forecasts[key] = _forecast(_without_constraints(settings), effort)
         return self._forecasts[key]
 
+    def makes_new_wide_pieces(self, settings: Settings) -> bool:
+        """Return True if a run's first circuits have pieces of over two qubits that seldom repeat.
 
-def makes_new_wide_pieces(settings: Settings) -> bool:
-    """Return True if a run's first circuits have pieces of over two qubits that seldom repeat.
+        A bank cannot serve those. Finding out takes a few simulated batches, where a forecast would
+        take hundreds.
+        """
+        key = _cache_key(settings)
+        if key not in self._makes_new_wide_pieces:
+            self._makes_new_wide_pieces[key] = _wide_pieces_differ(_without_constraints(settings))
+        return self._makes_new_wide_pieces[key]
 
-    A bank cannot serve those. This look costs a few batches, where a forecast would cost hundreds.
+
+def _cache_key(settings: Settings) -> tuple[Any, ...]:
+    """Return all that a run's circuits depend on, when its objective is made up."""
+    algorithm, domain = settings.algorithm, settings.domain
+    spans = np.where(domain.whole, domain.high - domain.low, -1).tobytes()
+    return type(algorithm), repr(algorithm.settings()), spans, settings.budget, settings.uses_cache
+
+
+def _without_constraints(settings: Settings) -> Settings:
+    """Return the settings with no constraints, for a simulated run.
+
+    The shots for points that violate a constraint are bought only when they are needed, since
+    stocking for the worst case would take a hundred times as much.
     """
+    return dataclasses.replace(settings, problem=settings.problem.without_constraints())
+
+
+def _wide_pieces_differ(settings: Settings) -> bool:
+    """Return True if, in a few batches, over half of the pieces of over two qubits are distinct."""
     if not settings.problem.space.has_free_variables:
         return False
-    plain = dataclasses.replace(settings, problem=settings.problem.without_constraints())
     copies: Counter[Kind] = Counter()
-    batches = _rehearse_batches(plain, 2, 1, _PILOT_GENERATIONS)
+    batches = _rehearse_batches(settings, 2, 1, _PILOT_GENERATIONS)
     for _, groups in itertools.islice(batches, _PILOT_BATCHES):
         for group in groups:
             if group.kind.width > 2:

@@ -10,7 +10,7 @@ from hgqga.backends import Backend, Ledger
 from hgqga.backends.base import Plan, format_money
 from hgqga.backends.hardware.spending import Unaffordable
 from hgqga.bank.bank import Bank
-from hgqga.bank.forecast import Forecaster, makes_new_wide_pieces
+from hgqga.bank.forecast import Forecaster
 from hgqga.call import Call, Settings
 from hgqga.engine.sampler import BackendSampler, BankSampler, Sampler
 from hgqga.ir import Workload
@@ -106,7 +106,7 @@ class Planner:
 
     def _most_distinct_pieces(self, settings: Settings) -> int | None:
         """Return a bound on the distinct subcircuits in one batch, or None if there is none."""
-        if makes_new_wide_pieces(settings):
+        if self._forecaster.makes_new_wide_pieces(settings):
             return None
         return self._forecaster.forecast(settings, 1).pieces
 
@@ -146,7 +146,7 @@ class Planner:
     ) -> str | None:
         """Say what a bank would save on the `planned` work, or return None if it cannot help."""
         one_of_each_class = {type(call.settings.algorithm): call.settings for call in calls}
-        if any(map(makes_new_wide_pieces, one_of_each_class.values())):
+        if any(map(self._forecaster.makes_new_wide_pieces, one_of_each_class.values())):
             return None
         bank = self._new_bank(backend, calls, None)
         return _describe_saving(backend.plan(planned), backend.plan(bank.workloads()))

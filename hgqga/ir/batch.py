@@ -328,6 +328,11 @@ def two_qubit_gate_counts(batch: Batch) -> Ints:
     return counts
 
 
+def largest_circuit(batch: Batch) -> Circuit:
+    """Return the first of a batch's circuits that have the most two-qubit gates."""
+    return batch[int(two_qubit_gate_counts(batch).argmax())]
+
+
 def split_into_moments(layer: Layer) -> list[tuple[Layer, Mask]]:
     """Split a layer of gates into moments, which are layers whose gates share no qubit.
 
@@ -374,7 +379,10 @@ def lower(batch: Batch, available: Collection[str]) -> Batch:
 
 
 def _decompose(moment: Layer, touched: Mask) -> Iterator[Layer]:
-    """Yield the layers that make up a layer whose gates share none of the `touched` qubits."""
+    """Decompose each gate of a layer, and yield the layers of the resulting gates.
+
+    No two gates of `moment` may share a qubit. `touched` marks all the qubits that they act on.
+    """
     for name, operands, angle in GATES[moment.gate].decompose(moment.angles):
         is_on_control = moment.controls is not None and operands == (0,)
         yield Layer(

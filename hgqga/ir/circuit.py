@@ -116,6 +116,28 @@ def moments_of(circuit: Circuit) -> list[int]:
     return moments
 
 
+@dataclass(frozen=True)
+class CircuitSize:
+    """What a circuit asks of a device, in the form in which it is sent.
+
+    Attributes:
+        two_qubit_gates: the number of gates on two qubits.
+        depth: the number of moments, if each gate takes one.
+        qubits: the names of the device's qubits that it uses, if they are known.
+        seconds: the time from its first gate to the end of its measurements, if that is known.
+    """
+
+    two_qubit_gates: int
+    depth: int
+    qubits: Sequence[str] = ()
+    seconds: float = 0.0
+
+
+def circuit_size(circuit: Circuit) -> CircuitSize:
+    """Count the two-qubit gates and the depth of a circuit of our own gates."""
+    return CircuitSize(count_two_qubit_gates(circuit), max(moments_of(circuit), default=-1) + 1)
+
+
 def pad_to_widest(circuits: Sequence[Circuit]) -> list[Circuit]:
     """Return the circuits with idle qubits added, so that each is as wide as the widest."""
     width = max(circuit.width for circuit in circuits)

@@ -71,7 +71,10 @@ class GateType:
 
 
 def _rotation_about(inner: str, outer: str) -> Callable[[Any], list[Part]]:
-    """Return a decomposition into the rotation `inner`, between quarter turns of `outer`."""
+    """Return a function that makes a rotation about one axis from those about the other two.
+
+    It puts the rotation `inner` between a quarter turn of `outer` and that turn's inverse.
+    """
     return lambda theta: [
         Part(outer, angle=_QUARTER_TURN),
         Part(inner, angle=theta),
@@ -119,12 +122,15 @@ BASIC_GATES = ("H", "X", "RY", "RZ", "CNOT")  # they make any circuit
 def can_be_made(name: str, available: Collection[str], in_progress: Collection[str] = ()) -> bool:
     """Return True if a gate is among the `available` ones, or decomposes into them.
 
-    `in_progress` holds the gates that are being decomposed already, which are of no help.
+    `in_progress` holds the gates whose decomposition led to this one. Meeting one of them again
+    would go round in a circle.
 
     >>> can_be_made("RZZ", BASIC_GATES), can_be_made("RZ", ["H", "X", "RY", "CNOT"])
     (True, False)
     """
-    if name in available or name in in_progress:
-        return name in available
+    if name in available:
+        return True
+    if name in in_progress:
+        return False
     parts = GATES[name].decompose(None)
     return all(can_be_made(part.name, available, [*in_progress, name]) for part in parts)

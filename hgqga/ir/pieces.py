@@ -331,10 +331,10 @@ def group_by_kind(batch: Batch) -> list[PiecesOfKind]:
 
 
 def _encode_layer(layer: Layer) -> Floats:
-    """Encode a layer as columns of numbers, so that equal subcircuits have equal rows.
+    """Encode a layer as a row of numbers for each subcircuit, so that equal ones have equal rows.
 
-    A two-qubit gate has a column of controls for each qubit, and a rotation one of angles. H and X
-    have 0. Infinity stands for no gate.
+    The row has a number for each qubit: its gate's control, its gate's angle, 0 for H or X, or
+    infinity for no gate. RZZ has both a control and an angle, and so a row of twice the length.
     """
     columns: list[Any] = [] if layer.controls is None else [layer.controls]
     if layer.angles is not None:

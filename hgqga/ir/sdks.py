@@ -30,7 +30,7 @@ class GateData(NamedTuple):
 
 
 class _Reading(NamedTuple):
-    """An SDK's circuit with its qubits as the SDK numbers them."""
+    """The gates and measurements of an SDK's circuit, before its qubits are renumbered."""
 
     width: int
     gates: list[GateData]

@@ -13,9 +13,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from hgqga.arrays import Floats, Ints
-from hgqga.backends.base import circuit_size
 from hgqga.backends.hardware.adapter import ChipMap
 from hgqga.ir import Batch, Circuit, Gate, split
+from hgqga.ir.circuit import circuit_size
 from hgqga.journal import Journal
 from hgqga.reports.page import Picture, Section
 from hgqga.reports.style import FAINT, INK, SMALL_FONT, WIDE, new_figure
@@ -107,9 +107,9 @@ def plot_chip(chip: ChipMap, used: Collection[str]) -> Figure:
     edges = np.array(pairs, np.int64).reshape(-1, 2)
     places, is_used = _lay_out(len(names), edges), np.isin(names, list(used))
     width, height = np.ptp(places, axis=0) + 1
-    inches_a_coupler = min(0.8, (WIDE - 0.5) / width, 7 / height)
-    figure = new_figure(WIDE, 1.1 + inches_a_coupler * height)
-    axes, diameter = figure.subplots(), 72 * 0.68 * inches_a_coupler  # in points
+    coupler_inches = min(0.8, (WIDE - 0.5) / width, 7 / height)
+    figure = new_figure(WIDE, 1.1 + coupler_inches * height)
+    axes, diameter = figure.subplots(), 72 * 0.68 * coupler_inches  # in points
 
     readout = np.array(list(chip.readout_errors.values()))[is_used]
     joins_used = is_used[edges].all(axis=1)
@@ -151,7 +151,10 @@ def plot_chip(chip: ChipMap, used: Collection[str]) -> Figure:
 
 
 def _colour_scale(rates: Floats, colours: str) -> ScalarMappable:
-    """Return a scale from 0 to the highest rate, but for one that would blank all the others."""
+    """Return a colour scale from 0 to the highest rate, or to five times the median if lower.
+
+    Otherwise one broken qubit or coupler would leave all the others in the palest colour.
+    """
     top = min(rates.max(), 5 * np.median(rates)) if len(rates) else 0
     return ScalarMappable(Normalize(0, top or 1), colours)
 
@@ -174,7 +177,7 @@ def _lay_out(count: int, edges: Ints) -> Floats:
     centring = np.eye(count) - 1 / count
     values, vectors = np.linalg.eigh(-centring @ distances**2 @ centring / 2)
     places = vectors[:, :-3:-1] * np.sqrt(np.abs(values[:-3:-1]))
-    places += 0.01 * np.sin(np.arange(2 * count)).reshape(-1, 2)  # parts nodes that coincide
+    places += 0.01 * np.sin(np.arange(2 * count)).reshape(-1, 2)  # so that no two nodes coincide
     weights = np.divide(1, distances**2, out=np.zeros_like(distances), where=distances > 0)
     inverse = np.linalg.pinv(np.diag(weights.sum(axis=1)) - weights)
     for _ in range(_LAYOUT_ROUNDS):

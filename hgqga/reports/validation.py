@@ -1,7 +1,7 @@
 """The figures of a validation: measured against exact probabilities, and maps of errors."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -9,7 +9,6 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 
-from hgqga.arrays import Floats, Mask
 from hgqga.reports.page import Picture, Section
 from hgqga.reports.style import (
     BEST,
@@ -25,11 +24,9 @@ from hgqga.reports.style import (
 )
 from hgqga.studies.contest import Findings
 
-if TYPE_CHECKING:  # it loads scipy.stats, which the other studies' reports do not need
+if TYPE_CHECKING:  # they load scipy.stats, which the other studies' reports do not need
+    from hgqga.studies.validation.diagnosis import ErrorMap
     from hgqga.studies.validation.exact import Signal
-
-# Gates and qubits; their error rates and faults; and whether the qubits are the device's own.
-ErrorMap = tuple[Sequence[str], Sequence[str], Floats, Mask, bool]
 
 _ERROR_SCALE_LIMITS = 0.02, 0.3  # of the scale's top: one broken qubit must not blank the others
 _MAX_LEVEL_CHARACTERS, _MAX_ROTATED_LABELS = 54, 53  # that fit under an error map
@@ -60,7 +57,9 @@ def validation_sections(findings: Findings) -> list[Section]:
         ]
         sections.append(Section("Measured against exact probabilities", _SIGNAL_CAPTION, pictures))
     if findings.errors:
-        maps = {label: errors for label, errors in findings.errors.items() if np.nansum(errors[2])}
+        maps = {
+            label: errors for label, errors in findings.errors.items() if np.nansum(errors.shares)
+        }
         sentences = [_ERRORS_CAPTION] if maps else []
         if flawless := [label for label in findings.errors if label not in maps]:
             sentences.insert(0, f"The probes met no wrong bit on {', '.join(flawless)}.")
@@ -90,9 +89,9 @@ def plot_signal(title: str, signal: "Signal") -> Figure:
     return figure
 
 
-def _error_pictures(maps: Mapping[str, ErrorMap]) -> list[Picture]:
+def _error_pictures(maps: Mapping[str, "ErrorMap"]) -> list[Picture]:
     """Return a picture of each backend's error map, all on one colour scale."""
-    worst = max((np.nanmax(rates) for _, _, rates, *_ in maps.values()), default=0)
+    worst = max((np.nanmax(errors.shares) for errors in maps.values()), default=0)
     top = float(np.clip(worst, *_ERROR_SCALE_LIMITS))
     return [
         Picture(f"errors-{number:02}-{label}", partial(plot_errors, label, errors, top))
@@ -100,7 +99,7 @@ def _error_pictures(maps: Mapping[str, ErrorMap]) -> list[Picture]:
     ]
 
 
-def plot_errors(title: str, errors: ErrorMap, top: float) -> Figure:
+def plot_errors(title: str, errors: "ErrorMap", top: float) -> Figure:
     """Plot a heat map of error rates by gate and qubit, whose colour scale ends at `top`.
 
     Bars above the map show each qubit's mean, and bars beside it each gate's.

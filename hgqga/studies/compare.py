@@ -340,7 +340,10 @@ def _default_rivals(subject: Contender, bases: Sequence[Trial]) -> list[Contende
 
 
 def _can_run(name: str, bases: Sequence[Trial]) -> bool:
-    """Return True if the named algorithm can run under the settings of every one of `bases`."""
+    """Return True if the named algorithm accepts the constraints and `prior` of every problem.
+
+    `bases` holds each problem with its settings.
+    """
     try:
         for base in bases:
             if base.settings.prior is not None or base.problem.constraints:

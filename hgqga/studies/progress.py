@@ -11,11 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hgqga.arrays import Floats, Ints
-from hgqga.backends.base import largest_circuit
 from hgqga.backends.states import marginals, probabilities
 from hgqga.ir import Batch, Circuit, split
-from hgqga.ir.batch import two_qubit_gate_counts
-from hgqga.ir.pieces import widest_piece
+from hgqga.ir.batch import largest_circuit, two_qubit_gate_counts
 from hgqga.problems.problem import Problem
 from hgqga.result import Result, generation_indices
 from hgqga.studies.statistics import quantiles
@@ -179,10 +177,11 @@ class BatchRecorder:
             if batch.size % runs or batch.size * batch.width != runs * strings * bits:
                 return {}
             circuits = batch.take(np.arange(batch.size).reshape(runs, -1)[result.run])
-            if widest_piece(circuits) > _MAX_PIECE_WIDTH:
+            groups = split(circuits)
+            if groups[-1].batch.width > _MAX_PIECE_WIDTH:
                 return {}
             ones = np.empty((circuits.size, circuits.width))
-            for group in split(circuits):
+            for group in groups:
                 ones[group.circuits[:, None], group.qubits] = marginals(probabilities(group.batch))
             by_generation[number] = ones.reshape(strings, bits).mean(axis=0)
         return by_generation

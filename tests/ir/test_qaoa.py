@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from scipy import sparse
 from scipy.linalg import expm
 
-from hgqga.backends.base import circuit_size
 from hgqga.ir import Batch, Circuit, Gate, Layer
 from hgqga.ir.batch import lower
+from hgqga.ir.circuit import circuit_size
 from hgqga.ir.gates import BASIC_GATES
 from hgqga.ir.pieces import batch_of_kinds, group_by_kind
 from tests.circuits import circuit_lists, qiskit_probabilities, random_qaoa

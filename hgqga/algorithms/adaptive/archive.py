@@ -187,7 +187,7 @@ class Archive:
         return log_compress(excess, _EXCESS_KNEE * self.typical_excess()) if excess.size else excess
 
     def final_repeats(self) -> Ints:
-        """Return the indices of the repeats of one point with which the archive ends.
+        """Return the indices of the last evaluations in a row that were all made at one point.
 
         Failed evaluations are ignored.
         """

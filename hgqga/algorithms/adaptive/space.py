@@ -392,9 +392,10 @@ class Subspace:
         return self.project(self.reservations.cube.snap(self.embed(coordinates)))
 
     def feasible_point(self, coordinates: Floats) -> Floats | None:
-        """Convert subspace coordinates to the nearest feasible point, in the problem's units.
+        """Return the nearest point that meets the constraints, given values of the free variables.
 
-        The result is None if no feasible point is found.
+        `coordinates` are those values, scaled to 0 to 1. The result has every variable, in the
+        problem's units. It is None if no such point is found.
         """
         point = self.reservations.cube.denormalise(self.embed(coordinates))
         return self.reservations.make_feasible(point, self.free)

@@ -12,8 +12,8 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
 from hgqga.arrays import Bits
-from hgqga.backends.base import CircuitSize
 from hgqga.ir import Circuit
+from hgqga.ir.circuit import CircuitSize
 from hgqga.ir.pieces import Capacity
 
 Note = dict[str, Any]

@@ -14,14 +14,14 @@ from concurrent.futures import Future, wait
 from typing import Any, Generic, TypeVar
 
 from hgqga.arrays import Bits
-from hgqga.backends.base import Backend, CircuitSize, Ledger, Plan, circuit_size, lower_for
+from hgqga.backends.base import Backend, Ledger, Plan, checked_workloads
 from hgqga.backends.hardware.adapter import Adapter, ChipMap, Device, Note, Register
 from hgqga.backends.hardware.faults import ConnectionLost, FaultHandler, JobFailed, is_transient
 from hgqga.backends.hardware.job import Dispatch, JobContext
-from hgqga.backends.hardware.layout import PinnedBatch, largest_device_circuit, max_volume
+from hgqga.backends.hardware.layout import PinnedBatch, max_volume
 from hgqga.backends.hardware.spending import Billed, HardwareOptions, Spending, Tariff
 from hgqga.ir import Batch, Circuit, Workload
-from hgqga.ir.circuit import count_two_qubit_gates
+from hgqga.ir.circuit import CircuitSize, circuit_size, count_two_qubit_gates
 from hgqga.ir.gates import ALL_GATES
 from hgqga.ir.pieces import widest_piece
 
@@ -138,32 +138,30 @@ class HardwareBackend(Backend, Adapter, Billed):
 
     def _device_and_plan(self, workloads: Sequence[Workload]) -> tuple[Device, Plan]:
         """Return the device that the work would go to, and the plan of all the work on it."""
-        workloads = [
-            dataclasses.replace(work, example=lower_for(self, work.example)) for work in workloads
-        ]
-        for work in workloads:
-            self.refuse_wide_pieces(work.example)
+        workloads = checked_workloads(self, workloads)
         device_for = functools.cache(lambda widest: self._query_device(self.describe, widest))
         widths = [widest_piece(work.example) for work in workloads]
         jobs = circuits = shots = 0
+        candidates = []  # each workload's largest circuit, with the workload and its device
         for work, widest in zip(workloads, widths, strict=True):
             volume = max_volume(work, device_for(widest))
             jobs += volume.jobs
             circuits += volume.circuits
             shots += volume.shots
-        device = device_for(max(widths, default=1))
-        size = self._largest_size(list(zip(workloads, map(device_for, widths), strict=True)))
+            candidates.append((volume.largest, work, device_for(widest)))
+        device, size = device_for(max(widths, default=1)), self._largest_size(candidates)
         return device, self._hardware_options.make_plan(device, jobs, circuits, shots, [size])
 
-    def _largest_size(self, work_on_devices: Sequence[tuple[Workload, Device]]) -> CircuitSize:
+    def _largest_size(self, candidates: Sequence[tuple[Circuit, Workload, Device]]) -> CircuitSize:
         """Return the size, as it would be sent, of the circuit with the most two-qubit gates.
 
-        Only that one is compiled, since a plan must be quick.
+        Each circuit comes with its workload and its device. Only the largest is compiled, since a
+        plan must be quick.
         """
-        if not work_on_devices:
+        if not candidates:
             return CircuitSize(0, 0)
         circuit, work, device = max(
-            ((largest_device_circuit(work, dev), work, dev) for work, dev in work_on_devices),
+            candidates,
             key=lambda candidate: (count_two_qubit_gates(candidate[0]), len(candidate[0].gates)),
         )
         if isinstance(work.example, PinnedBatch):

@@ -21,7 +21,7 @@ import numpy as np
 
 from hgqga import seeds
 from hgqga.arrays import Bits, bits_from_text, bits_to_text
-from hgqga.backends.base import BackendError, CircuitSize, Ledger, Plan, circuit_size, format_money
+from hgqga.backends.base import BackendError, Ledger, Plan, format_money
 from hgqga.backends.hardware.adapter import Adapter, ChipMap, Device, Note
 from hgqga.backends.hardware.faults import (
     ConnectionLost,
@@ -34,7 +34,7 @@ from hgqga.backends.hardware.layout import Layout, PinnedBatch, Submission
 from hgqga.backends.hardware.spending import HardwareOptions, Spending
 from hgqga.checks import quote
 from hgqga.ir import Batch, Circuit
-from hgqga.ir.circuit import side_by_side
+from hgqga.ir.circuit import CircuitSize, circuit_size, side_by_side
 from hgqga.ir.pieces import widest_piece
 
 _LONGEST_POLL_INTERVAL = 15.0  # seconds

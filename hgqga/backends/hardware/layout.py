@@ -45,11 +45,15 @@ class Submission(NamedTuple):
 
 
 class Volume(NamedTuple):
-    """The total numbers of jobs, circuits and shots that some work sends to a device."""
+    """The total numbers of jobs, circuits and shots that some work sends to a device.
+
+    `largest` is the one of those circuits that has the most two-qubit gates.
+    """
 
     jobs: int
     circuits: int
     shots: int
+    largest: Circuit
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,11 +131,12 @@ def max_volume(work: Workload, device: Device) -> Volume:
         jobs = circuits = min(pieces, work.pieces or pieces) + extra_copies
         padding = extra_copies + circuits * (device.min_shots - 1)
         shots = max_pieces * work.shots + padding
-    return Volume(work.batches * jobs, work.batches * circuits, work.batches * shots)
+    largest = _largest_circuit([circuit.pieces for circuit in example])
+    return Volume(work.batches * jobs, work.batches * circuits, work.batches * shots, largest)
 
 
-def largest_device_circuit(work: Workload, device: Device) -> Circuit:
-    """Return the circuit with the most two-qubit gates among those that a batch is sent as."""
+def _largest_circuit(circuits: Sequence[PackedCircuit | EqualPieces]) -> Circuit:
+    """Return the circuit with the most two-qubit gates, and among those with the most qubits."""
     counts_of = functools.cache(lambda pieces: two_qubit_gate_counts(pieces.batch))
 
     def gates_and_qubits(circuit: PackedCircuit | EqualPieces) -> tuple[int, int]:
@@ -142,7 +147,6 @@ def largest_device_circuit(work: Workload, device: Device) -> Circuit:
         gates = sum(counts_of(pieces)[index] for pieces, index in members)
         return gates, sum(pieces.batch.width for pieces, _ in members)
 
-    circuits = [circuit.pieces for circuit in _device_circuits(work.example, work.shots, device)]
     return max(circuits, key=gates_and_qubits).circuit()
 
 

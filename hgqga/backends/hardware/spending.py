@@ -14,8 +14,9 @@ from statistics import fmean
 from typing import Any, Self
 
 from hgqga import checks
-from hgqga.backends.base import BackendError, CircuitSize, Ledger, Plan, format_money
+from hgqga.backends.base import BackendError, Ledger, Plan, format_money
 from hgqga.backends.hardware.adapter import Device, Note
+from hgqga.ir.circuit import CircuitSize
 
 # The options that are whole numbers, each with its least value.
 _MINIMUMS = {"qubits": 1, "min_shots": 1, "max_shots": 1, "max_jobs": 0, "retries": 0}

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import stats
 
 from hgqga.arrays import Bits, Floats, Ints
+from hgqga.backends.fusion import bit_masks
 from hgqga.backends.noise import NOISELESS, Noise
 from hgqga.backends.states import marginals, noisy_probabilities
 from hgqga.ir import Batch, Pieces, split
@@ -59,9 +60,10 @@ class ExactDistribution:
         return np.concatenate(p_values)
 
     def two_sample_p_values(self, bits: Bits, reference: Bits) -> Floats:
-        """Test that two samples fill the bins of outcomes alike, by Fisher's exact test.
+        """Test that two samples have the same distribution, and return a p-value for each bin.
 
-        This needs no exact probabilities of the samples themselves, which may share any noise.
+        Outcomes are counted in bins of like probability, and Fisher's exact test compares the
+        counts. So the samples may share noise whose exact probabilities are unknown.
         """
         p_values = []
         for pieces, chances in self.groups:
@@ -72,14 +74,15 @@ class ExactDistribution:
             p_values.append(np.minimum(1, 2 * np.minimum(share.cdf(counts), share.sf(counts - 1))))
         return np.concatenate(p_values)
 
-    def error_p_value(self, bits: Bits) -> float:
+    def error_p_value(self, bits: Bits, noiseless: "ExactDistribution") -> float:
         """Test the total count of the outcomes that only noise can give, and return the p-value.
 
         An error rate that is a little off shows here long before it does in any one outcome.
+        `noiseless` is the distribution of the same batch without noise.
         """
         errors, error_chances = 0, []
-        for pieces, chances in self.groups:
-            is_error = noisy_probabilities(pieces.batch, NOISELESS) < _CERTAIN
+        for (pieces, chances), (_, ideal) in zip(self.groups, noiseless.groups, strict=True):
+            is_error = ideal < _CERTAIN
             errors += np.take_along_axis(is_error, _piece_outcomes(pieces, bits), axis=1).sum()
             error_chances += (chances * is_error).sum(axis=1)[is_error.any(axis=1)].tolist()
         chance = np.clip(np.mean(error_chances or 0), 0, 1)
@@ -114,7 +117,7 @@ class ExactDistribution:
 
 def _piece_outcomes(pieces: Pieces, bits: Bits) -> Ints:
     """Read each subcircuit's bits as a binary number, with shape (subcircuits, shots)."""
-    weights = 1 << np.arange(pieces.batch.width)[::-1]
+    weights = bit_masks(pieces.batch.width)
     return np.asarray(weights @ bits[pieces.circuits[:, None], :, pieces.qubits])
 
 
@@ -126,7 +129,10 @@ def _count_outcomes(pieces: Pieces, bits: Bits) -> Floats:
 
 
 def _sum_in_bins(values: Floats, chances: Floats) -> Floats:
-    """Sum a value of each outcome of each subcircuit over the outcomes of like `chances`."""
+    """Sort outcomes into bins by their probability, and return the sum of `values` in each bin.
+
+    Both arrays have the shape (subcircuits, outcomes). `chances` holds the probabilities.
+    """
     bins = np.digitize(chances * chances.shape[1], _BIN_EDGES)
     return np.asarray(np.bincount(bins.ravel(), values.ravel(), _BINS), float)
 
@@ -168,10 +174,12 @@ class Signal(NamedTuple):
 
 
 def measure_signal(samples: Iterable[tuple[ExactDistribution, Bits]]) -> Signal | None:
-    """Pool the pieces of some batches, each with its bits. Return None if all are fair coins.
+    """Measure how much of some circuits survives in their samples, over all their pieces.
 
-    A shot scores its outcome's relative probability, less 1. Fair coins score 0 on average. The
-    signal is the sum of the scores, over the sum that exact samples would be expected to give.
+    `samples` pairs each batch's noiseless probabilities with its measured bits. A shot scores its
+    outcome's relative probability, less 1, so fair coins score 0 on average. The signal is the sum
+    of the scores, divided by the sum that exact samples would be expected to give. The result is
+    None if the circuits are themselves fair coins.
     """
     scores, ideal_scores, totals = [], [], np.zeros((4, _BINS))
     groups = [(*group, bits) for distribution, bits in samples for group in distribution.groups]

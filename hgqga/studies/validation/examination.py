@@ -145,12 +145,12 @@ class Examination:
             count += 1
         return count
 
-    def run(self, batches: Sequence[Batch], own_batches: int) -> None:
+    def run(self, batches: Sequence[Batch], signal_batches: int) -> None:
         """Sample `batches`, and test them against exact probabilities.
 
-        The results go into `p_values`. The last `own_batches` are those of the user's algorithm,
-        and give the `signal`. If the backend's noise is unknown, circuits that test each gate are
-        sampled too, for `verdict` to judge.
+        The results go into `p_values`. `signal_batches` says how many batches, counted from the
+        end, the `signal` is measured on. If the backend's noise is unknown, circuits that test each
+        gate are sampled too, for `verdict` to judge.
         """
         if self.diagnosis is not None:
             requests, register = self.diagnosis.requests(), self.diagnosis.register
@@ -158,10 +158,12 @@ class Examination:
         tests = self._sample_tests(batches)
         samples = self._sample("samples", tests.requests())
         self.circuit_count = sum(map(len, tests.batches))
-        self.p_values = tests.p_values(samples, self._base.seed_for(f"reference-{self.label}"))
-        noiseless = list(zip(map(ExactDistribution, tests.batches), samples, strict=False))
-        self.signal = measure_signal(noiseless[-own_batches:])
-        wrong, certain = np.sum([exact.count_flips(bits) for exact, bits in noiseless], axis=0)
+        noiseless = [ExactDistribution(batch) for batch in tests.batches]
+        seed = self._base.seed_for(f"reference-{self.label}")
+        self.p_values = tests.p_values(samples, noiseless, seed)
+        with_bits = list(zip(noiseless, samples, strict=False))  # the later samples are of tests
+        self.signal = measure_signal(with_bits[-signal_batches:])
+        wrong, certain = np.sum([exact.count_flips(bits) for exact, bits in with_bits], axis=0)
         if certain:
             self._flip_rate = float(wrong / certain)
         elif self.diagnosis is not None:
@@ -267,7 +269,7 @@ class Examination:
 
 
 def _thin_out(batch: Batch) -> Batch:
-    """Return a few evenly spaced circuits of a batch that has wide pieces, and else all of it."""
+    """Return eight evenly spaced circuits of a batch, or all of it if its pieces are narrow."""
     if batch.size <= _MAX_WIDE_CIRCUITS or widest_piece(batch) <= MAX_NARROW_PIECE:
         return batch
     return batch.take(np.linspace(0, batch.size - 1, _MAX_WIDE_CIRCUITS).round().astype(int))
@@ -301,12 +303,15 @@ class _SampleTests:
         requests += doubled + doubled + [(_COIN, 1)] * _TOSSES
         return requests + [(_ROTATION_CIRCUITS[name], self.shots) for name in self.rotations]
 
-    def p_values(self, samples: Sequence[Bits], seed: int) -> dict[str, list[float]]:
+    def p_values(
+        self, samples: Sequence[Bits], noiseless: Sequence[ExactDistribution], seed: int
+    ) -> dict[str, list[float]]:
         """Return lists of p-values, under "outcomes", "independence" and "fresh draws".
 
         They test the outcomes' frequencies, the independence of qubits, and that no draw is
-        repeated. `samples` are the bits of each batch that `requests()` returned. `seed` is for
-        the samples of `numpy` that wide pieces are compared with under noise.
+        repeated. `samples` are the bits of each batch that `requests()` returned. `noiseless` holds
+        the probabilities of each of `batches` without noise. Under noise, wide pieces are compared
+        with samples of `numpy`, which are drawn from `seed`.
         """
         if self.noise is None:
             return {}
@@ -317,13 +322,13 @@ class _SampleTests:
             if self.noise.depolarizing and widest_piece(batch) > MAX_NARROW_PIECE:
                 simulator = NumpyBackend(**self.noise.rates())
                 reference = simulator.run(batch, self.shots, seeds.derive(seed, index))
-                p_values = ExactDistribution(batch).two_sample_p_values(many_shots, reference)
+                p_values = noiseless[index].two_sample_p_values(many_shots, reference)
                 outcomes += p_values.tolist()
                 continue
-            exact = ExactDistribution(batch, self.noise)
+            exact = ExactDistribution(batch, self.noise) if self.noise else noiseless[index]
             outcomes += exact.outcome_p_values(many_shots).tolist()
             if self.noise:
-                outcomes.append(exact.error_p_value(many_shots))
+                outcomes.append(exact.error_p_value(many_shots, noiseless[index]))
             independence += exact.independence_p_values(many_shots).tolist()
             original, copy = np.split(first_call, 2)
             fresh.append(exact.repeat_p_value(original, copy))

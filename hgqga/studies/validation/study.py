@@ -107,16 +107,17 @@ def validate(
     by_source = [_collect_circuits(runner, trial) for trial in sources]
     batches = list(itertools.chain(*by_source))
     # The signal is that of the user's own circuits, or of HGQGA's if their algorithm has none.
-    has_own = not isinstance(base.settings.algorithm, HGQGA) and by_source[-1]
-    owner = base.settings.algorithm.name if has_own else "HGQGA"
+    signal_source, signal_batches = "HGQGA", len(batches)
+    if by_source[-1] and not isinstance(base.settings.algorithm, HGQGA):
+        signal_source, signal_batches = base.settings.algorithm.name, len(by_source[-1])
     for exam in exams:
-        exam.run(batches, own_batches=len(by_source[-1] if has_own else batches))
+        exam.run(batches, signal_batches)
     rows = _test_whole_runs(runner, references, whole_runs, exams)
     method = (
         f"{max(exam.circuit_count for exam in exams)} circuits from real runs on "
         f"{base.problem.name} ({', '.join(references)}), {shots:,} shots each. "
-        f"{_describe_tests(exams, base)} The signal says how much of {owner}'s circuits survives: "
-        "1 for exact samples, and 0 for fair coins."
+        f"{_describe_tests(exams, base)} The signal says how much of {signal_source}'s circuits "
+        "survives: 1 for exact samples, and 0 for fair coins."
     )
     return _findings(exams, method, rows, alpha, max_flip_rate)
 
