@@ -34,6 +34,7 @@ _QUBITS_PER_BLOCK = 2**15  # the arrays of so many stay in the processor's cache
 _FEW_QUBITS = 2**11  # below this, NumPy's cost for each call outweighs its arithmetic
 _WIDEST_IN_DOUBLE = 12  # qubits; a wider piece is simulated in single precision
 _TRAJECTORIES_AT_ONCE = 2**10
+_PIECES_AT_ONCE = 2**10  # comparing and fusing pieces takes several times their own memory
 _JUMP = 0x9E3779B97F4A7C15F39CC0605CEDC835  # the step of PCG64.jumped
 
 
@@ -334,6 +335,11 @@ def _draw_outcomes(pieces: Pieces, depolarizing: float, uniforms: Floats, bits: 
     `uniforms` and `bits` have shape (circuits, shots, width).
     """
     batch, width = pieces.batch, pieces.batch.width
+    if batch.size > _PIECES_AT_ONCE:
+        for part in np.array_split(np.arange(batch.size), math.ceil(batch.size / _PIECES_AT_ONCE)):
+            some = Pieces(batch.take(part), pieces.circuits[part], pieces.qubits[part])
+            _draw_outcomes(some, depolarizing, uniforms, bits)
+        return
     row_of_piece = np.arange(batch.size)
     if batch.size << (2 * width if depolarizing else width) > AMPLITUDES_AT_ONCE:
         batch, row_of_piece = batch.distinct()  # states this large are worth computing only once

@@ -88,3 +88,15 @@ def test_a_seed_gives_the_bits_that_release_0_3_gave(depolarizing, checksum):
     batch = Batch.of([random_circuit(6, 25, seed, BASIC_GATES) for seed in range(200)])
     bits = get_backend("numpy", depolarizing=depolarizing).run(batch, 8, seed=5)
     assert zlib.crc32(bits.tobytes()) == checksum
+
+
+def test_thousands_of_circuits_take_about_the_memory_of_their_own_arrays():
+    backend, batch = get_backend("numpy"), random_qaoa(6, circuits=10_000)
+    arrays = [array for layer in batch.layers for array in (layer.angles, layer.controls)]
+    few = backend.run(batch.take(np.arange(1000)), 1, seed=1)
+    tracemalloc.start()
+    bits = backend.run(batch, 1, seed=1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2 * sum(array.nbytes for array in arrays if array is not None)
+    assert np.array_equal(bits[:1000], few)
